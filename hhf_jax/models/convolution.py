@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -28,6 +29,11 @@ def max_pool(x: Array, padding: int = 0) -> Array:
         cpu=partial(cpu_kernels.max_pool, padding=margins),
         default=partial(native_max_pool, padding=margins),
     )
+
+
+def stored_relu(x: Array) -> Array:
+    """ReLU after a shortcut. A CPU would otherwise add up all earlier blocks again in each one."""
+    return lax.platform_dependent(x, cpu=cpu_kernels.stored_relu, default=jax.nn.relu)
 
 
 def native_max_pool(x: Array, padding: Padding) -> Array:

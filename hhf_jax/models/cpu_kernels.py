@@ -19,6 +19,8 @@ Padding = tuple[tuple[int, int], tuple[int, int]]
 Shape = tuple[int, ...]
 barrier = lax.optimization_barrier
 
+WIDE = 256  # channels, from which copying patches for one product beats the native convolution
+
 
 def native_convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     return lax.conv_general_dilated(
@@ -38,10 +40,11 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
         return _product(x if stride == 1 else _subsample(x, stride), kernel[0, 0])
     if x.shape[1] * x.shape[2] <= 4:
         return _tiny(x, kernel, stride, padding)
-    if stride > 1:
-        return _strided(x, kernel, stride, padding)
-    if kernel.shape[:2] == (3, 3) and padding == ((1, 1), (1, 1)) and winograd.pays(x):
+    same = kernel.shape[:2] == (3, 3) and padding == ((1, 1), (1, 1)) and stride == 1
+    if same and winograd.pays(x):
         return winograd.convolve(x, kernel)
+    if stride > 1 or (same and x.shape[-1] >= WIDE):
+        return _unfolded(x, kernel, stride, padding)
     return native_convolve(x, kernel, stride, padding)
 
 
@@ -49,8 +52,23 @@ def _rows(x: Array) -> Array:
     return x.reshape(-1, x.shape[-1])
 
 
+@jax.custom_vjp
 def _product(x: Array, matrix: Array) -> Array:
     return (_rows(x) @ matrix).reshape(*x.shape[:-1], -1)
+
+
+def _product_backward(saved: tuple[Array, Array], g: Array) -> tuple[Array, Array]:
+    x, matrix = saved
+    return (_rows(g) @ matrix.T).reshape(x.shape), _summed_outer(x, g)
+
+
+_product.defvjp(lambda x, matrix: (_product(x, matrix), (x, matrix)), _product_backward)
+
+
+def _summed_outer(x: Array, g: Array) -> Array:
+    """xᵀg over all pixels. It is up to twice as fast with the narrower factor transposed."""
+    x, g = _rows(x), _rows(g)
+    return x.T @ g if x.shape[1] <= g.shape[1] else barrier(g.T @ x).T
 
 
 def _subsample(x: Array, stride: int) -> Array:
@@ -79,24 +97,41 @@ def _tiny(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2, 3))
-def _strided(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
-    return native_convolve(x, kernel, stride, padding)
+def _unfolded(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    if x.shape[-1] < WIDE:
+        return native_convolve(x, kernel, stride, padding)
+    return _product(_patches(x, kernel.shape, stride, padding), _rows(kernel))
 
 
-def _strided_backward(
+def _unfolded_backward(
     stride: int, padding: Padding, saved: tuple[Array, Array], g: Array
 ) -> tuple[Array, Array]:
-    """XLA's own input gradient would convolve a map that is three quarters zeros."""
+    """At stride 2, XLA's own gradients would convolve a map that is three quarters zeros."""
     x, kernel = saved
-    (dk,) = jax.vjp(lambda kernel: native_convolve(x, kernel, stride, padding), kernel)[1](g)
     taps = kernel.reshape(-1, *kernel.shape[2:])
     shares = [(_rows(g) @ tap.T).reshape(*g.shape[:3], -1) for tap in taps]
-    return _spread(
-        lambda tap, *parts: parts[tap], shares, x.shape, kernel.shape, stride, padding
-    ), dk
+    dx = _spread(lambda tap, *parts: parts[tap], shares, x.shape, kernel.shape, stride, padding)
+    return dx, _summed_outer(_patches(x, kernel.shape, stride, padding), g).reshape(kernel.shape)
 
 
-_strided.defvjp(lambda x, kernel, *how: (_strided(x, kernel, *how), (x, kernel)), _strided_backward)
+_unfolded.defvjp(
+    lambda x, kernel, *how: (_unfolded(x, kernel, *how), (x, kernel)), _unfolded_backward
+)
+
+
+def _patches(x: Array, size: Shape, stride: int, padding: Padding) -> Array:
+    """All that each output pixel sees, along the last axis, in the order of an HWIO kernel."""
+    x = _pad(x, padding)
+    count, height, width, channels = x.shape
+    rows, columns = np.mgrid[: height - size[0] + 1 : stride, : width - size[1] + 1 : stride]
+    patches = lax.gather(
+        x.reshape(count, height, -1),
+        np.stack([rows, columns * channels], -1),
+        lax.GatherDimensionNumbers((0, 3, 4), (), (1, 2)),
+        (count, size[0], size[1] * channels),
+        mode="promise_in_bounds",
+    )
+    return barrier(patches.reshape(count, *rows.shape, -1))
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2, 3))
@@ -149,6 +184,14 @@ def _max_pool_backward(padding: Padding, saved: tuple[Array, Array], g: Array) -
 
 
 max_pool.defvjp(_max_pool_forward, _max_pool_backward)
+
+
+@jax.custom_vjp
+def stored_relu(x: Array) -> Array:
+    return barrier(jnp.maximum(x, 0))
+
+
+stored_relu.defvjp(lambda x: (stored_relu(x),) * 2, lambda y, g: (barrier(jnp.where(y > 0, g, 0)),))
 
 
 def _pad(x: Array, padding: Sequence[tuple[int, int]], value: float = 0) -> Array:

@@ -3,7 +3,7 @@
 import flax.linen as nn
 from jax import Array
 
-from hhf_jax.models.convolution import max_pool
+from hhf_jax.models.convolution import max_pool, stored_relu
 from hhf_jax.models.layers import BatchNorm, Conv, Training
 
 
@@ -27,7 +27,7 @@ class Block(nn.Module):
         if self.stride > 1 or x.shape != y.shape:
             x = Conv(y.shape[-1], 1, self.stride, name="downsample.0")(x)
             x = BatchNorm(name="downsample.1")(x, training)
-        return nn.relu(x + y)
+        return stored_relu(x + y)
 
 
 class ResNet(nn.Module):

@@ -29,6 +29,8 @@ def assert_same_with_gradients(ours, native, *inputs):
         ((7, 6), (3, 3, 4, 5), 1, ((1, 1), (1, 1))),
         ((13, 14), (3, 3, 64, 64), 1, ((1, 1), (1, 1))),
         ((7, 6), (3, 3, 4, 5), 2, ((1, 1), (1, 1))),
+        ((5, 4), (3, 3, 256, 5), 1, ((1, 1), (1, 1))),
+        ((7, 6), (3, 3, 256, 5), 2, ((1, 1), (1, 1))),
         ((9, 8), (3, 3, 4, 5), 2, ((0, 0), (0, 0))),
         ((9, 8), (7, 7, 3, 5), 2, ((3, 3), (3, 3))),
         ((5, 8), (1, 7, 4, 5), 1, ((0, 0), (3, 3))),
@@ -55,3 +57,8 @@ def test_the_cpu_max_pool_equals_the_native_one_on_ties(padding):
     x = np.random.default_rng(0).integers(-3, 0, (2, 9, 8, 3)).astype("f4")
     native = partial(convolution.native_max_pool, padding=((padding, padding),) * 2)
     assert_same_with_gradients(partial(convolution.max_pool, padding=padding), native, x)
+
+
+def test_the_stored_relu_equals_the_plain_one_at_zero_too():
+    x = np.arange(-3, 3, dtype="f4")
+    assert_same_with_gradients(convolution.stored_relu, jax.nn.relu, x)
