@@ -1,6 +1,7 @@
 """Process-wide settings that the commands make. Importing the package makes none of them."""
 
 import ctypes
+import functools
 import logging
 import platform
 import warnings
@@ -8,6 +9,7 @@ import warnings
 from hhf_jax import storage
 
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+HOLES, HOLE_BYTES, WALL_BYTES = 32, 32 << 20, 1 << 20
 
 
 def prepare(*, keep_memory: bool = True) -> None:
@@ -25,6 +27,7 @@ def prepare(*, keep_memory: bool = True) -> None:
     warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # `data.images` has a limit
 
 
+@functools.cache
 def keep_freed_memory() -> None:
     """Have glibc reuse large blocks.
 
@@ -32,7 +35,20 @@ def keep_freed_memory() -> None:
     back to the kernel, and every step then pays a page fault for each 4 KB that it touches.
     """
     if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(M_MMAP_MAX, 0)
-        mallopt(M_TRIM_THRESHOLD, -1)
-        mallopt(M_ARENA_MAX, 1)
+        libc = ctypes.CDLL(None)
+        libc.mallopt(M_MMAP_MAX, 0)
+        libc.mallopt(M_TRIM_THRESHOLD, -1)
+        libc.mallopt(M_ARENA_MAX, 1)
+        _leave_holes(libc)
+
+
+def _leave_holes(libc: ctypes.CDLL) -> None:
+    """Free blocks with walls between them, for small allocations to use. They start untouched.
+
+    glibc cuts from the smallest free block that fits. Without these, that is soon the scratch space
+    of the last step. The next step then needs another, and the process takes twice the memory.
+    """
+    libc.malloc.restype = ctypes.c_void_p
+    blocks = [ctypes.c_void_p(libc.malloc(size)) for size in (HOLE_BYTES, WALL_BYTES) * HOLES]
+    for hole in blocks[::2]:
+        libc.free(hole)
