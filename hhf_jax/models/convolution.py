@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from hhf_jax.models import cpu_kernels
-from hhf_jax.models.cpu_kernels import Padding, native_convolve
+from hhf_jax.models.cpu_kernels import native_convolve
+from hhf_jax.models.windows import Padding
 
 
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hhf_jax.models.convolution import convolve
-from hhf_jax.models.cpu_kernels import Padding
+from hhf_jax.models.windows import Padding
 
 
 class Training(NamedTuple):
