@@ -29,9 +29,9 @@ class Items(Readable):
     def identity(self) -> str:
         """A digest of which items these are, in order."""
 
-    def content(self) -> str:
-        """A digest that changes whenever an item may have."""
-        return self.identity()
+    def versions(self) -> np.ndarray | None:
+        """For items that can change while `identity` does not, a digest of each as it now is."""
+        return None
 
     def name(self, row: int) -> str:
         """Rows with the same name are the same item."""
@@ -81,9 +81,8 @@ class ImageFiles(Items):
     def identity(self) -> str:
         return storage.digest([os.path.basename(path) for path in self.paths])
 
-    def content(self) -> str:
-        stamps = np.fromiter(map(images.stamp, self.paths), (np.int64, 2))
-        return storage.digest(list(self.paths), stamps)
+    def versions(self) -> np.ndarray:
+        return np.fromiter((storage.digest(path, images.stamp(path)) for path in self.paths), "S20")
 
     def name(self, row: int) -> str:
         return self.paths[row]

@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from hhf_jax import progress, storage
+from hhf_jax.data.batches import pieces
 from hhf_jax.data.items import Embeddings, Items
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import BACKBONES
@@ -17,6 +19,8 @@ from hhf_jax.training.encoding import Forward
 
 PREPROCESSING = 1  # part of the key: raise it when decoding or resizing changes
 FLUSH_SECONDS = 5
+COPIED_AT_ONCE = 4096
+SUPERSEDED = 0.9  # an older cache is deleted once a new one has this share of its files
 
 
 def cached_features(
@@ -37,9 +41,9 @@ def cached_features(
     def apply(variables: weights.Variables, images: jax.Array) -> Any:
         return backbone.module.apply(variables, backbone.normalise(images))
 
-    weights_key = weights.digest(variables)
-    key = storage.digest(PREPROCESSING, items.content(), name, weights_key, size)
-    folder = storage.cache_folder("features", key)
+    model, versions = (name, weights.digest(variables), size), items.versions()
+    content = items.identity() if versions is None else versions
+    folder = storage.cache_folder("features", storage.digest(PREPROCESSING, content, *model))
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / ".lock")
     try:
@@ -51,6 +55,9 @@ def cached_features(
         if (cached := _open(folder, len(items))) is None:
             sample = jax.ShapeDtypeStruct((1, size, size, 3), np.uint8)
             cached = _create(folder, len(items), jax.eval_shape(apply, variables, sample).shape[1])
+            if versions is not None:
+                listing = folder / f"items-{storage.digest(PREPROCESSING, *model)}.npy"
+                _inherit(listing, versions, *cached)
         features, done = cached
         if len(missing := rows[~done[rows]]):
             progress.note(f"Computing features of {len(missing):,} images, into {folder}")
@@ -85,6 +92,27 @@ def _create(folder: Path, count: int, width: int) -> tuple[np.memmap, np.ndarray
         with path.open("r+b") as file:
             os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
     return features, np.zeros(count, bool)
+
+
+def _inherit(listing: Path, versions: np.ndarray, features: np.memmap, done: np.ndarray) -> None:
+    """Copy in what the same model's other caches hold of these files, and list them in turn."""
+    with storage.replacing(listing) as file:
+        np.save(file, versions)
+    for other in set(listing.parent.parent.glob(f"*/{listing.name}")) - {listing}:
+        lock = filelock.FileLock(other.with_name(".lock"), timeout=0)
+        with suppress(OSError, ValueError, EOFError), lock:  # in use, or damaged
+            known = np.load(other)
+            if (cached := _open(other.parent, len(known))) is None:
+                continue
+            order = np.argsort(known)
+            sources = order[np.searchsorted(known, versions, sorter=order) % len(known)]
+            shared = known[sources] == versions
+            for rows in pieces(np.flatnonzero(shared & cached[1][sources] & ~done), COPIED_AT_ONCE):
+                features[rows], done[rows] = cached[0][sources[rows]], True
+            _flush(listing.parent, features, done)
+            if shared.sum() >= SUPERSEDED * len(known):
+                for path in other.parent.glob("*.npy"):
+                    path.unlink()
 
 
 def _flush(folder: Path, features: np.memmap, done: np.ndarray) -> None:

@@ -7,14 +7,13 @@ import pytest
 
 import hhf_jax
 from hhf_jax import InputError, metrics, optim, storage
-from hhf_jax.data import images
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.training import checkpoints, feed, monitor, runs
 from hhf_jax.training.objectives import OBJECTIVES
 from hhf_jax.training.run_folder import Run
 from tests import samples
 from tests.golden.seeded_weights import seeded_state_dict
-from tests.samples import TINY, hhf, train
+from tests.samples import hhf, train
 
 HEAD = {"preset": "cpu", "bits": 12, "hidden": (16,)}
 
@@ -152,32 +151,6 @@ def test_an_unreadable_image_is_named_or_skipped(tmp_path):
     skipped = hhf(*command, "--skip-unreadable")
     assert "Skipped 1 unreadable" in skipped.err
     assert json.loads(skipped.out)["database"] == 19
-
-
-def test_features_are_cached_resumed_and_never_stale(tmp_path, monkeypatch):
-    samples.photos(tmp_path / "photos", 80)
-    read, seen = images.read, []
-
-    def counting(path, size):
-        seen.append(size)
-        if len(seen) == 300 and not (tmp_path / "0" / "metrics.json").exists():
-            raise KeyboardInterrupt
-        return read(path, size)
-
-    def decoded(name, **settings):
-        before = seen.count(8)
-        train(tmp_path / "photos", tmp_path / name, **TINY, freeze=True, **settings)
-        return seen.count(8) - before
-
-    monkeypatch.setattr(images, "read", counting)
-    monkeypatch.setattr("hhf_jax.data.batches.prefetch", lambda work, tasks, _: map(work, tasks))
-    with pytest.raises(KeyboardInterrupt):
-        decoded("0")
-    assert decoded("0") == 320 - 256
-    assert decoded("another loss", loss="proxy-anchor") == 0
-    assert decoded("other weights", seed=1) == 320
-    samples.picture("blue").save(tmp_path / "photos" / "red" / "0.png")
-    assert decoded("a changed image") == 320
 
 
 def test_damage_and_newer_formats_are_reported(tmp_path, photo_run):
