@@ -56,6 +56,15 @@ def test_imports_stay_light_and_change_no_setting(statement, absent):
         assert process.stdout.read() == "[] set()\n"
 
 
+def test_loading_a_run_says_nothing_and_leaves_logging_alone():
+    code = "import hhf_jax, logging, sys; hhf_jax.load(sys.argv[1]); print(logging.root.handlers)"
+    run = samples.ROOT / "tests" / "fixtures" / "v1" / "run"
+    with samples.spawn(
+        "-c", code, run, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+    ) as process:
+        assert process.stdout.read() == "[]\n"
+
+
 def test_the_api_page_lists_exactly_the_public_names():
     modules = [hhf_jax, *(importlib.import_module(f"hhf_jax.{name}") for name in hhf_jax._MODULES)]
     public = {f"{m.__name__.rpartition('.')[2]}.{name}" for m in modules for name in m.__all__}

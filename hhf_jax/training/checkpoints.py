@@ -1,5 +1,8 @@
 """States on disk, with orbax. They are plain host arrays, so they restore on any devices."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,23 +23,19 @@ def latest_step(folder: Path) -> int | None:
 
 
 def save(folder: Path, state: State) -> None:
-    import orbax.checkpoint as ocp
-
     arrays = _named(state)
     arrays["checksum"] = _checksum(arrays)
     folder.mkdir(exist_ok=True)
-    with _manager(folder, read_only=False) as manager:
+    with _orbax() as ocp, _manager(ocp, folder, read_only=False) as manager:
         manager.save(int(state.step), args=ocp.args.StandardSave(weights.unflatten(arrays)))
 
 
 def read(folder: Path) -> dict[str, Any]:
     """The latest checkpoint as nested dicts, checked against its checksum."""
-    import orbax.checkpoint as ocp
-
     if (step := latest_step(folder)) is None:
         raise InputError(f"{folder} holds no checkpoint yet. Run the train command again.")
     try:
-        with _manager(folder, read_only=True) as manager:
+        with _orbax() as ocp, _manager(ocp, folder, read_only=True) as manager:
             arrays = weights.flatten(manager.restore(step, args=ocp.args.StandardRestore()))
         if not np.array_equal(arrays.pop("checksum"), _checksum(arrays)):
             raise ValueError("its checksum differs")
@@ -66,9 +65,26 @@ def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
     return np.frombuffer(bytes.fromhex(storage.digest_named(arrays)), np.uint8)
 
 
-def _manager(folder: Path, *, read_only: bool) -> Any:
-    import orbax.checkpoint as ocp
+@contextmanager
+def _orbax() -> Iterator[Any]:
+    """The module, kept from logging, and from adding the root handler that undoes `basicConfig`."""
+    logger, placeholder = logging.getLogger("absl"), logging.NullHandler()
 
+    def is_error(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR
+
+    logger.addFilter(is_error)
+    logging.root.addHandler(placeholder)
+    try:
+        import orbax.checkpoint
+
+        yield orbax.checkpoint
+    finally:
+        logging.root.removeHandler(placeholder)
+        logger.removeFilter(is_error)
+
+
+def _manager(ocp: Any, folder: Path, *, read_only: bool) -> Any:
     me = jax.process_index()  # each process acts alone, and waits for no other
     options = ocp.CheckpointManagerOptions(
         create=False,
