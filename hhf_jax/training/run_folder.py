@@ -2,7 +2,7 @@
 
 import json
 import platform
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -142,5 +142,7 @@ def dataset_name(config: Config) -> str:
 def default_folder(config: Config) -> Path:
     """The same for the same command, so that it resumes, and different for any other."""
     name = Path(dataset_name(config)).stem.replace(":", "-")
-    tag = storage.digest(asdict(config) | {"data_dir": None, "top_n": None})[:6]
+    values, usual = asdict(replace(config, data_dir=None, top_n=None)), asdict(Config(""))
+    # Without the defaults, so that a setting which a later release adds moves no run.
+    tag = storage.digest({key: value for key, value in values.items() if value != usual[key]})[:6]
     return Path("runs", f"{name}-{config.loss}-{config.bits}bit-{tag}")
