@@ -30,6 +30,7 @@ class Source:
     dataset: str
     data_dir: str | None = None
     encoding: str | None = None
+    file_column: str | None = None
     label_column: str | None = None
     label_separator: str | None = None
     split_seed: int = 0

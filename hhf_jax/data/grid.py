@@ -10,7 +10,7 @@ from typing import NamedTuple
 from hhf_jax import progress
 from hhf_jax.data import images, text
 from hhf_jax.data.dataset import check_size
-from hhf_jax.errors import InputError
+from hhf_jax.errors import InputError, some
 
 DELIMITERS = "\t,;|"
 FILE_HEADERS = {
@@ -34,11 +34,13 @@ def plain(header: str) -> str:
     return re.sub(r"[\W_]", "", header.casefold())
 
 
-def read_grid(path: Path, encoding: str | None) -> Grid:
+def read_grid(path: Path, encoding: str | None, file_header: str | None) -> Grid:
     lines = text.lines(path, encoding)
     start = list(islice(lines, LOOKAHEAD))
     try:
         delimiter, header, first_line, file_column = _layout(start, path)
+        if file_header:
+            file_column = _column_named(file_header, header, path)
         grid = Grid(header, file_column, [], [[] for _ in header])
         shared: dict[str, str] = {}  # one object for each distinct label, not one for each cell
         for number, cells in _rows(chain(start, lines), delimiter, strict=True):
@@ -53,6 +55,14 @@ def read_grid(path: Path, encoding: str | None) -> Grid:
     except csv.Error as error:
         raise InputError(f"{path} is not a valid table ({error}). Check its quotes.") from error
     return grid
+
+
+def _column_named(name: str, header: list[str], path: Path) -> int:
+    if plain(name) not in (names := [plain(cell) for cell in header]):
+        raise InputError(
+            f"{path} has no column {name!r}. Give --file-column one of {some(header, 12)}."
+        )
+    return names.index(plain(name))
 
 
 def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[Row]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hhf_jax import progress
-from hhf_jax.data import paths
+from hhf_jax.data import images, paths
 from hhf_jax.data.dataset import (
     ROLES,
     Dataset,
@@ -31,17 +31,24 @@ NO = {"0", "false", "no", "n", ""}
 
 
 def read_table(path: Path, source: Source) -> Dataset:
-    grid = read_grid(path, source.encoding)
+    grid = read_grid(path, source.encoding, source.file_column)
     if not grid.lines:
         raise InputError(f"{path} has a header and no rows. Add a row for each image.")
     split_column = _split_column(grid)
     others = [c for c in range(len(grid.header)) if c not in (grid.file_column, split_column)]
+    if not source.file_column and any(_has_files(grid.columns[c]) for c in others):
+        chosen = grid.header[grid.file_column]
+        progress.warn(f"Several columns name images. Reading {chosen!r}: see --file-column.")
     labels, class_names = _labels(grid, others, path, source)
     names = grid.columns[grid.file_column]
     files = paths.locate(names, path, source.data_dir, grid.lines.__getitem__)
     _refuse_repeats(files, grid, split_column, path)
     split = None if split_column is None else given_split(_parts(grid, split_column, path), path)
     return Dataset(ImageFiles(files), labels, class_names, split)
+
+
+def _has_files(cells: list[str]) -> bool:
+    return cells[0].lower().endswith(images.SUFFIXES) and "://" not in cells[0]
 
 
 def _split_column(grid: Grid) -> int | None:

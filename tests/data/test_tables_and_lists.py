@@ -142,3 +142,13 @@ def test_vectors_and_printed_lists_in_a_cell(load, first, second):
 
 def test_a_spreadsheet_saved_as_text_keeps_its_class_names(load):
     assert load(COLUMNS.replace(",", "\t").encode("utf-16"), "sheet.txt") == EXPECTED
+
+
+def test_a_second_column_of_files_is_pointed_out_and_can_be_chosen(load, capsys):
+    table = "mask,photo,label\nd.png,a.png,sea\né.png,sub/b 2.png,sky\n"
+    assert list(load(table)) == ["d.png", "é.png"]
+    assert "Reading 'mask': see --file-column" in capsys.readouterr().err
+    assert load(table, file_column="Photo") == {"a.png": ["sea"], "b 2.png": ["sky"]}
+    assert "--file-column" not in capsys.readouterr().err
+    with pytest.raises(InputError, match=r"no column 'picture'.*photo"):
+        load(table, file_column="picture")
