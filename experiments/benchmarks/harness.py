@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from hhf_jax.dispatch import cores
 
 Work = Callable[[], Any]
-TURNS = 3
+TURNS = 5
 compile_seconds = [0.0]
 
 
@@ -24,9 +25,7 @@ class Case(NamedTuple):
     peers: dict[str, Work]  # the fastest counts
     agree: Callable[[Any, Any], None]  # raises unless our answer is the peer's
     target: float | None
-    calls: int = (
-        1  # in each turn. After a call, OpenMP keeps the cores busy for a millisecond or so
-    )
+    calls: int = 1  # in each turn. After a call, OpenMP holds the cores for about a millisecond
 
 
 class Result(NamedTuple):
@@ -46,6 +45,10 @@ def _count_compilation(event: str, duration_secs: float, **_: Any) -> None:
 
 
 jax.monitoring.register_event_duration_secs_listener(_count_compilation)
+
+
+def same(ours: Any, theirs: Any, tolerance: float = 1e-3) -> None:
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * np.abs(theirs).max())
 
 
 def measure(case: Case) -> Result:
@@ -113,4 +116,11 @@ def hardware() -> str:
         re.findall(rf"{key}\s*: (.*)", info) or ["?"] for key in ("model name", "cpu family")
     )
     versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
-    return f"{cores()} cores of {model[0]} (family {family[0]}), {versions}"
+    machine = f"{cores()} cores of {model[0]} (family {family[0]})"
+    return f"{machine}, {product_rate() / 1e9:.0f} GFLOP/s in a matrix product, {versions}"
+
+
+def product_rate(size: int = 2048) -> float:
+    """Operations a second in JAX's float32 matrix product, at best."""
+    matrix = jax.numpy.ones((size, size))
+    return 2 * size**3 / min(seconds(lambda: matrix @ matrix) for _ in range(20))

@@ -14,7 +14,7 @@ from experiments.benchmarks import harness
 from experiments.benchmarks.trained import run_codes
 from hhf_jax import runtime
 
-GROUPS = ("search", "ranking", "networks")
+GROUPS = ("search", "ranking", "training", "encoding")
 
 
 def cases(args: argparse.Namespace) -> Iterator[harness.Case]:
@@ -26,10 +26,14 @@ def cases(args: argparse.Namespace) -> Iterator[harness.Case]:
         from experiments.benchmarks import ranking
 
         yield from ranking.cases()
-    if "networks" in args.only:
-        from experiments.benchmarks import networks
+    if "training" in args.only:
+        from experiments.benchmarks import training
 
-        yield from networks.cases(args.photos)
+        yield from training.cases()
+    if "encoding" in args.only:
+        from experiments.benchmarks import encoding
+
+        yield from encoding.cases(args.photos)
 
 
 def main() -> None:

@@ -36,10 +36,10 @@ def search(_: argparse.Namespace) -> None:
     words = np.random.default_rng(0).integers(0, 2**32, (100_000_000, 2), np.uint32)
     rows = np.linspace(0, len(words) - 1, 1000).astype(int)
     queries, database = words[rows], jax.device_put(words)
-    for count in (1, 1000):
+    for count, name in ((1, "1 query"), (1000, "1,000 queries")):
         work = partial(hamming.search, queries[:count], database, 10)
         np.testing.assert_array_equal(work()[1][:, 0], rows[:count])
-        report(f"Top-10 of 100 million 64-bit codes, {count:,} queries", work)
+        report(f"Top-10 of 100 million 64-bit codes, {name}", work)
 
 
 def ranking_growth(_: argparse.Namespace) -> None:

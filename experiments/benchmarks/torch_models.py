@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.efficientnet import BLOCKS
 
 Tree = dict[str, Any]
@@ -92,7 +93,14 @@ def lite0(params: Tree, stats: Tree) -> nn.Module:
     return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten())
 
 
-def network(backbone: str | None, variables: Tree) -> nn.Module:
+def normalised(images: torch.Tensor, backbone: str, layout: torch.memory_format) -> torch.Tensor:
+    mean, std = (torch.tensor(x) for x in (BACKBONES[backbone].mean, BACKBONES[backbone].std))
+    return ((images.float() - mean) / std).permute(0, 3, 1, 2).contiguous(memory_format=layout)
+
+
+def network(
+    backbone: str | None, variables: Tree, layout: torch.memory_format = torch.contiguous_format
+) -> nn.Module:
     params, stats = variables["params"], variables["batch_stats"]
     layers, head = [], params["head"]
     if backbone:
@@ -105,4 +113,5 @@ def network(backbone: str | None, variables: Tree) -> nn.Module:
             norm(head["norm0"], stats["head"]["norm0"], kind=nn.BatchNorm1d),
         ]
         layers.append(nn.ReLU(True))
-    return nn.Sequential(*layers, linear(head["output"]))
+    model: Any = nn.Sequential(*layers, linear(head["output"]))
+    return model.to(memory_format=layout)

@@ -1,0 +1,141 @@
+"""Training against eager PyTorch, from the same weights on the same inputs."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import torch
+from torch.nn import functional
+
+from experiments.benchmarks import torch_models
+from experiments.benchmarks.harness import Case, same
+from hhf_jax import losses
+from hhf_jax.data.batches import Schedule
+from hhf_jax.data.items import Embeddings
+from hhf_jax.models import weights
+from hhf_jax.training import devices, presets
+from hhf_jax.training.config import Config
+from hhf_jax.training.feed import Feed
+from hhf_jax.training.objectives import OBJECTIVES
+from hhf_jax.training.optimizer import make_optimizer, starting_proxies
+from hhf_jax.training.step import Batch, State, Step
+
+CLASSES = 100
+rng = np.random.default_rng(0)
+
+
+def cases() -> Iterator[Case]:
+    yield _head_epoch()
+    yield from _resnet_steps(224, 16)
+    yield from _resnet_steps(64, 85)
+    jax.clear_caches()
+
+
+class _OurTrainer:
+    def __init__(self, config: Config, variables: Any) -> None:
+        optimizer = make_optimizer(config, starting_proxies(config, CLASSES), 10**6, 10**8)
+        network, options = config.network(head_only=config.freeze), dict(config.loss_options)
+        step = Step(network, OBJECTIVES[config.loss], options, config.beta, optimizer, 10**6)
+        self.advance, self.start = devices.parallel(step), step.initial_state(variables)
+        self.restart()
+
+    def restart(self) -> None:
+        self.state: State = devices.replicate(self.start)
+
+    def __call__(self, batch: Batch, count: int) -> Any:
+        """The mean metric loss so far."""
+        self.state, totals = self.advance(self.state, batch, np.array(count, np.int32))
+        return totals.metric / totals.steps
+
+
+def _their_trainer(config: Config, model: torch.nn.Module) -> Callable[[Any, Any], torch.Tensor]:
+    proxies = torch_models.tensor(starting_proxies(config, CLASSES)).requires_grad_()
+    groups: Any = [
+        {"params": model.parameters()},
+        {"params": [proxies], "lr": config.proxy_learning_rate},
+    ]
+    optimizer = torch.optim.SGD(groups, config.learning_rate, momentum=0.9, weight_decay=5e-4)
+    zeta = losses.zeta(config.bits, CLASSES)
+
+    def train(inputs: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
+        codes, member = model(inputs), functional.one_hot(labels, CLASSES)
+        cosine = functional.normalize(codes) @ functional.normalize(proxies).T
+        pull = (torch.expm1(16 * torch.relu(0.8 - cosine)) * member).sum(0).log1p()
+        push = (torch.expm1(16 * torch.relu(cosine - zeta - 0.2)) * (1 - member)).sum(0).log1p()
+        metric = pull.sum() / member.any(0).sum() + push.mean()
+        optimizer.zero_grad()
+        (metric + config.beta * (codes - codes.sign()).square().sum()).backward()
+        optimizer.step()
+        return metric.detach()
+
+    return train
+
+
+def _resnet_steps(size: int, count: int) -> Iterator[Case]:
+    """Each side answers with its loss, and with how far its first convolution has moved."""
+    config = presets.resolve({"dataset": "cifar100", "image_size": size})
+    images = rng.integers(0, 256, (count, size, size, 3), np.uint8)
+    labels = rng.integers(0, CLASSES, count)
+    fields = images, labels.astype(np.int32), np.ones(count, bool), np.zeros(count, np.uint32)
+    batch = Batch(*(x[None, None, None] for x in fields))
+    variables = weights.initialise(config.network(), images[:1], 0)
+    trainer, stem = _OurTrainer(config, variables), variables["params"]["body"]["conv1"]["kernel"]
+
+    def ours() -> tuple[Any, np.ndarray]:
+        return trainer(batch, 1), np.array(trainer.state.params["body"]["conv1"]["kernel"]) - stem
+
+    def peer(layout: torch.memory_format) -> Callable[[], tuple[float, np.ndarray]]:
+        model = torch_models.network("resnet50", variables, layout)
+        train, kernel = _their_trainer(config, model), next(model.parameters()).detach()
+
+        def theirs() -> tuple[float, np.ndarray]:
+            inputs = torch_models.normalised(torch.tensor(images), "resnet50", layout)
+            loss = train(inputs, torch.tensor(labels)).item()
+            return loss, kernel.permute(2, 3, 1, 0).numpy() - stem
+
+        return theirs
+
+    name = f"ResNet-50 train step, {count} × {size} px"
+    yield Case(name, ours, {"PyTorch": peer(torch.contiguous_format)}, _same_step, 1)
+    trainer.restart()
+    peers = {"PyTorch, channels last": peer(torch.channels_last)}
+    yield Case("The same", ours, peers, _same_step, None)
+
+
+def _same_step(ours: tuple[Any, np.ndarray], theirs: tuple[float, np.ndarray]) -> None:
+    """Through 50 random layers, any float32 gradient is about 2% from the float64 one."""
+    same(ours[0], theirs[0])
+    np.testing.assert_array_less(
+        np.linalg.norm(ours[1] - theirs[1]), 0.1 * np.linalg.norm(theirs[1])
+    )
+
+
+def _head_epoch() -> Case:
+    config = presets.resolve({"dataset": "cifar100", "preset": "cpu"})
+    labels = rng.integers(0, CLASSES, 50_000)
+    features = rng.random((CLASSES, 1280), np.float32)[labels] / 4 + rng.random(
+        (50_000, 1280), np.float32
+    )
+    variables = weights.initialise(config.network(head_only=True), features[:1], 0)
+    ours, theirs = (
+        _OurTrainer(config, variables),
+        _their_trainer(config, torch_models.network(None, variables)),
+    )
+    schedule = Schedule(np.arange(50_000), 85, True, 1, 0)
+    feed = Feed(Embeddings(features), labels.astype(np.int32), schedule, 0, False)
+    x, y, order = (
+        torch.from_numpy(features),
+        torch.tensor(labels),
+        torch.tensor(schedule.epoch(0).rows[:, 0]),
+    )
+
+    def our_epoch() -> Any:
+        return [ours(*call) for call in feed.calls(0, schedule.steps_per_epoch)][-1]
+
+    def their_epoch() -> float:
+        return torch.stack([theirs(x[rows], y[rows]) for rows in order]).mean().item()
+
+    name = "`--preset cpu`, an epoch of 50,000 cached features"
+    return Case(name, our_epoch, {"PyTorch": their_epoch}, partial(same, tolerance=0.02), 2)
