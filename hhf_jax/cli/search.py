@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from hhf_jax.cli import flags
-from hhf_jax.errors import InputError
+from hhf_jax.errors import some
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,22 +25,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from hhf_jax import progress
+    from hhf_jax.retrieval import sheet
     from hhf_jax.retrieval.gallery import Gallery
 
-    if args.sheet and args.sheet.suffix.lower() not in (".png", ".jpg", ".jpeg", ".webp"):
-        raise InputError(f"--sheet {args.sheet} must end in .png, .jpg or .webp.")
+    if args.sheet:
+        sheet.check_target(args.sheet)
     gallery = Gallery(args.index, args.images)
     codes = gallery.encoder.encode(args.queries)
     own_rows = [gallery.row_of(query.read_bytes()) for query in args.queries]
     found = gallery.nearest(codes, args.k, own_rows, args.rerank)
-    results = [[m | {"path": str(gallery.path(m["id"]))} for m in matches] for matches in found]
+    results = [[(gallery.path(m["id"]), m["distance"]) for m in matches] for matches in found]
+    if gone := [str(path) for row in results for path, _ in row if not path.exists()]:
+        progress.warn(f"Cannot find {some(gone)}. Give --images DIR, or run hhf index again.")
     if args.sheet:
-        args.sheet.parent.mkdir(parents=True, exist_ok=True)
-        gallery.contact_sheet(args.queries, results).save(args.sheet)
+        rows = [
+            [(query, "query"), *((path, f"distance {distance}") for path, distance in row)]
+            for query, row in zip(args.queries, results, strict=True)
+        ]
+        sheet.write(args.sheet, rows)
     if args.json:
-        print(json.dumps(results, indent=2))
+        listed = [[{"path": str(path), "distance": d} for path, d in row] for row in results]
+        print(json.dumps(listed, indent=2))
         return
-    for query, matches in zip(args.queries, results, strict=True):
+    for query, row in zip(args.queries, results, strict=True):
         print(f"{progress.printable(str(query))}\n  rank  distance  path")
-        for rank, match in enumerate(matches, 1):
-            print(f"  {rank:4}  {match['distance']:8}  {progress.printable(match['path'])}")
+        for rank, (path, distance) in enumerate(row, 1):
+            print(f"  {rank:4}  {distance:8}  {progress.printable(str(path))}")

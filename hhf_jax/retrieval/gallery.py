@@ -6,14 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageOps
 
-from hhf_jax.data import images
-from hhf_jax.errors import InputError, UnreadableImageError
+from hhf_jax.errors import InputError
 from hhf_jax.retrieval.index import Index
 
-TILE, MARGIN, CAPTION = 160, 6, 20
-MAX_TILES = 2000
 MAX_COMPARED = 100  # files of one size
 
 Match = dict[str, Any]  # id (the row in the index), path and distance
@@ -71,26 +67,3 @@ class Gallery:
                 [{"id": r, "path": self.name(r), "distance": d} for r, d in found.items()][:k]
             )
         return results
-
-    def contact_sheet(self, queries: list[Path], results: list[list[Match]]) -> Image.Image:
-        """A row for each query: the query, then its neighbours with their distances."""
-        columns = 1 + max(map(len, results))
-        if columns * len(queries) > MAX_TILES:
-            raise InputError(f"A contact sheet holds at most {MAX_TILES:,} pictures. Lower -k.")
-        width, height = TILE + MARGIN, TILE + CAPTION + MARGIN
-        sheet = Image.new(
-            "RGB", (columns * width + MARGIN, len(queries) * height + MARGIN), "white"
-        )
-        draw = ImageDraw.Draw(sheet)
-        for row, (query, matches) in enumerate(zip(queries, results, strict=True)):
-            tiles = [(self.path(match["id"]), f"distance {match['distance']}") for match in matches]
-            for column, (path, caption) in enumerate([(query, "query"), *tiles]):
-                left, top = MARGIN + column * width, MARGIN + row * height
-                try:
-                    sheet.paste(
-                        ImageOps.fit(images.decode(path, shown_at=TILE), (TILE, TILE)), (left, top)
-                    )
-                except UnreadableImageError:
-                    caption += " (file gone)"
-                draw.text((left, top + TILE + 3), caption, "black", font_size=13)
-        return sheet

@@ -98,3 +98,23 @@ def test_a_stop_keeps_the_old_codes_of_changed_images(tmp_path, photo_run, photo
         assert hhf(*command).status == 130
     assert len(hhf_jax.Index.open(tmp_path / "index")) == 24
     assert "24 encoded" in hhf(*command).out
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".webp"])
+def test_a_sheet_replaces_a_sheet_and_never_a_photo(tmp_path, suffix):
+    v1, sheet = samples.ROOT / "tests" / "fixtures" / "v1", tmp_path / f"sheet{suffix}"
+    search = ["search", v1 / "index", next(v1.glob("photos/red/*")), "--sheet", sheet]
+    for k in (1, 2):
+        assert hhf(*search, "-k", k).status == 0
+        assert Image.open(sheet).width == (k + 1) * 166 + 6
+    samples.picture("red").save(sheet)
+    before = sheet.read_bytes()
+    assert "is no contact sheet" in hhf(*search).err
+    assert sheet.read_bytes() == before
+
+
+def test_results_whose_files_have_gone_get_a_warning(tmp_path):
+    v1 = samples.ROOT / "tests" / "fixtures" / "v1"
+    search = ["search", v1 / "index", next(v1.glob("photos/red/*"))]
+    assert "Cannot find" not in hhf(*search).err
+    assert "Cannot find" in hhf(*search, "--images", tmp_path).err
