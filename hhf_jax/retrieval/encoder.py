@@ -129,7 +129,7 @@ def _several(inputs: Any) -> Any:
         return [inputs]
     if hasattr(inputs, "shape") and np.asarray(inputs).dtype.kind not in "OU":
         array = np.asarray(inputs)
-        return [array] if array.ndim < 3 or (array.ndim == 3 and array.shape[2] <= 4) else array
+        return [array] if array.ndim <= 3 else array
     return list(inputs)
 
 
@@ -164,7 +164,7 @@ def _pixels(picture: Any, size: int) -> np.ndarray:
         ):
             raise InputError(
                 f"An image array must be uint8 [H, W], [H, W, 3] or [H, W, 4], from 0 to 255, not "
-                f"{array.dtype} {array.shape}."
+                f"{array.dtype} {array.shape}. Put channels last, and a batch as [N, H, W, C]."
             )
         picture = Image.fromarray(array)
     return images.resized(images.to_rgb(picture), size)

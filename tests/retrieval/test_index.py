@@ -39,6 +39,8 @@ def test_every_kind_of_input_gives_the_same_code_in_any_batch(photo_run):
     assert encoder.encode([]).shape == (0, 12)
     with pytest.raises(InputError, match="uint8"):
         encoder.encode(np.zeros((8, 8, 3)))
+    with pytest.raises(InputError, match="channels last"):
+        encoder.encode(np.zeros((3, 8, 8), np.uint8))
 
 
 def test_an_index_refuses_the_codes_of_another_model(tmp_path, photo_run):
