@@ -22,6 +22,8 @@ def hinge(cosine: AnyArray, *, zeta: Scalar, delta: Scalar = 0.2) -> tuple[Array
     >>> positive.tolist(), negative.tolist()
     ([0.75, 0.0], [0.0, 0.5])
     """
+    if zeta is None:
+        raise InputError("With no proxies to count, give zeta=losses.zeta(bits, num_classes).")
     cosine = jnp.asarray(cosine, jnp.float32)
     return jax.nn.relu(1 - delta - cosine), jax.nn.relu(cosine - zeta - delta)
 
@@ -64,7 +66,12 @@ def class_pairs(
     if proxies.shape[1:] != codes.shape[1:]:
         raise InputError(f"proxies must be [classes, {codes.shape[1]}], not {proxies.shape}.")
     _check_classes(labels, len(proxies), where)
-    member = jax.nn.one_hot(labels, len(proxies)) > 0 if labels.ndim == 1 else labels > 0
+    member = labels > 0
+    if labels.ndim == 1:
+        # Under jit nothing can be raised, so a label that has no proxy makes the loss NaN.
+        stray = (real & ((labels < 0) | (labels >= len(proxies))))[:, None]
+        member = (jax.nn.one_hot(labels, len(proxies)) > 0) | stray
+        codes *= jnp.where(stray, jnp.nan, 1)
     return Pairs(codes, proxies, real[:, None] & member, real[:, None] & ~member, real)
 
 

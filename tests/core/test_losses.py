@@ -15,12 +15,13 @@ pytestmark = pytest.mark.usefixtures("strict_shapes")
 GOLDEN = json.loads((Path(__file__).parents[1] / "golden" / "losses.json").read_text())
 NAMES = [n[:-5] for n in losses.__all__ if n.endswith("_loss") and n != "quantization_loss"]
 ZETA = 0.25
+VECTORS = {"proxies", "centers"}
 
 
 def call(name, codes, labels, proxies, **options):
     function = getattr(losses, f"{name}_loss")
     parameters = inspect.signature(function).parameters
-    vectors = [proxies] if {"proxies", "centers"} & set(parameters) else []
+    vectors = [proxies] if VECTORS & set(parameters) else []
     return function(
         codes, labels, *vectors, **({"zeta": ZETA} if "zeta" in parameters else {}), **options
     )
@@ -136,3 +137,20 @@ def test_mismatched_arguments_are_named(change, message):
     arguments = dict(zip(("codes", "labels", "proxies"), batch(False), strict=False))
     with pytest.raises(InputError, match=message):
         losses.hhf_proxy_anchor_loss(**arguments | change)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_under_jit_a_label_without_a_proxy_gives_nan_unless_it_is_padding(name):
+    codes, labels, proxies, _ = batch(False)
+    loss = jax.jit(lambda labels, where: call(name, codes, labels, proxies, where=where))
+    by_class = VECTORS & set(inspect.signature(getattr(losses, f"{name}_loss")).parameters)
+    first = np.arange(12) == 0
+    for wrong in (np.where(first, 6, labels), np.where(first, -1, labels), labels + 6):
+        assert np.isnan(loss(wrong, np.ones(12, bool))) == bool(by_class)
+    assert loss(np.where(first, -1, labels), ~first) == loss(labels, ~first)
+
+
+def test_a_loss_without_proxies_asks_for_zeta():
+    codes, labels, *_ = batch(False)
+    with pytest.raises(InputError, match=r"losses\.zeta"):
+        losses.hhf_dhn_loss(codes, labels, zeta=None)
