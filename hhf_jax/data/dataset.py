@@ -14,6 +14,7 @@ from hhf_jax.errors import InputError, some
 MAX_ROWS = 20_000_000
 MAX_CLASSES = 100_000
 MAX_LABEL_CELLS = 4_000_000_000  # rows × classes, when items have several labels
+PLACEHOLDERS = {"NaN", "nan", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "None", "?", "-1"}
 
 ROLES = {
     "train": "train", "training": "train",
@@ -113,11 +114,20 @@ def named_labels(rows: Sequence[Iterable[str]]) -> tuple[np.ndarray, list[str]]:
     if len({name.casefold() for name in names}) < len(names):
         twins = [name for name in names if name != name.lower()]
         progress.warn(f"Some labels differ only in case, and stay apart. Check {some(twins)}.")
+    warn_of_placeholders(names)
     numbers = {name: number for number, name in enumerate(names)}
     pairs = np.fromiter(
         ((item, numbers[name]) for item, row in enumerate(rows) for name in set(row)), (np.int32, 2)
     )
     return encode_labels(pairs[:, 0], pairs[:, 1], (len(rows), len(names))), names
+
+
+def warn_of_placeholders(class_names: Sequence[str]) -> None:
+    if len(class_names) > 2 and (found := sorted(PLACEHOLDERS.intersection(class_names))):
+        progress.warn(
+            f"The label {some(found)} is taken as a class. If it means no label, remove those "
+            "items, or leave their label empty."
+        )
 
 
 def natural_order(name: str) -> tuple[str, str]:

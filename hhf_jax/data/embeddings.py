@@ -12,6 +12,7 @@ from hhf_jax.data.dataset import (
     encode_labels,
     given_split,
     named_labels,
+    warn_of_placeholders,
 )
 from hhf_jax.data.items import Embeddings
 from hhf_jax.errors import InputError, some
@@ -113,7 +114,9 @@ def _labels(raw: np.ndarray, path: Path) -> tuple[np.ndarray, list[str]]:
         return named_labels([[word] if word else [] for word in np.char.strip(words).tolist()])
     if raw.ndim == 1 and numeric and np.isfinite(raw).all() and (raw % 1 == 0).all():
         values, labels = np.unique(raw, return_inverse=True)
-        return labels.astype(np.int32), [str(int(value)) for value in values]
+        names = [str(int(value)) for value in values]
+        warn_of_placeholders(names)
+        return labels.astype(np.int32), names
     if raw.ndim == 2 and numeric and ((raw == 0) | (raw == 1)).all():
         items, classes = np.nonzero(raw)
         names = [str(number) for number in range(raw.shape[1])]
