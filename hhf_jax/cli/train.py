@@ -74,7 +74,8 @@ def _add_model(add: Any) -> None:
 
 
 def _add_optimizer(add: Any) -> None:
-    add("--epochs", type=int, metavar="N")
+    add("--epochs", type=int, metavar="N", help="exactly, unless --min-steps is given too")
+    add("--min-steps", type=int, metavar="N", help="add epochs until there are this many steps")
     add("--batch-size", type=int, metavar="N", help="over all devices")
     add("--optimizer", metavar="NAME", help="sgd or adamw")
     add("--learning-rate", type=float, metavar="X")

@@ -110,11 +110,12 @@ class Run:
 
 
 def existing_run(folder: Path, config: Config) -> Run | None:
-    """The run that `folder` already holds, which must have this config."""
+    """The run that has made progress in `folder`, which must have this config."""
     if not (folder / "config.json").exists():
         storage.require_vacant(folder, "a run")
         return None
-    run = Run.open(folder)
+    if not (run := Run.open(folder)).has_progress:
+        return None
     old, new = _recipe(run.config), _recipe(config)
     if changes := [
         f"{name} is {old[name]}, not {new[name]}" for name in new if old[name] != new[name]

@@ -42,7 +42,7 @@ def train(config: Config, folder: Path, options: Options) -> dict[str, Any]:
         earlier = existing_run(folder, config) if devices.is_writer() else None
     dataset, backbone = sources.load(config), _starting_backbone(config)
     usable = usable_rows(dataset, options)
-    if not usable.all() and earlier and earlier.has_progress and jax.process_count() == 1:
+    if not usable.all() and earlier and jax.process_count() == 1:
         # Skipping must not redraw a split that the run has already trained on.
         _require_same(earlier, earlier.facts.fingerprint == dataset.fingerprint)
         split = replace(protocols.restricted(earlier.split(), usable), train=earlier.split().train)
@@ -90,6 +90,8 @@ def evaluate(folder: Path, options: Options, given: Mapping[str, Any]) -> dict[s
     run = Run.open(folder)
     changes = {name: given[name] for name in CHANGEABLE if given.get(name) is not None}
     config = replace(run.config, **changes)
+    if sources.is_path(config.dataset) and not Path(config.dataset).exists():
+        raise InputError(f"There is no {config.dataset}. Say where the data is now with --dataset.")
     variables, step = run.trained()
     if step < run.facts.steps and not (folder / "metrics.json").exists():
         progress.warn(f"This run is unfinished: it is at step {step:,} of {run.facts.steps:,}.")
@@ -149,8 +151,7 @@ def _facts(
 
 def _claim(run: Run, split: Split, frozen: Variables | None, usable: np.ndarray) -> None:
     """Make the folder this run's. Any progress in it must be on the same data and weights."""
-    earlier = existing_run(run.folder, run.config)
-    if earlier and earlier.has_progress:
+    if earlier := existing_run(run.folder, run.config):
         old = earlier.split()
         same_rows = np.array_equal(old.train, split.train) and all(
             np.array_equal(np.intersect1d(getattr(old, role), usable), getattr(split, role))

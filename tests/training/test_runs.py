@@ -67,6 +67,7 @@ def test_evaluation_repeats_the_scores_after_everything_has_moved(tmp_path, phot
     assert "protocol: photos, a stratified split with seed 0, test queries" in text
     (photos / "red" / "0.png").unlink()
     assert "is not the data" in hhf("evaluate", run, "--dataset", photos).err
+    assert "where the data is now" in hhf("evaluate", run, "--dataset", tmp_path / "gone").err
     assert list((run / "tensorboard").glob("events*"))
 
 
@@ -82,6 +83,12 @@ def test_nothing_overwrites_a_run(tmp_path, vectors):
     assert train(vectors, folder, **HEAD) == scores
     with pytest.raises(InputError, match="other data"):
         train(samples.embeddings(vectors, classes=6), folder, **HEAD)
+
+
+def test_a_run_that_never_started_does_not_hold_its_folder(tmp_path, vectors):
+    flags = ["train", "--dataset", vectors, "--loss", "itq", "--out", tmp_path / "run"]
+    assert "Use --bits" in hhf(*flags).err
+    assert hhf(*flags, "--bits", 8).status == 0
 
 
 def test_a_step_that_is_not_finite_stops_the_run_and_keeps_the_last_checkpoint(
