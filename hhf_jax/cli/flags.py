@@ -16,7 +16,7 @@ def positive(text: str) -> int:
 
 
 def add_workers(add: Any) -> None:
-    add("--workers", type=positive, metavar="N", help="threads that read images (one a core)")
+    add("--workers", type=positive, metavar="N", help="threads that read images (about one a core)")
 
 
 def add_index(add: Any) -> None:

@@ -94,7 +94,7 @@ def _tiny(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 
 @partial(jax.custom_vjp, nondiff_argnums=(2, 3))
 def _unfolded(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
-    if x.shape[-1] < WIDE:
+    if x.shape[-1] < WIDE and len(_rows(kernel)) > kernel.shape[3]:  # patches outweigh the output
         return native_convolve(x, kernel, stride, padding)
     return _product(windows.patches(x, kernel.shape, stride, padding), _rows(kernel))
 

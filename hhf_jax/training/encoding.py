@@ -40,8 +40,8 @@ class Forward:
         return np.asarray(outputs)[: len(inputs)]
 
     def workers(self, requested: int | None = None) -> int:
-        """Threads that each read a batch and then wait for its outputs."""
-        return max(requested or dispatch.cores(), dispatch.concurrent_calls())
+        """Threads that each read a batch and then wait for its outputs. Two spare fill the gaps."""
+        return max(requested or dispatch.cores() + 2, dispatch.concurrent_calls())
 
     def over(
         self, items: Readable, rows: np.ndarray, description: str | None, workers: int | None = None
