@@ -68,9 +68,10 @@ def class_pairs(
     _check_classes(labels, len(proxies), where)
     member = labels > 0
     if labels.ndim == 1:
+        member = jax.nn.one_hot(jnp.asarray(labels, jnp.int32), len(proxies)) > 0
         # Under jit nothing can be raised, so a label that has no proxy makes the loss NaN.
-        stray = (real & ((labels < 0) | (labels >= len(proxies))))[:, None]
-        member = (jax.nn.one_hot(labels, len(proxies)) > 0) | stray
+        stray = (real & ~member.any(1))[:, None]
+        member |= stray
         codes *= jnp.where(stray, jnp.nan, 1)
     return Pairs(codes, proxies, real[:, None] & member, real[:, None] & ~member, real)
 

@@ -109,9 +109,8 @@ def _unfolded_backward(
     dx = windows.spread(
         lambda tap, *parts: parts[tap], shares, x.shape, kernel.shape, stride, padding
     )
-    return dx, _summed_outer(windows.patches(x, kernel.shape, stride, padding), g).reshape(
-        kernel.shape
-    )
+    dk = _summed_outer(windows.patches(x, kernel.shape, stride, padding), g)
+    return dx, dk.reshape(kernel.shape)
 
 
 _unfolded.defvjp(

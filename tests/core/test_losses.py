@@ -154,3 +154,9 @@ def test_a_loss_without_proxies_asks_for_zeta():
     codes, labels, *_ = batch(False)
     with pytest.raises(InputError, match=r"losses\.zeta"):
         losses.hhf_dhn_loss(codes, labels, zeta=None)
+
+
+def test_narrow_labels_work_with_more_classes_than_they_can_count():
+    codes, proxies = (np.random.default_rng(0).normal(size=(n, 16)) for n in (3, 300))
+    labels, loss = np.array([0, 43, 255]), jax.jit(losses.hhf_proxy_anchor_loss)
+    assert loss(codes, labels.astype(np.uint8), proxies) == loss(codes, labels, proxies)
