@@ -23,7 +23,7 @@ def prepare(*, keep_memory: bool = True) -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(storage.cache_folder("compiled")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    logging.getLogger("absl").setLevel(logging.ERROR)  # orbax says 60 lines for each save
+    logging.getLogger("absl").setLevel(logging.ERROR)  # for TFDS; `checkpoints` quietens orbax
     warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # `data.images` has a limit
 
 

@@ -117,12 +117,10 @@ def with_backbone(variables: Variables, backbone: Variables | None) -> Variables
     return merged
 
 
-def save(path: Path, variables: Variables) -> str:
-    """Write a safetensors file, and return the digest that `restore` checks."""
-    arrays = flatten(variables)
+def save(path: Path, variables: Variables) -> None:
+    """Write a safetensors file, which `restore` checks against the variables' `digest`."""
     with storage.replacing(path) as file:
-        file.write(safetensors.numpy.save(arrays))
-    return storage.digest_named(arrays)
+        file.write(safetensors.numpy.save(flatten(variables)))
 
 
 def restore(path: Path, expected: str) -> Variables:

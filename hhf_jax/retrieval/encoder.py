@@ -74,6 +74,7 @@ class Encoder:
         network = Network(head, architecture.backbone, architecture.precision)
         self._forward = Forward(network.apply, variables, architecture.image_size)
         self._weights_digest = weights.digest(variables)
+        self._model_id = storage.digest(asdict(architecture), self._weights_digest)
 
     @property
     def bits(self) -> int:
@@ -82,7 +83,7 @@ class Encoder:
     @property
     def model_id(self) -> str:
         """A digest of the architecture and the weights. Codes compare only under one id."""
-        return storage.digest(asdict(self._architecture), self._weights_digest)
+        return self._model_id
 
     def encode(self, inputs: Picture | Iterable[Picture], *, packed: bool = False) -> np.ndarray:
         """Real-valued codes [N, bits], or with `packed` their signs as `hamming.pack` gives them.

@@ -37,12 +37,9 @@ class Gallery:
 
     def row_of(self, content: bytes) -> int | None:
         """The indexed file with exactly these bytes, if there is one."""
-        stamps = self.index._contents.stamps
-        for row in (
-            []
-            if stamps is None
-            else np.flatnonzero(stamps[:, 0] == len(content))[:MAX_COMPARED].tolist()
-        ):
+        if (stamps := self.index._contents.stamps) is None:
+            return None
+        for row in np.flatnonzero(stamps[:, 0] == len(content))[:MAX_COMPARED].tolist():
             with contextlib.suppress(OSError):
                 if self.path(row).read_bytes() == content:
                     return row
