@@ -31,6 +31,7 @@ def native_convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> A
 
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     if kernel.shape[2] < x.shape[-1]:
+        kernel, padding = _useful_taps(kernel, x.shape, stride, padding)
         return _depthwise(x, kernel, stride, padding)
     if kernel.shape[:2] == (1, 1):
         return _product(x if stride == 1 else _subsample(x, stride), kernel[0, 0])
@@ -42,6 +43,22 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     if stride > 1 or (same and x.shape[-1] >= WIDE):
         return _unfolded(x, kernel, stride, padding)
     return native_convolve(x, kernel, stride, padding)
+
+
+def _useful_taps(
+    kernel: Array, shape: windows.Shape, stride: int, padding: Padding
+) -> tuple[Array, Padding]:
+    """Without the outer taps that, on a map of a few pixels, only ever meet padding."""
+    margins = []
+    for axis, (before, after) in enumerate(padding):
+        length, size = shape[axis + 1], kernel.shape[axis]
+        last = (length + before + after - size) // stride * stride  # where the last window starts
+        start, stop = max(before - last, 0), min(before + length, size)
+        if stop - start < stride:  # `windows.spread` needs a tap for each phase
+            start, stop = 0, size
+        kernel = lax.slice_in_dim(kernel, start, stop, axis=axis)
+        margins.append((before - start, after - (size - stop)))
+    return kernel, (margins[0], margins[1])
 
 
 def _rows(x: Array) -> Array:
@@ -129,15 +146,29 @@ def _depthwise_backward(
     stride: int, padding: Padding, saved: tuple[Array, Array], g: Array
 ) -> tuple[Array, Array]:
     x, kernel = saved
-    taps, padded, g = _rows(kernel)[:, None, None, None], windows.padded(x, padding), barrier(g)
-    reach = (len(g), (g.shape[1] - 1) * stride + 1, (g.shape[2] - 1) * stride + 1, g.shape[3])
-
-    def tap_gradient(tap: Array) -> Array:
-        window = lax.dynamic_slice(padded, (0, *jnp.divmod(tap, kernel.shape[1]), 0), reach)
-        return _rows(window[:, ::stride, ::stride] * g).sum(0)
-
+    taps, g = _rows(kernel)[:, None, None, None], barrier(g)
     dx = windows.spread(lambda tap, g: g * taps[tap], [g], x.shape, kernel.shape, stride, padding)
-    return dx, lax.map(tap_gradient, jnp.arange(len(taps))).reshape(kernel.shape)
+    return dx, _tap_gradients(windows.padded(x, padding), g, kernel.shape, stride)
+
+
+def _tap_gradients(x: Array, g: Array, shape: windows.Shape, stride: int) -> Array:
+    """Σ window · g over all pixels, a row at a time: each is read once, and serves every tap."""
+    count, rows, columns, channels = g.shape
+    height, width = shape[:2]
+
+    def add_row(total: Array, place: tuple[Array, Array]) -> tuple[Array, None]:
+        item, row = place
+        strip = lax.dynamic_slice(x, (item, row * stride, 0, 0), (1, height, *x.shape[2:]))
+        line = lax.dynamic_slice(g, (item, row, 0, 0), (1, 1, columns, channels))
+        strip, line = (barrier(part).astype(jnp.float32) for part in (strip[0], line[0]))
+        shares = [
+            strip[:, j * stride : j * stride + width] * line[:, j : j + 1] for j in range(columns)
+        ]
+        return total + reduce(jnp.add, shares), None
+
+    places = np.indices((count, rows), np.int32).reshape(2, -1)
+    zeros = jnp.zeros_like(x, jnp.float32, shape=(height, width, channels))
+    return lax.scan(add_row, zeros, tuple(places))[0].reshape(shape).astype(x.dtype)
 
 
 _depthwise.defvjp(

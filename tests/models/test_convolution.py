@@ -41,6 +41,9 @@ def assert_same_with_gradients(ours, native, *inputs):
         ((7, 6), (3, 3, 1, 4), 1, ((1, 1), (1, 1))),
         ((7, 6), (5, 5, 1, 4), 2, ((2, 2), (1, 2))),
         ((8, 8), (3, 3, 1, 4), 2, ((0, 1), (0, 1))),
+        ((2, 1), (5, 5, 1, 4), 1, ((2, 2), (2, 2))),
+        ((2, 3), (5, 5, 1, 4), 2, ((1, 2), (2, 2))),
+        ((1, 2), (3, 3, 1, 4), 2, ((1, 1), (0, 1))),
     ],
 )
 def test_the_cpu_convolution_equals_the_native_one(size, kernel, stride, padding):
