@@ -208,3 +208,49 @@ def csq(u, y, p, zeta):
     h, target = np.tanh(u[y.any(1)]), (signs(y[y.any(1)] @ p) + 1) / 2
     entropy = -(target * np.log((1 + h) / 2) + (1 - target) * np.log((1 - h) / 2))
     return entropy.mean() + 1e-4 * np.mean((np.abs(h) - 1) ** 2)
+
+
+def cnnh(u, y, p, zeta):
+    return np.mean((u[y.any(1)] - signs(y[y.any(1)] @ p)) ** 2)
+
+
+def dsdh(u, y, p, zeta, eta=55):
+    start, b = signs(u), np.zeros_like(u)
+    w = np.linalg.inv(start.T @ start + 0.1 * np.eye(u.shape[1])) @ start.T @ y
+    for _, k in itertools.product(range(10), range(u.shape[1])):
+        others = np.arange(u.shape[1]) != k
+        b[:, k] = signs(eta * u[:, k] + y @ w[k] - b[:, others] @ w[others] @ w[k])
+    return dpsh(u, y, p, zeta) + 0.1 * np.mean((u - b) ** 2 - (u - start) ** 2)
+
+
+def idcwh(u, y, p, zeta):
+    gaussian = cross_entropy(-((u[:, None] - p[None]) ** 2).sum(-1) / 2, y)
+    own, other = [], []
+    for c, d in itertools.product(np.flatnonzero(y.any(0)), range(len(p))):
+        t = u.shape[1] / 2 * cos(signs(signs(u[y[:, c]]).sum(0)), p[d])
+        (own if c == d else other).append(softplus(t) - (c == d) * t)
+    return gaussian + mean(own) + mean(other) + 0.01 * np.mean((u - signs(u)) ** 2)
+
+
+def canonical_correlation(a, b):
+    """By the singular values of Σaa^−½ Σab Σbb^−½."""
+
+    def whitened(x):
+        x = (x - x.mean(0)) / len(x) ** 0.5
+        values, vectors = np.linalg.eigh(x.T @ x + 1e-3 * np.eye(x.shape[1]))
+        return x @ vectors / values**0.5
+
+    correlations = np.linalg.svd(whitened(a).T @ whitened(b), compute_uv=False)
+    return (np.sqrt(correlations**2 + 1e-3) - 1e-3**0.5).sum()
+
+
+def dcch(u, y, p, zeta):
+    return -canonical_correlation(u, y)
+
+
+def dcsh(u, y, p, zeta):
+    h, tie_break = np.tanh(u), np.random.RandomState(0).choice([-1.0, 1.0], u.shape[1])
+    own = np.where(y @ p == 0, tie_break, np.sign(y @ p))
+    scores = np.exp(h @ p.T / u.shape[1] ** 0.5)
+    scores /= scores.sum(1, keepdims=True)
+    return -canonical_correlation(h, own) - canonical_correlation(scores, y)

@@ -2,5 +2,6 @@
 
 from hhf_jax.codes.bounds import min_distance
 from hhf_jax.codes.construction import codebook
+from hhf_jax.codes.targets import cnnh_targets
 
-__all__ = ["codebook", "min_distance"]
+__all__ = ["cnnh_targets", "codebook", "min_distance"]

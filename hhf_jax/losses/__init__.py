@@ -6,8 +6,16 @@ scalar. A sum or mean over an empty set is 0.
 """
 
 from hhf_jax.codes.bounds import zeta
-from hhf_jax.losses.centers import csq_loss, dcwh_loss, orthohash_loss
-from hhf_jax.losses.pairs import dch_loss, dhn_loss, dpsh_loss, hashnet_loss, hhf_dhn_loss
+from hhf_jax.losses.centers import cnnh_loss, csq_loss, dcwh_loss, idcwh_loss, orthohash_loss
+from hhf_jax.losses.correlation import dcch_loss, dcsh_loss
+from hhf_jax.losses.pairs import (
+    dch_loss,
+    dhn_loss,
+    dpsh_loss,
+    dsdh_loss,
+    hashnet_loss,
+    hhf_dhn_loss,
+)
 from hhf_jax.losses.proxies import (
     hhf_proxy_anchor_loss,
     hhf_proxy_nca_loss,
@@ -19,12 +27,16 @@ from hhf_jax.losses.terms import hinge, quantization_loss
 from hhf_jax.losses.triplets import dnnh_loss, dtsh_loss
 
 __all__ = [
+    "cnnh_loss",
     "csq_loss",
+    "dcch_loss",
     "dch_loss",
+    "dcsh_loss",
     "dcwh_loss",
     "dhn_loss",
     "dnnh_loss",
     "dpsh_loss",
+    "dsdh_loss",
     "dtsh_loss",
     "hashnet_loss",
     "hhf_dhn_loss",
@@ -32,6 +44,7 @@ __all__ = [
     "hhf_proxy_nca_loss",
     "hinge",
     "hyp2_loss",
+    "idcwh_loss",
     "orthohash_loss",
     "proxy_anchor_loss",
     "proxy_nca_loss",

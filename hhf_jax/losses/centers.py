@@ -4,9 +4,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.nn import softplus
 
 from hhf_jax.arrays import AnyArray, Scalar
-from hhf_jax.losses.terms import Pairs, class_pairs, inner, mean, off_corner, squared_distance
+from hhf_jax.losses.terms import (
+    Pairs,
+    class_pairs,
+    inner,
+    mean,
+    off_corner,
+    signs,
+    squared_distance,
+    unit,
+    voted_centers,
+)
 
 
 def csq_loss(
@@ -23,12 +34,24 @@ def csq_loss(
     mean (|h| − 1)².
     """
     pairs = class_pairs(codes, labels, centers, where)
-    votes = inner(pairs.positive.astype(jnp.float32), pairs.right.T)
-    tie_break = np.random.RandomState(0).choice([-1.0, 1.0], (1, votes.shape[1]))
-    target = jnp.where(votes == 0, tie_break, jnp.sign(votes))
-    entropy = jax.nn.softplus(-2 * target * pairs.left)  # (tanh u + 1)/2 = sigmoid 2u
+    target = voted_centers(pairs)
+    entropy = softplus(-2 * target * pairs.left)  # (tanh u + 1)/2 = sigmoid 2u
     costs = entropy + quantization * off_corner(jnp.tanh(pairs.left))
     return mean(costs, pairs.positive.any(1, keepdims=True))
+
+
+def cnnh_loss(
+    codes: AnyArray, labels: AnyArray, centers: AnyArray, *, where: AnyArray | None = None
+) -> Array:
+    """CNNH's second stage: mean (u − target)², where `centers` come from `codes.cnnh_targets`.
+
+    Several labels vote on each bit. For a target of each label set, number the sets as classes.
+
+    >>> float(cnnh_loss(jnp.zeros((1, 2)), jnp.array([0]), jnp.ones((1, 2))))
+    1.0
+    """
+    pairs = class_pairs(codes, labels, centers, where)
+    return mean((pairs.left - voted_centers(pairs)) ** 2, pairs.positive.any(1, keepdims=True))
 
 
 def orthohash_loss(
@@ -68,6 +91,36 @@ def dcwh_loss(
     outside = jax.nn.relu(jnp.abs(pairs.left) - 1.1)
     penalties = cube_weight * outside + quantization * off_corner(pairs.left)
     return gaussian + mean(penalties, pairs.real[:, None])
+
+
+def idcwh_loss(
+    codes: AnyArray,
+    labels: AnyArray,
+    centers: AnyArray,
+    *,
+    variance: Scalar = 1.0,
+    center_weight: Scalar = 1.0,
+    quantization: Scalar = 0.01,
+    where: AnyArray | None = None,
+) -> Array:
+    """IDCWH, after the abstract: DCWH's cross-entropy, with centres μ that are learned.
+
+    Each class of the batch votes on a binary centre v. `center_weight` weighs the mean logistic
+    loss of t = (K/2)·cos(v, μ) over its own μ, plus that over the others. `quantization` weighs
+    mean (u − sign u)².
+    """
+    pairs = class_pairs(codes, labels, centers, where)
+    gaussian = cross_entropy(pairs, -squared_distance(pairs.left, pairs.right) / (2 * variance))
+    votes = signs(inner(pairs.positive.T.astype(jnp.float32), signs(pairs.left).T))
+    # N single labels name at most N classes, so the pairs need not grow as C².
+    most = len(pairs.left) if np.ndim(labels) == 1 else None
+    present = jnp.argsort(~pairs.positive.any(0))[:most]
+    t = votes.shape[1] / 2 * inner(unit(votes[present]), unit(pairs.right))
+    own = present[:, None] == jnp.arange(len(votes))[None, :]
+    voted = pairs.positive.any(0)[present, None]
+    similarity = mean(softplus(-t), voted & own) + mean(softplus(t), voted & ~own)
+    corners = mean(off_corner(pairs.left), pairs.real[:, None])
+    return gaussian + center_weight * similarity + quantization * corners
 
 
 def cross_entropy(pairs: Pairs, logits: Array) -> Array:

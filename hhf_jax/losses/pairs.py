@@ -1,11 +1,22 @@
 """Losses over pairs of items. Two items are similar when they share a label."""
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.nn import softplus
 
 from hhf_jax.arrays import AnyArray, Scalar
-from hhf_jax.losses.terms import hinge, inner, item_pairs, mean, off_corner, unit
+from hhf_jax.losses.terms import (
+    Pairs,
+    hinge,
+    inner,
+    item_pairs,
+    mean,
+    off_corner,
+    shared_labels,
+    signs,
+    unit,
+)
 
 
 def dhn_loss(
@@ -73,9 +84,42 @@ def dpsh_loss(
 ) -> Array:
     """DPSH: the mean logistic loss of t = uᵢ·uⱼ/2, + quantization · mean (u − sign u)²."""
     pairs = item_pairs(codes, labels, where)
+    return _likelihood(pairs) + quantization * mean(off_corner(pairs.left), pairs.real[:, None])
+
+
+def dsdh_loss(
+    codes: AnyArray,
+    labels: AnyArray,
+    *,
+    eta: Scalar = 55.0,
+    quantization: Scalar = 0.1,
+    where: AnyArray | None = None,
+) -> Array:
+    """DSDH: DPSH's logistic loss + quantization · mean (u − b)², for binary b that classify well.
+
+    W is the ridge regression (0.1) of the labels Y on sign u. Then b lowers ‖Y − bW‖² + η·‖b − u‖²,
+    a bit at a time from b = 0, in ten sweeps. It carries no gradient.
+    """
+    pairs = item_pairs(codes, labels, where)
+    real = pairs.real[:, None]
+    u, same = lax.stop_gradient(pairs.left), shared_labels(labels, pairs.real)
+    start, bits = jnp.where(real, signs(u), 0), u.shape[1]
+    with jax.default_matmul_precision("highest"):
+        solution = jnp.linalg.solve(start.T @ start + 0.1 * jnp.eye(bits), start.T)  # W = this · Y
+        wanted = eta * u + same @ solution.T
+        overlap = solution @ same @ solution.T * (1 - jnp.eye(bits))
+
+        def update(turn: Array, b: Array) -> Array:
+            bit = turn % bits
+            return b.at[:, bit].set(signs(wanted[:, bit] - b @ overlap[:, bit]))
+
+        b = lax.fori_loop(0, 10 * bits, update, jnp.zeros_like(u))
+    return _likelihood(pairs) + quantization * mean((pairs.left - b) ** 2, real)
+
+
+def _likelihood(pairs: Pairs) -> Array:
     t = inner(pairs.left, pairs.left) / 2
-    likelihood = mean(softplus(jnp.where(pairs.positive, -t, t)), pairs.positive | pairs.negative)
-    return likelihood + quantization * mean(off_corner(pairs.left), pairs.real[:, None])
+    return mean(softplus(jnp.where(pairs.positive, -t, t)), pairs.positive | pairs.negative)
 
 
 def dch_loss(

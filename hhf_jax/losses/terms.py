@@ -119,6 +119,27 @@ def item_pairs(
     return Pairs(left, right, valid & similar, valid & ~similar, real)
 
 
+def voted_centers(pairs: Pairs) -> Array:
+    """Each item's ±1 centre. Several labels vote on each bit, and one fixed word breaks ties."""
+    votes = inner(pairs.positive.astype(jnp.float32), pairs.right.T)
+    tie_break = np.random.RandomState(0).choice([-1.0, 1.0], (1, votes.shape[1]))
+    return jnp.where(votes == 0, tie_break, jnp.sign(votes))
+
+
+def shared_labels(labels: AnyArray, real: Array) -> Array:
+    """Y·Yᵀ: how many labels each two items share, [N, N], with zeros for padding."""
+    labels = jnp.asarray(labels)
+    if labels.ndim == 1:
+        counts = arrays.share_a_label(labels, labels).astype(jnp.float32)
+    else:
+        counts = inner(*[(labels > 0).astype(jnp.float32)] * 2)
+    return jnp.where(real[:, None] & real[None, :], counts, 0)
+
+
+def signs(codes: Array) -> Array:
+    return jnp.where(codes >= 0, 1.0, -1.0)
+
+
 def real_rows(codes: AnyArray, where: AnyArray | None) -> tuple[Array, Array]:
     """Float32 codes and their mask. Padding is overwritten, so even NaN there does no harm."""
     codes = arrays.signed(codes)
@@ -144,7 +165,7 @@ def squared_distance(left: Array, right: Array) -> Array:
 
 def off_corner(codes: Array) -> Array:
     """(h − sign h)² for each entry."""
-    return (codes - jnp.where(codes >= 0, 1, -1)) ** 2
+    return (codes - signs(codes)) ** 2
 
 
 def mean(values: Array, mask: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from hhf_jax.arrays import AnyArray, Scalar
@@ -24,11 +25,24 @@ def dtsh_loss(
 
 
 def dnnh_loss(
-    codes: AnyArray, labels: AnyArray, *, margin: Scalar = 1.0, where: AnyArray | None = None
+    codes: AnyArray,
+    labels: AnyArray,
+    *,
+    margin: Scalar = 1.0,
+    threshold_steps: Scalar | None = None,
+    step: Scalar = 0,
+    where: AnyArray | None = None,
 ) -> Array:
-    """DNNH's ranking loss: mean [margin + ‖bₐ − bₚ‖² − ‖bₐ − bₙ‖²]₊ with b = sigmoid(codes)."""
+    """DNNH's ranking loss: mean [margin + ‖bₐ − bₚ‖² − ‖bₐ − bₙ‖²]₊ with b = sigmoid(codes).
+
+    With `threshold_steps`, a b further than ε from ½ counts as 0 or 1. ε starts at ½, and shrinks
+    by a fifth each time that `step` has advanced so far. The paper takes 20,000.
+    """
     pairs = item_pairs(codes, labels, where)
     b = jax.nn.sigmoid(pairs.left)
+    if threshold_steps is not None:
+        epsilon = 0.5 * 0.8 ** (step // threshold_steps)
+        b = jnp.where(jnp.abs(b - 0.5) > epsilon, jnp.round(b), b)
     return _triplet_mean(pairs, -squared_distance(b, b), margin, jax.nn.relu)
 
 

@@ -70,3 +70,21 @@ def test_relaxing_draws_similar_classes_closer_but_keeps_half_the_distance():
     relaxed = assignment.relax(words, means)
     assert 11 <= least_distance(relaxed) < least_distance(words)
     assert (relaxed[0] != relaxed[10::10]).mean() < (words[0] != words[10::10]).mean() - 0.1
+
+
+@pytest.mark.parametrize("multi_label", [False, True])
+def test_cnnh_s_targets_follow_the_labels_better_than_any_of_many_random_ones(multi_label):
+    rng = np.random.default_rng(0)
+    member = (
+        rng.random((60, 4)) < 0.4 if multi_label else np.eye(4, dtype=bool)[rng.integers(0, 4, 60)]
+    )
+    member[~member.any(1), 0] = True
+    targets = codes.cnnh_targets(member if multi_label else member.argmax(1), 12)
+    similar = np.where(member @ member.T, 1, -1)
+    sets = np.unique(member, axis=0, return_inverse=True)[1].ravel()
+
+    def cost(words):
+        return ((words @ words.T - 12 * similar) ** 2).sum()
+
+    assert len(np.unique(np.column_stack([sets, targets]), axis=0)) == sets.max() + 1
+    assert cost(targets) < min(cost(rng.choice([-1, 1], (16, 12))[sets]) for _ in range(300))

@@ -117,6 +117,25 @@ def test_zeta_defaults_to_the_shape_of_the_proxies():
     assert loss() == loss(zeta=losses.zeta(8, 6)) != loss(zeta=0.5)
 
 
+def test_dsdh_s_binary_targets_leave_the_signs_when_the_labels_outweigh_them():
+    codes, labels, proxies, member = batch(False)
+    found = losses.dsdh_loss(codes, labels, eta=0.01)
+    assert found == pytest.approx(oracles.dsdh(codes, member, proxies, ZETA, 0.01), rel=1e-4)
+    assert found > losses.dpsh_loss(codes, labels) + 0.01
+
+
+def test_dnnh_s_threshold_starts_idle_and_then_rounds_more_and_more():
+    codes, labels, *_ = batch(False)
+    loss = partial(losses.dnnh_loss, labels=labels, threshold_steps=10)
+    assert loss(codes, step=9) == losses.dnnh_loss(codes, labels)
+    rounded = np.abs(jax.nn.sigmoid(codes) - 0.5) > 0.5 * 0.8**3
+    gradient = jax.grad(loss)(codes, step=30)
+    assert gradient[~rounded].any()
+    assert not gradient[rounded].any()
+    saturated = codes * (1 + 1e3 * rounded)
+    assert loss(codes, step=30) == pytest.approx(losses.dnnh_loss(saturated, labels))
+
+
 def test_quantization_ignores_padding_and_sends_zero_to_plus_one():
     loss = partial(losses.quantization_loss, where=np.array([True, False]))
     assert jax.grad(loss)(jnp.array([[0.0], [5.0]])).tolist() == [[-2.0], [0.0]]
