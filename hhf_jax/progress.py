@@ -1,5 +1,6 @@
 """Notes, warnings and progress bars. They go to stderr; only results go to stdout."""
 
+import functools
 import re
 import sys
 
@@ -21,6 +22,12 @@ def note(message: str) -> None:
 
 def warn(message: str) -> None:
     note(f"warning: {message}")
+
+
+@functools.lru_cache(10_000)
+def warn_once(message: str) -> None:
+    """For what would otherwise be said again in every epoch."""
+    warn(message)
 
 
 def bar(description: str | None, total: int | None, unit: str, done: int = 0) -> tqdm:

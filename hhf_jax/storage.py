@@ -13,9 +13,10 @@ from typing import IO, Any
 import filelock
 import numpy as np
 
+from hhf_jax import progress
 from hhf_jax.errors import InputError
 
-FORMAT_VERSION = 1  # of run folders and indexes
+FORMAT_VERSION = 2  # of run folders and indexes
 
 
 def cache_folder(*parts: str) -> Path:
@@ -116,6 +117,20 @@ def sole_writer(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+@contextmanager
+def waiting_for(path: Path, activity: str) -> Iterator[None]:
+    """Hold the lock at `path`, once no other process does."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(path)
+    try:
+        held = lock.acquire(timeout=2)
+    except filelock.Timeout:
+        progress.note(f"Waiting for another process that {activity}.")
+        held = lock.acquire()
+    with held:
+        yield
 
 
 def require_vacant(folder: Path, kind: str, ours: re.Pattern[str] | None = None) -> None:

@@ -7,6 +7,7 @@ import io
 import pickle
 import subprocess
 import sys
+import tarfile
 import threading
 import time
 import zipfile
@@ -94,6 +95,40 @@ def serving(folder):
         server.shutdown()
 
 
+@contextlib.contextmanager
+def flaky_server(content, faults, *, resumes=True):
+    """A loopback server of `content`, whose first answers have these faults.
+
+    A fault is an HTTP status, "cut" for half of what is due, or "stall" for that and then silence.
+    `starts` lists the byte at which each request asked to start.
+    """
+    faults, starts, ended = iter(faults), [], threading.Event()
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            starts.append(int(self.headers.get("Range", "bytes=0-")[6:-1]))
+            fault, start = next(faults, None), starts[-1] * resumes
+            if isinstance(fault, int) or start >= len(content):
+                return self.send_error(fault or 416)
+            rest = content[start:]
+            self.send_response(206 if start else 200)
+            self.send_header("Content-Length", str(len(rest)))
+            self.end_headers()
+            self.wfile.write(rest[: len(rest) // 2] if fault else rest)
+            return ended.wait(60 if fault == "stall" else 0)
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            yield SimpleNamespace(url=f"http://127.0.0.1:{server.server_port}/file", starts=starts)
+        finally:
+            ended.set()
+            server.shutdown()
+
+
 def flip_a_byte(path):
     content = bytearray(path.read_bytes())
     content[len(content) * 3 // 4] ^= 1
@@ -145,6 +180,38 @@ def save_pth(path, tensors):
         archive.writestr("model/data.pkl", file.getvalue())
         for key, blob in enumerate(blobs):
             archive.writestr(f"model/data/{key}", blob)
+    return path
+
+
+def save_tar(path, tensors):
+    """Write float32 tensors in PyTorch's first format. Each is a view into one storage."""
+
+    def dumps(*values):
+        return b"".join(pickle.dumps(value, 2) for value in values)
+
+    def triple(first, second, name):
+        return dumps(first)[:-1] + dumps(second)[2:-1] + b"ctorch\n" + name + b"\n\x87."
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, thing):
+            return str(thing.key) if isinstance(thing, SimpleNamespace) else None
+
+    flat = np.concatenate([x.ravel() for x in tensors.values()]).astype("<f4")
+    storages = dumps(1) + triple(99, "cpu", b"FloatStorage") + np.int64(flat.size).tobytes()
+    views, offset, content = dumps(len(tensors)), 0, io.BytesIO()
+    for key, x in enumerate(tensors.values()):
+        numbers = [x.ndim, *x.shape, *(stride // 4 for stride in x.strides), offset]
+        views += triple(key, 99, b"FloatTensor") + np.array(numbers, "<i8").tobytes()
+        offset += x.size
+    state = OrderedDict((name, SimpleNamespace(key=key)) for key, name in enumerate(tensors))
+    Pickler(content, 2).dump(state)
+    members = {"sys_info": dumps({}), "pickle": content.getvalue(), "tensors": views}
+    members["storages"] = storages + flat.tobytes() + dumps([])
+    with tarfile.open(path, "w") as archive:
+        for name, member in members.items():
+            info = tarfile.TarInfo(name)
+            info.size = len(member)
+            archive.addfile(info, io.BytesIO(member))
     return path
 
 

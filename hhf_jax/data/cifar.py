@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax import storage
+from hhf_jax import download, storage
 from hhf_jax.data import tfds
 from hhf_jax.data.dataset import Dataset, Source, Split
 from hhf_jax.data.items import Pixels
@@ -28,20 +28,19 @@ class Edition:
     names_file: str
     meta_file: str
     prefix: str  # of the keys in the pickles
-    size: int  # of the binary archive
-    sha256: str
+    sha256: str  # of the binary archive
 
 
 EDITIONS = {
     "cifar10": Edition(
         10, (*(f"data_batch_{n}" for n in range(1, 6)), "test_batch"),
         "batches.meta.txt", "batches.meta", "",
-        170052171, "c4a38c50a1bc5f3a1c5537f2155ab9d68f9f25eb1ed8d9ddda3db29a59bca1dd",
+        "c4a38c50a1bc5f3a1c5537f2155ab9d68f9f25eb1ed8d9ddda3db29a59bca1dd",
     ),
     "cifar100": Edition(
         100, ("train", "test"),
         "fine_label_names.txt", "meta", "fine_",
-        168513733, "58a81ae192c23a4be8b1804d68e518ed807d710a4eb253b1f2a199162a40d8ec",
+        "58a81ae192c23a4be8b1804d68e518ed807d710a4eb253b1f2a199162a40d8ec",
     ),
 }  # fmt: skip
 
@@ -54,7 +53,7 @@ def read_cifar(name: str, source: Source) -> Dataset:
         return replace(tfds.read_prepared(prepared), split_name="the official split")
     if found is None:
         archive = f"cifar-{edition.classes}-binary.tar.gz"
-        found = tfds.download(HOME + archive, edition.size, edition.sha256, folder / archive)
+        found = download.fetch(HOME + archive, edition.sha256, folder / archive, tfds.ADVICE)
     try:
         return _parse(_contents(found, edition), edition)
     except Exception as error:  # a corrupt archive or pickle can raise anything

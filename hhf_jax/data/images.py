@@ -1,11 +1,14 @@
 """Any ordinary image file, as upright 8-bit RGB."""
 
+import io
 import os
+from pathlib import Path
 from typing import IO
 
 import numpy as np
 from PIL import Image, ImageOps
 
+from hhf_jax import progress
 from hhf_jax.errors import UnreadableImageError
 
 MAX_PIXELS = 178_956_970  # Pillow's own ceiling
@@ -40,12 +43,16 @@ def decode(
 ) -> Image.Image:
     """`shown_at` lets a large JPEG decode smaller and faster. That changes pixels, and so codes."""
     try:
-        with Image.open(file, formats=FORMATS) as image:
-            if image.width * image.height > limit:
-                raise Image.DecompressionBombError
-            if shown_at:
-                image.draft(None, (shown_at, shown_at))
-            return to_rgb(image)
+        try:
+            return _decode(file, limit, shown_at)
+        except OSError as error:
+            if "truncated" not in str(error) or (ended := _with_end_marker(file)) is None:
+                raise
+        image = _decode(ended, limit, shown_at)
+        progress.warn_once(
+            f"The image {name or file} is cut short. Any missing part reads as grey."
+        )
+        return image
     except Image.DecompressionBombError:
         cause = f"it has more than the limit of {limit:,} pixels"
     except Image.UnidentifiedImageError:
@@ -53,6 +60,25 @@ def decode(
     except Exception as error:  # decoders raise many types on damaged files
         cause = getattr(error, "strerror", None) or str(error)
     raise UnreadableImageError(f"Cannot read the image {name or file}: {cause}.")
+
+
+def _decode(file: File, limit: int, shown_at: int | None) -> Image.Image:
+    with Image.open(file, formats=FORMATS) as image:
+        if image.width * image.height > limit:
+            raise Image.DecompressionBombError
+        if shown_at:
+            image.draft(None, (shown_at, shown_at))
+        return to_rgb(image)
+
+
+def _with_end_marker(file: File) -> IO[bytes] | None:
+    """A JPEG that ends early decodes as far as it goes, once it has one. COCO has such a file."""
+    if isinstance(file, str | os.PathLike):
+        content = Path(file).read_bytes()
+    else:
+        file.seek(0)
+        content = file.read()
+    return io.BytesIO(content + b"\xff\xd9") if content.startswith(b"\xff\xd8") else None
 
 
 def to_rgb(image: Image.Image) -> Image.Image:

@@ -1,16 +1,20 @@
 """Images inside the record files that tensorflow-datasets prepares, read without TensorFlow."""
 
+import functools
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from hhf_jax import storage
 from hhf_jax.data import images
 from hhf_jax.data.items import Items
+from hhf_jax.errors import InputError
+
+MOST_OPEN = 64
 
 
 class TFRecordFile:
@@ -30,16 +34,49 @@ class TFRecordFile:
 
     def read(self, positions: list[int]) -> list[bytes]:
         with self.path.open("rb") as file:
-            spans = (self.spans[position] for position in positions)
-            return [os.pread(file.fileno(), length, start) for start, length in spans]
+            return [_read_span(file, *self.spans[position]) for position in positions]
 
 
-def open_shard(path: Path) -> Any:
-    if ".tfrecord" in path.name:
-        return TFRecordFile(path)
-    from array_record.python.array_record_module import ArrayRecordReader
+def _read_span(file: IO[bytes], start: int, length: int) -> bytes:
+    file.seek(start)
+    return file.read(length)
 
-    return ArrayRecordReader(str(path), "readahead_buffer_size:0")
+
+class ArrayRecordFile:
+    """Only the most recently used files stay open: ImageNet has more than a process may hold."""
+
+    def __init__(self, path: Path, opener: Callable[[str], Any]) -> None:
+        self.path, self.opener = str(path), opener
+
+    def num_records(self) -> int:
+        return int(self.opener(self.path).num_records())
+
+    def read(self, positions: list[int]) -> list[bytes]:
+        return list(self.opener(self.path).read(positions))
+
+
+def array_record() -> Any:
+    """The reader's class. TFDS installs its package only on Linux."""
+    try:
+        from array_record.python.array_record_module import ArrayRecordReader
+    except ImportError:
+        raise InputError(
+            "This needs the package array_record. Run `pip install array_record`, or where there "
+            "is no build of it, give --data-dir a copy that was prepared as TFRecord files."
+        ) from None
+    return ArrayRecordReader
+
+
+def shard_opener() -> Callable[[Path], Any]:
+    """Opens the shards of one data set, which share a limit on open files."""
+
+    @functools.lru_cache(MOST_OPEN)
+    def reader(path: str) -> Any:
+        return array_record()(path, "readahead_buffer_size:0")
+
+    return lambda path: (
+        TFRecordFile(path) if ".tfrecord" in path.name else ArrayRecordFile(path, reader)
+    )
 
 
 def fields(record: bytes) -> Any:

@@ -6,29 +6,25 @@ import io
 import os
 import re
 import sys
-import tempfile
-import urllib.request
+import urllib.parse
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
 from unittest import mock
 
 import numpy as np
 from PIL import Image
 
-from hhf_jax import progress, storage
-from hhf_jax.data.dataset import (
-    Dataset,
-    Source,
-    natural_order,
-)
+from hhf_jax import download, progress, storage
+from hhf_jax.data import records
+from hhf_jax.data.dataset import Dataset, Source, natural_order
 from hhf_jax.data.tfds_prepared import library, read_prepared
-from hhf_jax.download import TIMEOUT_SECONDS, WRONG_HASH, unreachable
 from hhf_jax.errors import InputError
 
 OFFLINE_ADVICE = "With no network, --dataset digits works, and so do your own images."
-DOWNLOAD_ADVICE = f"--data-dir takes it from any folder. {OFFLINE_ADVICE}"
+ADVICE = f"--data-dir takes it from any folder. {OFFLINE_ADVICE}"
 
 
 @contextlib.contextmanager
@@ -38,32 +34,6 @@ def _quietly() -> Iterator[None]:
         library().disable_progress_bar()
     with contextlib.redirect_stdout(sys.stderr):
         yield
-
-
-def _check_reachable(url: str, target: Path) -> None:
-    """TFDS retries for minutes when there is no network, so ask once first."""
-    try:
-        urllib.request.urlopen(url, timeout=TIMEOUT_SECONDS).close()
-    except OSError as error:
-        raise unreachable(url, error, target, DOWNLOAD_ADVICE) from error
-
-
-def download(url: str, size: int, sha256: str, target: Path) -> Path:
-    """Fetch one archive with TFDS's download manager, which checks its size and hash."""
-    _check_reachable(url, target)
-    tfds = library()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    expected = tfds.download.checksums.UrlInfo(tfds.core.utils.Size(size), sha256, target.name)
-    with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
-        manager = tfds.download.DownloadManager(download_dir=scratch, url_infos={url: expected})
-        try:
-            with _quietly():
-                os.replace(manager.download(url), target)
-        except tfds.download.download_manager.NonMatchingChecksumError as error:
-            raise unreachable(url, OSError(WRONG_HASH), target, DOWNLOAD_ADVICE) from error
-        except Exception as error:
-            raise unreachable(url, error, target, DOWNLOAD_ADVICE) from error
-    return target
 
 
 def find_prepared(name: str, data_dir: str | None) -> Path | None:
@@ -84,12 +54,17 @@ def find_prepared(name: str, data_dir: str | None) -> Path | None:
 def read_tfds(name: str, source: Source) -> Dataset:
     if not re.fullmatch(r"\w[\w.:/-]*", name):
         raise InputError(f"tfds:{name} names no data set. Give one such as tfds:fashion_mnist.")
-    return read_prepared(find_prepared(name, source.data_dir) or _prepare(name, source.data_dir))
+    if (folder := find_prepared(name, source.data_dir)) is None:
+        root = Path(source.data_dir or storage.cache_folder("data"))
+        with storage.waiting_for(root / f".{storage.digest(name)}.lock", f"is preparing {name}"):
+            folder = find_prepared(name, source.data_dir) or _prepare(name, root)
+    return read_prepared(folder)
 
 
-def _prepare(name: str, data_dir: str | None) -> Path:
-    """Run the stock builder. Files that the user put in `data_dir` are not downloaded again."""
-    tfds, root = library(), Path(data_dir or storage.cache_folder("data"))
+def _prepare(name: str, root: Path) -> Path:
+    """Run the stock builder. Files that the user put in `root` are not downloaded again."""
+    tfds = library()
+    records.array_record()  # before any download is wasted
     try:
         builder_class = tfds.core.registered.imported_builder_cls(re.split("[/:]", name)[0])
         builder = tfds.builder(name, data_dir=root, file_format="array_record")
@@ -104,8 +79,6 @@ def _prepare(name: str, data_dir: str | None) -> Path:
             expected[url] = tfds.download.checksums.compute_url_info(local)
             if expected[url].checksum != info.checksum:  # Debian, for one, compresses them anew
                 progress.warn(f"{local} differs from the file that TFDS knows. Using it as it is.")
-        elif len(builder.BUILDER_CONFIGS) <= 1:  # else it may be for another config
-            _check_reachable(url, local)
     progress.note(f"Preparing {name} in {root}.")
     config = tfds.download.DownloadConfig(manual_dir=root, try_download_gcs=False)
     try:
@@ -113,8 +86,11 @@ def _prepare(name: str, data_dir: str | None) -> Path:
             _quietly(),
             _without_tensorflow(builder_class),
             mock.patch.object(builder_class, "url_infos", expected),
+            _downloading_ourselves(root / "downloads", expected),
         ):
             builder.download_and_prepare(download_config=config)
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(
             f"tensorflow-datasets could not prepare {name} ({str(error)[:300]}). Some builders "
@@ -122,6 +98,36 @@ def _prepare(name: str, data_dir: str | None) -> Path:
             f"with --data-dir. {OFFLINE_ADVICE}"
         ) from error
     return Path(builder.data_dir)
+
+
+def _downloading_ourselves(folder: Path, expected: dict[str, Any]) -> Any:
+    """TFDS's own downloads never time out or resume, and their threads outlive Ctrl-C."""
+    from promise import Promise
+
+    tools = library().core.download
+    stock = tools.download_manager.DownloadManager._download
+
+    def fetch(manager: Any, resource: Any) -> Any:
+        url, known = resource.url, expected.get(resource.url)
+        if not url.startswith(("http", "ftp")):  # a bucket or a path
+            return stock(manager, resource)
+        name = (known and known.filename) or urllib.parse.urlsplit(url).path.rpartition("/")[2]
+        target = folder / storage.digest(url) / (name or "index")
+        address = url if target.exists() else _past_google_drive(url)
+        download.fetch(address, known.checksum if known else "", target, ADVICE)
+        manager._recorded_url_infos[url] = known or tools.checksums.compute_url_info(target)
+        return Promise.resolve(library().core.Path(target))
+
+    return mock.patch.object(tools.download_manager.DownloadManager, "_download", fetch)
+
+
+def _past_google_drive(url: str) -> str:
+    """Drive answers with a page to confirm on, which TFDS knows how to get past."""
+    if urllib.parse.urlsplit(url).hostname != "drive.google.com":
+        return url
+    opened = library().core.download.downloader._open_url(url, timeout=download.TIMEOUT_SECONDS)
+    with opened as (response, _):
+        return str(response.url)
 
 
 def _without_tensorflow(builder_class: type) -> contextlib.ExitStack:

@@ -26,16 +26,16 @@ def read_prepared(folder: Path, parts: tuple[str, ...] = tuple(ROLES)) -> Datase
         info = library().builder_from_directory(folder).info
         image_key, label_key, class_names = _keys(info.features, folder)
         shards: list[Any] = []
-        found = {}
+        found, open_shard = {}, records.shard_opener()
         for part in (part for part in parts if part in info.splits):
             files = sorted(folder.glob(f"*-{part}.array_record-*"))
             files = files or sorted(folder.glob(f"*-{part}.tfrecord-*"))
-            opened = [records.open_shard(file) for file in files]
+            opened = [open_shard(file) for file in files]
             if sum(shard.num_records() for shard in opened) != info.splits[part].num_examples:
                 raise ValueError(f"records of the {part} split are missing")
             found[part] = _labelled(opened, len(shards), image_key, label_key)
             shards += opened
-    except InputError:
+    except (InputError, PermissionError):
         raise
     except Exception as error:
         raise storage.damaged(folder, error) from error

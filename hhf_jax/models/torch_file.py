@@ -1,6 +1,7 @@
 """Reading PyTorch state dicts, from .pth, .ckpt or .safetensors files, without PyTorch."""
 
 import math
+import tarfile
 import zipfile
 from collections import OrderedDict
 from pathlib import Path
@@ -38,6 +39,16 @@ class _Tensor(NamedTuple):
         return np.lib.stride_tricks.as_strided(storage[self.offset :], self.shape, strides).copy()
 
 
+class _Parameter:
+    """The oldest files pickle a parameter as an object, whose state starts with its tensor."""
+
+    def __init__(self, tensor: _Tensor | None = None, *_: object) -> None:
+        self.tensor = tensor
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.tensor = state[0] if isinstance(state[0], _Tensor) else self.tensor
+
+
 class _Unpickler(AllowListUnpickler):
     def __init__(self, file: IO[bytes]) -> None:
         allowed = {
@@ -45,7 +56,9 @@ class _Unpickler(AllowListUnpickler):
             "torch._utils._rebuild_tensor": lambda *view: _Tensor(*view),
             "torch._utils._rebuild_tensor_v2": lambda *view: _Tensor(*view[:4]),
             "torch._utils._rebuild_parameter": lambda tensor, *_: tensor,
+            "torch.nn.parameter.Parameter": _Parameter,
             **{f"torch.{name}Storage": name for name in STORAGE_TYPES},
+            **{f"torch.{name}Tensor": name for name in STORAGE_TYPES},
         }
         super().__init__(file, allowed)
         self.dtypes: dict[str, np.dtype] = {}
@@ -64,10 +77,12 @@ def read_state_dict(path: Path) -> dict[str, np.ndarray]:
         if path.stat().st_size > MAX_BYTES:
             raise ValueError(f"it is above the limit of {MAX_BYTES >> 30} GiB")
         with path.open("rb") as file:
-            start = file.read(9)
+            start = file.read(512)
             file.seek(0)
-            if start[8:] == b"{":
+            if start[8:9] == b"{":
                 tensors = safetensors.numpy.load_file(path)
+            elif start[257:262] == b"ustar":
+                tensors = _tensors(*_read_tar(file))
             else:
                 tensors = _tensors(*(_read_zip if start[:2] == b"PK" else _read_legacy)(file))
     except Exception as error:  # a corrupt pickle can raise anything
@@ -100,18 +115,50 @@ def _read_legacy(file: IO[bytes]) -> tuple[Any, dict[str, np.ndarray]]:
     unpickler = _Unpickler(file)
     content, storages = unpickler.load(), {}
     for key in _Unpickler(file).load():
-        dtype = unpickler.dtypes[key]
-        size = int.from_bytes(file.read(8), "little") * dtype.itemsize
-        storages[key] = np.frombuffer(file.read(min(size, MAX_BYTES)), dtype)
+        storages[key] = _sized_array(file, unpickler.dtypes[key])
     return content, storages
+
+
+def _read_tar(file: IO[bytes]) -> tuple[Any, dict[str, np.ndarray]]:
+    """PyTorch's first format, in which torchvision's oldest files are: three members of a tar."""
+    with tarfile.open(fileobj=file, mode="r:") as archive:
+        members: list[Any] = [archive.extractfile(n) for n in ("storages", "tensors", "pickle")]
+        storages = _tar_storages(members[0])
+        tensors = dict(_tar_tensor(members[1]) for _ in range(_Unpickler(members[1]).load()))
+        unpickler: Any = _Unpickler(members[2])
+        unpickler.persistent_load = lambda key: tensors[int(key)]
+        return unpickler.load(), storages
+
+
+def _tar_storages(file: IO[bytes]) -> dict[str, np.ndarray]:
+    storages = {}
+    for _ in range(_Unpickler(file).load()):
+        key, _, kind = _Unpickler(file).load()
+        storages[key] = _sized_array(file, np.dtype(STORAGE_TYPES[kind]))
+    for key, whole, offset, count in _Unpickler(file).load():
+        storages[key] = storages[whole][offset : offset + count]
+    return storages
+
+
+def _tar_tensor(file: IO[bytes]) -> tuple[int, _Tensor]:
+    key, storage, _ = _Unpickler(file).load()
+    rank = int.from_bytes(file.read(8)[:4], "little")
+    *sizes, offset = np.frombuffer(file.read(16 * rank + 8), "<i8").tolist()
+    return key, _Tensor(storage, offset, tuple(sizes[:rank]), tuple(sizes[rank:]))
+
+
+def _sized_array(file: IO[bytes], dtype: np.dtype) -> np.ndarray:
+    size = int.from_bytes(file.read(8), "little") * dtype.itemsize
+    return np.frombuffer(file.read(min(size, MAX_BYTES)), dtype)
 
 
 def _tensors(content: Any, storages: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     for wrapper in ("state_dict", "model_state_dict", "model"):
         if isinstance(content.get(wrapper), dict):
             content = content[wrapper]
+    found = {name: x.tensor if isinstance(x, _Parameter) else x for name, x in content.items()}
     return {
         str(name): tensor.read(storages[tensor.storage])
-        for name, tensor in content.items()
+        for name, tensor in found.items()
         if isinstance(tensor, _Tensor)
     }

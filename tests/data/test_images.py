@@ -55,6 +55,15 @@ def test_an_unreadable_image_is_named(tmp_path, content):
         images.read(tmp_path / "bad.png", 8)
 
 
+def test_a_jpeg_that_is_cut_short_reads_as_far_as_it_goes(capsys):
+    noise = Image.fromarray(np.random.default_rng(0).integers(0, 256, (64, 64), np.uint8))
+    content = saved(noise, "JPEG").getvalue()
+    whole, cut = (images.read(io.BytesIO(x), 64, "a.jpg") for x in (content, content[:-500]))
+    np.testing.assert_array_equal(cut[:32], whole[:32])
+    assert (cut[-1] == 128).all()
+    assert "a.jpg is cut short" in capsys.readouterr().err
+
+
 def test_too_many_pixels_are_refused():
     with pytest.raises(InputError, match="limit of 178,956,970 pixels"):
         images.read(saved(Image.new("1", (14_000, 14_000)), "PNG"), 8)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import hashlib
+import os
 import pickle
+import sys
 import tarfile
 
 import numpy as np
@@ -14,6 +16,7 @@ from hhf_jax.data.dataset import Source
 from tests import samples
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (30, 32, 32, 3), np.uint8)
+READER = "array_record.python.array_record_module"
 LABELS = np.arange(30) % 5
 
 
@@ -62,14 +65,13 @@ def test_cifar_s_pickles_cannot_run_code(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-def test_cifar_downloads_through_tfds_or_says_where_to_put_it(tmp_path, monkeypatch):
+def test_cifar_downloads_or_says_where_to_put_it(tmp_path, monkeypatch):
     _, archive = write_cifar(tmp_path, "cifar100", "binary")
     with samples.serving(archive.parent) as url:
         monkeypatch.setattr(cifar, "HOME", url)
         with pytest.raises(InputError, match="wrong SHA-256"):
             sources.load(Source("cifar100", str(tmp_path / "a")))
         real = {
-            "size": archive.stat().st_size,
             "sha256": hashlib.sha256(archive.read_bytes()).hexdigest(),
         }
         monkeypatch.setitem(
@@ -103,7 +105,9 @@ def prepare_tfds(root, name, features, splits, config=None):
         "_info": lambda self: tfds.core.DatasetInfo(
             builder=self, features=tfds.features.FeaturesDict(features)
         ),
-        "_split_generators": lambda self, _: {k: enumerate(v) for k, v in splits.items()},
+        "_split_generators": lambda self, manager: {
+            k: enumerate(v) for k, v in (splits(manager) if callable(splits) else splits).items()
+        },
         "_generate_examples": lambda self: None,
     }
     with tfds.core.registered.skip_registration():
@@ -124,16 +128,54 @@ def prepare_cifar(root):
     return prepare_tfds(root, "cifar10", features, {"train": rows[:25], "test": rows[25:]})
 
 
-def test_a_prepared_tfds_copy_reads_in_its_original_order_from_either_format(tmp_path):
+def test_a_prepared_tfds_copy_reads_in_its_original_order_from_either_format(tmp_path, monkeypatch):
     assert_is_our_cifar(prepare_cifar(tmp_path))
     for path in tmp_path.glob("cifar10/*/*.array_record-*"):
         framed = [
             len(r).to_bytes(8, "little") + bytes(4) + r + bytes(4)
-            for r in records.open_shard(path).read_all()
+            for r in records.array_record()(str(path)).read_all()
         ]
         path.with_name(path.name.replace("array_record", "tfrecord")).write_bytes(b"".join(framed))
         path.unlink()
+    monkeypatch.delattr("os.pread")  # as on Windows
+    monkeypatch.setitem(sys.modules, READER, None)
     assert_is_our_cifar(sources.load(Source("cifar10", str(tmp_path))))
+
+
+def test_a_missing_array_record_package_is_named_and_not_called_damage(tmp_path, monkeypatch):
+    prepare_cifar(tmp_path)
+    monkeypatch.setitem(sys.modules, READER, None)
+    with pytest.raises(InputError, match=r"^This needs the package array_record"):
+        sources.load(Source("cifar10", str(tmp_path)))
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="counts open files in /proc")
+def test_only_a_few_shards_stay_open(tmp_path, monkeypatch):
+    monkeypatch.setattr(records, "MOST_OPEN", 3)
+    monkeypatch.setattr(
+        tfds_prepared.library().core.utils.shard_utils.ShardConfig,
+        "get_number_shards",
+        lambda _, total_size, num_examples, *rest, **more: num_examples,
+    )
+    dataset = prepare_cifar(tmp_path)
+    assert len(list(tmp_path.glob("cifar10/*/*.array_record-*"))) == 30
+    assert_is_our_cifar(dataset)
+    held = [os.path.realpath(entry.path) for entry in os.scandir("/proc/self/fd")]
+    assert sum(path.startswith(str(tmp_path)) for path in held) == 3
+
+
+def test_a_tfds_builder_downloads_through_our_own_path(tmp_path):
+    kinds = tfds_prepared.library().features
+    features = {"image": kinds.Image(), "label": kinds.ClassLabel(num_classes=5)}
+    with samples.flaky_server(PIXELS.tobytes(), ["cut", 503]) as server:
+
+        def splits(manager):
+            pixels = np.fromfile(manager.download(server.url), np.uint8).reshape(PIXELS.shape)
+            return {"train": [{"image": pixels[n], "label": LABELS[n]} for n in range(30)]}
+
+        found = prepare_tfds(tmp_path, "fetched", features, splits).items.read(np.arange(30), 32)
+    assert sorted(map(bytes, found)) == sorted(map(bytes, PIXELS))
+    assert server.starts == [0, PIXELS.size // 2, PIXELS.size // 2]
 
 
 def test_an_unknown_tfds_name_is_explained(tmp_path):

@@ -17,7 +17,11 @@ from tests import samples
 from tests.golden.seeded_weights import seeded_state_dict
 
 TENSORS = {"a.weight": np.arange(6, dtype="f4").reshape(2, 3), "a.bias": np.ones(2, "f4")}
-WRITERS = [samples.save_pth, lambda path, tensors: safetensors.numpy.save_file(tensors, path)]
+WRITERS = [
+    samples.save_pth,
+    samples.save_tar,
+    lambda path, tensors: safetensors.numpy.save_file(tensors, path),
+]
 
 
 @pytest.mark.parametrize("write", WRITERS)
@@ -40,7 +44,7 @@ def test_a_mangled_file_gives_tensors_or_a_clear_error(tmp_path, data, write):
     if write:
         write(path, TENSORS)
     with (path if write else weights.imagenet_file("efficientnet_lite0")).open("rb") as file:
-        content = file.read(2000)
+        content = file.read(6000 if write else 2000)
     path.write_bytes(data.draw(samples.mutations(content)))
     with contextlib.suppress(InputError):
         assert all(isinstance(tensor, np.ndarray) for tensor in read_state_dict(path).values())
@@ -72,7 +76,7 @@ def test_a_download_is_checked_kept_and_explained_when_it_fails(tmp_path, monkey
         point_at(url + "w.pth", "0" * 64)
         with pytest.raises(InputError, match="wrong SHA-256"):
             weights.imagenet_file("resnet18")
-        assert not list((tmp_path / "cache" / "weights").iterdir())
+        assert not [p for p in (tmp_path / "cache" / "weights").iterdir() if p.suffix != ".lock"]
         point_at(url + "w.pth", hashlib.sha256(content).hexdigest())
         weights.imagenet_file("resnet18")
     kept = weights.imagenet_file("resnet18")
