@@ -4,7 +4,9 @@ import argparse
 import json
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,13 @@ import jax
 
 from hhf_jax import InputError, progress, runtime, storage
 from hhf_jax.training import presets, runs
-from hhf_jax.training.run_folder import Run, dataset_name, existing_run
+from hhf_jax.training.config import Config
+from hhf_jax.training.monitor import NotFiniteError
+from hhf_jax.training.run_folder import dataset_name, existing_run
 
 Settings = dict[str, Any]  # fields of `Config`; those left out come from the preset
+Record = dict[str, Any]
+FAILURE = "failure.txt"
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -24,7 +30,13 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--data-dir", metavar="DIR", help="where the data sets are")
     add("--runs", type=Path, default=Path("runs/grid"), metavar="DIR", help="for the run folders")
-    add("--results", type=Path, default=Path("runs/tables"), metavar="DIR", help="for the tables")
+    add(
+        "--results",
+        type=Path,
+        default=Path("runs/tables"),
+        metavar="DIR",
+        help="for the tables",
+    )
     add(
         "--shard",
         type=int,
@@ -39,8 +51,12 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 @dataclass(frozen=True)
 class Grid:
+    """A job is done once its run has ended, or a record of the same config is among `results`."""
+
     root: Path
     data_dir: str | None
+    results: Path
+    eval_every: int | None = None
 
     def folder(self, settings: Settings) -> Path:
         """Named after what differs from the preset, so that tables share their common runs."""
@@ -50,31 +66,48 @@ class Grid:
         )
         changed, before = (asdict(c) | dict(c.loss_options) for c in (config, usual))
         named = ("bits", "seed", "loss_options")
-        extras = [f"{k}={v}" for k, v in changed.items() if v != before[k] and k not in named]
+        extras = [f"{k}={v}" for k, v in changed.items() if v != before.get(k) and k not in named]
         parts = [config.loss, f"{config.bits}bit", *extras, f"seed{config.seed}"]
         return self.root / config.preset / dataset_name(config).replace(":", "-") / "_".join(parts)
 
+    def record(self, settings: Settings) -> Record | None:
+        """A finished job's whole config, with its `scores` or its `failure`."""
+        folder, config = self.folder(settings), presets.resolve(settings)
+        portable = replace(config, dataset=dataset_name(config), data_dir=None)
+        if (folder / "metrics.json").exists():
+            run = existing_run(folder, config)  # refuses a run of an older recipe
+            if run is None or run.config.dataset != config.dataset:
+                raise InputError(f"{folder} holds a run on other data. Choose another --runs.")
+            return {"config": asdict(portable), "scores": run.metrics()}
+        if (folder / FAILURE).exists():
+            return {"config": asdict(portable), "failure": (folder / FAILURE).read_text()}
+        return next((record for known, record in self._recorded if known == portable), None)
+
+    @cached_property
+    def _recorded(self) -> list[tuple[Config, Record]]:
+        lines = (path.read_text().splitlines() for path in sorted(self.results.glob("*.jsonl")))
+        records = map(json.loads, chain.from_iterable(lines))
+        return [(Config.from_json(record["config"]), record) for record in records]
+
     def scores(self, settings: Settings) -> dict[str, Any] | None:
-        folder = self.folder(settings)
-        if not (folder / "metrics.json").exists():
-            return None
-        config = presets.resolve(settings)
-        run = existing_run(folder, config)  # refuses a run of an older recipe
-        if run is None or run.config.dataset != config.dataset:
-            raise InputError(f"{folder} holds a run on other data. Choose another --runs.")
-        return run.metrics()
+        return (self.record(settings) or {}).get("scores")
 
     def cell(self, settings: Settings) -> str:
-        return f"{scores['map']:.3f}" if (scores := self.scores(settings)) else "–"
+        if (record := self.record(settings)) is None:
+            return "–"
+        return f"{record['scores']['map']:.3f}" if "scores" in record else "failed"
 
-    def run(self, settings: Settings) -> dict[str, Any]:
-        if scores := self.scores(settings):
-            return scores
-        config = presets.resolve(settings | {"data_dir": self.data_dir})
-        try:
-            return runs.train(config, self.folder(settings), runs.Options())
-        finally:
-            jax.clear_caches()  # or compiled steps pile up
+    def run(self, settings: Settings) -> Record | None:
+        """A run that diverges is a result too, so it is recorded and not tried again."""
+        if self.record(settings) is None:
+            config = presets.resolve(settings | {"data_dir": self.data_dir})
+            try:
+                runs.train(config, self.folder(settings), runs.Options(eval_every=self.eval_every))
+            except NotFiniteError as error:
+                storage.write_text(self.folder(settings) / FAILURE, f"NaN by step {error.step}")
+            finally:
+                jax.clear_caches()  # or compiled steps pile up
+        return self.record(settings)
 
     def run_all(self, jobs: Iterable[Settings]) -> list[str]:
         """Run what can be run, and return why the rest could not."""
@@ -88,18 +121,10 @@ class Grid:
 
     def list_jobs(self, jobs: Iterable[Settings]) -> None:
         for settings in jobs:
-            print("done" if self.scores(settings) else "todo", self.folder(settings))
+            print("done" if self.record(settings) else "todo", self.folder(settings))
 
     def write_records(self, jobs: Iterable[Settings], path: Path) -> None:
-        """A line for each finished run: its whole config, and its scores."""
-        finished = [Run.open(self.folder(settings)) for settings in jobs if self.scores(settings)]
-        portable = [
-            asdict(r.config) | {"dataset": dataset_name(r.config), "data_dir": None}
-            for r in finished
-        ]
-        records = [
-            {"config": c, "scores": r.metrics()} for c, r in zip(portable, finished, strict=True)
-        ]
+        records = filter(None, map(self.record, jobs))
         storage.write_text(path, "".join(json.dumps(record) + "\n" for record in records))
 
 
@@ -112,7 +137,7 @@ def main(
         parser.error("--shard I N needs I from 0 to N - 1")
     runtime.prepare()
     try:
-        failures = work(args, Grid(args.runs, args.data_dir))
+        failures = work(args, Grid(args.runs, args.data_dir, args.results))
     except InputError as error:
         failures = [str(error)]
     except KeyboardInterrupt:

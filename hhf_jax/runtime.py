@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import logging
+import os
 import platform
 import warnings
 
@@ -12,8 +13,10 @@ M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
 HOLES, HOLE_BYTES, WALL_BYTES = 32, 32 << 20, 1 << 20
 
 
-def prepare(*, keep_memory: bool = True) -> None:
-    """Call before the first computation."""
+def prepare(*, keep_memory: bool = True, share_gpu: bool = False) -> None:
+    """Call before the first computation. Unless told to share, JAX takes 75% of a GPU's memory."""
+    if share_gpu:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if keep_memory:
         keep_freed_memory()
 

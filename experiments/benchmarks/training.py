@@ -124,7 +124,7 @@ def _head_epoch() -> Case:
         _their_trainer(config, torch_models.network(None, variables)),
     )
     schedule = Schedule(np.arange(50_000), 85, True, 1, 0)
-    feed = Feed(Embeddings(features), labels.astype(np.int32), schedule, 0, False)
+    feed = Feed(Embeddings(features), labels.astype(np.int32), schedule)
     x, y, order = (
         torch.from_numpy(features),
         torch.tensor(labels),

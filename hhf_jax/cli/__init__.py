@@ -34,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
     from hhf_jax import progress, runtime
 
-    runtime.prepare(keep_memory=args.command is not serve.run)  # a server gives memory back
+    serving, training = args.command is serve.run, args.command is train.run
+    runtime.prepare(keep_memory=not serving, share_gpu=not training)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names may be in any encoding
     try:

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -43,7 +44,7 @@ def start(args: argparse.Namespace) -> "Options":
     cluster = (args.coordinator, args.processes, args.process_id)
     if args.distributed or cluster != (None, None, None):
         devices.join_cluster(*cluster)
-    return Options(args.workers, args.skip_unreadable, getattr(args, "tensorboard", False))
+    return Options(**{f.name: getattr(args, f.name, f.default) for f in fields(Options)})
 
 
 def print_scores(scores: dict[str, Any], args: argparse.Namespace) -> None:

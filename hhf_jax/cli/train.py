@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dataset", metavar="D", help=f"{DATASETS}, or a folder, table, list or .npz file")
     add("--data-dir", metavar="DIR", help="where the data set or its images are")
     add("--bits", type=int, metavar="K", help="code length, 1 to 256 (48)")
-    add("--preset", metavar="NAME", help="paper, cpu or tuned. Every other flag overrides it")
+    add("--preset", metavar="NAME", help="paper, cpu, tuned or finetune. Flags override it")
     add("--out", type=Path, metavar="RUN", help="the run folder (under runs/)")
     add("--seed", type=int, metavar="N", help="for the starting weights and the batches (0)")
     _add_data(parser.add_argument_group("data").add_argument)
@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_model(parser.add_argument_group("model").add_argument)
     _add_optimizer(parser.add_argument_group("optimizer").add_argument)
     flags.add_execution(parser)
+    add("--eval-every", type=flags.positive, metavar="N", help="also log mAP every N epochs")
     add("--tensorboard", action="store_true", help="also log to RUN/tensorboard")
     add("--dry-run", action="store_true", help="print the resolved config and stop")
     aliases.add_arguments(parser)
@@ -67,6 +68,10 @@ def _add_model(add: Any) -> None:
     add("--freeze", action=SWITCH, help="train the head alone, on cached features")
     add("--image-size", type=int, metavar="N", help="images are resized to N x N")
     add("--flip", action=SWITCH, help="mirror training images at random")
+    add("--crop", type=float, metavar="X", help="crop at random, keeping at least this much (1)")
+    add(
+        "--statistics", metavar="NAME", help="of the backbone's BatchNorm: batch, stored or rebased"
+    )
     add("--hidden", type=_widths, metavar="N,...", help="the head's hidden widths, or none")
     add("--dropout", type=float, metavar="X", help="on the features that enter the head")
     add("--code-norm", action=SWITCH, help="end the head with BatchNorm")
@@ -82,6 +87,8 @@ def _add_optimizer(add: Any) -> None:
     add("--backbone-rate", type=float, metavar="X", help="the backbone's multiple of that")
     add("--proxy-learning-rate", type=float, metavar="X", help="0 fixes the proxies")
     add("--weight-decay", type=float, metavar="X")
+    add("--clip-norm", type=float, metavar="X", help="clip the gradient to this norm (0: never)")
+    add("--head-steps", type=int, metavar="N", help="first fit the head to frozen features")
     add("--schedule", metavar="NAME", help="step, cosine or warmup-cosine")
     add(
         "--patience",

@@ -21,7 +21,7 @@ class Plan(NamedTuple):
 
     rows: np.ndarray
     where: np.ndarray  # False for padding, which repeats a real row
-    seeds: np.ndarray  # uint32; the lowest bit decides a flip
+    seeds: np.ndarray  # uint32: each row's randomness, for augmentation and dropout
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from jax import Array, lax
 from hhf_jax.models.convolution import convolve
 from hhf_jax.models.windows import Padding
 
+MOMENTS = "moments"  # a collection in which BatchNorm, outside training, reports what it is given
+
 
 class Training(NamedTuple):
     """What layers must know of a training batch. Outside training they are given None."""
@@ -83,6 +85,9 @@ class BatchNorm(nn.Module):
             unbiased = var * count / jnp.maximum(count - 1, 1)
             running_mean.value += (1 - self.momentum) * (mean - running_mean.value)
             running_var.value += (1 - self.momentum) * (unbiased - running_var.value)
+        elif self.is_mutable_collection(MOMENTS) and not self.is_initializing():
+            _, *seen = _moments(x, Training(jnp.ones(len(x), bool), jnp.zeros(0)))
+            self.put_variable(MOMENTS, "input", (*seen, self.epsilon))
         gain = scale * lax.rsqrt(var + self.epsilon)
         return (x * gain + (bias - mean * gain)).astype(x.dtype)
 

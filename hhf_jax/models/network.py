@@ -32,11 +32,13 @@ class Network(nn.Module):
     head: Head
     backbone: str | None = None
     dtype: str = "float32"  # of the backbone's activations; weights and the head stay float32
+    stored_statistics: bool = False  # the backbone's BatchNorm ignores the batch, in training too
 
     @nn.compact
     def __call__(self, x: Array, training: Training | None = None) -> Array:
         if self.backbone is not None:
             backbone = BACKBONES[self.backbone]
             body = backbone.module.clone(parent=self, name="body")
-            x = body(backbone.normalise(x).astype(self.dtype), training)
+            x = backbone.normalise(x).astype(self.dtype)
+            x = body(x, None if self.stored_statistics else training)
         return self.head(x.astype(jnp.float32), training)

@@ -117,6 +117,12 @@ def with_backbone(variables: Variables, backbone: Variables | None) -> Variables
     return merged
 
 
+def without_backbone(variables: Variables) -> tuple[Variables, Variables]:
+    """The inverse of `with_backbone`."""
+    rest = {kind: dict(tree) for kind, tree in variables.items()}
+    return rest, {kind: tree.pop("body") for kind, tree in rest.items() if "body" in tree}
+
+
 def save(path: Path, variables: Variables) -> None:
     """Write a safetensors file, which `restore` checks against the variables' `digest`."""
     with storage.replacing(path) as file:

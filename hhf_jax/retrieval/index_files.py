@@ -7,6 +7,7 @@ kill or a full disk at any moment leaves the last index whole.
 import json
 import os
 import re
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -64,7 +65,8 @@ def write(folder: Path, contents: Contents) -> None:
     used = {entry["name"] for entry in (*files.values(), manifest["model"]) if entry}
     for path in folder.iterdir():
         if DATA_FILE.fullmatch(path.name) and path.name not in used:
-            path.unlink()
+            with suppress(PermissionError):  # on Windows, while a reader has it mapped
+                path.unlink()
 
 
 def _write_column(stem: Path, column: np.ndarray) -> dict[str, Any]:

@@ -40,7 +40,7 @@ def update(encoder: Encoder, root: Path, folder: Path, workers: int | None = Non
         codes = np.zeros((len(names), -(-encoder.bits // 32)), np.uint32)
         coded_at, removed = np.full_like(stamps, NEVER), 0  # the stamp that each code was made at
         if index_files.exists(folder):
-            old = index_files.read(folder)
+            old = index_files.read(folder, mmap=False)  # Windows cannot delete a mapped file
             rows = _earlier_rows(old, names, stamps, encoder, root, folder)
             kept = np.flatnonzero(rows >= 0)
             codes[kept], coded_at[kept] = old.codes[rows[kept]], np.asarray(old.stamps)[rows[kept]]

@@ -20,6 +20,7 @@ CHOICES: dict[str, Collection[str]] = {
     "loss": OBJECTIVES,
     "protocol": PROTOCOLS,
     "optimizer": ("sgd", "adamw"),
+    "statistics": ("batch", "stored", "rebased"),
     "schedule": ("step", "cosine", "warmup-cosine"),
     "precision": ("float32", "bfloat16"),
     "proxy_init": ("random", "codebook", "semantic", "hadamard"),
@@ -29,7 +30,8 @@ RANGES = {
     "min_steps": (0, 10**9), "top_n": (1, math.inf), "patience": (1, math.inf),
     "seed": (0, 2**32 - 1), "split_seed": (0, 2**32 - 1), "dropout": (0, 0.95),
     "beta": (0, 1e6), "learning_rate": (0, 1e30), "proxy_learning_rate": (0, 1e6),
-    "backbone_rate": (0, 1e6), "weight_decay": (0, 1e6),
+    "backbone_rate": (0, 1e6), "weight_decay": (0, 1e6), "clip_norm": (0, 1e6),
+    "crop": (0.01, 1), "head_steps": (0, 10**9),
 }  # fmt: skip
 
 
@@ -51,6 +53,8 @@ class Config(Source):
     freeze: bool = False
     image_size: int = 224
     flip: bool = True
+    crop: float = 1.0  # the least share of an image's area that a random crop keeps
+    statistics: str = "batch"  # what a training backbone's BatchNorm normalises by
     precision: str = "float32"
     hidden: tuple[int, ...] = ()
     dropout: float = 0.0
@@ -61,7 +65,9 @@ class Config(Source):
     backbone_rate: float = 1.0  # the backbone's learning rate, as a multiple of the head's
     proxy_learning_rate: float = 0.01
     weight_decay: float = 5e-4
+    clip_norm: float = 0.0  # 0: gradients are not clipped
     schedule: str = "step"
+    head_steps: int = 0  # taken on frozen features, before a backbone starts to train
     epochs: int = 100
     min_steps: int = 0  # a small set gets more epochs, to take this many steps
     batch_size: int = 85
@@ -105,7 +111,9 @@ class Config(Source):
 
     def network(self, *, head_only: bool = False) -> Network:
         head = Head(self.bits, self.hidden, self.dropout, self.code_norm)
-        return Network(head, None if head_only else self.backbone, self.precision)
+        return Network(
+            head, None if head_only else self.backbone, self.precision, self.statistics == "stored"
+        )
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Config":

@@ -27,6 +27,10 @@ def join_cluster(coordinator: str | None, processes: int | None, process_id: int
         options["cluster_detection_method"] = "deactivate"
         if _is_loopback(coordinator.rpartition(":")[0]):  # else it listens on every interface
             options["coordinator_bind_address"] = coordinator
+    # Only process 0 writes that cache. On the next run it would load while the others compile, and
+    # all would hang.
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     try:
         jax.distributed.initialize(coordinator, processes, process_id, **options)
     except ValueError as error:

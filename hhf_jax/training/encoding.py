@@ -13,6 +13,16 @@ from hhf_jax.data.items import Readable
 from hhf_jax.models.weights import Variables
 
 
+def in_float32(apply: Callable[..., Any]) -> Callable[[Variables, Any], Any]:
+    """A TPU would round each product's operands to bfloat16, and a GPU to TF32. That flips bits."""
+
+    def exact(variables: Variables, inputs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return apply(variables, inputs)
+
+    return exact
+
+
 class Forward:
     """`apply(variables, inputs)`, always on batches of one size.
 
@@ -26,7 +36,7 @@ class Forward:
         # A CPU is fastest while a batch's activations stay in its cache.
         pixels = (4 if dispatch.on_cpu() else 128) * 224 * 224
         self.batch_size = int(np.clip(pixels // max(self.image_size**2, 1), 1, 256))
-        self._apply = dispatch.serial_kernel(lambda variables, inputs: apply(variables, inputs))
+        self._apply = dispatch.serial_kernel(in_float32(apply))
         self._turn = count()
         self.load(variables)
 

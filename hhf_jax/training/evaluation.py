@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from hhf_jax import metrics, progress
+from hhf_jax.data.augmentation import Augmentation
+from hhf_jax.data.batches import Schedule
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Items
 from hhf_jax.data.protocols import PROTOCOLS
@@ -16,8 +18,10 @@ from hhf_jax.training import devices
 from hhf_jax.training.config import Config
 from hhf_jax.training.encoding import Forward
 from hhf_jax.training.features import cached_features
+from hhf_jax.training.feed import Feed
 from hhf_jax.training.monitor import COLLAPSED_BIAS, collapse_warning
 from hhf_jax.training.run_folder import dataset_name
+from hhf_jax.training.step import State
 
 
 @dataclass(frozen=True)
@@ -44,14 +48,18 @@ class Task:
         self.config, self.dataset, self.split, self.workers = config, dataset, split, workers
         self.network = config.network(head_only=not config.trains_backbone)
         self.inputs: Items = dataset.items
-        if frozen is not None and config.backbone is not None:
+        if frozen is not None:
             roles = [split.query, split.database, *([split.train, split.validation] * training)]
-            rows = np.unique(np.concatenate(roles))
-            self.inputs = cached_features(
-                dataset.items, rows, config.backbone, frozen, config.image_size, workers
-            )
+            self.inputs = self.features(frozen, np.concatenate(roles))
         size = config.image_size if config.trains_backbone else None
         self._forward = Forward(self.network.apply, {}, size)
+
+    def features(self, backbone: Variables, rows: np.ndarray) -> Items:
+        """What `backbone` makes of the images, of which at least `rows` are filled in."""
+        name, size = str(self.config.backbone), self.config.image_size
+        return cached_features(
+            self.dataset.items, np.unique(rows), name, backbone, size, self.workers
+        )
 
     def encode(self, variables: Variables, rows: np.ndarray) -> np.ndarray:
         """Real-valued codes. Each process encodes its share, and all get the whole."""
@@ -61,18 +69,47 @@ class Task:
         )
         return devices.gather_rows(np.concatenate([codes for _, codes in batches]), len(rows))
 
-    def validate(self, variables: Variables) -> float:
-        """mAP of the held-out training rows against the others."""
-        sides, labels = (self.split.validation, self.split.train), self.dataset.labels
-        queries, database = (self.encode(variables, rows) for rows in sides)
-        return float(metrics.mean_average_precision(queries, database, *(labels[r] for r in sides)))
+    def feed(self, schedule: Schedule) -> Feed:
+        config, labels = self.config, self.dataset.labels_among(self.split.seen_classes)
+        augmentation = Augmentation(config.flip, config.crop)
+        return Feed(self.inputs, labels, schedule, config.image_size, augmentation, self.workers)
+
+    def progress(self, state: State, epoch: int, every: int | None) -> dict[str, float]:
+        """Validation mAP if the run stops on it, and the run's own mAP every so many epochs."""
+        split, scores = self.split, {}
+        if self.config.patience:
+            scores["validation_map"] = self._map(
+                state, split.validation, split.train, self.dataset.labels
+            )
+        if every and epoch % every == 0:
+            labels = self.dataset.labels_among(split.scored_classes)
+            scores["map"] = self._map(state, split.query, split.database, labels, self.top_n)
+        return scores
+
+    def _map(
+        self,
+        state: State,
+        queries: np.ndarray,
+        database: np.ndarray,
+        labels: np.ndarray,
+        top_n: int | None = None,
+    ) -> float:
+        variables = devices.to_host(state.variables)
+        codes = (self.encode(variables, rows) for rows in (queries, database))
+        return float(
+            metrics.mean_average_precision(*codes, labels[queries], labels[database], top_n=top_n)
+        )
+
+    @property
+    def top_n(self) -> int:
+        size = len(self.split.database)
+        return min(self.config.top_n or self.dataset.top_n or size, size)
 
     def evaluate(self, variables: Variables) -> Evaluation:
         config, split = self.config, self.split
         queries, database = (self.encode(variables, rows) for rows in (split.query, split.database))
         labels = self.dataset.labels_among(split.scored_classes)
-        size = len(database)
-        top_n = min(config.top_n or self.dataset.top_n or size, size)
+        size, top_n = len(database), self.top_n
         packed = ranking.prepare(queries, database, labels[split.query], labels[split.database])
         counts = counting.count(*packed, top_n)
         eta_global, eta_local = metrics.distance_ratios(database, labels[split.database])

@@ -17,7 +17,7 @@ from hhf_jax.models import weights
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.training.encoding import Forward
 
-PREPROCESSING = 1  # part of the key: raise it when decoding or resizing changes
+PREPROCESSING = 2  # part of the key: raise it when decoding, resizing or arithmetic changes
 FLUSH_SECONDS = 5
 COPIED_AT_ONCE = 4096
 SUPERSEDED = 0.9  # an older cache is deleted once a new one has this share of its files
@@ -44,14 +44,7 @@ def cached_features(
     model, versions = (name, weights.digest(variables), size), items.versions()
     content = items.identity() if versions is None else versions
     folder = storage.cache_folder("features", storage.digest(PREPROCESSING, content, *model))
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock")
-    try:
-        held = lock.acquire(timeout=2)
-    except filelock.Timeout:
-        progress.note("Waiting for another process that is computing the same features.")
-        held = lock.acquire()
-    with held:
+    with storage.waiting_for(folder / ".lock", "is computing the same features"):
         if (cached := _open(folder, len(items))) is None:
             sample = jax.ShapeDtypeStruct((1, size, size, 3), np.uint8)
             cached = _create(folder, len(items), jax.eval_shape(apply, variables, sample).shape[1])

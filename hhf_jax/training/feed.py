@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hhf_jax.data.augmentation import Augmentation
 from hhf_jax.data.batches import Plan, Schedule, prefetch
 from hhf_jax.data.items import Items
 from hhf_jax.training import devices
@@ -20,8 +21,8 @@ class Feed:
     items: Items
     labels: np.ndarray
     schedule: Schedule
-    image_size: int
-    flip: bool
+    image_size: int = 0
+    augmentation: Augmentation | None = None
     workers: int | None = None
 
     @property
@@ -48,9 +49,8 @@ class Feed:
         rows, seeds = devices.local_share(plan.rows[full]), devices.local_share(plan.seeds[full])
         where = devices.local_share(plan.where[full], padding=False)
         inputs = self.items.read(rows.ravel(), self.image_size)
-        if self.flip:
-            flipped = seeds.ravel() % 2 == 1
-            inputs[flipped] = inputs[flipped, :, ::-1]
+        if self.augmentation:
+            self.augmentation.apply(inputs, seeds.ravel())
         return Batch(
             inputs.reshape(*rows.shape, *inputs.shape[1:]), self.labels[rows], where, seeds
         ), count

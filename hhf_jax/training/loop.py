@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from hhf_jax import progress
-from hhf_jax.models.weights import Variables
 from hhf_jax.training import checkpoints, devices
 from hhf_jax.training.feed import Feed
 from hhf_jax.training.monitor import Monitor, NotFiniteError
@@ -33,10 +32,13 @@ def fit(
     step: Step,
     state: State,
     feed: Feed,
-    validate: Callable[[Variables], float] | None,
+    measure: Callable[[State, int], dict[str, float]],
     tensorboard: bool,
 ) -> State:
-    """Train from `state` to the end, and return the final state on the host."""
+    """Train from `state` to the end, and return the final state on the host.
+
+    `measure` gives any scores to log at the end of an epoch, from the state and the epoch's number.
+    """
     done, earlier = int(state.step), None
     advance, state, saver = devices.parallel(step), devices.replicate(state), _Saver(run)
     with closing(Monitor(run, done, tensorboard)) as monitor, _deferring_signals() as caught:
@@ -47,8 +49,7 @@ def fit(
                 monitor.show(done, earlier)
             done, earlier = done + count, totals
             if epoch_ended := done % run.facts.steps_per_epoch == 0:
-                score = validate(devices.to_host(state.variables)) if validate else None
-                monitor.end_epoch(done, totals, score)
+                monitor.end_epoch(done, totals, measure(state, done // run.facts.steps_per_epoch))
                 if monitor.stalled():
                     progress.note("Stopping: validation mAP is no longer rising.")
                     break

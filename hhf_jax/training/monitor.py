@@ -17,6 +17,7 @@ DAY = 86_400
 
 class NotFiniteError(InputError):
     def __init__(self, step: int) -> None:
+        self.step = step
         super().__init__(
             f"The loss or the weights were no longer finite at step {step}, so training stopped. "
             "Any earlier checkpoint is kept. Try a lower --learning-rate."
@@ -53,9 +54,8 @@ class Monitor:
                 "--preset cpu, which takes minutes. Ctrl-C saves this run.",
             )
 
-    def end_epoch(self, step: int, totals: Totals, validation_map: float | None) -> None:
-        entry = self._summary(step, totals)
-        entry |= {} if validation_map is None else {"validation_map": validation_map}
+    def end_epoch(self, step: int, totals: Totals, scores: dict[str, float]) -> None:
+        entry = self._summary(step, totals) | scores
         self.entries.append(entry)
         if not self.writes:
             return
@@ -64,7 +64,12 @@ class Monitor:
             for name in set(entry) - {"epoch", "step"}:
                 self.board.add_scalar(name, entry[name], step)
         epochs = self.run.facts.steps // self.run.facts.steps_per_epoch
-        if epochs <= 30 or entry["epoch"] == epochs or time.monotonic() - self.spoke_at > 2:
+        if (
+            epochs <= 30
+            or entry["epoch"] == epochs
+            or "map" in scores
+            or time.monotonic() - self.spoke_at > 2
+        ):
             self.spoke_at = time.monotonic()
             progress.note(f"epoch {entry['epoch']}/{epochs}: {_terms(entry)}")
         if entry["epoch"] > epochs / 4 and entry["bit_bias"] > COLLAPSED_BIAS:
@@ -112,6 +117,7 @@ def _terms(entry: dict[str, Any]) -> str:
     text = "loss {loss:.4g} (metric {metric_loss:.4g}, quantisation {quantization_loss:.4g}), "
     text += "bit bias {bit_bias:.2f}, {distinct_codes:.0f} codes a batch"
     text += ", validation mAP {validation_map:.4f}" if "validation_map" in entry else ""
+    text += ", mAP {map:.4f}" if "map" in entry else ""
     return text.format(**entry)
 
 

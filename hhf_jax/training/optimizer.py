@@ -52,7 +52,10 @@ def make_optimizer(
         return {name: name for name in params}
 
     rates = {"head": config.learning_rate, "body": config.learning_rate * config.backbone_rate}
-    parts = [optax.partition({name: group(rate) for name, rate in rates.items()}, part_names)]
+    model = optax.partition({name: group(rate) for name, rate in rates.items()}, part_names)
+    if config.clip_norm:
+        model = optax.chain(optax.clip_by_global_norm(config.clip_norm), model)
+    parts = [model]
     if proxies is not None:
         parts.append(optim.track_proxies(proxies, group(config.proxy_learning_rate)))
     return optax.chain(*parts)

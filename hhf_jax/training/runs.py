@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,9 @@ from hhf_jax.models.weights import Variables
 from hhf_jax.training import checkpoints, details, devices, loop
 from hhf_jax.training.config import Config
 from hhf_jax.training.evaluation import Task
-from hhf_jax.training.feed import Feed
+from hhf_jax.training.head_first import fit_head_first
 from hhf_jax.training.objectives import OBJECTIVES
+from hhf_jax.training.rebasing import rebased
 from hhf_jax.training.run_folder import Facts, Run, existing_run
 from hhf_jax.training.start import start
 
@@ -34,6 +36,7 @@ class Options:
     workers: int | None = None
     skip_unreadable: bool = False
     tensorboard: bool = False
+    eval_every: int | None = None  # epochs
 
 
 def train(config: Config, folder: Path, options: Options) -> dict[str, Any]:
@@ -73,10 +76,16 @@ def train(config: Config, folder: Path, options: Options) -> dict[str, Any]:
             if devices.is_writer() and checkpoints.latest_step(run.checkpoints) is not None:
                 state = checkpoints.restore(run.checkpoints, state)
                 progress.note(f"Resuming from step {state.step:,} of {run.facts.steps:,}.")
-        labels = dataset.labels_among(split.seen_classes)
-        feed = Feed(task.inputs, labels, schedule, config.image_size, config.flip, options.workers)
-        validate = task.validate if config.patience else None
-        state = loop.fit(run, step, devices.from_writer(state), feed, validate, options.tensorboard)
+        state = devices.from_writer(state)
+        if config.head_steps and state.step == 0:
+            state = fit_head_first(task, step, state, schedule)
+        if config.statistics == "rebased" and state.step == 0:
+            head, body = weights.without_backbone(state.variables)
+            rows = np.random.default_rng(config.seed).permutation(split.train)
+            body = rebased(BACKBONES[config.backbone], body, dataset.items, rows, config.image_size)
+            state = state._replace(**weights.with_backbone(head, body))
+        measure = partial(task.progress, every=options.eval_every)
+        state = loop.fit(run, step, state, task.feed(schedule), measure, options.tensorboard)
         evaluation = task.evaluate(state.variables)
         scores = evaluation.scores | _provenance(run, int(state.step))
         if devices.is_writer():

@@ -10,7 +10,6 @@ from hhf_jax.codes import assignment
 from hhf_jax.models import weights
 from hhf_jax.models.weights import Variables
 from hhf_jax.training.evaluation import Task
-from hhf_jax.training.features import cached_features
 from hhf_jax.training.objectives import OBJECTIVES
 from hhf_jax.training.optimizer import make_optimizer, starting_proxies
 from hhf_jax.training.run_folder import Facts
@@ -54,11 +53,8 @@ def _class_means(task: Task, count: int, backbone: Variables | None) -> np.ndarr
     members = [
         rows[labels[:, c] if labels.ndim == 2 else labels == c][:MEAN_SAMPLE] for c in range(count)
     ]
-    if inputs.width is None and config.backbone and backbone:
-        needed = np.unique(np.concatenate(members))
-        inputs = cached_features(
-            inputs, needed, config.backbone, backbone, config.image_size, task.workers
-        )
+    if inputs.width is None and backbone:
+        inputs = task.features(backbone, np.concatenate(members))
     return np.stack(
         [inputs.read(own if len(own) else rows[:MEAN_SAMPLE], 0).mean(0) for own in members]
     )

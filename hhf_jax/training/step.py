@@ -48,6 +48,9 @@ class State(NamedTuple):
     def variables(self) -> Variables:
         return {"params": self.params, "batch_stats": self.batch_stats}
 
+    def with_proxies(self, proxies: Any) -> "State":
+        return self._replace(opt_state=optax.tree.set(self.opt_state, proxies=proxies))
+
 
 @dataclass(frozen=True)
 class Step:

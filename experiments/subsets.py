@@ -1,0 +1,32 @@
+"""Small cuts of a data set, written as folders of images, for experiments that train all layers."""
+
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from hhf_jax.data import sources
+from hhf_jax.data.dataset import Source
+
+SIZE = 32  # CIFAR's own, so nothing is resampled
+
+
+def cifar100_subset(root: Path, data_dir: str | None, classes: int, per_class: int) -> str:
+    """Evenly spaced classes, with their first `per_class` training images and all their queries."""
+    folder = root / f"cifar100-{classes}x{per_class}"
+    if not folder.exists():
+        dataset, partial = (
+            sources.load(Source("cifar100", data_dir)),
+            folder.with_suffix(".partial"),
+        )
+        assert dataset.split is not None
+        parts = {"train": dataset.split.train, "test": dataset.split.query}
+        for part, rows in parts.items():
+            for number in np.arange(classes) * 100 // classes:
+                own = rows[dataset.labels[rows] == number][: per_class if part == "train" else None]
+                place = partial / part / dataset.class_names[number]
+                place.mkdir(parents=True, exist_ok=True)
+                for row, pixels in zip(own, dataset.items.read(own, SIZE), strict=True):
+                    Image.fromarray(pixels).save(place / f"{row}.png", compress_level=0)
+        partial.rename(folder)
+    return str(folder)

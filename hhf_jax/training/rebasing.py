@@ -1,0 +1,47 @@
+"""Moving a pretrained backbone's BatchNorm to new data, without changing what it computes.
+
+Training normalises by each batch's statistics. Where the new images are unlike the old, those are
+far from the stored ones, and the pretrained features are lost at the first step. Keeping the stored
+ones avoids that, but then bears only a tiny learning rate. So each layer takes the new data's
+statistics as its own, and its scale and bias make up the difference exactly.
+"""
+
+import jax
+import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from hhf_jax import dispatch
+from hhf_jax.data.batches import pieces, prefetch
+from hhf_jax.data.items import Readable
+from hhf_jax.models.backbones import Backbone
+from hhf_jax.models.layers import MOMENTS
+from hhf_jax.models.weights import Variables
+from hhf_jax.training.encoding import in_float32
+
+SAMPLE, AT_ONCE = 512, 16  # images
+
+
+def rebased(
+    backbone: Backbone, variables: Variables, images: Readable, rows: np.ndarray, size: int
+) -> Variables:
+    """`variables` with the statistics of the first `SAMPLE` of these rows."""
+
+    def observe(variables: Variables, pixels: jax.Array) -> Variables:
+        return backbone.module.apply(variables, backbone.normalise(pixels), mutable=MOMENTS)[1]
+
+    measure = dispatch.kernel(in_float32(observe))
+    sample = np.resize(rows, min(dispatch.bucket(len(rows), AT_ONCE), SAMPLE))
+    batches = prefetch(lambda piece: images.read(piece, size), pieces(sample, AT_ONCE))
+    parts = [jax.device_get(measure(variables, pixels)) for pixels in batches]
+    stacked = jax.tree.map(lambda *values: np.array(values, np.float64), *parts)
+
+    flat = flatten_dict(variables)
+    for (_, *layer, _), (means, variances, epsilon) in flatten_dict(stacked).items():
+        keys = [("params", *layer, name) for name in ("scale", "bias")]
+        keys += [("batch_stats", *layer, name) for name in ("mean", "var")]
+        scale, bias, old_mean, old_var = (flat[key] for key in keys)
+        mean, var = means.mean(0), variances.mean(0) + means.var(0)
+        gain = scale / np.sqrt(old_var + epsilon[0])
+        new = gain * np.sqrt(var + epsilon[0]), bias + gain * (mean - old_mean), mean, var
+        flat |= {key: value.astype(np.float32) for key, value in zip(keys, new, strict=True)}
+    return unflatten_dict(flat)
