@@ -1,24 +1,31 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 # JAX's CUDA build is several gigabytes, so it is taken only where there is an NVIDIA driver.
-CUDA := $(shell nvidia-smi -L >/dev/null 2>&1 && echo ,cuda)
+EXTRAS ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo ,cuda)
+TESTS ?=
 
-.PHONY: demo test lint
+.PHONY: demo test test-device lint
 
-demo: .venv/.with-serve
+demo: $(VENV)/.with-serve
 	$(BIN)/hhf train --dataset digits --bits 12
 
-test: .venv/.with-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+test: $(VENV)/.with-test
+	$(BIN)/pytest -q -n 2 --dist worksteal $(TESTS)
 
-lint: .venv/.with-test .venv/.with-lint
+# The comparisons with oracles and golden values, on whichever device JAX finds. For a TPU, add
+# EXTRAS=,tpu.
+test-device: $(VENV)/.with-test
+	HHF_TEST_DEVICE=1 $(BIN)/pytest -m device
+
+lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-.venv/.with-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*$(CUDA)]"
+$(VENV)/.with-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*$(EXTRAS)]"
 	touch $@
 
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)

@@ -7,6 +7,7 @@ short trials on validation queries: three learning rates, then two more values o
 """
 
 import argparse
+import math
 import sys
 from collections.abc import Callable
 from itertools import product
@@ -18,7 +19,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from experiments import jobs
 from experiments.jobs import Grid, Settings
 from experiments.tables import Table
-from hhf_jax.training.monitor import NotFiniteError
+from hhf_jax.runs.config import FIELDS
+from hhf_jax.training.methods import label
 
 TRIAL = {"protocol": "validation", "bits": 24, "epochs": 5}
 RATES = (0.02, 0.1, 0.5)
@@ -38,26 +40,41 @@ ALTERNATIVES = {
     "dch": ("gamma", (5.0, 2.0)),
     "dcwh": ("variance", (0.5, 2.0)),
     "dnnh": ("margin", (2.0, 4.0)),
+    "dnnh, sliced with a threshold": ("margin", (2.0, 4.0)),
+    "dcwh, exact means": ("variance", (0.5, 2.0)),
+    "cnnh": ("weight_decay", (5e-5, 5e-3)),  # its loss has no setting
+    "dsdh": ("quantization", (0.01, 0.001)),
+    "idcwh": ("center_weight", (0.1, 10.0)),
+    "dcch": ("ridge", (1e-4, 1e-2)),
+    "dcsh": ("class_weight", (0.0, 0.3)),
 }
+VARIANTS: dict[str, Settings] = {
+    # The paper shrinks the threshold every 20,000 steps, and these runs have at most 11,760.
+    "dnnh, sliced with a threshold": {
+        "loss": "dnnh", "hidden": (), "slice_width": 50, "loss_options": {"threshold_steps": 4000},
+    },
+    "dcwh, exact means": {"loss": "dcwh", "centers": "class-means"},
+}  # fmt: skip
 UNSEARCHED = {"lsh": {"loss": "lsh"}, "itq": {"loss": "itq"}, "preset tuned": {"preset": "tuned"}}
 Measure = Callable[[Settings], dict[str, Any] | None]
 COLUMNS = list(product(("standard", "unseen"), (12, 48)))
 
 
-def search(base: Settings, loss: str, measure: Measure, tried: list[Settings]) -> Settings:
-    """The best of five trials. One that diverges, or has not been run, scores 0."""
+def search(base: Settings, method: str, measure: Measure, tried: list[Settings]) -> Settings:
+    """The best of five trials. One that has failed, or has not been run, is passed over."""
 
     def score(choice: Settings) -> float:
         if (trial := base | TRIAL | choice) not in tried:
             tried.append(trial)
-        try:
-            return (measure(trial) or {}).get("map_tie_aware", 0.0)
-        except NotFiniteError:
-            return 0.0
+        return (measure(trial) or {}).get("scores", {}).get("map_tie_aware", -math.inf)
 
-    best = max(({"loss": loss, "learning_rate": rate} for rate in RATES), key=score)
-    name, values = ALTERNATIVES[loss]
-    changes = [{name: v} if name == "beta" else {"loss_options": {name: v}} for v in values]
+    start = VARIANTS.get(method, {"loss": method})
+    best = max((start | {"learning_rate": rate} for rate in RATES), key=score)
+    name, values = ALTERNATIVES[method]
+    options = start.get("loss_options", {})
+    changes = [
+        {name: v} if name in FIELDS else {"loss_options": options | {name: v}} for v in values
+    ]
     return max([best, *(best | change for change in changes)], key=score)
 
 
@@ -86,16 +103,19 @@ def compare(args: argparse.Namespace, grid: Grid) -> list[str]:
     trials: list[Settings] = []
     finals, rows = [], []
     for method in [*ALTERNATIVES, *UNSEARCHED]:  # whichever process ran them
-        choice = UNSEARCHED.get(method) or search(base, method, grid.scores, trials)
+        own: list[Settings] = []
+        choice = UNSEARCHED.get(method) or search(base, method, grid.record, own)
+        trials += own
+        failed = ", ".join(describe(trial) for trial in own if grid.cell(trial) == "failed")
         finals += (runs := final_runs(base, choice))
         scores = list(map(grid.cell, runs))
-        rows += [[method, *scores, describe(choice)]] if set(scores) != {"–"} else []
+        rows += [[label(method), *scores, describe(choice), failed]] if set(scores) != {"–"} else []
     header = [f"{'Seen' if p == 'standard' else 'Unseen'}, {bits} bits" for p, bits in COLUMNS]
     caption = (
         f"mAP over the whole database on {Path(args.dataset).name}, ties in database order, "
         "one seed. Unseen: trained on 75% of the classes, and searched among the others."
     )
-    table = Table(caption, ["Method", *header, "Chosen"], rows)
+    table = Table(caption, ["Method", *header, "Chosen", "Trials that diverged"], rows)
     table.save(args.results / "methods")
     grid.write_records(finals, args.results / "methods.jsonl")
     grid.write_records(trials, args.results / "methods-search.jsonl")

@@ -17,11 +17,12 @@ import numpy as np
 from experiments import jobs
 from experiments.jobs import Grid, Settings
 from experiments.tables import Table
-from hhf_jax import storage
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
+from hhf_jax.encoding.features import cached_features
 from hhf_jax.models import weights
-from hhf_jax.training.features import cached_features
+from hhf_jax.models.backbones import BACKBONES
+from hhf_jax.system import storage
 
 COLUMNS = list(product((12, 48), ("cpu", "tuned")))
 FEW = 20
@@ -37,7 +38,7 @@ def few_of_each_class(name: str, grid: Grid) -> str:
         few = np.concatenate([train[labels[train] == c][:FEW] for c in np.unique(labels)])
         lite0 = weights.load_backbone("efficientnet_lite0", "imagenet")
         x = cached_features(
-            dataset.items, np.r_[few, query], "efficientnet_lite0", lite0, 224
+            dataset.items, np.r_[few, query], BACKBONES["efficientnet_lite0"], lite0, 224
         ).array
         parts = {
             "x_train": x[few],

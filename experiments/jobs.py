@@ -4,7 +4,7 @@ import argparse
 import json
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -12,11 +12,13 @@ from typing import Any
 
 import jax
 
-from hhf_jax import InputError, progress, runtime, storage
-from hhf_jax.training import presets, runs
-from hhf_jax.training.config import Config
-from hhf_jax.training.monitor import NotFiniteError
-from hhf_jax.training.run_folder import dataset_name, existing_run
+from hhf_jax import InputError
+from hhf_jax.runs import training
+from hhf_jax.runs.config import Config, Options
+from hhf_jax.runs.identity import existing_run
+from hhf_jax.runs.monitor import NotFiniteError
+from hhf_jax.runs.resolution import resolve
+from hhf_jax.system import progress, runtime, storage
 
 Settings = dict[str, Any]  # fields of `Config`; those left out come from the preset
 Record = dict[str, Any]
@@ -60,27 +62,25 @@ class Grid:
 
     def folder(self, settings: Settings) -> Path:
         """Named after what differs from the preset, so that tables share their common runs."""
-        config = presets.resolve(settings)
-        usual = presets.resolve(
-            {k: settings[k] for k in ("dataset", "preset", "loss") if k in settings}
-        )
-        changed, before = (asdict(c) | dict(c.loss_options) for c in (config, usual))
+        config = resolve(settings)
+        usual = resolve({k: settings[k] for k in ("dataset", "preset", "loss") if k in settings})
+        changed, before = (c.to_json() | dict(c.loss_options) for c in (config, usual))
         named = ("bits", "seed", "loss_options")
         extras = [f"{k}={v}" for k, v in changed.items() if v != before.get(k) and k not in named]
         parts = [config.loss, f"{config.bits}bit", *extras, f"seed{config.seed}"]
-        return self.root / config.preset / dataset_name(config).replace(":", "-") / "_".join(parts)
+        return self.root / config.preset / config.dataset_name.replace(":", "-") / "_".join(parts)
 
     def record(self, settings: Settings) -> Record | None:
         """A finished job's whole config, with its `scores` or its `failure`."""
-        folder, config = self.folder(settings), presets.resolve(settings)
-        portable = replace(config, dataset=dataset_name(config), data_dir=None)
+        folder, config = self.folder(settings), resolve(settings)
+        portable = replace(config, dataset=config.dataset_name, data_dir=None)
         if (folder / "metrics.json").exists():
             run = existing_run(folder, config)  # refuses a run of an older recipe
             if run is None or run.config.dataset != config.dataset:
                 raise InputError(f"{folder} holds a run on other data. Choose another --runs.")
-            return {"config": asdict(portable), "scores": run.metrics()}
+            return {"config": portable.to_json(), "scores": run.metrics()}
         if (folder / FAILURE).exists():
-            return {"config": asdict(portable), "failure": (folder / FAILURE).read_text()}
+            return {"config": portable.to_json(), "failure": (folder / FAILURE).read_text()}
         return next((record for known, record in self._recorded if known == portable), None)
 
     @cached_property
@@ -92,17 +92,17 @@ class Grid:
     def scores(self, settings: Settings) -> dict[str, Any] | None:
         return (self.record(settings) or {}).get("scores")
 
-    def cell(self, settings: Settings) -> str:
+    def cell(self, settings: Settings, measure: str = "map") -> str:
         if (record := self.record(settings)) is None:
             return "–"
-        return f"{record['scores']['map']:.3f}" if "scores" in record else "failed"
+        return f"{record['scores'][measure]:.3f}" if "scores" in record else "failed"
 
     def run(self, settings: Settings) -> Record | None:
         """A run that diverges is a result too, so it is recorded and not tried again."""
         if self.record(settings) is None:
-            config = presets.resolve(settings | {"data_dir": self.data_dir})
+            config = resolve(settings | {"data_dir": self.data_dir})
             try:
-                runs.train(config, self.folder(settings), runs.Options(eval_every=self.eval_every))
+                training.train(config, self.folder(settings), Options(eval_every=self.eval_every))
             except NotFiniteError as error:
                 storage.write_text(self.folder(settings) / FAILURE, f"NaN by step {error.step}")
             finally:

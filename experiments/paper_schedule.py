@@ -19,8 +19,8 @@ from matplotlib.figure import Figure
 from experiments import jobs
 from experiments.jobs import Grid
 from experiments.subsets import cifar100_subset
-from hhf_jax import storage
-from hhf_jax.training.run_folder import Run
+from hhf_jax.runs.folder import Run
+from hhf_jax.system import storage
 
 RECIPE = {"preset": "paper", "backbone": "efficientnet_lite0", "image_size": 32, "bits": 12}
 LOSSES = {"hhf-proxy-anchor": "Proxy-Anchor + HHF", "proxy-anchor": "Proxy-Anchor"}

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 from PIL import Image
 
 from hhf_jax.data import sources
@@ -22,7 +21,7 @@ def cifar100_subset(root: Path, data_dir: str | None, classes: int, per_class: i
         assert dataset.split is not None
         parts = {"train": dataset.split.train, "test": dataset.split.query}
         for part, rows in parts.items():
-            for number in np.arange(classes) * 100 // classes:
+            for number in range(0, 100, 100 // classes):
                 own = rows[dataset.labels[rows] == number][: per_class if part == "train" else None]
                 place = partial / part / dataset.class_names[number]
                 place.mkdir(parents=True, exist_ok=True)

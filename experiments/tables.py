@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from hhf_jax import storage
+from hhf_jax.system import storage
 
 LATEX = {"±": r"$\pm$", "η": r"$\eta$", "δ": r"$\delta$", "×": r"$\times$", "–": "--"}
 

@@ -18,16 +18,21 @@ from experiments.tables import Table
 
 COMMON = {"protocol": "validation", "image_size": 64, "bits": 12}
 START: Settings = {
-    "preset": "finetune", "epochs": 3, "batch_size": 64, "head_steps": 1500,
-    "optimizer": "adamw", "learning_rate": 0.003, "backbone_rate": 0.2, "clip_norm": 1.0,
-    "statistics": "rebased", "crop": 0.6, "hidden": (512, 512, 512), "dropout": 0.2,
+    "preset": "finetune", "epochs": 3, "min_steps": 0, "batch_size": 64, "head_steps": 1500,
+    "refit_head": False, "statistics": "rebased", "crop": 0.6, "dropout": 0.2,
+    "learning_rate": 0.003, "backbone_rate": 0.2, "clip_norm": 1.0,
 }  # fmt: skip
 # name: (the trial that it changes, the change)
 TRIALS: dict[str, tuple[str | None, Settings]] = {
     "frozen": (None, {"preset": "tuned"}),
     "A": (None, START),
     "B": ("A", {"statistics": "batch"}),
-    "C": ("A", {"statistics": "stored", "backbone_rate": 0.02}),
+    "C": ("A", {"crop": 1.0}),
+    "D": ("A", {"crop": 0.8, "refit_head": True}),
+    "E": ("D", {"backbone_rate": 0.4}),
+    "F": ("D", {"statistics": "stored", "backbone_rate": 0.02}),
+    "G": ("D", {"loss": "hhf-proxy-anchor"}),
+    "H": ("G", {"beta": 0.001}),
 }
 
 
@@ -50,9 +55,9 @@ def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
         return []
     failures = grid.run_all(own)
     table = Table(
-        "mAP of 1,000 validation queries among the 9,000 training images, one seed.",
+        "Tie-aware mAP of 1,000 validation queries among the 9,000 training images, one seed.",
         ["Trial", "Settings", "mAP"],
-        [[name, describe(name), grid.cell(run)] for name, run in runs.items()],
+        [[name, describe(name), grid.cell(run, "map_tie_aware")] for name, run in runs.items()],
     )
     table.save(args.results / "finetune-search")
     grid.write_records(runs.values(), args.results / "finetune-search.jsonl")

@@ -9,13 +9,21 @@ from typing import TYPE_CHECKING, Any
 from hhf_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from hhf_jax.retrieval.encoder import Encoder, load
+    from hhf_jax.api import evaluate, train
+    from hhf_jax.encoding.encoder import Encoder
     from hhf_jax.retrieval.index import Index
+    from hhf_jax.runs.loading import load
 
-__version__ = "1.0.0"
-__all__ = ["Encoder", "Index", "InputError", "load"]
+__version__ = "1.1.0"
+__all__ = ["Encoder", "Index", "InputError", "evaluate", "load", "train"]
 
-_HOMES = {"Encoder": "retrieval.encoder", "load": "retrieval.encoder", "Index": "retrieval.index"}
+_HOMES = {
+    "Encoder": "encoding.encoder",
+    "Index": "retrieval.index",
+    "evaluate": "api",
+    "load": "runs.loading",
+    "train": "api",
+}
 _MODULES = ("codes", "hamming", "losses", "metrics", "optim")
 
 
@@ -25,3 +33,7 @@ def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return importlib.import_module(f"hhf_jax.{name}")
     raise AttributeError(f"module 'hhf_jax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES, "__version__"]

@@ -53,8 +53,18 @@ def track_proxies(
 
 def get_proxies(opt_state: optax.OptState) -> Array:
     """The current proxies, from anywhere inside an optimizer's state."""
-    nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, ProxyState))
-    states = [node for node in nodes if isinstance(node, ProxyState)]
+    states = list(filter(_holds_proxies, jax.tree.leaves(opt_state, is_leaf=_holds_proxies)))
     if len(states) != 1:
         raise InputError(f"Expected the state of one track_proxies, and found {len(states)}.")
     return states[0].proxies[...]  # the index unwraps an NNX variable
+
+
+def with_proxies(opt_state: optax.OptState, proxies: AnyArray) -> optax.OptState:
+    def replaced(node: Any) -> Any:
+        return node._replace(proxies=proxies) if _holds_proxies(node) else node
+
+    return jax.tree.map(replaced, opt_state, is_leaf=_holds_proxies)
+
+
+def _holds_proxies(node: Any) -> bool:
+    return isinstance(node, ProxyState)

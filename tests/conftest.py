@@ -1,23 +1,28 @@
-"""Tests run on four CPU devices, with a cache of their own and no silent rank promotion."""
+"""Tests run on four CPU devices, with a cache of their own and no silent rank promotion.
+
+`make test-device` sets HHF_TEST_DEVICE, which leaves the choice of device to JAX.
+"""
 
 import os
 import shutil
 import tempfile
 
-os.environ["JAX_PLATFORMS"] = "cpu"
-# Tests spend their time compiling, so the code generator is told not to try hard.
-os.environ["XLA_FLAGS"] = (
-    "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
-)
+if not os.environ.get("HHF_TEST_DEVICE"):
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    # Tests spend their time compiling, so the code generator is told not to try hard.
+    os.environ["XLA_FLAGS"] = (
+        "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+    )
 CACHE = tempfile.TemporaryDirectory(prefix="hhf-tests-")
-os.environ["HHF_CACHE"] = CACHE.name
+if "PYTEST_XDIST_WORKER" not in os.environ:  # workers share their parent's, and what is compiled
+    os.environ["HHF_CACHE"] = CACHE.name
 os.environ["TFDS_DATA_DIR"] = CACHE.name
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
-from hhf_jax import runtime  # noqa: E402
+from hhf_jax.system import runtime  # noqa: E402
 
 runtime.prepare()
 settings.register_profile(
@@ -30,6 +35,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_report_header():
+    return f"JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}"
+
+
 @pytest.fixture
 def strict_shapes():
     with jax.numpy_rank_promotion("raise"):
@@ -39,6 +48,8 @@ def strict_shapes():
 @pytest.fixture(params=["cpu", "accelerator"])
 def formulation(request, monkeypatch):
     """Runs a test with the CPU's formulation of each operation, and then with the other."""
+    if request.param == "cpu" and jax.default_backend() != "cpu":
+        pytest.skip("an accelerator never runs the CPU's formulation")
     monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: request.param == "cpu")
 
 

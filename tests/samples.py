@@ -16,12 +16,16 @@ from pathlib import Path
 from types import ModuleType, SimpleNamespace
 from unittest import mock
 
+import flax.linen as nn
 import numpy as np
+import optax
 from hypothesis import strategies as st
 from PIL import Image
 
 from hhf_jax import cli
-from hhf_jax.training import presets, runs
+from hhf_jax.runs import training
+from hhf_jax.runs.config import Options
+from hhf_jax.runs.resolution import resolve
 
 ROOT = Path(__file__).parents[1]
 COLOURS = {"red": (200, 40, 40), "green": (40, 200, 40), "blue": (40, 40, 200), "grey": (128,) * 3}
@@ -53,9 +57,28 @@ def embeddings(path, count=240, classes=8, **more):
 
 
 def train(dataset, folder, **settings):
-    return runs.train(
-        presets.resolve({"dataset": str(dataset), **settings}), folder, runs.Options()
-    )
+    """The scores of a run, without its report."""
+    return training.train(resolve({"dataset": dataset, **settings}), folder, Options())[1]
+
+
+class OwnNet(nn.Module):
+    """A backbone as a user would write it, with Flax's own layers."""
+
+    width: int = 6
+    slope: float = 0.0
+
+    @nn.compact
+    def __call__(self, x, train=False):
+        x = nn.BatchNorm(use_running_average=not train, momentum=0.5)(
+            nn.Dense(self.width, name="conv1")(x)
+        )
+        x = nn.Dropout(0.2, deterministic=not train)(nn.leaky_relu(x, self.slope))
+        return x.reshape(len(x), -1, self.width).mean(1)
+
+
+def unmasked_loss(codes, labels, proxies, temperature=2.0):
+    logits = codes @ proxies.T / temperature
+    return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
 
 
 def hhf(*arguments):

@@ -10,15 +10,18 @@ from tests import samples
 
 # A module imports from its own package and from the layers before its own.
 LAYERS = [
-    {"errors", "progress"},
-    {"arrays", "storage", "pickles"},
-    {"dispatch", "download", "runtime"},
+    {"errors", "python_parts"},
+    {"arrays", "system"},
+    {"dispatch"},
     {"codes"},
     {"hamming", "losses", "optim"},
     {"metrics"},
     {"data", "models"},
-    {"training"},
+    {"encoding"},
+    {"training", "evaluation"},
+    {"runs"},
     {"report", "retrieval"},
+    {"api"},
     {"cli"},
     {"__main__", "__init__"},
 ]
@@ -35,6 +38,42 @@ def test_imports_point_down_the_layers():
                     assert target == home or DEPTH[target] < DEPTH[home], (path, target)
 
 
+def foreign_private_names(source):
+    """Those that a module imports, or takes from an object, without defining them itself."""
+    nodes = list(ast.walk(ast.parse(source)))
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    own = {n.name for n in nodes if isinstance(n, ast.FunctionDef | ast.ClassDef)}
+    own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    own |= {
+        n.attr
+        for n in attributes
+        if isinstance(n.ctx, ast.Store) and ast.unparse(n.value) == "self"
+    }
+    used = {node.attr for node in attributes} - own
+    used |= {alias.name for n in nodes if isinstance(n, ast.ImportFrom) for alias in n.names}
+    return {name for name in used if re.fullmatch(r"_[^_].*", name)} - {"_replace", "_asdict"}
+
+
+def test_no_module_uses_another_s_private_members():
+    assert foreign_private_names("from a import _b; c._d; c._e = 1; self._f = self._f") == {
+        "_b",
+        "_d",
+        "_e",
+    }
+    found = {
+        path.name: names
+        for folder in (PACKAGE, samples.ROOT / "experiments")
+        for path in folder.rglob("*.py")
+        if (names := foreign_private_names(path.read_text()))
+    }
+    # These belong to other libraries, which have no public way to do the same.
+    assert found == {
+        "pickles.py": {"_Unpickler"},
+        "tfds.py": {"_download", "_recorded_url_infos", "_open_url", "_ImageEncoder"},
+        "tfds_prepared.py": {"_is_gcs_disabled"},
+    }
+
+
 def test_only_one_module_knows_pmap():
     assert [p.name for p in PACKAGE.rglob("*.py") if "jax.pmap" in p.read_text()] == ["devices.py"]
 
@@ -47,6 +86,11 @@ def test_only_one_module_knows_pmap():
             "flax orbax optax tensorflow_datasets",
         ),
         ("import hhf_jax.cli; hhf_jax.cli.parser()", "jax numpy"),
+        (
+            "from hhf_jax import cli; p = cli.argparse.ArgumentParser(); "
+            "cli.train.add_arguments(p); p.format_help()",
+            "jax",
+        ),
     ],
 )
 def test_imports_stay_light_and_change_no_setting(statement, absent):

@@ -3,11 +3,11 @@ import json
 import pytest
 
 from hhf_jax import cli
-from hhf_jax.cli import aliases, train
+from hhf_jax.cli import aliases
 from hhf_jax.data import sources
 from hhf_jax.models.backbones import BACKBONES
-from hhf_jax.training import presets
-from hhf_jax.training.objectives import OBJECTIVES
+from hhf_jax.runs.resolution import resolve
+from hhf_jax.training.methods import METHODS
 from tests.samples import hhf
 
 
@@ -44,6 +44,9 @@ def resolved(line):
             {"freeze": True, "hidden": [512], "epochs": 3, "flip": False},
         ),
         ("--dataset cifar10 --preset cpu --loss dhn", {"beta": 1e-5}),
+        ("--dataset a --preset finetune", {"freeze": False, "statistics": "rebased"}),
+        ("--dataset a --preset finetune --freeze", {"crop": 1, "head_steps": 0, "flip": False}),
+        ("--dataset a --preset finetune --weights none", {"statistics": "batch", "head_steps": 0}),
         ("--dataset my_photos", {"preset": "tuned"}),
         ("--dataset e.npz --loss dch --set gamma=5", {"backbone": None, "gamma": 5, "beta": 0}),
         (
@@ -87,7 +90,7 @@ def test_their_test_flag_finds_their_checkpoint(tmp_path, monkeypatch):
     (tmp_path / "result").mkdir()
     name = "imagenet_full_googlenet_48_85_anchor_True_16.201.ckpt"
     (tmp_path / "result" / name).touch()
-    config = presets.resolve({"dataset": "imagenet100", "backbone": "googlenet"})
+    config = resolve({"dataset": "imagenet100", "backbone": "googlenet"})
     assert aliases.their_checkpoint(config).name == name
 
 
@@ -101,6 +104,9 @@ def test_their_test_flag_finds_their_checkpoint(tmp_path, monkeypatch):
         ("train --set gamma=1", "It has: zeta, delta, alpha"),
         ("train --learning-rate nan", "--learning-rate must be"),
         ("train --loss itq", "--freeze"),
+        ("train --preset cpu --crop 0.5", "--crop needs --no-freeze"),
+        ("train --loss dpsh --centers class-means", "no centres"),
+        ("train --config nowhere.json", "cannot be read"),
         ("train --dataset nowhere", "no file or folder"),
         ("train --dataset imagenet100", "--data-dir"),
         ("train --weights nowhere.pth", "no weight file"),
@@ -118,10 +124,11 @@ def test_a_mistake_gets_one_message_and_leaves_nothing(tmp_path, monkeypatch, li
     assert not list(tmp_path.iterdir())
 
 
-def test_the_help_names_every_choice_and_no_alias(capsys):
-    assert train.LOSSES.split(", ") == list(OBJECTIVES)
-    assert train.BACKBONES.split(", ") == list(BACKBONES)
-    assert all(name in train.DATASETS for name in sources.NAMED)
+def test_the_help_names_every_choice_and_no_alias(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "1000")
     with pytest.raises(SystemExit):
         cli.main(["train", "--help"])
-    assert "--hash_bit" not in capsys.readouterr().out
+    text = capsys.readouterr().out
+    assert all(name in text for name in (*METHODS, *BACKBONES, *sources.NAMED))
+    assert all(f"{name} (after the abstract)" in text for name in ("idcwh", "dcch", "dcsh"))
+    assert "--hash_bit" not in text

@@ -5,6 +5,7 @@ import pytest
 
 from experiments import compare, reproduce
 from experiments.jobs import Grid
+from hhf_jax.training.methods import METHODS
 from tests import samples
 
 
@@ -21,13 +22,13 @@ def test_a_dry_run_lists_each_of_the_paper_s_jobs_once(tmp_path, capsys, table, 
         shard=(0, 1),
         dry_run=True,
     )
-    reproduce.reproduce(args, Grid(tmp_path, None))
+    reproduce.reproduce(args, Grid(tmp_path, None, tmp_path))
     lines = capsys.readouterr().out.splitlines()
     assert len(lines) == len(set(lines)) == 2 * count
 
 
 def test_a_cpu_figure_stands_beside_a_published_one_only_with_a_warning(tmp_path):
-    grid = Grid(tmp_path, None)
+    grid = Grid(tmp_path, None, tmp_path)
     scores = {0: {"map": 0.4}, 1: {"map": 0.5}}
     object.__setattr__(grid, "scores", lambda settings: scores.get(settings["seed"]))
     table = reproduce.tabulate("delta", "cpu", reproduce.plan("delta", "cpu"), grid)
@@ -43,7 +44,7 @@ def test_a_comparison_runs_and_resumes(tmp_path):
     args = argparse.Namespace(
         dataset=dataset, methods=["lsh"], shard=(0, 1), dry_run=False, results=tmp_path
     )
-    grid = Grid(tmp_path / "runs", None)
+    grid = Grid(tmp_path / "runs", None, tmp_path)
     assert compare.compare(args, grid) == []
     stamps = {path: path.stat().st_mtime_ns for path in grid.root.rglob("metrics.json")}
     compare.compare(args, grid)
@@ -51,11 +52,24 @@ def test_a_comparison_runs_and_resumes(tmp_path):
     assert len(stamps) == len((tmp_path / "methods.jsonl").read_text().splitlines()) == 4
 
 
-def test_every_method_gets_five_trials_on_validation_queries():
-    def measure(settings):
-        return {"map_tie_aware": -abs(settings["learning_rate"] - 0.1)}
+def test_records_stand_in_for_runs_and_a_diverged_run_is_reported_as_failed(tmp_path):
+    good = {"dataset": str(samples.embeddings(tmp_path / "e.npz")), "loss": "lsh", "bits": 12}
+    bad = good | {"loss": "dpsh", "preset": "cpu", "epochs": 3, "learning_rate": 1e20}
+    grid = Grid(tmp_path / "runs", None, tmp_path)
+    assert grid.run_all([good, bad]) == []
+    grid.write_records([good, bad], tmp_path / "records.jsonl")
+    elsewhere = Grid(tmp_path / "none", None, tmp_path)
+    assert [elsewhere.cell(job) for job in (good, bad)] == [grid.cell(good), "failed"]
+    assert elsewhere.cell(good | {"bits": 16}) == "–"
 
-    for loss in compare.ALTERNATIVES:
+
+def test_every_method_gets_five_trials_on_validation_queries_and_a_failed_one_never_wins():
+    def measure(settings):
+        rate = settings["learning_rate"]
+        return {"failure": "NaN"} if rate == 0.5 else {"scores": {"map_tie_aware": rate - 1}}
+
+    for method in compare.ALTERNATIVES:
         trials = []
-        assert compare.search({}, loss, measure, trials) == {"loss": loss, "learning_rate": 0.1}
+        assert compare.search({}, method, measure, trials)["learning_rate"] == 0.1
         assert [trial["protocol"] for trial in trials] == ["validation"] * 5
+    assert set(METHODS) <= {*compare.ALTERNATIVES, *compare.UNSEARCHED}

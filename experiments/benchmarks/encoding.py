@@ -14,9 +14,11 @@ from experiments.benchmarks import torch_models
 from experiments.benchmarks.harness import Case, same
 from hhf_jax import dispatch
 from hhf_jax.data import paths
+from hhf_jax.encoding.encoder import Encoder
+from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.models import weights
-from hhf_jax.retrieval.encoder import Architecture, Encoder
-from hhf_jax.training import presets
+from hhf_jax.models.variables import initialise
+from hhf_jax.runs.resolution import resolve
 
 
 def cases(photos: Path | None) -> Iterator[Case]:
@@ -42,10 +44,10 @@ def _cases(
     name: str, backbone: str, body: Any, inputs: Any, batches: Any, target: float
 ) -> Iterator[Case]:
     """Against PyTorch as it comes, and then against its faster memory layout."""
-    config = presets.resolve({"dataset": "cifar100", "backbone": backbone})
-    variables = weights.initialise(config.network(), np.zeros((1, 224, 224, 3), np.uint8), 0, body)
+    config = resolve({"dataset": "cifar100", "backbone": backbone})
+    variables = initialise(config.network(), np.zeros((1, 224, 224, 3), np.uint8), 0, body)
     architecture = Architecture(config.bits, backbone, 224, None, (), False, "float32")
-    ours = partial(Encoder(architecture, variables).encode, inputs)
+    ours = partial(Encoder(Model(architecture, variables)).encode, inputs)
 
     def peer(layout: torch.memory_format) -> Any:
         model = torch_models.network(backbone, variables, layout).eval()

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from experiments.benchmarks import harness
 from experiments.benchmarks.trained import run_codes
-from hhf_jax import runtime
+from hhf_jax.system import runtime
 
 GROUPS = ("search", "ranking", "training", "encoding")
 

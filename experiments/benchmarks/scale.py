@@ -17,10 +17,11 @@ import numpy as np
 
 from experiments.benchmarks import harness, ranking
 from experiments.benchmarks.trained import run_codes
-from hhf_jax import Index, codes, hamming, metrics, runtime
+from hhf_jax import Index, codes, hamming, metrics
 from hhf_jax.data import paths, sources
 from hhf_jax.data.dataset import Source
 from hhf_jax.data.items import ImageFiles
+from hhf_jax.system import runtime
 
 
 def report(name: str, work: harness.Work) -> None:

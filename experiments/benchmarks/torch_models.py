@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn import functional
 
 from hhf_jax.models.backbones import BACKBONES
-from hhf_jax.models.efficientnet import BLOCKS
+from hhf_jax.models.backbones.efficientnet import BLOCKS
 
 Tree = dict[str, Any]
 

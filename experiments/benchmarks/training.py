@@ -1,6 +1,7 @@
 """Training against eager PyTorch, from the same weights on the same inputs."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,14 +13,14 @@ from torch.nn import functional
 from experiments.benchmarks import torch_models
 from experiments.benchmarks.harness import Case, same
 from hhf_jax import losses
-from hhf_jax.data.batches import Schedule
-from hhf_jax.data.items import Embeddings
-from hhf_jax.models import weights
-from hhf_jax.training import devices, presets
-from hhf_jax.training.config import Config
+from hhf_jax.data.items import Embeddings, Pixels
+from hhf_jax.models.variables import initialise
+from hhf_jax.runs.config import Config
+from hhf_jax.runs.resolution import resolve
+from hhf_jax.training import centers, devices
+from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
-from hhf_jax.training.objectives import OBJECTIVES
-from hhf_jax.training.optimizer import make_optimizer, starting_proxies
+from hhf_jax.training.loop import new_state
 from hhf_jax.training.step import Batch, State, Step
 
 CLASSES = 100
@@ -33,12 +34,12 @@ def cases() -> Iterator[Case]:
     jax.clear_caches()
 
 
-class _OurTrainer:
+class OurTrainer:
     def __init__(self, config: Config, variables: Any) -> None:
-        optimizer = make_optimizer(config, starting_proxies(config, CLASSES), 10**6, 10**8)
-        network, options = config.network(head_only=config.freeze), dict(config.loss_options)
-        step = Step(network, OBJECTIVES[config.loss], options, config.beta, optimizer, 10**6)
-        self.advance, self.start = devices.parallel(step), step.initial_state(variables)
+        # So many rows that no epoch ends, and the rate stays as it starts.
+        examples = Examples(Pixels(np.zeros((1, 1, 1, 3))), np.zeros(0), np.arange(10**7), CLASSES)
+        self.advance = devices.parallel(Step.of(config, examples))
+        self.start = new_state(config, examples, variables, centers.starting(config, CLASSES))
         self.restart()
 
     def restart(self) -> None:
@@ -50,8 +51,8 @@ class _OurTrainer:
         return totals.metric / totals.steps
 
 
-def _their_trainer(config: Config, model: torch.nn.Module) -> Callable[[Any, Any], torch.Tensor]:
-    proxies = torch_models.tensor(starting_proxies(config, CLASSES)).requires_grad_()
+def their_trainer(config: Config, model: torch.nn.Module) -> Callable[[Any, Any], torch.Tensor]:
+    proxies = torch_models.tensor(centers.starting(config, CLASSES)).requires_grad_()
     groups: Any = [
         {"params": model.parameters()},
         {"params": [proxies], "lr": config.proxy_learning_rate},
@@ -75,20 +76,20 @@ def _their_trainer(config: Config, model: torch.nn.Module) -> Callable[[Any, Any
 
 def _resnet_steps(size: int, count: int) -> Iterator[Case]:
     """Each side answers with its loss, and with how far its first convolution has moved."""
-    config = presets.resolve({"dataset": "cifar100", "image_size": size})
+    config = resolve({"dataset": "cifar100", "image_size": size})
     images = rng.integers(0, 256, (count, size, size, 3), np.uint8)
     labels = rng.integers(0, CLASSES, count)
     fields = images, labels.astype(np.int32), np.ones(count, bool), np.zeros(count, np.uint32)
     batch = Batch(*(x[None, None, None] for x in fields))
-    variables = weights.initialise(config.network(), images[:1], 0)
-    trainer, stem = _OurTrainer(config, variables), variables["params"]["body"]["conv1"]["kernel"]
+    variables = initialise(config.network(), images[:1], 0)
+    trainer, stem = OurTrainer(config, variables), variables["params"]["body"]["conv1"]["kernel"]
 
     def ours() -> tuple[Any, np.ndarray]:
         return trainer(batch, 1), np.array(trainer.state.params["body"]["conv1"]["kernel"]) - stem
 
     def peer(layout: torch.memory_format) -> Callable[[], tuple[float, np.ndarray]]:
         model = torch_models.network("resnet50", variables, layout)
-        train, kernel = _their_trainer(config, model), next(model.parameters()).detach()
+        train, kernel = their_trainer(config, model), next(model.parameters()).detach()
 
         def theirs() -> tuple[float, np.ndarray]:
             inputs = torch_models.normalised(torch.tensor(images), "resnet50", layout)
@@ -113,26 +114,26 @@ def _same_step(ours: tuple[Any, np.ndarray], theirs: tuple[float, np.ndarray]) -
 
 
 def _head_epoch() -> Case:
-    config = presets.resolve({"dataset": "cifar100", "preset": "cpu"})
+    config = resolve({"dataset": "cifar100", "preset": "cpu"})
     labels = rng.integers(0, CLASSES, 50_000)
     features = rng.random((CLASSES, 1280), np.float32)[labels] / 4 + rng.random(
         (50_000, 1280), np.float32
     )
-    variables = weights.initialise(config.network(head_only=True), features[:1], 0)
+    variables = initialise(config.network(), features[:1], 0)
     ours, theirs = (
-        _OurTrainer(config, variables),
-        _their_trainer(config, torch_models.network(None, variables)),
+        OurTrainer(config, variables),
+        their_trainer(config, torch_models.network(None, variables)),
     )
-    schedule = Schedule(np.arange(50_000), 85, True, 1, 0)
-    feed = Feed(Embeddings(features), labels.astype(np.int32), schedule)
+    examples = Examples(Embeddings(features), labels.astype(np.int32), np.arange(50_000), CLASSES)
+    feed = Feed(replace(config, epochs=1), examples)
     x, y, order = (
         torch.from_numpy(features),
         torch.tensor(labels),
-        torch.tensor(schedule.epoch(0).rows[:, 0]),
+        torch.tensor(feed.schedule.epoch(0).rows[:, 0]),
     )
 
     def our_epoch() -> Any:
-        return [ours(*call) for call in feed.calls(0, schedule.steps_per_epoch)][-1]
+        return [ours(*call) for call in feed.calls(0)][-1]
 
     def their_epoch() -> float:
         return torch.stack([theirs(x[rows], y[rows]) for rows in order]).mean().item()

@@ -32,7 +32,7 @@ def parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """0 for success, 2 for a mistake in the input, 128 + the signal's number if interrupted."""
     args = parser().parse_args(argv)
-    from hhf_jax import progress, runtime
+    from hhf_jax.system import progress, runtime
 
     serving, training = args.command is serve.run, args.command is train.run
     runtime.prepare(keep_memory=not serving, share_gpu=not training)

@@ -3,12 +3,12 @@
 import argparse
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hhf_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from hhf_jax.training.config import Config
+    from hhf_jax.runs.config import Config
 
 METHODS = {"anchor": "proxy-anchor", "nca": "proxy-nca", "dhn": "dhn"}
 
@@ -46,6 +46,20 @@ def translate(args: argparse.Namespace) -> None:
 
 def dataset_name(name: str | None) -> str | None:
     return "imagenet100" if name == "imagenet" else name
+
+
+def test(config: "Config", folder: Path, given: dict[str, Any]) -> dict[str, Any]:
+    """Their `--test`: score the run of these flags, or else the file that their code saves."""
+    import hhf_jax
+    from hhf_jax.api import EXECUTION
+    from hhf_jax.runs.evaluation import FOR_ITS_OWN_DATA, SETTINGS
+
+    theirs = None if folder.exists() else their_checkpoint(config)
+    names = {*(SETTINGS if theirs else FOR_ITS_OWN_DATA), *EXECUTION}
+    names -= {"dataset", "backbone", "eval_every", "tensorboard"}
+    wanted = {name: value for name, value in given.items() if name in names}
+    wanted |= {"image_size": config.image_size} if theirs else {}
+    return hhf_jax.evaluate(theirs or folder, moved_to=given["dataset"], **wanted)
 
 
 def their_checkpoint(config: "Config") -> Path | None:

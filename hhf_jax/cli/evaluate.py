@@ -13,17 +13,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--data-dir", metavar="DIR", help="where the data set or its images are, if they have moved"
     )
-    add("--top-n", type=int, metavar="N", help="N of mAP@N, if not the run's")
+    add("--on", metavar="D", help="other labelled data to score on, as hhf train would read it")
     add("--image-size", type=int, metavar="N", help="if not the size that it was trained at")
+    flags.add_data(parser.add_argument_group("data (all but --top-n only with --on)").add_argument)
     flags.add_execution(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from hhf_jax.training import authors, runs
+    import hhf_jax
+    from hhf_jax.runs import settings
 
-    given = {name: getattr(args, name) for name in runs.CHANGEABLE}
-    given["dataset"], options = aliases.dataset_name(args.dataset), flags.start(args)
-    if args.run.is_file():
-        flags.print_scores(authors.evaluate(args.run, given, options), args)
-    else:
-        flags.print_scores(runs.evaluate(args.run, options, given), args)
+    given = flags.keywords(args, settings.KINDS.keys() - {"dataset"})
+    other, moved = map(aliases.dataset_name, (args.on, args.dataset))
+    flags.print_scores(hhf_jax.evaluate(args.run, other, moved_to=moved, **given), args)

@@ -2,12 +2,22 @@
 
 import argparse
 import json
-from dataclasses import fields
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from hhf_jax.training.runs import Options
+
+class _Names:
+    def __init__(self, names: Callable[[], Iterable[str]]) -> None:
+        self.names = names
+
+    def __str__(self) -> str:
+        return ", ".join(self.names())
+
+
+def listing(action: argparse.Action, text: str, names: Callable[[], Iterable[str]]) -> None:
+    """Give a flag help whose {} lists `names`. They are looked up only if the help is printed."""
+    vars(action).update(help=text.format("%(names)s"), names=_Names(names))
 
 
 def positive(text: str) -> int:
@@ -25,6 +35,16 @@ def add_index(add: Any) -> None:
     add("--images", type=Path, metavar="DIR", help="where the indexed folder is, if it has moved")
 
 
+def add_data(add: Any) -> None:
+    add("--protocol", metavar="NAME", help="standard, validation, unseen or unseen-validation")
+    add("--top-n", type=int, metavar="N", help="N of mAP@N (the paper's, or the whole database)")
+    add("--split-seed", type=int, metavar="N", help="for every split that is not given (0)")
+    add("--encoding", metavar="NAME", help="the code page of a table or list that is not Unicode")
+    add("--file-column", metavar="NAME", help="the table's column of file names")
+    add("--label-column", metavar="NAME", help="the table's column of labels")
+    add("--label-separator", metavar="TEXT", help="what joins several labels in a cell")
+
+
 def add_execution(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("execution").add_argument
     add("--json", action="store_true", help="print the scores as JSON")
@@ -36,19 +56,13 @@ def add_execution(parser: argparse.ArgumentParser) -> None:
     add("--process-id", type=int, metavar="I", help="which of them this is, from 0")
 
 
-def start(args: argparse.Namespace) -> "Options":
-    """Join any other processes. This must come before the first use of a device."""
-    from hhf_jax.training import devices
-    from hhf_jax.training.runs import Options
-
-    cluster = (args.coordinator, args.processes, args.process_id)
-    if args.distributed or cluster != (None, None, None):
-        devices.join_cluster(*cluster)
-    return Options(**{f.name: getattr(args, f.name, f.default) for f in fields(Options)})
+def keywords(args: argparse.Namespace, names: Collection[str]) -> dict[str, Any]:
+    return {name: value for name, value in vars(args).items() if name in names}
 
 
 def print_scores(scores: dict[str, Any], args: argparse.Namespace) -> None:
-    from hhf_jax.training import devices, evaluation
+    from hhf_jax.evaluation.scores import summary
+    from hhf_jax.system import processes
 
-    if devices.is_writer():
-        print(json.dumps(scores, indent=2) if args.json else evaluation.summary(scores), flush=True)
+    if processes.is_writer():
+        print(json.dumps(scores, indent=2) if args.json else summary(scores), flush=True)

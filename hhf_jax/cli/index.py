@@ -15,8 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from hhf_jax.retrieval import encoder, indexer
+    from hhf_jax.encoding.encoder import model_of
+    from hhf_jax.retrieval import indexer
+    from hhf_jax.runs.loading import load
 
-    changes = indexer.update(encoder.load(args.run), args.images, args.out, args.workers)
+    changes = indexer.update(model_of(load(args.run)), args.images, args.out, args.workers)
     counts = ", ".join(f"{count:,} {name}" for name, count in changes._asdict().items())
     print(f"{args.out} holds {changes.encoded + changes.unchanged:,} images: {counts}.")

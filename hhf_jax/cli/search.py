@@ -24,9 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from hhf_jax import progress
     from hhf_jax.retrieval import sheet
     from hhf_jax.retrieval.gallery import Gallery
+    from hhf_jax.system import progress
 
     if args.sheet:
         sheet.check_target(args.sheet)

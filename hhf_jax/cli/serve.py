@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import ipaddress
 
-    from hhf_jax import progress
     from hhf_jax.retrieval.gallery import Gallery
+    from hhf_jax.system import progress
 
     try:
         import uvicorn
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
                 "There is no login: whoever reaches this address sees the indexed images."
             )
         app = server.create_app(gallery, ["localhost", args.host, host] if private else None)
-        print(f"Serving {len(gallery.index):,} images at http://{host}:{port}", flush=True)
+        print(f"Serving {len(gallery):,} images at http://{host}:{port}", flush=True)
         with contextlib.suppress(KeyboardInterrupt):
             uvicorn.Server(uvicorn.Config(app, log_level="warning")).run([listener])
 

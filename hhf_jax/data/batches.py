@@ -8,9 +8,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from hhf_jax import dispatch, progress
+from hhf_jax import dispatch
 from hhf_jax.data.items import Items
 from hhf_jax.errors import UnreadableImageError
+from hhf_jax.system import progress
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -33,6 +34,8 @@ class Schedule:
     drop_remainder: bool
     views: int
     seed: int
+    epochs: int = 1
+    min_steps: int = 0  # epochs are added until there are this many steps
 
     @property
     def size(self) -> int:
@@ -42,6 +45,10 @@ class Schedule:
     def steps_per_epoch(self) -> int:
         whole, remainder = divmod(len(self.rows), self.size)
         return whole + (remainder > 0 and not self.drop_remainder)
+
+    @property
+    def steps(self) -> int:
+        return max(self.epochs, -(-self.min_steps // self.steps_per_epoch)) * self.steps_per_epoch
 
     def epoch(self, number: int) -> Plan:
         rng = np.random.default_rng([self.seed, number])

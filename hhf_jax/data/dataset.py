@@ -4,12 +4,13 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from hhf_jax import progress, storage
 from hhf_jax.data.items import Items
 from hhf_jax.errors import InputError, some
+from hhf_jax.system import progress, storage
 
 MAX_ROWS = 20_000_000
 MAX_CLASSES = 100_000
@@ -28,7 +29,7 @@ ROLES = {
 class Source:
     """Where the data is, and how to read it where the files leave a doubt."""
 
-    dataset: str
+    dataset: Any  # a name or a path, or from Python a `Dataset`
     data_dir: str | None = None
     encoding: str | None = None
     file_column: str | None = None

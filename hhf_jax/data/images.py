@@ -8,8 +8,8 @@ from typing import IO
 import numpy as np
 from PIL import Image, ImageOps
 
-from hhf_jax import progress
 from hhf_jax.errors import UnreadableImageError
+from hhf_jax.system import progress
 
 MAX_PIXELS = 178_956_970  # Pillow's own ceiling
 FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "AVIF")

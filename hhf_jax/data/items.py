@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image
 
-from hhf_jax import storage
 from hhf_jax.data import images
+from hhf_jax.errors import InputError, some
+from hhf_jax.system import storage
 
 
 class Readable(ABC):
@@ -57,6 +58,20 @@ class Embeddings(_InMemory):
 
     def read(self, rows: np.ndarray, size: int) -> np.ndarray:
         return np.asarray(self.array).take(rows, axis=0)
+
+
+def checked_vectors(vectors: np.ndarray, origin: object) -> np.ndarray:
+    """Finite float32 [N, D]."""
+    real = vectors.dtype.kind in "biuf" or vectors.dtype.name == "bfloat16"
+    if vectors.ndim != 2 or not real or vectors.shape[1] == 0:
+        raise InputError(
+            f"{origin}: embeddings must be numbers of shape [N, D], not {vectors.dtype} of shape "
+            f"{vectors.shape}. Convert them to float32."
+        )
+    vectors = np.ascontiguousarray(vectors, np.float32)
+    if bad := np.flatnonzero(~np.isfinite(vectors).all(1)).tolist():
+        raise InputError(f"{origin}: rows {some(bad)} hold NaN or infinity. Remove or mend them.")
+    return vectors
 
 
 class Pixels(_InMemory):

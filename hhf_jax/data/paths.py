@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
 
-from hhf_jax import progress
 from hhf_jax.data import images
 from hhf_jax.data.dataset import natural_order
 from hhf_jax.errors import InputError
+from hhf_jax.system import progress
 
 CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "__pycache__"}
 PROBES = 50

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hhf_jax import progress
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.errors import InputError, some
+from hhf_jax.system import progress
 
 PROTOCOLS = {
     "standard": "test queries",

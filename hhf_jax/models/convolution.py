@@ -1,4 +1,4 @@
-"""Convolution and pooling in NHWC. GPUs and TPUs use XLA's own, and CPUs use `cpu_kernels`."""
+"""Convolution and pooling in NHWC. GPUs and TPUs use XLA's own, and CPUs use `cpu.kernels`."""
 
 from functools import partial
 
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhf_jax.models import cpu_kernels
-from hhf_jax.models.cpu_kernels import native_convolve
-from hhf_jax.models.windows import Padding
+from hhf_jax.models.cpu import kernels
+from hhf_jax.models.cpu.kernels import native_convolve
+from hhf_jax.models.cpu.windows import Padding
 
 
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
@@ -17,7 +17,7 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     return lax.platform_dependent(
         x,
         kernel,
-        cpu=partial(cpu_kernels.convolve, stride=stride, padding=padding),
+        cpu=partial(kernels.convolve, stride=stride, padding=padding),
         default=partial(native_convolve, stride=stride, padding=padding),
     )
 
@@ -27,14 +27,14 @@ def max_pool(x: Array, padding: int = 0) -> Array:
     margins = ((padding, padding), (padding, padding))
     return lax.platform_dependent(
         x,
-        cpu=partial(cpu_kernels.max_pool, padding=margins),
+        cpu=partial(kernels.max_pool, padding=margins),
         default=partial(native_max_pool, padding=margins),
     )
 
 
 def stored_relu(x: Array) -> Array:
     """ReLU after a shortcut. A CPU would otherwise add up all earlier blocks again in each one."""
-    return lax.platform_dependent(x, cpu=cpu_kernels.stored_relu, default=jax.nn.relu)
+    return lax.platform_dependent(x, cpu=kernels.stored_relu, default=jax.nn.relu)
 
 
 def native_max_pool(x: Array, padding: Padding) -> Array:

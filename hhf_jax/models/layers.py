@@ -1,6 +1,7 @@
 """Layers that behave as PyTorch's do, on a batch that is padded and spread over devices."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hhf_jax.models.convolution import convolve
-from hhf_jax.models.windows import Padding
+from hhf_jax.models.cpu.windows import Padding
 
 MOMENTS = "moments"  # a collection in which BatchNorm, outside training, reports what it is given
 
@@ -54,13 +55,24 @@ class Linear(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        bound = 1 / math.sqrt(x.shape[-1])
-
-        def uniform(key: Array, shape: tuple[int, ...]) -> Array:
-            return jax.random.uniform(key, shape, minval=-bound, maxval=bound)
-
+        uniform = _uniform(x.shape[-1])
         kernel = self.param("kernel", uniform, (x.shape[-1], self.features))
         return x @ kernel + self.param("bias", uniform, (self.features,))
+
+
+class SlicedLinear(nn.Module):
+    """[N, K, width] to [N, K]: one output from each slice."""
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        uniform = _uniform(x.shape[-1])
+        kernel = self.param("kernel", uniform, x.shape[1:])
+        return (x * kernel).sum(-1) + self.param("bias", uniform, x.shape[1:2])
+
+
+def _uniform(fan_in: int) -> Callable[[Array, tuple[int, ...]], Array]:
+    bound = 1 / math.sqrt(fan_in)
+    return lambda key, shape: jax.random.uniform(key, shape, minval=-bound, maxval=bound)
 
 
 class BatchNorm(nn.Module):
@@ -81,18 +93,18 @@ class BatchNorm(nn.Module):
         running_var = self.variable("batch_stats", "var", jnp.ones, shape)
         mean, var = running_mean.value, running_var.value
         if training is not None:
-            count, mean, var = _moments(x.astype(jnp.float32), training)
+            count, mean, var = moments(x.astype(jnp.float32), training)
             unbiased = var * count / jnp.maximum(count - 1, 1)
             running_mean.value += (1 - self.momentum) * (mean - running_mean.value)
             running_var.value += (1 - self.momentum) * (unbiased - running_var.value)
         elif self.is_mutable_collection(MOMENTS) and not self.is_initializing():
-            _, *seen = _moments(x, Training(jnp.ones(len(x), bool), jnp.zeros(0)))
+            _, *seen = moments(x, Training(jnp.ones(len(x), bool), jnp.zeros(0)))
             self.put_variable(MOMENTS, "input", (*seen, self.epsilon))
         gain = scale * lax.rsqrt(var + self.epsilon)
         return (x * gain + (bias - mean * gain)).astype(x.dtype)
 
 
-def _moments(x: Array, training: Training) -> tuple[Array, Array, Array]:
+def moments(x: Array, training: Training) -> tuple[Array, Array, Array]:
     """Count, mean and variance of each channel."""
     x = x.reshape(len(x), -1, x.shape[-1])
     real = training.where[:, None]

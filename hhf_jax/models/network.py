@@ -4,8 +4,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from hhf_jax.models.backbones import BACKBONES
-from hhf_jax.models.layers import BatchNorm, Linear, Training, dropout
+from hhf_jax.models.backbones import Backbone
+from hhf_jax.models.layers import BatchNorm, Linear, SlicedLinear, Training, dropout
 
 
 class Head(nn.Module):
@@ -15,6 +15,7 @@ class Head(nn.Module):
     hidden: tuple[int, ...] = ()
     dropout: float = 0.0
     code_norm: bool = False
+    slice_width: int = 0  # DNNH's: each bit comes from so many features of its own
 
     @nn.compact
     def __call__(self, x: Array, training: Training | None = None) -> Array:
@@ -22,23 +23,27 @@ class Head(nn.Module):
         for number, width in enumerate(self.hidden):
             x = Linear(width, name=f"hidden{number}")(x)
             x = nn.relu(BatchNorm(name=f"norm{number}")(x, training))
-        x = Linear(self.bits, name="output")(x)
+        if self.slice_width:
+            x = nn.relu(Linear(self.bits * self.slice_width, name="slices")(x))
+            x = SlicedLinear(name="output")(x.reshape(len(x), self.bits, self.slice_width))
+        else:
+            x = Linear(self.bits, name="output")(x)
         return BatchNorm(name="code_norm")(x, training) if self.code_norm else x
 
 
 class Network(nn.Module):
-    """Takes uint8 images [N, H, W, 3], or features [N, D] when `backbone` is None."""
+    """Takes uint8 images [N, H, W, 3], or embeddings [N, D]. With no head it gives features."""
 
-    head: Head
-    backbone: str | None = None
+    head: Head | None
+    backbone: Backbone | None = None
     dtype: str = "float32"  # of the backbone's activations; weights and the head stay float32
-    stored_statistics: bool = False  # the backbone's BatchNorm ignores the batch, in training too
+    stored_statistics: bool = False  # the backbone ignores the batch, in training too
 
     @nn.compact
     def __call__(self, x: Array, training: Training | None = None) -> Array:
         if self.backbone is not None:
-            backbone = BACKBONES[self.backbone]
-            body = backbone.module.clone(parent=self, name="body")
-            x = backbone.normalise(x).astype(self.dtype)
-            x = body(x, None if self.stored_statistics else training)
-        return self.head(x.astype(jnp.float32), training)
+            body = self.backbone.module.clone(parent=self, name="body")
+            x = self.backbone.normalise(x).astype(self.dtype)
+            x = self.backbone.run(body, x, None if self.stored_statistics else training)
+        x = x.astype(jnp.float32)
+        return x if self.head is None else self.head(x, training)

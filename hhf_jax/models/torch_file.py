@@ -12,7 +12,7 @@ import numpy as np
 import safetensors.numpy
 
 from hhf_jax.errors import InputError
-from hhf_jax.pickles import AllowListUnpickler
+from hhf_jax.system.pickles import AllowListUnpickler
 
 MAX_BYTES = 4 << 30
 LEGACY_MAGIC = 0x1950A86A20F9469CFC6C

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
-from hhf_jax.progress import printable
-from hhf_jax.training.run_folder import Run
+from hhf_jax.runs.folder import Run
+from hhf_jax.system.progress import printable
 
 STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(linestyle=["-", "--", ":", "-."])

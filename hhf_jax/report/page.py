@@ -5,7 +5,6 @@ import io
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,11 +16,12 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import hhf_jax
-from hhf_jax import storage
 from hhf_jax.errors import InputError
 from hhf_jax.report import figures
 from hhf_jax.report.figures import Subject
-from hhf_jax.training.run_folder import Run, dataset_name
+from hhf_jax.runs.folder import Run
+from hhf_jax.system import storage
+from hhf_jax.training import methods
 
 MAX_RUNS = 40
 CURVES = {
@@ -29,6 +29,7 @@ CURVES = {
     "quantization_loss": "quantisation term",
     "bit_bias": "bit bias",
     "validation_map": "validation mAP",
+    "map": "mAP",
 }
 RANKING_PLOTS = {
     "precision_recall": (figures.precision_recall, "Precision and recall at each Hamming radius."),
@@ -52,7 +53,7 @@ def write(folders: Sequence[Path], path: Path) -> Path:
         raise InputError(f"--out {path} must end in .html.")
     subjects = _subjects(folders)
     plot = partial(_plot, path.with_name(f"{path.stem}_plots"))
-    curves = [key for key in CURVES if any(key in e for s in subjects for e in s.log[:1])]
+    curves = [key for key in CURVES if any(key in e for s in subjects for e in s.log)]
     content = {
         "ranking": [plot(name, *how, subjects) for name, how in RANKING_PLOTS.items()],
         "training": [
@@ -74,6 +75,7 @@ def write(folders: Sequence[Path], path: Path) -> Path:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("hhf_jax.report", "."), autoescape=True
     )
+    environment.globals["label"] = methods.label
     protocols = list(dict.fromkeys((s.scores["protocol"], s.scores["top_n"]) for s in subjects))
     template = environment.get_template("page.html")
     storage.write_text(
@@ -135,10 +137,11 @@ def _examples(details: dict[str, np.ndarray]) -> list[list[dict[str, Any]]]:
 
 def _settings(run: Run) -> dict[str, Any]:
     """Without the folders of the machine that trained it: reports get sent round."""
-    values: dict[str, Any] = asdict(run.config) | {
-        "dataset": dataset_name(run.config),
+    values: dict[str, Any] = run.used_settings() | {
+        "dataset": run.config.dataset_name,
         "data_dir": None,
     }
+    values["loss"] = methods.label(values["loss"])
     values["weights"] = Path(run.config.weights).name
     values |= values.pop("loss_options") | {"zeta": round(run.facts.zeta, 4)}
     return {name: value for name, value in values.items() if value is not None}

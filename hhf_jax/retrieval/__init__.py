@@ -1,1 +1,1 @@
-"""A trained model in use: the encoder, the index and the server."""
+"""A trained model in use: the index, searching it, and the server."""

@@ -7,18 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from hhf_jax import hamming, storage
 from hhf_jax.arrays import AnyArray
 from hhf_jax.codes.bounds import MAX_BITS
-from hhf_jax.dispatch import on_cpu, pad_rows
+from hhf_jax.dispatch import pad_rows
+from hhf_jax.encoding.encoder import Encoder, marked, model_of
 from hhf_jax.errors import InputError, some
-from hhf_jax.hamming import packing
 from hhf_jax.retrieval import index_files
-from hhf_jax.retrieval.encoder import Encoder, marked
 from hhf_jax.retrieval.index_files import Contents
+from hhf_jax.retrieval.lookup import Lookup, packed
+from hhf_jax.system import storage
 
 Id = str | int
 _JOINING = threading.Lock()
@@ -46,21 +45,26 @@ class Index:
     """
 
     def __init__(self, model: Encoder | int) -> None:
-        encoder, bits = (model, model.bits) if isinstance(model, Encoder) else (None, model)
+        inner, bits = (model_of(model), model.bits) if isinstance(model, Encoder) else (None, model)
         if not isinstance(bits, int | np.integer) or not 1 <= bits <= MAX_BITS:
             raise InputError(
                 f"Index takes an Encoder or 1 to {MAX_BITS} bits. To open one, use Index.open."
             )
         codes = np.zeros((0, -(-bits // 32)), np.uint32)
-        self._stored = Contents(int(bits), encoder, np.zeros(0, np.int64), codes)
+        self._stored = Contents(int(bits), inner, np.zeros(0, np.int64), codes)
         self._added: list[tuple[np.ndarray, np.ndarray]] = []  # joined when next needed
         self._known: set[Id] | None = None  # made when first needed
-        self._copy: tuple[Any, Any] = (None, None)
+        self._lookup = Lookup()
 
     @classmethod
-    def open(cls, folder: str | os.PathLike[str], *, mmap: bool = True) -> "Index":
-        """A saved index, its codes memory-mapped unless `mmap` is False. Changes need `save`."""
-        contents = index_files.read(Path(folder), mmap=mmap)
+    def open(
+        cls, folder: str | os.PathLike[str], *, mmap: bool = True, backbone: Any = None
+    ) -> "Index":
+        """A saved index, its codes memory-mapped unless `mmap` is False. Changes need `save`.
+
+        If its model has your own `backbone`, its encoder works only once it is given that module.
+        """
+        contents = index_files.read(Path(folder), mmap=mmap, module=backbone)
         index = cls(contents.bits)
         index._stored = contents
         return index
@@ -78,7 +82,7 @@ class Index:
 
     @property
     def encoder(self) -> Encoder | None:
-        return self._stored.encoder
+        return None if self._stored.model is None else Encoder(self._stored.model)
 
     @property
     def ids(self) -> np.ndarray:
@@ -87,18 +91,29 @@ class Index:
     @property
     def codes(self) -> np.ndarray:
         """Packed, in the order of `ids`. `hamming.to_bytes` exports them."""
-        model_id = self.encoder.model_id if self.encoder else None
+        model_id = self._stored.model.id if self._stored.model else None
         return marked(_read_only(self._contents.codes), model_id)
 
     def __len__(self) -> int:
         return len(self._stored.ids) + sum(len(ids) for ids, _ in self._added)
+
+    def __getstate__(self) -> Contents:
+        contents = self._contents
+        stamps = None if contents.stamps is None else np.array(contents.stamps)
+        return replace(
+            contents, ids=np.array(contents.ids), codes=np.array(contents.codes), stamps=stamps
+        )
+
+    def __setstate__(self, contents: Contents) -> None:
+        Index.__init__(self, contents.bits)
+        self._stored = contents
 
     def __repr__(self) -> str:
         return f"<Index: {len(self):,} codes of {self.bits} bits>"
 
     def add(self, ids: Iterable[Id], codes: AnyArray) -> None:
         """Add items under new ids. If it refuses, nothing is added."""
-        new, words = self._checked_ids(ids), self._packed(codes).copy()
+        new, words = self._checked_ids(ids), packed(codes, self._stored).copy()
         if len(new) != len(words):
             raise InputError(f"There are {len(new):,} ids for {len(words):,} codes. Give one each.")
         if (len(set(new)) if new.dtype == object else len(np.unique(new))) < len(new):
@@ -133,14 +148,14 @@ class Index:
         With `rerank`, that many candidates are ordered by their inner product with the query's
         real-valued code. Distances are still Hamming distances, so they may then not ascend.
         """
-        rows, distances = self._nearest(queries, k, rerank)
+        rows, distances = self._lookup.nearest(self._contents, queries, k, rerank)
         return Neighbours(distances, np.asarray(self._contents.ids[rows]))
 
     def within(self, queries: AnyArray, radius: int) -> list[Neighbours]:
         """For each query, all items at most `radius` bits away, nearest first."""
         if radius < 0:
             raise InputError(f"A radius is 0 or more, not {radius}.")
-        words = self._packed(queries)
+        words = packed(queries, self._stored)
         found: dict[int, Neighbours] = {}
         pending, k = np.arange(len(words)), 32
         while len(pending):
@@ -153,20 +168,6 @@ class Index:
             pending, k = pending[counts == k], 8 * k
         return [found[query] for query in range(len(words))]
 
-    def _nearest(
-        self, queries: AnyArray, k: int, rerank: int | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        codes, words = self._contents.codes, self._packed(queries)
-        if rerank is not None and (np.asarray(queries).dtype.kind in "ub" or not 1 <= k <= rerank):
-            raise InputError("Re-ranking needs real-valued query codes, and at least k candidates.")
-        distances, rows = map(np.array, hamming.search(words, self._on_device(codes), rerank or k))
-        if rerank is not None:
-            for number, query in enumerate(np.atleast_2d(np.asarray(queries, np.float64))):
-                flags = np.unpackbits(codes[rows[number]].view(np.uint8), axis=1, count=self.bits)
-                order = np.argsort(-(flags * query).sum(1), kind="stable")
-                rows[number], distances[number] = rows[number, order], distances[number, order]
-        return rows[:, :k], distances[:, :k]
-
     @property
     def _contents(self) -> Contents:
         with _JOINING:
@@ -174,32 +175,10 @@ class Index:
                 self._stored, self._added = _joined(self._stored, self._added), []
             return self._stored
 
-    def _on_device(self, codes: np.ndarray) -> AnyArray:
-        """An accelerator keeps its copy between searches. A CPU reads the codes where they are."""
-        if not on_cpu() and self._copy[0] is not codes:
-            self._copy = (codes, jax.device_put(codes))
-        return codes if on_cpu() else self._copy[1]
-
     def _known_ids(self) -> set[Id]:
         if self._known is None:
             self._known = set(self._contents.ids.tolist())
         return self._known
-
-    def _packed(self, codes: AnyArray) -> np.ndarray:
-        maker = getattr(codes, "model_id", None)
-        if maker and self.encoder and maker != self.encoder.model_id:
-            raise InputError(
-                f"These codes are from the model {maker}, and the index holds those of "
-                f"{self.encoder.model_id}. Encode with index.encoder."
-            )
-        codes = np.atleast_2d(np.asarray(codes))
-        if codes.dtype == np.uint32:
-            packing.check_spare_bits(packing.checked_words(codes, "codes"), self.bits)
-            return codes
-        words = np.asarray(packing.pack_signs(codes))
-        if codes.shape[1] != self.bits:
-            raise InputError(f"These codes have {codes.shape[1]} bits, and the index {self.bits}.")
-        return words
 
     def _checked_ids(self, ids: Any) -> np.ndarray:
         if hasattr(ids, "dtype"):

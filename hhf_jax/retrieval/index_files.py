@@ -8,16 +8,16 @@ import json
 import os
 import re
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hhf_jax import storage
+from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.errors import InputError
-from hhf_jax.models import weights
-from hhf_jax.retrieval.encoder import Architecture, Encoder
+from hhf_jax.models.variables import restore_variables, save_variables
+from hhf_jax.system import storage
 
 MANIFEST = "index.json"
 DATA_FILE = re.compile(
@@ -28,7 +28,7 @@ DATA_FILE = re.compile(
 @dataclass(frozen=True)
 class Contents:
     bits: int
-    encoder: Encoder | None
+    model: Model | None
     ids: np.ndarray  # int64, or objects that are str
     codes: np.ndarray  # uint32 [N, words]
     root: Path | None = None  # for a folder of images; ids are then paths within it
@@ -54,7 +54,7 @@ def write(folder: Path, contents: Contents) -> None:
                 files[role] = _write_column(folder / f"{role}-{tag}", column)
         manifest |= {"count": len(contents.ids), "files": files}
         manifest |= {
-            "model": _write_model(folder, contents.encoder),
+            "model": _write_model(folder, contents.model),
             "root": _roots(folder, contents.root),
         }
         storage.write_json(folder / MANIFEST, manifest | {"checksum": storage.digest(manifest)})
@@ -79,15 +79,15 @@ def _write_column(stem: Path, column: np.ndarray) -> dict[str, Any]:
     return {"name": path.name, "crc32": storage.file_checksum(path)}
 
 
-def _write_model(folder: Path, encoder: Encoder | None) -> dict[str, Any] | None:
-    if encoder is None:
+def _write_model(folder: Path, model: Model | None) -> dict[str, Any] | None:
+    if model is None:
         return None
-    path = folder / f"model-{encoder.model_id}.safetensors"
+    path = folder / f"model-{model.id}.safetensors"
     try:
-        weights.restore(path, encoder._weights_digest)
+        restore_variables(path, model.weights_digest)
     except InputError:  # absent or damaged
-        weights.save(path, encoder._variables)
-    return {"name": path.name, "digest": encoder._weights_digest, **asdict(encoder._architecture)}
+        save_variables(path, model.variables)
+    return {"name": path.name, "digest": model.weights_digest, **model.architecture.to_json()}
 
 
 def _roots(folder: Path, root: Path | None) -> list[str] | None:
@@ -95,7 +95,7 @@ def _roots(folder: Path, root: Path | None) -> list[str] | None:
     return None if root is None else [str(root), os.path.relpath(root, folder.resolve())]
 
 
-def read(folder: Path, *, mmap: bool = True) -> Contents:
+def read(folder: Path, *, mmap: bool = True, module: Any = None) -> Contents:
     """Every file is checked against its checksum."""
     if not (folder / MANIFEST).is_file():
         raise InputError(
@@ -103,28 +103,28 @@ def read(folder: Path, *, mmap: bool = True) -> Contents:
         )
     manifest = storage.read_versioned(folder / MANIFEST)
     try:
-        return _read(folder, dict(manifest), mmap)
+        return _read(folder, dict(manifest), mmap, module)
     except InputError:
         if storage.read_versioned(folder / MANIFEST) == manifest:
             raise
-    return read(folder, mmap=mmap)  # a writer replaced the index meanwhile
+    return read(folder, mmap=mmap, module=module)  # a writer replaced the index meanwhile
 
 
-def _read(folder: Path, manifest: dict[str, Any], mmap: bool) -> Contents:
+def _read(folder: Path, manifest: dict[str, Any], mmap: bool, module: Any) -> Contents:
     if manifest.pop("checksum", None) != storage.digest(manifest):
         raise storage.damaged(folder / MANIFEST, "its checksum differs")
     columns = {role: _read_column(folder, entry, mmap) for role, entry in manifest["files"].items()}
-    encoder, root = None, None
+    model, root = None, None
     if manifest["model"]:
-        model = dict(manifest["model"])
-        variables = weights.restore(folder / model.pop("name"), model.pop("digest"))
-        encoder = Encoder(Architecture(**model), variables)
+        entry = dict(manifest["model"])
+        variables = restore_variables(folder / entry.pop("name"), entry.pop("digest"))
+        model = Model(Architecture(**entry), variables, module)
     if manifest["root"]:
         absolute, relative = ((folder / place).resolve() for place in manifest["root"])
         ids = columns["ids"][:: len(columns["ids"]) // 9 + 1]
         beside = sum((relative / str(name)).exists() for name in ids)
         root = relative if 2 * beside > len(ids) else absolute
-    return Contents(manifest["bits"], encoder, root=root, **columns)
+    return Contents(manifest["bits"], model, root=root, **columns)
 
 
 def _read_column(folder: Path, entry: dict[str, Any], mmap: bool) -> np.ndarray:

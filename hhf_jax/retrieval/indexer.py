@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hhf_jax import progress, storage
 from hhf_jax.data import batches, images, paths
+from hhf_jax.encoding.model import Model
 from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.hamming.packing import pack_signs
 from hhf_jax.retrieval import index_files
-from hhf_jax.retrieval.encoder import Encoder
 from hhf_jax.retrieval.index_files import Contents
+from hhf_jax.system import progress, storage
 
 NEVER = -2
 SAVE_SECONDS = 5  # at least, and no more than a twentieth of the time is spent saving
@@ -27,9 +27,9 @@ class Changes(NamedTuple):
     unreadable: int
 
 
-def update(encoder: Encoder, root: Path, folder: Path, workers: int | None = None) -> Changes:
+def update(model: Model, root: Path, folder: Path, workers: int | None = None) -> Changes:
     """Encode what is new or changed under `root`, by size and time, and drop what has gone."""
-    if encoder._architecture.backbone is None:
+    if not model.takes_images:
         raise InputError("This run takes embeddings, not images. Index them with hhf_jax.Index.")
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Give the folder that holds the images.")
@@ -37,11 +37,11 @@ def update(encoder: Encoder, root: Path, folder: Path, workers: int | None = Non
     names, stamps = _scan(root)
     index_files.exists(folder)  # refuse a foreign folder before putting a lock in it
     with storage.sole_writer(folder):
-        codes = np.zeros((len(names), -(-encoder.bits // 32)), np.uint32)
+        codes = np.zeros((len(names), -(-model.architecture.bits // 32)), np.uint32)
         coded_at, removed = np.full_like(stamps, NEVER), 0  # the stamp that each code was made at
         if index_files.exists(folder):
             old = index_files.read(folder, mmap=False)  # Windows cannot delete a mapped file
-            rows = _earlier_rows(old, names, stamps, encoder, root, folder)
+            rows = _earlier_rows(old, names, stamps, model, root, folder)
             kept = np.flatnonzero(rows >= 0)
             codes[kept], coded_at[kept] = old.codes[rows[kept]], np.asarray(old.stamps)[rows[kept]]
             removed = len(old.ids) - len(kept)
@@ -49,12 +49,12 @@ def update(encoder: Encoder, root: Path, folder: Path, workers: int | None = Non
 
         def save(keep: np.ndarray) -> None:
             columns = names[keep], codes[keep], root, coded_at[keep]
-            index_files.write(folder, Contents(encoder.bits, encoder, *columns))
+            index_files.write(folder, Contents(model.architecture.bits, model, *columns))
 
         # Until the end, a changed image keeps its old code, so that a stop loses nothing.
         due = time.monotonic() + SAVE_SECONDS
         try:
-            for done, words in _encode(encoder, root, names, stale, workers):
+            for done, words in _encode(model, root, names, stale, workers):
                 codes[done], coded_at[done] = words, stamps[done]
                 if done and (start := time.monotonic()) > due:
                     save(coded_at[:, 0] != NEVER)
@@ -80,10 +80,10 @@ def _scan(root: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _earlier_rows(
-    old: Contents, names: np.ndarray, stamps: np.ndarray, encoder: Encoder, root: Path, folder: Path
+    old: Contents, names: np.ndarray, stamps: np.ndarray, model: Model, root: Path, folder: Path
 ) -> np.ndarray:
     """Each name's row in the old index, or −1."""
-    if old.encoder is None or old.encoder.model_id != encoder.model_id:
+    if old.model is None or old.model.id != model.id:
         raise InputError(
             f"{folder} holds codes of another model. Give the run that made it, or another --out."
         )
@@ -101,9 +101,9 @@ def _earlier_rows(
 
 
 def _encode(
-    encoder: Encoder, root: Path, names: np.ndarray, rows: np.ndarray, workers: int | None
+    model: Model, root: Path, names: np.ndarray, rows: np.ndarray, workers: int | None
 ) -> Iterator[tuple[list[int], np.ndarray]]:
-    forward = encoder._forward
+    forward = model.forward
 
     def work(piece: np.ndarray) -> tuple[list[int], np.ndarray]:
         pixels = {}
@@ -112,7 +112,11 @@ def _encode(
                 pixels[row] = images.read(root / names[row], forward.image_size)
             except UnreadableImageError as error:
                 progress.warn(f"{error} Skipped.")
-        latent = forward(np.stack(list(pixels.values()))) if pixels else np.zeros((0, encoder.bits))
+        latent = (
+            forward(np.stack(list(pixels.values())))
+            if pixels
+            else np.zeros((0, model.architecture.bits))
+        )
         return list(pixels), np.asarray(pack_signs(latent))
 
     pieces = batches.pieces(rows, forward.batch_size)

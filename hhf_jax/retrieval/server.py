@@ -34,7 +34,7 @@ def create_app(gallery: Gallery, allowed_hosts: list[str] | None = None) -> Fast
     app = FastAPI(title="hhf_jax search", docs_url=None, redoc_url=None)
     app.add_middleware(TrustedHostMiddleware, allowed_hosts=allowed_hosts)
     app.exception_handler(RequestValidationError)(_bad_parameter)
-    index = gallery.index
+    index = gallery.contents
     # Decoded pictures are large, so only as many are in memory as there are cores.
     limiter = anyio.CapacityLimiter(dispatch.cores())
     uploads = anyio.Semaphore(UPLOADS_AT_ONCE)
@@ -43,9 +43,9 @@ def create_app(gallery: Gallery, allowed_hosts: list[str] | None = None) -> Fast
         return await anyio.to_thread.run_sync(work, limiter=limiter)
 
     def check(item: int) -> None:
-        if not 0 <= item < len(index):
+        if not 0 <= item < len(gallery):
             raise HTTPException(
-                404, f"There is no item {item}. Ids run from 0 to {len(index) - 1}."
+                404, f"There is no item {item}. Ids run from 0 to {len(gallery) - 1}."
             )
 
     def results(codes: np.ndarray, k: int, own_row: int | None = None) -> dict[str, list[Match]]:
@@ -58,10 +58,12 @@ def create_app(gallery: Gallery, allowed_hosts: list[str] | None = None) -> Fast
 
     @app.get("/api/index")
     def describe() -> dict[str, Any]:
-        rows = np.unique(np.linspace(0, len(index) - 1, min(len(index), 24)).astype(int)).tolist()
+        rows = np.unique(
+            np.linspace(0, len(gallery) - 1, min(len(gallery), 24)).astype(int)
+        ).tolist()
         sample = [_printable({"id": row, "path": gallery.name(row)}) for row in rows]
         return {
-            "count": len(index),
+            "count": len(gallery),
             "bits": index.bits,
             "model": gallery.encoder.model_id,
             "sample": sample,

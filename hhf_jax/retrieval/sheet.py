@@ -5,9 +5,9 @@ from pathlib import Path
 
 from PIL import ExifTags, Image, ImageDraw, ImageOps
 
-from hhf_jax import storage
 from hhf_jax.data import images
 from hhf_jax.errors import InputError, UnreadableImageError
+from hhf_jax.system import storage
 
 TILE, MARGIN, CAPTION = 160, 6, 20
 MAX_TILES = 2000

@@ -1,1 +1,1 @@
-"""From a config and a data set to a run folder."""
+"""From a recipe and examples to trained weights. It writes no file."""

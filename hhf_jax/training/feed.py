@@ -1,14 +1,14 @@
 """Batches for the step: this process's share, read on threads while the devices work."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from hhf_jax.data.augmentation import Augmentation
-from hhf_jax.data.batches import Plan, Schedule, prefetch
-from hhf_jax.data.items import Items
+from hhf_jax.data.batches import Plan, prefetch
 from hhf_jax.training import devices
+from hhf_jax.training.examples import Examples
+from hhf_jax.training.recipe import Recipe
 from hhf_jax.training.step import Batch
 
 # A step on features takes about a millisecond, so one call to the device takes several.
@@ -16,14 +16,11 @@ FEATURES_PER_CALL = 1 << 21
 MOST_STEPS_PER_CALL = 32
 
 
-@dataclass(frozen=True)
 class Feed:
-    items: Items
-    labels: np.ndarray
-    schedule: Schedule
-    image_size: int = 0
-    augmentation: Augmentation | None = None
-    workers: int | None = None
+    def __init__(self, recipe: Recipe, examples: Examples) -> None:
+        self.items, self.labels, self.workers = examples.items, examples.labels, examples.workers
+        self.schedule, self.image_size = recipe.batches(examples.rows), recipe.image_size
+        self.augmentation = Augmentation(recipe.flip, recipe.crop)
 
     @property
     def steps_per_call(self) -> int:
@@ -32,13 +29,13 @@ class Feed:
         fitting = FEATURES_PER_CALL // (self.schedule.size * self.items.width)
         return max(min(fitting, MOST_STEPS_PER_CALL, self.schedule.steps_per_epoch), 1)
 
-    def calls(self, start: int, stop: int) -> Iterator[tuple[Batch, int]]:
+    def calls(self, start: int) -> Iterator[tuple[Batch, int]]:
         """Stacked batches for the steps from `start`, and how many of them are to be taken."""
-        return prefetch(self._read, self._plans(start, stop), self.workers)
+        return prefetch(self._read, self._plans(start), self.workers)
 
-    def _plans(self, step: int, stop: int) -> Iterator[Plan]:
+    def _plans(self, step: int) -> Iterator[Plan]:
         per_epoch = self.schedule.steps_per_epoch
-        for epoch in range(step // per_epoch, stop // per_epoch):
+        for epoch in range(step // per_epoch, self.schedule.steps // per_epoch):
             plan = self.schedule.epoch(epoch)
             for first in range(max(step - epoch * per_epoch, 0), per_epoch, self.steps_per_call):
                 yield Plan(*(field[first : first + self.steps_per_call] for field in plan))
@@ -49,8 +46,7 @@ class Feed:
         rows, seeds = devices.local_share(plan.rows[full]), devices.local_share(plan.seeds[full])
         where = devices.local_share(plan.where[full], padding=False)
         inputs = self.items.read(rows.ravel(), self.image_size)
-        if self.augmentation:
-            self.augmentation.apply(inputs, seeds.ravel())
+        self.augmentation.apply(inputs, seeds.ravel())
         return Batch(
             inputs.reshape(*rows.shape, *inputs.shape[1:]), self.labels[rows], where, seeds
         ), count

@@ -1,104 +1,92 @@
-"""The paper's Algorithm 1, which can stop and resume at any step."""
+"""The loop round `Step`, which can stop and resume at any step."""
 
-import signal
-import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Protocol
 
 import jax
 import numpy as np
 
-from hhf_jax import progress
-from hhf_jax.training import checkpoints, devices
+from hhf_jax import optim
+from hhf_jax.arrays import AnyArray
+from hhf_jax.data.items import Embeddings
+from hhf_jax.encoding.forward import Coder
+from hhf_jax.models.network import Network
+from hhf_jax.models.variables import Variables, with_backbone, without_backbone
+from hhf_jax.system import progress
+from hhf_jax.training import centers, devices
+from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
-from hhf_jax.training.monitor import Monitor, NotFiniteError
-from hhf_jax.training.run_folder import Run
-from hhf_jax.training.step import State, Step
+from hhf_jax.training.methods import Projection
+from hhf_jax.training.optimizer import make_optimizer
+from hhf_jax.training.recipe import Recipe
+from hhf_jax.training.revision import reviser
+from hhf_jax.training.step import State, Step, Totals
 
-SAVE_SECONDS = 300  # within an epoch
-WORK_PER_SAVE = 50  # an epoch ends with a save once this many times the last one's time has passed
-
-
-class Interrupted(KeyboardInterrupt):
-    """A signal ended training, and the run was saved."""
-
-    def __init__(self, number: int) -> None:
-        self.number = number
+REFIT_SAMPLE = 200_000  # items, whose features are held in memory
 
 
-def fit(
-    run: Run,
-    step: Step,
-    state: State,
-    feed: Feed,
-    measure: Callable[[State, int], dict[str, float]],
-    tensorboard: bool,
-) -> State:
-    """Train from `state` to the end, and return the final state on the host.
+class Watcher(Protocol):
+    def __call__(self, done: int, state: State, totals: Totals) -> bool:
+        """Told of the state on the devices after `done` steps. It says whether to go on."""
 
-    `measure` gives any scores to log at the end of an epoch, from the state and the epoch's number.
-    """
-    done, earlier = int(state.step), None
-    advance, state, saver = devices.parallel(step), devices.replicate(state), _Saver(run)
-    with closing(Monitor(run, done, tensorboard)) as monitor, _deferring_signals() as caught:
-        stop = done if monitor.stalled() else run.facts.steps
-        for call, (batches, count) in enumerate(feed.calls(done, stop), 1):
-            state, totals = advance(state, batches, np.array(count, np.int32))
-            if earlier is not None:
-                monitor.show(done, earlier)
-            done, earlier = done + count, totals
-            if epoch_ended := done % run.facts.steps_per_epoch == 0:
-                monitor.end_epoch(done, totals, measure(state, done // run.facts.steps_per_epoch))
-                if monitor.stalled():
-                    progress.note("Stopping: validation mAP is no longer rising.")
-                    break
-            # 0: go on. 1: save. More: save, and stop for that signal.
-            wish = max(caught, default=saver.is_due(epoch_ended))
-            if request := devices.highest(wish, 0 if epoch_ended else call):
-                saver.save(state)
-            if request > 1:
-                raise Interrupted(request)
-        saver.save(state)
-        if caught:
-            raise Interrupted(caught[0])
+
+def fit(recipe: Recipe, examples: Examples, state: State, watcher: Watcher) -> State:
+    """Repeat the step from `state` to the recipe's end, and return the final state on the host."""
+    if isinstance(recipe.method, Projection):
+        return state
+    examples = centers.as_taught(recipe, examples)
+    step, feed = Step.of(recipe, examples), Feed(recipe, examples)
+    advance, revise = devices.parallel(step), reviser(recipe, examples, step)
+
+    done, state = int(state.step), devices.replicate(state)
+    for batches, count in feed.calls(done):
+        state, totals = advance(state, batches, np.array(count, np.int32))
+        done += count
+        if done % step.steps_per_epoch == 0:
+            state = revise(state, done == feed.schedule.steps)
+        if done == feed.schedule.steps and recipe.refit_head and recipe.trains_backbone:
+            state = devices.replicate(_head_refitted(recipe, examples, devices.to_host(state)))
+        if not watcher(done, state, totals):
+            break
     return devices.to_host(state)
 
 
-class _Saver:
-    def __init__(self, run: Run) -> None:
-        self.folder, self.saved_at, self.cost = run.checkpoints, time.monotonic(), 0.0
-
-    def is_due(self, epoch_ended: bool) -> int:
-        wait = min(WORK_PER_SAVE * self.cost, SAVE_SECONDS) if epoch_ended else SAVE_SECONDS
-        return int(devices.is_writer() and time.monotonic() - self.saved_at >= wait)
-
-    def save(self, state: State) -> None:
-        if not devices.is_writer():
-            return
-        state, start = devices.to_host(state), time.monotonic()
-        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
-            raise NotFiniteError(int(state.step))
-        if checkpoints.latest_step(self.folder) != state.step:
-            checkpoints.save(self.folder, state)
-        self.saved_at = time.monotonic()
-        self.cost = self.saved_at - start
+def new_state(
+    recipe: Recipe, examples: Examples, variables: Variables, proxies: AnyArray | None
+) -> State:
+    optimizer = make_optimizer(recipe, centers.as_taught(recipe, examples))
+    state = jax.device_get(State.first(variables, optimizer, recipe.bits))
+    return state if proxies is None else state.with_proxies(np.asarray(proxies, np.float32))
 
 
-@contextmanager
-def _deferring_signals() -> Iterator[list[int]]:
-    """Note Ctrl-C and SIGTERM, to act on between steps. A second one acts at once."""
-    caught: list[int] = []
+def fit_head(
+    recipe: Recipe, features: Examples, head: Variables, proxies: AnyArray | None
+) -> tuple[Variables, AnyArray | None]:
+    """The head and the proxies after the run's epochs, or `head_steps`, on a backbone's features.
 
-    def note(number: int, _: object) -> None:
-        if caught:
-            raise KeyboardInterrupt
-        caught.append(number)
+    This is short and repeatable, so it has no checkpoints: a run that stops in it does it again.
+    """
+    frozen = replace(recipe, freeze=True, flip=False, crop=1, min_steps=recipe.head_steps)
+    with progress.bar("fitting the head", frozen.batches(features.rows).steps, "step") as bar:
 
-    in_main = threading.current_thread() is threading.main_thread()
-    before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if in_main}
-    try:
-        yield caught
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+        def watch(done: int, state: State, totals: Totals) -> bool:
+            totals.steps.block_until_ready()  # or every batch would wait in the device's queue
+            bar.update(done - bar.n)
+            return True
+
+        state = fit(frozen, features, new_state(frozen, features, head, proxies), watch)
+    return state.variables, None if proxies is None else optim.get_proxies(state.opt_state)
+
+
+def _head_refitted(recipe: Recipe, examples: Examples, state: State) -> State:
+    """To the finished backbone's features of plain images, which training itself never shows it."""
+    head, body = without_backbone(state.variables)
+    rows = np.sort(np.random.default_rng(recipe.seed).permutation(examples.rows)[:REFIT_SAMPLE])
+    network = Network(None, recipe.body(examples.items.width))
+    coder = Coder(network, examples.items, recipe.image_size, examples.workers)
+    items, labels = Embeddings(coder(with_backbone({}, body), rows)), examples.labels[rows]
+    features = replace(examples, items=items, labels=labels, rows=np.arange(len(rows)))
+    before = optim.get_proxies(state.opt_state) if recipe.method.has_proxies else None
+    head, proxies = fit_head(recipe, features, head, before)
+    state = state._replace(**with_backbone(head, body))
+    return state if proxies is None else state.with_proxies(proxies)

@@ -1,4 +1,4 @@
-"""The untrained floors: linear hashes of centred features that use no labels."""
+"""Linear hashes in closed form. Each takes centred features [N, D] and gives a matrix [D, bits]."""
 
 import numpy as np
 
@@ -8,18 +8,37 @@ ITQ_ITERATIONS = 50
 
 
 def lsh(centred: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
-    """A random projection, [D, bits]."""
+    """A random projection."""
     return rng.normal(size=(centred.shape[1], bits)) / centred.shape[1] ** 0.5
 
 
 def itq(centred: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
-    """PCA, then the rotation that brings the data nearest to the cube's corners, [D, bits]."""
+    """PCA, then the rotation that brings the data nearest to the cube's corners."""
     if bits > centred.shape[1]:
         raise InputError(f"ITQ gives at most a bit per feature. Use --bits {centred.shape[1]}.")
     axes = np.linalg.eigh(centred.T @ centred)[1][:, : -bits - 1 : -1]
-    reduced = centred @ axes
+    return axes @ _rotation(centred @ axes, rng)
+
+
+def cca_itq(centred: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """ITQ on the canonical directions against multi-hot labels, each scaled by its correlation."""
+
+    def whitening(x: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh(x.T @ x / len(x))
+        return vectors / np.sqrt(values.clip(0) + 1e-4 * values.mean() + 1e-12)
+
+    y = labels - labels.mean(0, dtype=np.float32)
+    white = whitening(centred)
+    cross = white.T @ (centred.T @ y / len(y)) @ whitening(y)
+    squares, directions = np.linalg.eigh(cross @ cross.T)
+    axes = white @ directions * np.sqrt(squares.clip(0))
+    return axes @ _rotation(centred @ axes, rng)
+
+
+def _rotation(reduced: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    bits = reduced.shape[1]
     rotation = np.linalg.qr(rng.normal(size=(bits, bits)))[0].astype(reduced.dtype)
     for _ in range(ITQ_ITERATIONS):
         left, _, right = np.linalg.svd(reduced.T @ np.sign(reduced @ rotation))
         rotation = left @ right
-    return axes @ rotation
+    return rotation

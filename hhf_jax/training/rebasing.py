@@ -12,26 +12,26 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from hhf_jax import dispatch
 from hhf_jax.data.batches import pieces, prefetch
-from hhf_jax.data.items import Readable
-from hhf_jax.models.backbones import Backbone
+from hhf_jax.encoding.forward import in_float32
 from hhf_jax.models.layers import MOMENTS
-from hhf_jax.models.weights import Variables
-from hhf_jax.training.encoding import in_float32
+from hhf_jax.models.variables import Variables
+from hhf_jax.training.examples import Examples
+from hhf_jax.training.recipe import Recipe
 
 SAMPLE, AT_ONCE = 512, 16  # images
 
 
-def rebased(
-    backbone: Backbone, variables: Variables, images: Readable, rows: np.ndarray, size: int
-) -> Variables:
-    """`variables` with the statistics of the first `SAMPLE` of these rows."""
+def rebased(recipe: Recipe, examples: Examples, variables: Variables) -> Variables:
+    """A backbone's `variables`, with the statistics of a sample of the training images."""
+    backbone, size = recipe.body(), recipe.image_size
 
     def observe(variables: Variables, pixels: jax.Array) -> Variables:
         return backbone.module.apply(variables, backbone.normalise(pixels), mutable=MOMENTS)[1]
 
     measure = dispatch.kernel(in_float32(observe))
-    sample = np.resize(rows, min(dispatch.bucket(len(rows), AT_ONCE), SAMPLE))
-    batches = prefetch(lambda piece: images.read(piece, size), pieces(sample, AT_ONCE))
+    rows = np.random.default_rng(recipe.seed).permutation(examples.rows)[:SAMPLE]
+    rows = np.resize(rows, -(-len(rows) // AT_ONCE) * AT_ONCE)
+    batches = prefetch(lambda piece: examples.items.read(piece, size), pieces(rows, AT_ONCE))
     parts = [jax.device_get(measure(variables, pixels)) for pixels in batches]
     stacked = jax.tree.map(lambda *values: np.array(values, np.float64), *parts)
 

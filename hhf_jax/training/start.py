@@ -1,68 +1,120 @@
-"""A run's step and its state before the first update."""
+"""The state before the first update, and an empty one of its shape to restore a checkpoint into."""
 
-import math
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
-from hhf_jax import progress
+from hhf_jax.arrays import AnyArray
 from hhf_jax.codes import assignment
-from hhf_jax.models import weights
-from hhf_jax.models.weights import Variables
-from hhf_jax.training.evaluation import Task
-from hhf_jax.training.objectives import OBJECTIVES
-from hhf_jax.training.optimizer import make_optimizer, starting_proxies
-from hhf_jax.training.run_folder import Facts
-from hhf_jax.training.step import State, Step
+from hhf_jax.data.items import Items
+from hhf_jax.encoding.features import cached_features
+from hhf_jax.models.variables import (
+    Variables,
+    flatten,
+    initialise,
+    unflatten,
+    variable_shapes,
+    with_backbone,
+    without_backbone,
+)
+from hhf_jax.system import progress
+from hhf_jax.training import centers, projections
+from hhf_jax.training.examples import Examples
+from hhf_jax.training.loop import fit_head, new_state
+from hhf_jax.training.methods import Projection
+from hhf_jax.training.rebasing import rebased
+from hhf_jax.training.recipe import Recipe
+from hhf_jax.training.step import State
 
 PROJECTION_SAMPLE = 100_000
 MEAN_SAMPLE = 100  # items a class
 
 
-def start(task: Task, facts: Facts, backbone: Variables | None) -> tuple[Step, State]:
-    config, objective = task.config, OBJECTIVES[task.config.loss]
-    sample = task.inputs.read(task.split.train[:1], config.image_size)
-    body = backbone if config.trains_backbone else None
-    variables = weights.initialise(task.network, sample, config.seed, body)
-    if not objective.trained:
-        variables["params"]["head"] = {"output": _fitted_projection(task)}
-    proxies = None
-    if objective.has_proxies:
-        means = (
-            _class_means(task, facts.num_classes, backbone)
-            if config.proxy_init == "semantic"
-            else None
+@dataclass(frozen=True)
+class Origin:
+    """What a run starts from. Whatever is None starts at random."""
+
+    backbone: Variables | None = None
+    head: Variables | None = None
+    proxies: np.ndarray | None = None
+
+
+def blank_state(recipe: Recipe, examples: Examples) -> State:
+    sample = examples.items.read(examples.rows[:1], recipe.image_size)
+    shapes = variable_shapes(recipe.network(examples.items.width), sample.shape[1:])
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    return new_state(recipe, examples, with_backbone(zeros, None), None)
+
+
+def first_state(recipe: Recipe, examples: Examples, origin: Origin) -> State:
+    sample = examples.items.read(examples.rows[:1], recipe.image_size)
+    body = origin.backbone if recipe.trains_backbone else None
+    variables = initialise(recipe.network(examples.items.width), sample, recipe.seed, body)
+    if origin.head is not None:
+        variables = _inheriting(variables, origin.head)
+    if isinstance(recipe.method, Projection):
+        variables["params"]["head"] = {"output": _fitted(recipe.method, recipe, examples)}
+    proxies = _proxies(recipe, examples, origin) if recipe.method.has_proxies else None
+    if not recipe.trains_backbone or not recipe.batches(examples.rows).steps:
+        return new_state(recipe, examples, variables, proxies)
+    head, body = without_backbone(variables)
+    if recipe.head_steps:
+        # The gradients that a random head sends back would undo the backbone's pretraining.
+        features = replace(examples, items=_features(recipe, examples, body, examples.rows))
+        head, proxies = fit_head(recipe, features, head, proxies)
+    body = rebased(recipe, examples, body) if recipe.statistics == "rebased" else body
+    return new_state(recipe, examples, with_backbone(head, body), proxies)
+
+
+def _inheriting(variables: Variables, head: Variables) -> Variables:
+    """With each layer of an earlier head that fits."""
+    new, old = flatten(variables), flatten(head)
+    layers = {name: name.split("/")[2] for name in new if name.split("/")[1] == "head"}
+    unfit = {layers[n] for n in layers if n not in old or old[n].shape != new[n].shape}
+    if unfit:
+        progress.note(
+            f"The head's {', '.join(sorted(unfit))} start anew: the earlier run's differ."
         )
-        proxies = starting_proxies(config, facts.num_classes, means)
-    optimizer = make_optimizer(config, proxies, facts.steps_per_epoch, facts.steps)
-    # A softmax over more classes needs a larger scale before it can be sure of one.
-    automatic = {"zeta": facts.zeta, "scale": max(2.2 * math.log(facts.num_classes), 3.0)}
-    options = {name: automatic[name] if v is None else v for name, v in config.loss_options.items()}
-    step = Step(task.network, objective, options, config.beta, optimizer, facts.steps_per_epoch)
-    return step, jax.device_get(step.initial_state(variables))
+    new |= {name: old[name] for name, layer in layers.items() if layer not in unfit}
+    return with_backbone(unflatten(new), None)
 
 
-def _class_means(task: Task, count: int, backbone: Variables | None) -> np.ndarray | None:
+def _proxies(recipe: Recipe, examples: Examples, origin: Origin) -> AnyArray:
+    if recipe.proxy_init == "cnnh":
+        return centers.cnnh_targets(recipe, examples)
+    if origin.proxies is not None and origin.proxies.shape == (examples.num_classes, recipe.bits):
+        return origin.proxies
+    semantic = recipe.proxy_init == "semantic"
+    means = _class_means(recipe, examples, origin.backbone) if semantic else None
+    return centers.starting(recipe, examples.num_classes, means)
+
+
+def _features(recipe: Recipe, examples: Examples, body: Variables, rows: np.ndarray) -> Items:
+    items, backbone = examples.items, recipe.body(examples.items.width)
+    return cached_features(items, rows, backbone, body, recipe.image_size, examples.workers)
+
+
+def _class_means(recipe: Recipe, examples: Examples, body: Variables | None) -> np.ndarray | None:
     """Of the starting backbone's features, over a sample of each class's training items."""
-    config, inputs = task.config, task.inputs
-    if count > assignment.MAX_CLASSES or (inputs.width is None and backbone is None):
+    items, count = examples.items, examples.num_classes
+    if count > assignment.MAX_CLASSES or (items.width is None and body is None):
         progress.note("Classes get codewords at random: there are too many, or no features yet.")
         return None
-    rows = np.random.default_rng(config.seed).permutation(task.split.train)
-    labels = task.dataset.labels_among(task.split.seen_classes)[rows]
+    rows = np.random.default_rng(recipe.seed).permutation(examples.rows)
+    labels = examples.labels[rows]
     members = [
         rows[labels[:, c] if labels.ndim == 2 else labels == c][:MEAN_SAMPLE] for c in range(count)
     ]
-    if inputs.width is None and backbone:
-        inputs = task.features(backbone, np.concatenate(members))
-    return np.stack(
-        [inputs.read(own if len(own) else rows[:MEAN_SAMPLE], 0).mean(0) for own in members]
-    )
+    members = [own if len(own) else rows[:MEAN_SAMPLE] for own in members]
+    if recipe.trains_backbone and body:
+        items = _features(recipe, examples, body, np.concatenate(members))
+    return np.stack([items.read(own, 0).mean(0) for own in members])
 
 
-def _fitted_projection(task: Task) -> dict[str, np.ndarray]:
-    rng = np.random.default_rng(task.config.seed)
-    features = task.inputs.read(np.sort(rng.permutation(task.split.train)[:PROJECTION_SAMPLE]), 0)
+def _fitted(method: Projection, recipe: Recipe, examples: Examples) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(recipe.seed)
+    features = examples.items.read(np.sort(rng.permutation(examples.rows)[:PROJECTION_SAMPLE]), 0)
     mean = features.mean(0)
-    kernel = OBJECTIVES[task.config.loss].function(features - mean, task.config.bits, rng)
+    kernel = getattr(projections, method.fit)(features - mean, recipe.bits, rng)
     return {"kernel": kernel.astype(np.float32), "bias": (-mean @ kernel).astype(np.float32)}

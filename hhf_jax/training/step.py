@@ -13,8 +13,12 @@ from hhf_jax import losses, optim
 from hhf_jax.hamming.packing import differing_bits, pack_signs
 from hhf_jax.models.layers import Training
 from hhf_jax.models.network import Network
-from hhf_jax.models.weights import Variables
-from hhf_jax.training.objectives import Objective
+from hhf_jax.models.variables import Variables
+from hhf_jax.training.centers import pull_to_batch_means
+from hhf_jax.training.examples import Examples
+from hhf_jax.training.methods import Method
+from hhf_jax.training.optimizer import make_optimizer
+from hhf_jax.training.recipe import Recipe
 
 
 class Batch(NamedTuple):
@@ -44,72 +48,114 @@ class State(NamedTuple):
     opt_state: Any  # the proxies are in here
     totals: Totals
 
+    @classmethod
+    def first(
+        cls, variables: Variables, optimizer: optax.GradientTransformation, bits: int
+    ) -> "State":
+        params, zero = variables["params"], np.zeros((), np.float32)
+        totals = Totals(zero, zero, zero, zero, zero, np.zeros(bits, np.float32))
+        opt_state = jax.jit(optimizer.init)(params)
+        return cls(np.zeros((), np.int32), params, variables["batch_stats"], opt_state, totals)
+
     @property
     def variables(self) -> Variables:
         return {"params": self.params, "batch_stats": self.batch_stats}
 
     def with_proxies(self, proxies: Any) -> "State":
-        return self._replace(opt_state=optax.tree.set(self.opt_state, proxies=proxies))
+        return self._replace(opt_state=optim.with_proxies(self.opt_state, proxies))
+
+
+class Peers(NamedTuple):
+    """The devices that share a batch. One alone has no axis, since a CPU would copy for it."""
+
+    axis_name: str | None
+
+    def gather(self, tree: Any) -> Any:
+        return lax.all_gather(tree, self.axis_name, axis=1, tiled=True) if self.axis_name else tree
+
+    def mean(self, tree: Any) -> Any:
+        return lax.pmean(tree, self.axis_name) if self.axis_name else tree
 
 
 @dataclass(frozen=True)
 class Step:
     network: Network
-    objective: Objective
-    loss_options: dict[str, Any]
+    method: Method
+    loss_options: dict[str, Any]  # ζ among them
     beta: float
+    center_rule: str | None
     optimizer: optax.GradientTransformationExtraArgs
     steps_per_epoch: int
+    batch_size: int
 
-    def initial_state(self, variables: Variables) -> State:
-        params, zero = variables["params"], np.zeros((), np.float32)
-        totals = Totals(zero, zero, zero, zero, zero, np.zeros(self.network.head.bits, np.float32))
-        opt_state = jax.jit(self.optimizer.init)(params)
-        return State(np.zeros((), np.int32), params, variables["batch_stats"], opt_state, totals)
+    @classmethod
+    def of(cls, recipe: Recipe, examples: Examples) -> "Step":
+        assert isinstance(recipe.method, Method)
+        schedule = recipe.batches(examples.rows)
+        return cls(
+            recipe.network(examples.items.width), recipe.method,
+            recipe.options(examples.num_classes), recipe.beta, recipe.center_rule,
+            make_optimizer(recipe, examples), schedule.steps_per_epoch, schedule.size,
+        )  # fmt: skip
 
-    def __call__(self, state: State, batch: Batch, axis_name: str) -> State:
-        """Every device computes the loss of the whole batch, so their number changes nothing."""
-        shared = axis_name if lax.axis_size(axis_name) > 1 else None  # alone, a CPU would copy
+    def __call__(self, state: State, batch: Batch, peers: Peers) -> State:
+        """One turn of the paper's Algorithm 1.
 
-        def gather(tree: Any) -> Any:
-            return lax.all_gather(tree, shared, axis=1, tiled=True) if shared else tree
+        Every device computes the loss of the whole batch, so their number changes nothing. That
+        is also why their gradients are averaged, and not summed.
+        """
+        labels, where = peers.gather((batch.labels, batch.where))
 
-        labels, where = gather((batch.labels, batch.where))
-
-        def loss(params: Any, proxies: Array | None) -> tuple[Array, tuple[Any, Totals]]:
-            codes, batch_stats = self._forward(params, state.batch_stats, batch, shared)
-            codes = gather(codes)
-            options = self.loss_options | {"where": where[0]}
-            metric = self.objective(codes, labels, proxies, state.step, **options)
+        def total_loss(params: Any, proxies: Array | None) -> tuple[Array, tuple[Any, Totals]]:
+            codes, batch_stats = self._encode(params, state.batch_stats, batch, peers)
+            metric = self._metric_loss(codes, labels, proxies, where[0], state.step)
             quantization = losses.quantization_loss(jnp.concatenate(codes), where=where.ravel())
             observed = _observe(metric, quantization, codes[0], where[0])
             return metric + self.beta * quantization, (batch_stats, observed)
 
-        proxies = optim.get_proxies(state.opt_state) if self.objective.has_proxies else None
-        grads, (batch_stats, observed) = jax.grad(loss, (0, 1), has_aux=True)(state.params, proxies)
-        # The mean, not the sum: each device's gradient is already that of the whole batch's loss.
-        grads, proxy_grads = lax.pmean(grads, shared) if shared else grads
+        proxies = optim.get_proxies(state.opt_state) if self.method.has_proxies else None
+        differentiate = jax.grad(total_loss, (0, 1), has_aux=True)
+        grads, (batch_stats, observed) = differentiate(state.params, proxies)
+        grads, proxy_grads = peers.mean(grads)
         updates, opt_state = self.optimizer.update(
             grads, state.opt_state, state.params, proxy_grads=proxy_grads
         )
-        carry = state.step % self.steps_per_epoch > 0
-        totals = jax.tree.map(
-            lambda old, new: jnp.where(carry, old, 0) + new, state.totals, observed
-        )
         params = optax.apply_updates(state.params, updates)
-        return State(state.step + 1, params, batch_stats, opt_state, totals)
+        return State(state.step + 1, params, batch_stats, opt_state, self._added(state, observed))
 
-    def _forward(
-        self, params: Any, batch_stats: Any, batch: Batch, axis_name: str | None
+    def _encode(
+        self, params: Any, batch_stats: Any, batch: Batch, peers: Peers
     ) -> tuple[Array, Any]:
+        """The whole batch's latent codes [views, N, K], and BatchNorm's new statistics."""
         codes = []
         for inputs, _, where, seeds in zip(*batch, strict=True):
-            variables = {"params": params, "batch_stats": batch_stats}
-            training = Training(where, seeds, axis_name)
-            view, changed = self.network.apply(variables, inputs, training, mutable="batch_stats")
+            view, changed = self.network.apply(
+                {"params": params, "batch_stats": batch_stats},
+                inputs,
+                Training(where, seeds, peers.axis_name),
+                mutable="batch_stats",
+                rngs={"dropout": jax.random.key(seeds[0])},  # only a user's module draws on it
+            )
             batch_stats = changed.get("batch_stats", {})
             codes.append(view)
-        return jnp.stack(codes), batch_stats
+        return peers.gather(jnp.stack(codes)), batch_stats
+
+    def _metric_loss(
+        self, codes: Array, labels: Array, proxies: Any, where: Array, step: Array
+    ) -> Array:
+        if "where" not in self.method.parameters:  # then only the devices' padding is to be cut
+            codes, labels = codes[:, : self.batch_size], labels[:, : self.batch_size]
+        if self.center_rule != "batch-means":
+            return self.method(codes, labels, proxies, where, step, **self.loss_options)
+        # The centres' only gradient is then the pull's, which adds nothing to the value.
+        pull = pull_to_batch_means(codes[0], labels[0], proxies, where[: codes.shape[1]])
+        held = lax.stop_gradient(proxies)
+        loss = self.method(codes, labels, held, where, step, **self.loss_options)
+        return loss + (pull - lax.stop_gradient(pull))
+
+    def _added(self, state: State, observed: Totals) -> Totals:
+        carry = state.step % self.steps_per_epoch > 0
+        return jax.tree.map(lambda old, new: jnp.where(carry, old, 0) + new, state.totals, observed)
 
 
 def _observe(metric: Array, quantization: Array, codes: Array, where: Array) -> Totals:

@@ -47,6 +47,7 @@ def test_packing_keeps_signs_and_distances(bits):
         (20, 3000, 32, 5, 1),
     ],
 )
+@pytest.mark.device
 def test_search_is_exact(formulation, queries, size, bits, k, distinct):
     assert_exact(random_codes(queries, bits, 1), random_codes(size, bits, 0, distinct), k)
 

@@ -44,6 +44,7 @@ def golden_labels(case, key):
 
 @pytest.mark.parametrize("case", GOLDEN, ids=lambda case: f"{case['bits']}x{case['num_classes']}")
 @pytest.mark.parametrize("name", GOLDEN[0]["expected"])
+@pytest.mark.device
 def test_values_and_gradients_match_the_authors(case, name):
     function, expected = getattr(losses, name), case["expected"][name]
     accepted = inspect.signature(function).parameters
@@ -94,6 +95,7 @@ def test_contract(name, multi_label):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.device
 def test_vmap_over_bfloat16_codes_computes_in_float32(name):
     codes, labels, proxies, member = batch(False)
     stack = jnp.asarray(np.stack([codes, -codes]), jnp.bfloat16)

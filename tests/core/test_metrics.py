@@ -22,6 +22,7 @@ def problem(queries, size, bits, multi_label=False, classes=4):
 
 
 @pytest.mark.parametrize(("bits", "multi_label"), [(1, False), (3, True), (63, False), (256, True)])
+@pytest.mark.device
 def test_stable_ap_equals_the_oracle(formulation, bits, multi_label):
     inputs = problem(70, 1100, bits, multi_label)
     for top_n in (None, 1, 50, 5000):
@@ -35,6 +36,7 @@ def test_stable_ap_equals_the_oracle(formulation, bits, multi_label):
 
 @pytest.mark.parametrize("denominator", DENOMINATORS)
 @pytest.mark.parametrize("top_n", [None, 1, 4, 9])
+@pytest.mark.device
 def test_tie_aware_ap_equals_enumeration(formulation, top_n, denominator):
     inputs, options = problem(8, 12, 3, classes=3), {"top_n": top_n, "denominator": denominator}
     found = metrics.average_precision(*inputs, ties="average", **options)

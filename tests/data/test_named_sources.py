@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 from hhf_jax import InputError
-from hhf_jax.data import cifar, records, sources, tfds_prepared
+from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
+from hhf_jax.data.sources import cifar, records, tfds_prepared
 from tests import samples
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (30, 32, 32, 3), np.uint8)

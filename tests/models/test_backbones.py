@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from hhf_jax.encoding.forward import in_float32
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.layers import BatchNorm, Training, dropout
@@ -13,6 +14,7 @@ CASES = [(name, case) for name, g in seeded_weights.BACKBONES.items() for case i
 @pytest.mark.parametrize(
     ("name", "case"), CASES, ids=[f"{n}-{c['size']}-{c['train']}" for n, c in CASES]
 )
+@pytest.mark.device
 def test_features_match_pytorch(name, case):
     backbone = BACKBONES[name]
     module = backbone.module.clone(dropout_rate=0) if name == "inception_v3" else backbone.module
@@ -27,8 +29,21 @@ def test_features_match_pytorch(name, case):
             0
         ]
 
-    found = jax.jit(features)(variables, seeded_weights.seeded_images(case["count"], case["size"]))
+    found = jax.jit(in_float32(features))(
+        variables, seeded_weights.seeded_images(case["count"], case["size"])
+    )
     np.testing.assert_allclose(found[:, :64], case["first_64_features"], 1e-3, 1e-3)
+
+
+@pytest.mark.parametrize("name", seeded_weights.TRANSFORMERS)
+@pytest.mark.device
+def test_the_vit_matches_transformers_with_interpolated_positions(name):
+    backbone, golden = BACKBONES[name], seeded_weights.TRANSFORMERS[name]
+    variables = weights.backbone_variables(name, seeded_weights.seeded_state_dict(name), name)
+    features = jax.jit(in_float32(lambda v, x: backbone.module.apply(v, backbone.normalise(x))))
+    for case in golden["cases"]:
+        found = features(variables, seeded_weights.seeded_images(case["count"], case["size"]))
+        np.testing.assert_allclose(found[:, :64], case["first_64_features"], 0, 1e-3)
 
 
 def test_batch_norm_ignores_padding_and_keeps_the_unbiased_variance():

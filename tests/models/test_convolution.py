@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from hhf_jax.models import convolution, cpu_kernels
+from hhf_jax.models import convolution
+from hhf_jax.models.cpu import kernels
 
 pytestmark = pytest.mark.usefixtures("strict_shapes")
 
@@ -15,7 +16,8 @@ def assert_same_with_gradients(ours, native, *inputs):
             output, backward = jax.vjp(function, *inputs)
             return output, backward(np.random.default_rng(1).normal(size=output.shape).astype("f4"))
 
-        return jax.tree.leaves(jax.jit(both)(*inputs))
+        with jax.default_matmul_precision("highest"):
+            return jax.tree.leaves(jax.jit(both)(*inputs))
 
     for found, expected in zip(run(ours), run(native), strict=True):
         np.testing.assert_allclose(found, expected, atol=2e-5 * np.abs(expected).max())
@@ -51,7 +53,7 @@ def test_the_cpu_convolution_equals_the_native_one(size, kernel, stride, padding
     x = rng.normal(size=(2, *size, kernel[2] if kernel[2] > 1 else kernel[3])).astype("f4")
     ours, native = (
         partial(function, stride=stride, padding=padding)
-        for function in (convolution.convolve, cpu_kernels.native_convolve)
+        for function in (convolution.convolve, kernels.native_convolve)
     )
     assert_same_with_gradients(ours, native, x, rng.normal(size=kernel).astype("f4"))
 

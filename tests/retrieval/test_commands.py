@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -98,6 +99,37 @@ def test_a_stop_keeps_the_old_codes_of_changed_images(tmp_path, photo_run, photo
         assert hhf(*command).status == 130
     assert len(hhf_jax.Index.open(tmp_path / "index")) == 24
     assert "24 encoded" in hhf(*command).out
+
+
+def test_indexing_again_works_where_a_mapped_file_cannot_be_deleted(
+    tmp_path, photo_run, photos, monkeypatch
+):
+    def unlink(path, **options):
+        if str(path.resolve()) in Path("/proc/self/maps").read_text():
+            raise PermissionError("WinError 32")
+        real(path, **options)
+
+    if not Path("/proc/self/maps").exists():
+        pytest.skip("imitates Windows through /proc")
+    real, command = Path.unlink, ("index", photo_run[0], photos, "--out", tmp_path / "index")
+    monkeypatch.setattr(Path, "unlink", unlink)
+    hhf(*command)
+    reader = hhf_jax.Index.open(tmp_path / "index")
+    assert hhf(*command).status == 0
+    assert len(list(tmp_path.glob("index/codes-*"))) == 2
+    del reader
+    hhf(*command)
+    assert len(list(tmp_path.glob("index/codes-*"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("command", "shares"), [("train", False), ("search", True), ("serve", True), ("index", True)]
+)
+def test_only_training_takes_a_gpu_s_memory_in_advance(monkeypatch, command, shares):
+    monkeypatch.setattr(os, "environ", {k: v for k, v in os.environ.items() if "XLA_PY" not in k})
+    words = {"train": ["--dry-run"], "search": "ab", "serve": "a", "index": ["a", "b", "--out=c"]}
+    hhf(command, *words[command])
+    assert (os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") == "false") == shares
 
 
 @pytest.mark.parametrize("suffix", [".png", ".jpg", ".webp"])

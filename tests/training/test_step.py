@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -6,29 +7,32 @@ import optax
 import pytest
 
 from hhf_jax import InputError, optim
-from hhf_jax.models import weights
-from hhf_jax.training import devices, presets
-from hhf_jax.training.objectives import OBJECTIVES
-from hhf_jax.training.optimizer import make_optimizer, starting_proxies
-from hhf_jax.training.step import Batch, Step
+from hhf_jax.data.items import Pixels
+from hhf_jax.models.variables import initialise
+from hhf_jax.runs.resolution import resolve
+from hhf_jax.training import centers, devices
+from hhf_jax.training.examples import Examples
+from hhf_jax.training.loop import new_state
+from hhf_jax.training.optimizer import make_optimizer
+from hhf_jax.training.step import Batch, State, Step
+from tests import samples
+
+
+def examples(count):
+    return Examples(Pixels(np.zeros((1, 8, 8, 3), np.uint8)), np.zeros(0), np.arange(5 * count), 10)
 
 
 def setup(count, **settings):
-    config = presets.resolve({"bits": 12, "proxy_init": "random", **settings})
-    objective, rng = OBJECTIVES[config.loss], np.random.default_rng(0)
-    proxies = starting_proxies(config, 10) if objective.has_proxies else None
-    optimizer = make_optimizer(config, proxies, 5, 50)
-    step = Step(
-        config.network(), objective, {**config.loss_options, "zeta": 0.0}, config.beta, optimizer, 5
-    )
-    shape, size = (1, objective.views, count), config.image_size
+    config = resolve({"bits": 12, "proxy_init": "random", "batch_size": count, **settings})
+    step, rng = Step.of(config, examples(count)), np.random.default_rng(0)
+    shape, size = (1, step.method.views, count), config.image_size
     batch = Batch(
         rng.integers(0, 256, (*shape, size, size, 3), np.uint8),
         rng.integers(0, 10, shape, np.int32),
         np.ones(shape, bool),
         rng.integers(0, 2**32, shape, np.uint32),
     )
-    return step, batch
+    return config, step, batch
 
 
 def shard(batch, count):
@@ -44,13 +48,23 @@ def shard(batch, count):
 
 @pytest.mark.parametrize(
     ("count", "settings"),
-    [(85, {"dropout": 0.3}), (85, {"loss": "hhf-dhn"}), (5, {"loss": "hhf-proxy-nca"})],
-    ids=["85", "85 in pairs", "one device holds only padding"],
+    [
+        (85, {"dropout": 0.3, "clip_norm": 1.0}),
+        (85, {"loss": "hhf-dhn"}),
+        (5, {"loss": "hhf-proxy-nca"}),
+        (13, {"loss": samples.unmasked_loss, "backbone": samples.OwnNet(), "preset": "digits"}),
+    ],
+    ids=["85", "85 in pairs", "one device holds only padding", "a user's loss and BatchNorm"],
 )
 def test_a_step_is_the_same_on_1_2_and_4_devices(count, settings):
-    step, batch = setup(count, **settings)
-    variables = weights.initialise(step.network, batch.inputs[0, 0], 0)
-    start = devices.to_host(step.initial_state(variables))
+    config, step, batch = setup(count, **settings)
+    variables = initialise(step.network, batch.inputs[0, 0], 0)
+    start = new_state(
+        config,
+        examples(count),
+        variables,
+        centers.starting(config, 10) if step.method.has_proxies else None,
+    )
     one, *others = (
         devices.to_host(devices.parallel(step)(start, shard(batch, n), np.int32(1))[0])
         for n in (1, 2, 4)
@@ -64,7 +78,7 @@ def test_a_step_is_the_same_on_1_2_and_4_devices(count, settings):
         ).max()
         > 1e-4
     )
-    if step.objective.has_proxies:
+    if step.method.has_proxies:
         assert (
             np.abs(optim.get_proxies(one.opt_state) - optim.get_proxies(start.opt_state)).max()
             > 1e-3
@@ -74,9 +88,13 @@ def test_a_step_is_the_same_on_1_2_and_4_devices(count, settings):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_resnet50_step_lowers_for_accelerators_with_native_convolutions(platform, monkeypatch):
     monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: False)
-    step, batch = setup(85, dataset="cifar100", precision="bfloat16")
+    _, step, batch = setup(85, dataset="cifar100", precision="bfloat16")
     variables = jax.eval_shape(step.network.init, jax.random.key(0), batch.inputs[0, 0])
-    arguments = (jax.eval_shape(step.initial_state, variables), shard(batch, 4), np.int32(1))
+    arguments = (
+        jax.eval_shape(lambda v: State.first(v, step.optimizer, 12), variables),
+        shard(batch, 4),
+        np.int32(1),
+    )
     text = (
         jax.jit(devices.parallel(step))
         .trace(*arguments)
@@ -88,10 +106,14 @@ def test_the_resnet50_step_lowers_for_accelerators_with_native_convolutions(plat
 
 
 def test_the_paper_s_optimizer_is_sgd_with_decay_momentum_and_halving():
-    config = presets.resolve({"dataset": "cifar100"})
-    optimizer = make_optimizer(config, np.ones((1, 1)), steps_per_epoch=1, steps=100)
+    config = resolve({"dataset": "cifar100", "bits": 1})
+    optimizer = make_optimizer(config, replace(examples(17), num_classes=1))
     params = {"head": np.float32(1), "body": np.float32(1)}
-    state, values, velocity = optimizer.init(params), np.ones(2), np.zeros(2)
+    state, values, velocity = (
+        optim.with_proxies(optimizer.init(params), np.ones((1, 1))),
+        np.ones(2),
+        np.zeros(2),
+    )
     for epoch in range(22):
         updates, state = optimizer.update(
             dict.fromkeys(params, 2.0), state, params, proxy_grads=np.full((1, 1), 2.0)
@@ -101,6 +123,16 @@ def test_the_paper_s_optimizer_is_sgd_with_decay_momentum_and_halving():
         values -= np.array([0.001, 0.01]) * 0.5 ** (epoch // 10) * velocity
     found = [params["head"], params["body"], optim.get_proxies(state)[0, 0]]
     np.testing.assert_allclose(found, values[[0, 0, 1]], 1e-5)
+
+
+def test_clipping_scales_the_whole_gradient():
+    optimizer = make_optimizer(
+        resolve({"loss": "dhn", "dataset": "cifar100", "clip_norm": 1.0}), examples(1)
+    )
+    params = {"head": np.float32(0), "body": np.float32(0)}
+    grads = {"head": np.float32(30), "body": np.float32(40)}
+    updates, _ = optimizer.update(grads, optimizer.init(params), params)
+    np.testing.assert_allclose([updates["head"], updates["body"]], [-6e-4, -8e-4], 1e-5)
 
 
 def test_proxies_cannot_be_left_out_silently():

@@ -1,0 +1,87 @@
+"""Training and evaluating from Python. The commands are thin calls of these."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from hhf_jax.encoding.encoder import Encoder
+from hhf_jax.errors import InputError
+from hhf_jax.python_parts import is_own
+from hhf_jax.runs import authors, evaluation, settings, training
+from hhf_jax.runs.config import Options
+from hhf_jax.runs.folder import Run
+from hhf_jax.runs.loading import load
+from hhf_jax.runs.resolution import resolve
+from hhf_jax.system import processes, progress, runtime
+
+Place = str | os.PathLike[str]
+EXECUTION = {*settings.OPTIONS, *settings.CLUSTER}
+
+
+@dataclass(frozen=True, repr=False)
+class TrainedRun:
+    folder: Path
+    scores: dict[str, Any]  # what metrics.json holds
+    _backbone: Any = None
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        return load(self.folder, backbone=self._backbone)
+
+    def __repr__(self) -> str:
+        return f"<Run {self.folder}: mAP {self.scores['map']:.4f} at {self.scores['bits']} bits>"
+
+
+def train(dataset: Any = None, out: Place | None = None, **given: Any) -> TrainedRun:
+    """Train a network, score it and write its report. The same call resumes an interrupted run.
+
+    `dataset` is a name, a path, `(inputs, labels)`, or such pairs under "train" and "test". Any
+    flag of `hhf train` is a keyword, as in `image_size=64` or `set={"margin": 0.3}`. `loss` may
+    also be your own function, and `backbone` your own Flax module.
+    """
+    given = settings.checked(given | {"dataset": dataset})
+    config, options = resolve(given), _started(given)
+    with runtime.keeping_freed_memory():
+        run, scores = training.train(
+            config, None if out is None else Path(out).expanduser(), options
+        )
+    if processes.is_writer():
+        from hhf_jax.report import page  # Matplotlib is slow to import
+
+        progress.note(f"Report: {page.write([run.folder], run.folder / 'report.html')}")
+    return TrainedRun(run.folder, scores, config.backbone if is_own(config.backbone) else None)
+
+
+def evaluate(
+    run_folder: Place | TrainedRun, dataset: Any = None, *, moved_to: Any = None, **given: Any
+) -> dict[str, Any]:
+    """The scores of a run's latest checkpoint, or of a .ckpt file of the paper's PyTorch code.
+
+    With no `dataset`, they are on the run's own data, which must be unchanged, and which may have
+    `moved_to` another place. Any other labelled `dataset` is split as `train` would split it. Any
+    flag of `hhf evaluate` is a keyword, and a run of your own `backbone` needs that again.
+    """
+    if dataset is not None and moved_to is not None:
+        raise InputError("Name the run's own data or other data, not both.")
+    if isinstance(run_folder, TrainedRun):
+        given = {"backbone": run_folder._backbone} | given
+        run_folder = run_folder.folder
+    given["dataset"] = moved_to if dataset is None else dataset
+    given = settings.checked(given, evaluation.SETTINGS | EXECUTION - {"eval_every", "tensorboard"})
+    options, path = _started(given), Path(run_folder).expanduser()
+    given = {name: value for name, value in given.items() if name not in EXECUTION}
+    with runtime.keeping_freed_memory():
+        if path.is_file():
+            return authors.evaluate(path, given, options)
+        return evaluation.evaluate(Run.open(path), given, options, other=dataset is not None)
+
+
+def _started(given: dict[str, Any]) -> Options:
+    """Join any other processes. This must come before the first use of a device."""
+    options = Options(**{name: given[name] for name in settings.OPTIONS if name in given})
+    cluster = [given.get(name) for name in ("coordinator", "processes", "process_id")]
+    if given.get("distributed") or cluster != [None] * 3:
+        processes.join(*cluster)
+    return options

@@ -1,0 +1,45 @@
+"""What `--dataset` means. The help lists these names, so a reader is imported only when used."""
+
+import os
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+from hhf_jax.errors import InputError
+from hhf_jax.python_parts import PREFIX, is_own
+
+if TYPE_CHECKING:
+    from hhf_jax.data.dataset import Dataset, Source
+
+NAMED = ("digits", "cifar10", "cifar10-mini", "cifar100", "imagenet100", "coco")  # in `named`
+ARRAYS = PREFIX + "arrays"  # how a run stores data that came from memory
+
+
+def load(source: "Source") -> "Dataset":
+    name = source.dataset
+    if not isinstance(name, str):
+        return name
+    if name == ARRAYS:
+        raise InputError(
+            "This run's data was arrays in memory, which a run does not keep. Pass them again "
+            "from Python, as in hhf_jax.evaluate(run, (inputs, labels))."
+        )
+    reader = "recognition:read_path" if is_path(name) else "tfds:read_tfds"
+    reader = f"named:{name.replace('-', '_')}" if name in NAMED else reader
+    return pkgutil.resolve_name(f"{__name__}.{reader}")(source)
+
+
+def is_path(dataset: Any) -> bool:
+    return not is_own(dataset) and dataset not in NAMED and not dataset.startswith("tfds:")
+
+
+def is_embeddings(dataset: Any) -> bool:
+    if isinstance(dataset, str):
+        return dataset.lower().endswith(".npz")
+    return dataset.items.width is not None
+
+
+def short_name(dataset: Any) -> str:
+    """Without the folders of the machine that holds it."""
+    if is_own(dataset):
+        return ARRAYS.removeprefix(PREFIX)
+    return os.path.basename(dataset) if is_path(dataset) else dataset

@@ -1,0 +1,78 @@
+"""The data sets that have names: the digits, and the paper's."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hhf_jax.data.dataset import Dataset, Source, Split
+from hhf_jax.data.items import Pixels
+from hhf_jax.data.sources import cifar, lists, tfds
+from hhf_jax.errors import InputError
+
+
+def digits(_: Source) -> Dataset:
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    grey = (digits.images * (255 / 16)).round().astype(np.uint8)
+    pixels = Pixels(np.repeat(grey[..., None], 3, -1))
+    return Dataset(pixels, digits.target.astype(np.int32), list("0123456789"))
+
+
+def _paper_lists(source: Source, subfolders: tuple[str, ...], top_n: int) -> Dataset | None:
+    """The lists, in --data-dir or where the authors keep them: data/coco, data/imagenet."""
+    root = Path(source.data_dir or ".")
+    inside = [parent / name for parent in (root, root / "data") for name in subfolders]
+    for folder in (root, *inside) if source.data_dir else inside:
+        if folder.is_dir() and (files := lists.list_files(folder)):
+            return replace(lists.read_lists(files, source), split_name="its lists", top_n=top_n)
+    return None
+
+
+def _no_lists(source: Source, alternative: str = "") -> InputError:
+    return InputError(
+        f"{source.dataset} cannot be downloaded, and {source.data_dir or 'data/'} does not hold "
+        "it. Give --data-dir a folder with the images and with train.txt, test.txt and "
+        f"database.txt, as at https://github.com/thuml/HashNet{alternative}. {tfds.OFFLINE_ADVICE}"
+    )
+
+
+def imagenet100(source: Source) -> Dataset:
+    if dataset := _paper_lists(source, ("imagenet100", "imagenet"), 1000):
+        return dataset
+    raise _no_lists(source)
+
+
+def coco(source: Source) -> Dataset:
+    if dataset := _paper_lists(source, ("coco",), 5000):
+        return dataset
+    if not (prepared := tfds.find_prepared("coco/2014", source.data_dir)):
+        raise _no_lists(source, ", or with coco/2014 as tensorflow-datasets prepares it")
+    dataset = tfds.read_prepared(prepared, ("train", "validation"))
+    split = coco_split(len(dataset.labels), source.split_seed)
+    name = f"the paper's split with seed {source.split_seed}"
+    return replace(dataset, split=split, split_name=name, top_n=5000)
+
+
+def coco_split(count: int, seed: int) -> Split:
+    """The paper's rule: 5,000 random queries, 10,000 to train on, and the rest as the database.
+
+    A copy with fewer than the 122,218 labelled images keeps those proportions.
+    """
+    scale = min(count / 122_218, 1)
+    ends = np.cumsum([max(round(5_000 * scale), 1), max(round(10_000 * scale), 2)])
+    query, train, database = np.split(np.random.default_rng(seed).permutation(count), ends)
+    return Split(np.sort(train), np.sort(query), np.sort(database))
+
+
+def cifar10(source: Source) -> Dataset:
+    return cifar.read_cifar("cifar10", source)
+
+
+def cifar10_mini(source: Source) -> Dataset:
+    return cifar.mini(cifar10(source))
+
+
+def cifar100(source: Source) -> Dataset:
+    return cifar.read_cifar("cifar100", source)

@@ -1,0 +1,1 @@
+"""From items to codes: batched forward passes, cached features, and the trained encoder."""

@@ -1,0 +1,119 @@
+"""A trained network, ready to turn images or embeddings into codes."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hhf_jax.arrays import AnyArray
+from hhf_jax.data.items import Embeddings, Readable, checked_vectors
+from hhf_jax.encoding.forward import in_float32
+from hhf_jax.encoding.model import Model
+from hhf_jax.encoding.pictures import Picture, Pictures, several
+from hhf_jax.errors import InputError
+from hhf_jax.hamming.packing import pack_signs
+from hhf_jax.models.variables import Variables
+
+
+class Codes(np.ndarray):
+    """An array that remembers which model made it, so that an index can refuse another's."""
+
+    model_id: str | None = None
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.model_id = getattr(source, "model_id", None)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return marked, (np.asarray(self), self.model_id)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        result = super().__array_function__(function, types, args, kwargs)
+        if function not in (np.concatenate, np.stack, np.vstack):
+            return result
+        makers = {getattr(part, "model_id", None) for part in args[0]} - {None}
+        return marked(result, " and ".join(sorted(map(str, makers))) or None)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return (
+            array[()]
+            if return_scalar or array.ndim == 0
+            else super().__array_wrap__(array, context)
+        )
+
+
+def marked(array: np.ndarray, model_id: str | None) -> Codes:
+    codes = array.view(Codes)
+    codes.model_id = model_id
+    return codes
+
+
+class Encoder:
+    """Made by `load`. It may be shared between threads, and pickled."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    @property
+    def bits(self) -> int:
+        return self._model.architecture.bits
+
+    @property
+    def model_id(self) -> str:
+        """A digest of the architecture and the weights. Codes compare only under one id."""
+        return self._model.id
+
+    @property
+    def variables(self) -> Variables:
+        """Flax's `params` and `batch_stats`, each with any backbone as `body`, and the `head`."""
+        return jax.tree.map(jnp.asarray, self._model.variables)
+
+    def apply(self, variables: Variables, inputs: AnyArray) -> Array:
+        """Real-valued codes [..., bits], as a pure function for jit, grad and vmap.
+
+        `inputs` are images [..., S, S, 3] at the model's size, from 0 to 255, or embeddings
+        [..., D]. To differentiate by the pixels, give them as floats.
+        """
+        inputs, shape = jnp.asarray(inputs), self._model.architecture.input_shape
+        if inputs.shape[-len(shape) :] != shape:
+            raise InputError(
+                f"apply takes [..., {', '.join(map(str, shape))}], not {inputs.shape}. Resize "
+                "images first, or give them to encode."
+            )
+        codes = in_float32(self._model.network.apply)(variables, inputs.reshape(-1, *shape))
+        return codes.reshape(*inputs.shape[: -len(shape)], self.bits)
+
+    def encode(self, inputs: Picture | Iterable[Picture], *, packed: bool = False) -> np.ndarray:
+        """Real-valued codes [N, bits], or with `packed` their signs as `hamming.pack` gives them.
+
+        `inputs` is one image or several, as paths, PIL images or uint8 arrays [H, W, channels].
+        A run on embeddings takes [D] or [N, D]. An item's code never depends on the others.
+        """
+        items = self._items(inputs)
+        latent = np.empty((len(items), self.bits), np.float32)
+        for rows, outputs in self._model.forward.over(items, np.arange(len(items)), None):
+            latent[rows] = outputs
+        return marked(np.asarray(pack_signs(latent) if packed else latent), self.model_id)
+
+    def _items(self, inputs: Any) -> Readable:
+        width = self._model.architecture.input_width
+        if width is None:
+            return Pictures(several(inputs))
+        vectors = np.atleast_2d(np.asarray(inputs))
+        if vectors.shape[1:] != (width,):
+            raise InputError(
+                f"This model takes embeddings [N, {width}], and no images or other shapes."
+            )
+        return Embeddings(checked_vectors(vectors, "inputs"))
+
+    def __repr__(self) -> str:
+        plan = self._model.architecture
+        takes = plan.backbone or f"{plan.input_width}-d embeddings"
+        return f"<Encoder: {takes} to {self.bits} bits, model {self.model_id}>"
+
+
+def model_of(encoder: Encoder) -> Model:
+    """For the package's own use. As an attribute it would look like part of the API."""
+    return encoder._model

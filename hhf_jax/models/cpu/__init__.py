@@ -1,0 +1,1 @@
+"""The formulations that a CPU runs faster. `models.convolution` chooses them."""

@@ -1,0 +1,91 @@
+"""A network's variables as plain nested dicts: making, joining, naming and storing them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import flax.linen as nn
+import jax
+import numpy as np
+import safetensors.numpy
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from hhf_jax.errors import InputError, some
+from hhf_jax.system import storage
+
+Variables = dict[str, Any]  # {"params": ..., "batch_stats": ...}
+
+
+def initialise(
+    module: nn.Module, sample: np.ndarray, seed: int, body: Variables | None = None
+) -> Variables:
+    """Random variables, but for a network's `body` if that is given."""
+
+    def draw(key: jax.Array, sample: jax.Array) -> Variables:
+        # Under jit, whatever is not returned is never computed, the forward pass included.
+        return {
+            kind: {name: part for name, part in tree.items() if body is None or name != "body"}
+            for kind, tree in module.init(key, sample).items()
+        }
+
+    return with_backbone(jax.device_get(jax.jit(draw)(jax.random.key(seed), sample)), body)
+
+
+def variable_shapes(module: nn.Module, input_shape: tuple[int, ...]) -> Variables:
+    inputs = jax.ShapeDtypeStruct((1, *input_shape), np.float32)
+    return dict(jax.eval_shape(module.init, jax.random.key(0), inputs))
+
+
+def require_fit(module: nn.Module, input_shape: tuple[int, ...], variables: Variables) -> None:
+    """Refuse a user's module whose variables are not these, by name and shape."""
+    wanted, given = (
+        {"/".join(key): np.shape(x) for key, x in flatten_dict(tree).items()}
+        for tree in (variable_shapes(module, input_shape), variables)
+    )
+    if odd := sorted({name for name, _ in wanted.items() ^ given.items()}):
+        raise InputError(
+            f"The backbone does not fit these weights, at {some(odd, 3)}. Give the module that "
+            "they were made with, with the same arguments."
+        )
+
+
+def flatten(variables: Variables) -> dict[str, np.ndarray]:
+    """Contiguous host arrays by "/"-joined name, as safetensors and digests want them."""
+    flat = flatten_dict(variables, sep="/")
+    return {name: np.asarray(value, order="C") for name, value in flat.items()}
+
+
+def unflatten(arrays: Mapping[str, np.ndarray]) -> Variables:
+    return unflatten_dict(dict(arrays), sep="/")
+
+
+def with_backbone(variables: Variables, backbone: Variables | None) -> Variables:
+    """A network's variables with these of a backbone as its body."""
+    merged = {kind: dict(variables.get(kind, {})) for kind in ("params", "batch_stats")}
+    for kind, tree in (backbone or {}).items():
+        merged[kind]["body"] = tree
+    return merged
+
+
+def without_backbone(variables: Variables) -> tuple[Variables, Variables]:
+    """The inverse of `with_backbone`."""
+    rest = {kind: dict(tree) for kind, tree in variables.items()}
+    return rest, {kind: tree.pop("body") for kind, tree in rest.items() if "body" in tree}
+
+
+def save_variables(path: Path, variables: Variables) -> None:
+    """Write a safetensors file, which `restore_variables` checks against their digest."""
+    with storage.replacing(path) as file:
+        file.write(safetensors.numpy.save(flatten(variables)))
+
+
+def restore_variables(path: Path, expected: str) -> Variables:
+    with storage.reporting_damage(path):
+        arrays = safetensors.numpy.load_file(path)
+    if storage.digest_named(arrays) != expected:
+        raise storage.damaged(path, "its checksum differs")
+    return unflatten(arrays)
+
+
+def digest_of(variables: Variables) -> str:
+    return storage.digest_named(flatten(variables))

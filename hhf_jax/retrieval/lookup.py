@@ -1,0 +1,59 @@
+"""Finding the rows of an index that lie nearest to some codes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from hhf_jax import dispatch, hamming
+from hhf_jax.arrays import AnyArray
+from hhf_jax.errors import InputError
+from hhf_jax.hamming import packing
+from hhf_jax.retrieval.index_files import Contents
+
+
+def packed(codes: AnyArray, contents: Contents) -> np.ndarray:
+    """Real, ±1 or packed codes as words, if they are of this index's model and length."""
+    maker, bits = getattr(codes, "model_id", None), contents.bits
+    if maker and contents.model and maker != contents.model.id:
+        raise InputError(
+            f"These codes are from the model {maker}, and the index holds those of "
+            f"{contents.model.id}. Encode with index.encoder."
+        )
+    codes = np.atleast_2d(np.asarray(codes))
+    if codes.dtype == np.uint32:
+        packing.check_spare_bits(packing.checked_words(codes, "codes"), bits)
+        return codes
+    words = np.asarray(packing.pack_signs(codes))
+    if codes.shape[1] != bits:
+        raise InputError(f"These codes have {codes.shape[1]} bits, and the index {bits}.")
+    return words
+
+
+class Lookup:
+    """An accelerator keeps its copy of the codes between searches. A CPU reads them in place."""
+
+    def __init__(self) -> None:
+        self._copy: tuple[Any, Any] = (None, None)
+
+    def nearest(
+        self, contents: Contents, queries: AnyArray, k: int, rerank: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(rows, distances), each [queries, min(k, size)]."""
+        codes, words = contents.codes, packed(queries, contents)
+        if rerank is not None and (np.asarray(queries).dtype.kind in "ub" or not 1 <= k <= rerank):
+            raise InputError("Re-ranking needs real-valued query codes, and at least k candidates.")
+        distances, rows = map(np.array, hamming.search(words, self._placed(codes), rerank or k))
+        if rerank is not None:
+            for number, query in enumerate(np.atleast_2d(np.asarray(queries, np.float64))):
+                flags = np.unpackbits(codes[rows[number]].view(np.uint8), axis=1, count=len(query))
+                order = np.argsort(-(flags * query).sum(1), kind="stable")
+                rows[number], distances[number] = rows[number, order], distances[number, order]
+        return rows[:, :k], distances[:, :k]
+
+    def _placed(self, codes: np.ndarray) -> AnyArray:
+        if dispatch.on_cpu():
+            return codes
+        if (copy := self._copy)[0] is not codes:
+            self._copy = copy = (codes, jax.device_put(codes))
+        return copy[1]

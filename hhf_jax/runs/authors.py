@@ -1,0 +1,48 @@
+"""Evaluating a checkpoint of the paper's PyTorch code: a torchvision model with a K-row `fc`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hhf_jax.data import sources
+from hhf_jax.errors import InputError
+from hhf_jax.models import weights
+from hhf_jax.models.torch_file import read_state_dict
+from hhf_jax.models.variables import with_backbone
+from hhf_jax.runs.config import Options
+from hhf_jax.runs.resolution import resolve
+from hhf_jax.runs.scoring import Scorer
+from hhf_jax.runs.splits import split_for
+
+TELLTALES = {
+    "Mixed_5b.branch1x1.conv.weight": "inception_v3",
+    "layer1.0.conv3.weight": "resnet50",
+    "layer1.0.conv2.weight": "resnet18",
+}
+
+
+def evaluate(path: Path, given: Mapping[str, Any], options: Options) -> dict[str, Any]:
+    """`given` names the data. The backbone and the number of bits come from the file."""
+    if not given.get("dataset"):
+        raise InputError(f"{path} does not say what it was trained on. Add --dataset.")
+    tensors = read_state_dict(path)
+    backbone = next((name for key, name in TELLTALES.items() if key in tensors), None)
+    if backbone is None or not {"fc.weight", "fc.bias"} <= set(tensors):
+        raise InputError(
+            f"{path} is no ResNet or Inception-v3 with a layer `fc`. Give their .ckpt."
+        )
+    output = {"kernel": tensors["fc.weight"].T.astype(np.float32), "bias": tensors["fc.bias"]}
+    body = weights.backbone_variables(backbone, tensors, path)
+    variables = with_backbone({"params": {"head": {"output": output}}}, body)
+    model = {
+        "preset": "paper",
+        "backbone": backbone,
+        "bits": len(output["bias"]),
+        "weights": "none",
+    }
+    config = resolve({**given, **model})
+    dataset = sources.load(config)
+    split = split_for(config, dataset, options)
+    return Scorer(config, dataset, split, dataset.items, "float32", options).final(variables).scores

@@ -1,0 +1,110 @@
+"""Making a folder this run's, in one process, and telling the other processes what it holds."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.errors import InputError
+from hhf_jax.evaluation.scores import cutoff
+from hhf_jax.python_parts import name_of
+from hhf_jax.runs import checkpoints, identity
+from hhf_jax.runs.config import Config, Options
+from hhf_jax.runs.folder import Run
+from hhf_jax.runs.origin import origin_of
+from hhf_jax.runs.splits import split_for
+from hhf_jax.system import processes, progress, storage
+from hhf_jax.training import methods
+from hhf_jax.training.examples import Examples
+from hhf_jax.training.start import Origin, blank_state
+from hhf_jax.training.step import State
+
+
+@contextmanager
+def claimed(
+    config: Config, dataset: Dataset, out: Path | None, options: Options
+) -> Iterator[tuple[Run, Split, Origin]]:
+    """The run, its split and what it starts from, while its folder is locked."""
+    parts = identity.own_parts(config, dataset)
+    folder = out or identity.default_folder(config, parts)
+    split, exact = _agreed_split(config, dataset, folder, options)
+    origin = origin_of(config, dataset, split)
+    facts = identity.facts_of(config, dataset, split, origin, parts)
+    _check_classes(config, facts.num_classes)
+    run = Run(folder, config, replace(facts, encodes_in_float32=exact))
+    with ExitStack() as lock:
+        with processes.writer_may_refuse():
+            if processes.is_writer():
+                lock.enter_context(storage.sole_writer(folder))
+                if earlier := identity.existing_run(folder, config):
+                    identity.require_same_facts(earlier, facts)
+                frozen = origin.backbone if config.freeze else None
+                run.write(_used_settings(run, dataset, split), split, frozen)
+                _announce(run, split)
+        yield run, split, origin
+
+
+def resumed(run: Run, examples: Examples) -> State | None:
+    """The latest checkpoint, in every process, or None if there is none yet."""
+    if not processes.json_from_writer(processes.is_writer() and run.has_checkpoint):
+        return None
+    state = blank_state(run.config, examples)
+    with processes.writer_may_refuse():
+        if processes.is_writer():
+            state = checkpoints.restore(run.checkpoints, state)
+            progress.note(f"Resuming from step {state.step:,} of {run.facts.steps:,}.")
+    return processes.from_writer(state)
+
+
+def _agreed_split(
+    config: Config, dataset: Dataset, folder: Path, options: Options
+) -> tuple[Split, bool]:
+    """The writer's split, and whether its run encodes in float32."""
+    rows, exact = {}, True
+    with processes.writer_may_refuse():
+        if processes.is_writer():
+            earlier = identity.existing_run(folder, config)
+            split = split_for(config, dataset, options, earlier)
+            rows = {role: part.tolist() for role, part in vars(split).items()}
+            exact = earlier is None or earlier.facts.encodes_in_float32
+    rows, exact = processes.json_from_writer([rows, exact])
+    return Split(**{role: np.array(part, np.int64) for role, part in rows.items()}), exact
+
+
+def _check_classes(config: Config, count: int) -> None:
+    most = getattr(config.method, "most_classes", None)
+    if most and count > most:
+        raise InputError(f"--loss {config.loss} takes at most {most:,} classes. Choose another.")
+
+
+def _used_settings(run: Run, dataset: Dataset, split: Split) -> dict[str, Any]:
+    config = run.config
+    return {
+        "loss_options": config.options(run.facts.num_classes),
+        "centers": config.center_rule,
+        "epochs": run.facts.epochs,
+        "batch_size": config.batches(split.train).size,
+        "top_n": cutoff(dataset, split, config.top_n),
+    }
+
+
+def _announce(run: Run, split: Split) -> None:
+    config, facts = run.config, run.facts
+    model = "a head on embeddings"
+    if config.backbone is not None:
+        size = f" at {config.image_size} px" if config.image_size else ""
+        model = f"{'frozen ' * config.freeze}{name_of(config.backbone)}{size}"
+    fixed = config.center_rule == "learned" and config.proxy_learning_rate == 0
+    loss = methods.label(name_of(config.loss)) + " to fixed centres" * fixed
+    progress.note(
+        f"Run:    {run.folder}\n"
+        f"Data:   {len(split.train):,} train, {len(split.query):,} queries, "
+        f"{len(split.database):,} database, {facts.num_classes:,} classes\n"
+        f"Model:  {model}, {config.bits} bits\n"
+        f"Recipe: preset {config.preset}, {loss}, beta {config.beta:g}, {facts.steps:,} steps\n"
+        f"Device: {processes.describe()}"
+    )

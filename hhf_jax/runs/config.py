@@ -1,0 +1,76 @@
+"""Everything that decides a run's result: the data, the protocol, the start and the recipe."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from hhf_jax.data import sources
+from hhf_jax.data.dataset import Source
+from hhf_jax.data.protocols import PROTOCOLS
+from hhf_jax.errors import InputError
+from hhf_jax.python_parts import name_of
+from hhf_jax.system import storage
+from hhf_jax.training.recipe import Recipe, check_choice, check_range
+
+RANGES = {"top_n": (1, math.inf), "patience": (1, math.inf), "split_seed": (0, 2**32 - 1)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config(Recipe, Source):
+    preset: str = "paper"
+    protocol: str = "standard"
+    top_n: int | None = None  # None: the data set's own N
+    weights: Any = "imagenet"  # or "none", a file, a run, or from Python a backbone's variables
+    patience: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("protocol", self.protocol, PROTOCOLS)
+        for name, (least, most) in RANGES.items():
+            check_range(name, getattr(self, name), least, most)
+        if self.patience and self.loss == "dcch":
+            raise InputError("--loss dcch has its codes only at the end. Leave out --patience.")
+
+    @property
+    def dataset_name(self) -> str:
+        return sources.short_name(self.dataset)
+
+    def to_json(self) -> dict[str, Any]:
+        """With names in place of whatever came from Python."""
+        values = {name: getattr(self, name) for name in FIELDS}
+        values |= {
+            k: name_of(values[k]) for k in ("loss", "backbone", "weights") if values[k] is not None
+        }
+        values["dataset"] = self.dataset if isinstance(self.dataset, str) else sources.ARRAYS
+        return values | {"loss_options": dict(self.loss_options)}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Config":
+        """The settings as they were asked for, where the file has others as they were used."""
+        values = {k: v for k, v in {**stored, **stored.get("asked", {})}.items() if k in FIELDS}
+        values["hidden"] = tuple(values["hidden"])
+        return cls(**values)
+
+    def tag(self, *more: Any) -> str:
+        """The same for the same settings. Defaults are left out, so later ones change no tag."""
+        values = self.to_json() | {"data_dir": None, "top_n": None}
+        usual = Config("").to_json()
+        return storage.digest({k: v for k, v in values.items() if v != usual[k]}, *more)[:6]
+
+
+FIELDS = {field.name: field.type for field in fields(Config)}
+
+
+@dataclass(frozen=True)
+class Options:
+    """How a run is carried out, as opposed to what it computes."""
+
+    workers: int | None = None
+    skip_unreadable: bool = False
+    tensorboard: bool = False
+    eval_every: int | None = None  # epochs
+
+    def __post_init__(self) -> None:
+        for name in ("workers", "eval_every"):
+            check_range(name, getattr(self, name), 1, math.inf)

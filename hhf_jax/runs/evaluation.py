@@ -1,0 +1,79 @@
+"""Scoring a run's latest checkpoint, on its own data or on other data. It writes nothing."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+from hhf_jax.data import protocols, sources
+from hhf_jax.data.dataset import Dataset, Source, Split
+from hhf_jax.errors import InputError
+from hhf_jax.runs import collapse
+from hhf_jax.runs.config import Config, Options
+from hhf_jax.runs.folder import Run
+from hhf_jax.runs.loading import check_module
+from hhf_jax.runs.scoring import Scorer, network_inputs
+from hhf_jax.runs.splits import split_for, usable_rows
+from hhf_jax.system import progress
+from hhf_jax.training.recipe import flag
+
+ABOUT_THE_DATA = (*(field.name for field in fields(Source)), "protocol", "top_n")
+FOR_ITS_OWN_DATA = ("dataset", "data_dir", "top_n", "image_size", "backbone")
+SETTINGS = {*ABOUT_THE_DATA, *FOR_ITS_OWN_DATA}
+Data = tuple[Config, Dataset, Split]
+
+
+def evaluate(
+    run: Run, given: Mapping[str, Any], options: Options, *, other: bool
+) -> dict[str, Any]:
+    """`given` may hold `SETTINGS`. Unless `other`, its dataset is the run's own, moved."""
+    variables, step = run.trained()
+    check_module(run, variables, given.get("backbone"))
+    if step < run.facts.steps and not run.is_finished:
+        progress.warn(f"This run is unfinished: it is at step {step:,} of {run.facts.steps:,}.")
+    config, dataset, split = (_any_data if other else _own_data)(run, given, options)
+    rows = [split.query, split.database]
+    inputs = network_inputs(config, dataset.items, rows, run.frozen_backbone(), options)
+    scorer = Scorer(config, dataset, split, inputs, run.precision, options)
+    scores = scorer.final(variables).scores | run.provenance(step)
+    collapse.judge_end(run, scores)
+    return scores
+
+
+def _own_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
+    if extra := [flag(name) for name in given if name not in FOR_ITS_OWN_DATA]:
+        raise InputError(
+            f"A run's own data is read as it was in training. Leave out {', '.join(extra)}, or "
+            "name other data with --on."
+        )
+    config = replace(run.config, **given)
+    if sources.is_path(config.dataset) and not os.path.exists(config.dataset):
+        raise InputError(f"There is no {config.dataset}. Say where the data is now with --dataset.")
+    dataset = sources.load(config)
+    if dataset.fingerprint != run.facts.fingerprint:
+        raise InputError(
+            f"{config.dataset} is not the data that {run.folder} was trained on: its items or "
+            "labels differ. Give the original with --dataset or --data-dir, or name other data "
+            "with --on."
+        )
+    return config, dataset, protocols.restricted(run.split(), usable_rows(dataset, options))
+
+
+def _any_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
+    """Data that proves to be the run's own keeps its split, so that no query is a training item."""
+    usual = {name: getattr(Config(""), name) for name in (*ABOUT_THE_DATA, "patience")}
+    config = replace(run.config, **usual | dict(given))
+    dataset = sources.load(config)
+    if dataset.fingerprint == run.facts.fingerprint and not {"protocol", "split_seed"} & {*given}:
+        split = protocols.restricted(run.split(), usable_rows(dataset, options))
+        return replace(run.config, **given), dataset, split
+    if (width := run.facts.input_width) != dataset.items.width:
+        takes = f"embeddings of {width} numbers" if width else "images"
+        raise InputError(f"{run.folder} takes {takes}, and this data is not that. Give {takes}.")
+    if dataset.fingerprint == run.facts.fingerprint or _same_place(config, run.config):
+        progress.warn("This data is split anew, so some queries may be items that the run saw.")
+    return config, dataset, split_for(config, dataset, options)
+
+
+def _same_place(config: Config, other: Config) -> bool:
+    return sources.is_path(config.dataset) and os.path.abspath(config.dataset) == other.dataset

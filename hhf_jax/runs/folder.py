@@ -1,0 +1,156 @@
+"""A run on disk. `docs/formats.md` describes its files."""
+
+import json
+import os
+import platform
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import hhf_jax
+from hhf_jax.data.dataset import Split
+from hhf_jax.errors import InputError
+from hhf_jax.models.variables import Variables, restore_variables, save_variables, with_backbone
+from hhf_jax.python_parts import name_of
+from hhf_jax.runs import checkpoints
+from hhf_jax.runs.config import Config
+from hhf_jax.system import processes, storage
+
+LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "pillow")
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What a config came to, given its data and weights. A run resumes only on equal facts."""
+
+    fingerprint: str
+    num_classes: int
+    zeta: float
+    input_width: int | None  # of embeddings; None for images
+    weights_digest: str | None  # of the starting backbone
+    steps: int
+    steps_per_epoch: int
+    head_digest: str | None = None  # of a head taken from an earlier run
+    # Version 1 has none of these, and its runs still resume.
+    classes_digest: str | None = field(default=None, compare=False)
+    own_parts: dict[str, float] = field(default_factory=dict, compare=False)  # fingerprints
+    encodes_in_float32: bool = field(default=False, compare=False)
+
+    @property
+    def epochs(self) -> int:
+        return self.steps // self.steps_per_epoch
+
+
+def is_run(place: Any) -> bool:
+    """Whether a `weights` setting names a run, and not a file or a built-in choice."""
+    is_path = isinstance(place, str) and place not in ("imagenet", "none")
+    return is_path and os.path.isdir(os.path.expanduser(place))
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    config: Config
+    facts: Facts
+
+    @classmethod
+    def open(cls, folder: Path) -> "Run":
+        path = folder / "config.json"
+        if not path.is_file():
+            raise InputError(
+                f"{folder} is not a run: it has no config.json. Give the --out of hhf train."
+            )
+        stored = storage.read_versioned(path)
+        with storage.reporting_damage(path):
+            return cls(folder, Config.from_json(stored), Facts(**stored["facts"]))
+
+    @property
+    def checkpoints(self) -> Path:
+        return self.folder / "checkpoints"
+
+    @property
+    def is_finished(self) -> bool:
+        return (self.folder / "metrics.json").exists()
+
+    @property
+    def has_checkpoint(self) -> bool:
+        return checkpoints.latest_step(self.checkpoints) is not None
+
+    @property
+    def precision(self) -> str:
+        """In which it encodes. Runs of version 1 keep that of their training, and their codes."""
+        exact = self.facts.encodes_in_float32 or not self.config.trains_backbone
+        return "float32" if exact else self.config.precision
+
+    def write(self, used: dict[str, Any], split: Split, frozen: Variables | None) -> None:
+        """`used` holds the settings that were worked out from the data.
+
+        The config goes first, so that whatever a kill leaves is recognised as this run.
+        """
+        versions = {name: metadata.version(name) for name in LIBRARIES}
+        versions |= {"hhf_jax": hhf_jax.__version__, "python": platform.python_version()}
+        asked = self.config.to_json()
+        stored = {"format_version": storage.FORMAT_VERSION, **asked, **used}
+        stored["asked"] = {name: asked[name] for name in used if asked[name] != used[name]}
+        stored |= {"facts": asdict(self.facts), "versions": versions}
+        storage.write_json(self.folder / "config.json", stored)
+        storage.write_arrays(self.folder / "split.npz", vars(split))
+        if frozen is not None:
+            save_variables(self.folder / "backbone.safetensors", frozen)
+
+    def write_results(self, scores: dict[str, Any], details: Callable[[], dict[str, Any]]) -> None:
+        if processes.is_writer():
+            storage.write_arrays(self.folder / "details.npz", details())
+            storage.write_json(self.folder / "metrics.json", scores)
+
+    def provenance(self, step: int) -> dict[str, Any]:
+        config, epoch = self.config, step // self.facts.steps_per_epoch
+        recipe = {
+            "trained_on": config.dataset_name,
+            "loss": name_of(config.loss),
+            "preset": config.preset,
+        }
+        return recipe | {"epoch": epoch, "step": step}
+
+    def used_settings(self) -> dict[str, Any]:
+        stored = storage.read_versioned(self.folder / "config.json")
+        return {name: stored.get(name, value) for name, value in self.config.to_json().items()}
+
+    def split(self) -> Split:
+        with storage.reporting_damage(self.folder / "split.npz"):
+            return Split(**storage.read_arrays(self.folder / "split.npz"))
+
+    def frozen_backbone(self) -> Variables | None:
+        if self.config.backbone is None or self.config.trains_backbone:
+            return None
+        path = self.folder / "backbone.safetensors"
+        return restore_variables(path, str(self.facts.weights_digest))
+
+    def trained(self) -> tuple[Variables, int]:
+        """The latest checkpoint's variables, without a frozen backbone, and its step."""
+        stored = checkpoints.read(self.checkpoints)
+        return with_backbone(stored, None), int(stored["step"])
+
+    def log(self) -> list[dict[str, Any]]:
+        """A last line that a kill cut short is left out."""
+        path = self.folder / "log.jsonl"
+        with storage.reporting_damage(path):
+            lines = path.read_text().split("\n")[:-1] if path.exists() else []
+            return [json.loads(line) for line in lines]
+
+    def rewind_log(self, step: int) -> list[dict[str, Any]]:
+        kept = [entry for entry in self.log() if entry["step"] <= step]
+        storage.write_text(self.folder / "log.jsonl", "".join(json.dumps(e) + "\n" for e in kept))
+        return kept
+
+    def append_log(self, entry: dict[str, Any]) -> None:
+        with (self.folder / "log.jsonl").open("a") as file:
+            file.write(json.dumps(entry) + "\n")
+
+    def metrics(self) -> dict[str, Any]:
+        if not self.is_finished:
+            raise InputError(f"{self.folder} is not finished. Run its train command again.")
+        with storage.reporting_damage(self.folder / "metrics.json"):
+            return json.loads((self.folder / "metrics.json").read_bytes())

@@ -1,0 +1,137 @@
+"""What makes two runs the same one: where a run goes by default, and when it may resume."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from hhf_jax import losses
+from hhf_jax.data import sources
+from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.errors import InputError, some
+from hhf_jax.models.variables import digest_of
+from hhf_jax.python_parts import PREFIX, alike, fingerprint, is_own, name_of
+from hhf_jax.runs.config import Config
+from hhf_jax.runs.folder import Facts, Run
+from hhf_jax.system import storage
+from hhf_jax.training.methods import Method
+from hhf_jax.training.start import Origin
+
+
+def facts_of(
+    config: Config, dataset: Dataset, split: Split, origin: Origin, parts: dict[str, float]
+) -> Facts:
+    count, batches = num_classes(dataset, split), config.batches(split.train)
+    zeta = config.loss_options.get("zeta")
+    return Facts(
+        fingerprint=dataset.fingerprint,
+        num_classes=count,
+        zeta=losses.zeta(config.bits, count) if zeta is None else zeta,
+        input_width=dataset.items.width,
+        weights_digest=None if origin.backbone is None else digest_of(origin.backbone),
+        steps=batches.steps,
+        steps_per_epoch=batches.steps_per_epoch,
+        head_digest=None if origin.head is None else digest_of(origin.head),
+        classes_digest=classes_digest(dataset, split),
+        own_parts=parts,
+        encodes_in_float32=True,
+    )
+
+
+def num_classes(dataset: Dataset, split: Split) -> int:
+    return len(split.seen_classes) or len(dataset.class_names)
+
+
+def classes_digest(dataset: Dataset, split: Split) -> str:
+    return storage.digest(list(dataset.class_names), split.seen_classes.tolist())
+
+
+def own_parts(config: Config, dataset: Dataset) -> dict[str, float]:
+    """What the user's code does, since in a notebook its name stays while its body changes."""
+    parts = {}
+    if is_own(config.backbone):
+        parts["backbone"] = config.body(dataset.items.width).identity
+    if is_own(config.loss):
+        parts["loss"] = _loss_fingerprint(config, dataset.labels, len(dataset.class_names))
+    return parts
+
+
+def _loss_fingerprint(config: Config, like: np.ndarray, count: int) -> float:
+    """Of its value and gradient on a fixed batch, which also shows early whether it can train."""
+    method, rng, rows = config.method, np.random.RandomState(0), 16
+    assert isinstance(method, Method)
+    codes, proxies = (rng.normal(size=(*n, config.bits)).astype("f4") for n in ([2, rows], [count]))
+    labels = rng.randint(0, min(count, 4), (2, rows)).astype(np.int32)
+    labels = labels if like.ndim == 1 else labels[..., None] == np.arange(count)
+
+    def loss(codes: Any, labels: Any, proxies: Any, where: Any) -> Any:
+        value = method(codes, labels, proxies, where, 0, **config.options(count))
+        if np.shape(value) != ():
+            raise InputError(f"The loss gives the shape {np.shape(value)}. Make it one number.")
+        return value
+
+    positional = [None] * (4 if method.views == 2 else 2 + method.has_proxies)
+    supplied = dict.fromkeys({*config.loss_options, *({"where", "step"} & {*method.parameters})})
+    try:
+        inspect.signature(method.function).bind(*positional, **supplied)
+    except TypeError as error:
+        raise InputError(
+            f"The loss cannot be called ({error}). Write it as loss(codes, labels, proxies, *, "
+            "where=None), with or without proxies, and give any other argument a default."
+        ) from None
+    with jax.default_matmul_precision("highest"):
+        return fingerprint(
+            *jax.jit(jax.value_and_grad(loss))(codes, labels, proxies, np.ones(rows, bool))
+        )
+
+
+def default_folder(config: Config, parts: dict[str, float] | None = None) -> Path:
+    """The same for the same command, so that it resumes, and different for any other."""
+    more = [f"{value:.5g}" for value in (parts or {}).values()]
+    more += [] if isinstance(config.dataset, str) else [config.dataset.fingerprint]
+    more += [] if isinstance(config.weights, str) else [digest_of(dict(config.weights))]
+    data = Path(config.dataset_name).stem.replace(":", "-")
+    loss = name_of(config.loss).removeprefix(PREFIX).strip("<>")
+    return Path("runs", f"{data}-{loss}-{config.bits}bit-{config.tag(*more)}")
+
+
+def existing_run(folder: Path, config: Config) -> Run | None:
+    """The run that has made progress in `folder`, which must have this config."""
+    if not (folder / "config.json").exists():
+        storage.require_vacant(folder, "a run")
+        return None
+    run = Run.open(folder)
+    if not (run.is_finished or run.has_checkpoint):
+        return None
+    old, new = _compared(run.config), _compared(config)
+    if changes := [f"{k} is {old[k]}, not {new[k]}" for k in new if old[k] != new[k]]:
+        raise InputError(
+            f"{folder} holds a run with another config: its {some(changes)}. Choose another --out."
+        )
+    return run
+
+
+def _compared(config: Config) -> dict[str, Any]:
+    """Without N, which only scores, and paths, which may move. `Facts` has their digests."""
+    values = config.to_json() | {"data_dir": None, "top_n": None}
+    if sources.is_path(config.dataset):
+        values["dataset"] = "a path"
+    if values["weights"] not in ("imagenet", "none"):
+        values["weights"] = "a file"
+    return values
+
+
+def require_same_facts(earlier: Run, facts: Facts) -> None:
+    if earlier.facts != facts:
+        raise InputError(
+            f"{earlier.folder} holds a run on other data or weights than these: the files, or "
+            "those skipped, have changed since it began. Choose another --out."
+        )
+    for part, value in facts.own_parts.items():
+        if not alike(earlier.facts.own_parts.get(part), value):
+            raise InputError(
+                f"{earlier.folder} holds a run whose {part} has this name, but computes something "
+                "else. Undo the change, or choose another out."
+            )

@@ -1,0 +1,52 @@
+"""A run's trained model, from its folder alone."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import flax.linen as nn
+
+from hhf_jax.encoding.encoder import Encoder
+from hhf_jax.encoding.model import Architecture, Model, require_own_backbone
+from hhf_jax.models.network import Network
+from hhf_jax.models.variables import Variables, require_fit, with_backbone, without_backbone
+from hhf_jax.python_parts import alike, is_own
+from hhf_jax.runs.folder import Run
+from hhf_jax.system import progress
+
+
+def load(run: str | os.PathLike[str], *, backbone: nn.Module | None = None) -> Encoder:
+    """The encoder of a run's latest checkpoint. It needs the run folder and nothing else.
+
+    A run holds no code, so one that was trained with your own `backbone` needs that module again.
+    """
+    opened = Run.open(Path(run))
+    variables, _ = opened.trained()
+    check_module(opened, variables, backbone)
+    whole = with_backbone(variables, opened.frozen_backbone())
+    return Encoder(Model(_architecture(opened), whole, backbone))
+
+
+def check_module(run: Run, trained: Variables, module: nn.Module | None) -> None:
+    """A run of a user's backbone needs the module, which must fit. Any other run takes none."""
+    if module is None and not is_own(run.config.backbone):
+        return
+    if module is not None:
+        require_own_backbone(run.config.backbone, module)
+    config = replace(run.config, backbone=module or run.config.backbone)
+    backbone = config.body(run.facts.input_width)
+    body = run.frozen_backbone() or without_backbone(trained)[1]
+    require_fit(Network(None, backbone), _architecture(run).input_shape, with_backbone({}, body))
+    if not alike(backbone.identity, run.facts.own_parts.get("backbone")):
+        progress.warn(
+            f"This module fits the weights of {run.folder}, but does not compute what its "
+            "backbone did. If its code or arguments have changed, so will the codes."
+        )
+
+
+def _architecture(run: Run) -> Architecture:
+    config = run.config
+    return Architecture(
+        config.bits, config.backbone, config.image_size, run.facts.input_width,
+        config.hidden, config.code_norm, run.precision, config.slice_width,
+    )  # fmt: skip

@@ -1,0 +1,83 @@
+"""What `--weights` stands for: nothing, published weights, a file, an earlier run, or variables."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.errors import InputError
+from hhf_jax.models import weights
+from hhf_jax.models.network import Network
+from hhf_jax.models.variables import (
+    Variables,
+    initialise,
+    require_fit,
+    with_backbone,
+    without_backbone,
+)
+from hhf_jax.python_parts import PREFIX, is_own
+from hhf_jax.runs import checkpoints
+from hhf_jax.runs.config import Config
+from hhf_jax.runs.folder import Run, is_run
+from hhf_jax.runs.identity import classes_digest
+from hhf_jax.system import progress
+from hhf_jax.training.start import Origin
+
+
+def origin_of(config: Config, dataset: Dataset, split: Split) -> Origin:
+    if is_run(config.weights):
+        origin = _of_run(Run.open(Path(config.weights)), dataset, split)
+    elif config.backbone is None:
+        return Origin()
+    else:
+        origin = Origin(_backbone(config, dataset))
+    if is_own(config.backbone) and origin.backbone is not None:
+        width, size = dataset.items.width, config.image_size
+        network, shape = Network(None, config.body(width)), (width,) if width else (size, size, 3)
+        require_fit(network, shape, with_backbone({}, origin.backbone))
+    return origin
+
+
+def _backbone(config: Config, dataset: Dataset) -> Variables | None:
+    """None where a random one is made with the rest of the network."""
+    given, own = config.weights, is_own(config.backbone)
+    if not isinstance(given, str) and own:
+        return jax.tree.map(np.asarray, dict(given))
+    if not isinstance(given, str) or given.startswith(PREFIX) or (own and given != "none"):
+        raise InputError(
+            "Your own backbone takes weights=variables, as its init gives them, or an earlier run. "
+            "A built-in one takes imagenet, a file or a run."
+        )
+    if given != "none":
+        return weights.load_backbone(config.backbone, given)
+    if not config.freeze:
+        return None
+    backbone, width = config.body(dataset.items.width), dataset.items.width
+    sample = np.zeros((1, width) if width else (1, config.image_size, config.image_size, 3), "f4")
+    if not own:
+        return initialise(backbone.module, sample, config.seed)
+    return without_backbone(initialise(Network(None, backbone), sample, config.seed))[1]
+
+
+def _of_run(run: Run, dataset: Dataset, split: Split) -> Origin:
+    """Its proxies come too if the classes are the same, since its head points at them."""
+    if run.facts.input_width != dataset.items.width:
+        raise InputError(
+            f"--weights is a run on embeddings of {run.facts.input_width} numbers, and these have "
+            f"{dataset.items.width}. Give embeddings from the same model."
+        )
+    stored = checkpoints.read(run.checkpoints)
+    head, body = without_backbone(with_backbone(stored, run.frozen_backbone()))
+    known = run.facts.classes_digest
+    same_data = run.facts.fingerprint == dataset.fingerprint
+    same = (
+        known == classes_digest(dataset, split)
+        if known
+        else same_data and np.array_equal(run.split().seen_classes, split.seen_classes)
+    )
+    proxies = stored.get("opt_state", {}).get("1", {}).get("proxies") if same else None
+    progress.note(
+        f"Starting from the network{' and proxies' * (proxies is not None)} of {run.folder}."
+    )
+    return Origin(body if run.config.backbone else None, head, proxies)

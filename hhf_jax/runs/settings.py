@@ -1,0 +1,126 @@
+"""Keywords as a program, a command line or a file gives them, checked and put in one form."""
+
+import difflib
+import json
+import numbers
+import os
+import typing
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import flax.linen as nn
+import numpy as np
+
+from hhf_jax.data.sources.in_memory import read_arrays
+from hhf_jax.errors import InputError
+from hhf_jax.runs.config import FIELDS, Options
+from hhf_jax.system import storage
+
+OPTIONS = {field.name: field.type for field in fields(Options)}
+CLUSTER = {"distributed": bool, "coordinator": str, "processes": int, "process_id": int}
+KINDS: dict[str, Any] = FIELDS | OPTIONS | CLUSTER
+KINDS |= {"alpha": float, "delta": float, "set": Mapping, "config": str}
+WANTED = {
+    bool: "True or False", int: "a whole number", float: "a number", str: "text",
+    "hidden": "widths such as (512, 256), or () for none",
+    "loss_options": 'numbers by name, such as {"margin": 0.3}',
+    "loss": "a name or a function", "backbone": "a name or a Flax Linen module, as in MyModule()",
+    "weights": "imagenet, none, a file, a run or your own backbone's variables",
+}  # fmt: skip
+
+
+def checked(given: Mapping[str, Any], known: typing.Collection[str] = KINDS) -> dict[str, Any]:
+    """Without those that are None, and with `set` as `loss_options`."""
+    settings: dict[str, Any] = {}
+    for name, value in given.items():
+        if name not in known:
+            near = [f" Did you mean {n}?" for n in difflib.get_close_matches(name, list(known), 1)]
+            raise InputError(
+                f"There is no setting {name}.{''.join(near) or ' See the flags of --help.'}"
+            )
+        name = "loss_options" if name == "set" else name
+        if value is not None and name == "loss_options":
+            settings[name] = settings.get(name, {}) | _plain(name, value)
+        elif value is not None:
+            settings[name] = _plain(name, value)
+    return settings
+
+
+def _plain(name: str, value: Any) -> Any:
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if name == "dataset":
+        return (
+            value if isinstance(value, str) or hasattr(value, "fingerprint") else read_arrays(value)
+        )
+    kind = (typing.get_args(KINDS[name]) or [KINDS[name]])[0]
+    with suppress(TypeError, ValueError, AttributeError):
+        if name == "hidden":
+            value = value.replace("none", "").split(",") if isinstance(value, str) else value
+            return tuple(
+                _whole(int(x) if isinstance(x, str) else x)
+                for x in np.ravel(value).tolist()
+                if x != ""
+            )
+        if name == "loss_options":
+            return {str(k): None if x is None else _real(x) for k, x in value.items()}
+        if name in ("loss", "backbone", "weights"):
+            return _object(name, value)
+        return {int: _whole, float: _real, bool: _switch, str: _text}[kind](value)
+    raise InputError(f"{name} must be {WANTED.get(name) or WANTED[kind]}, not {value!r:.80}.")
+
+
+def _real(value: Any) -> float:
+    if isinstance(value, str | bool):
+        raise TypeError
+    return float(value)
+
+
+def _whole(value: Any) -> int:
+    if not _real(value).is_integer():
+        raise ValueError
+    return int(value)
+
+
+def _switch(value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError
+    return bool(value)
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str | numbers.Integral):  # a column may be named by its number
+        raise TypeError
+    return str(value)
+
+
+def _object(name: str, value: Any) -> Any:
+    fits = {
+        "loss": callable(value),
+        "backbone": isinstance(value, nn.Module),
+        "weights": isinstance(value, Mapping) and "params" in value,
+    }
+    if not isinstance(value, str) and not fits[name]:
+        raise TypeError
+    return value
+
+
+def read_file(path: Path) -> dict[str, Any]:
+    """The settings of a run, of its config.json, or of a JSON file that has some of those keys."""
+    path = path / "config.json" if path.is_dir() else path
+    try:
+        stored = dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"--config {path} cannot be read as a JSON object ({error}). Give a run's config.json, "
+            "or what --dry-run prints."
+        ) from error
+    if "format_version" in stored:
+        stored = storage.read_versioned(path)
+        stored = {k: v for k, v in (stored | stored.get("asked", {})).items() if k in FIELDS}
+    try:
+        return checked(stored, FIELDS)
+    except InputError as error:
+        raise InputError(f"--config {path}: {error}") from None

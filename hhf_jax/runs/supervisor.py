@@ -1,0 +1,112 @@
+"""All that goes on round the loop: the log, checkpoints, signals and stopping early."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from hhf_jax.runs import checkpoints
+from hhf_jax.runs.config import Options
+from hhf_jax.runs.folder import Run
+from hhf_jax.runs.monitor import Monitor, NotFiniteError
+from hhf_jax.runs.scoring import Scorer
+from hhf_jax.system import processes, progress
+from hhf_jax.training import devices
+from hhf_jax.training.loop import Watcher
+from hhf_jax.training.step import State, Totals
+
+SAVE_SECONDS = 300  # within an epoch
+WORK_PER_SAVE = 50  # an epoch ends with a save once this many times the last one's time has passed
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal ended training, and the run was saved."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def supervised(
+    fit: Callable[[State, Watcher], State], state: State, run: Run, scorer: Scorer, options: Options
+) -> State:
+    """`fit` from `state` to the end, with the final state saved."""
+    state, saver = processes.from_writer(state), _Saver(run)
+    monitor = Monitor(run, int(state.step), options.tensorboard)
+    with closing(monitor), _deferring_signals() as caught:
+        if not monitor.stalled():
+            state = fit(state, _Supervisor(run, scorer, monitor, saver, caught))
+        saver.save(state)
+        if caught:
+            raise Interrupted(caught[0])
+    return state
+
+
+@dataclass
+class _Supervisor:
+    run: Run
+    scorer: Scorer
+    monitor: Monitor
+    saver: "_Saver"
+    caught: list[int]
+    calls: int = 0
+
+    def __call__(self, done: int, state: State, totals: Totals) -> bool:
+        self.calls += 1
+        self.monitor.show(done, totals)
+        epoch, within = divmod(done, self.run.facts.steps_per_epoch)
+        if not within:
+            self.monitor.end_epoch(done, totals, self.scorer.on_the_way(state.variables, epoch))
+            if self.monitor.stalled():
+                progress.note("Stopping: validation mAP is no longer rising.")
+                return False
+        # 0: go on. 1: save. More: save, and stop for that signal.
+        wish = max(self.caught, default=self.saver.is_due(not within))
+        if request := processes.highest(wish, self.calls if within else 0):
+            self.saver.save(state)
+        if request > 1:
+            raise Interrupted(request)
+        return True
+
+
+class _Saver:
+    def __init__(self, run: Run) -> None:
+        self.folder, self.saved_at, self.cost = run.checkpoints, time.monotonic(), 0.0
+
+    def is_due(self, epoch_ended: bool) -> int:
+        wait = min(WORK_PER_SAVE * self.cost, SAVE_SECONDS) if epoch_ended else SAVE_SECONDS
+        return int(processes.is_writer() and time.monotonic() - self.saved_at >= wait)
+
+    def save(self, state: State) -> None:
+        if not processes.is_writer():
+            return
+        state, start = devices.to_host(state), time.monotonic()
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
+            raise NotFiniteError(int(state.step))
+        if checkpoints.latest_step(self.folder) != state.step:
+            checkpoints.save(self.folder, state)
+        self.saved_at = time.monotonic()
+        self.cost = self.saved_at - start
+
+
+@contextmanager
+def _deferring_signals() -> Iterator[list[int]]:
+    """Note Ctrl-C and SIGTERM, to act on between steps. A second one acts at once."""
+    caught: list[int] = []
+
+    def note(number: int, _: object) -> None:
+        if caught:
+            raise KeyboardInterrupt
+        caught.append(number)
+
+    in_main = threading.current_thread() is threading.main_thread()
+    before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if in_main}
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -1,0 +1,1 @@
+"""Files, locks, downloads, progress and processes: all that touches the machine."""

@@ -1,0 +1,110 @@
+"""The one way in which files are downloaded: with a time-out, retries, resuming and a lock."""
+
+import hashlib
+import http.client
+import time
+import urllib.error
+import urllib.request
+from http import HTTPStatus
+from pathlib import Path
+
+from hhf_jax.errors import InputError
+from hhf_jax.system import progress, storage
+
+TIMEOUT_SECONDS = 15  # of silence; a slow download may take any time
+PAUSES = (0.5, 1, 2, 4, 8)  # before each new try. One that gets further starts the count again
+PASSING = (408, 429, 500, 502, 503, 504)
+NetworkError = (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError)
+
+
+def fetch(url: str, sha256: str, target: Path, offline_advice: str) -> Path:
+    """`target`, downloaded first unless it is there. Its hash must start with `sha256`.
+
+    What has arrived is kept beside it, so the next call carries on after a failure or Ctrl-C.
+    """
+    if not target.exists():
+        partial = target.with_name(f".{target.name}.download")
+        with storage.waiting_for(partial.with_suffix(".lock"), f"is downloading {target.name}"):
+            if not target.exists():
+                try:
+                    _complete(url, sha256, partial)
+                except NetworkError as error:
+                    raise InputError(
+                        f"Could not download {url} ({str(getattr(error, 'reason', error))[:200]}). "
+                        f"Try again, or fetch it some other way and put it at {target}. "
+                        + offline_advice
+                    ) from error
+                return partial.replace(target)
+    if not _matches(target, sha256):
+        raise InputError(
+            f"{target} is not the file at {url}: its SHA-256 differs. Delete it to download it "
+            "again."
+        )
+    return target
+
+
+def _complete(url: str, sha256: str, partial: Path) -> None:
+    for _ in range(2 if _size(partial) else 1):  # an earlier start may be of another file
+        _keep_trying(url, partial)
+        if _matches(partial, sha256):
+            return
+        partial.unlink()
+    raise urllib.error.URLError("what arrived has the wrong SHA-256")
+
+
+def _keep_trying(url: str, partial: Path) -> None:
+    start = furthest = _size(partial)
+    pauses = iter(PAUSES)
+    while True:
+        try:
+            return _append(url, partial)
+        except NetworkError as error:
+            if _size(partial) > furthest:
+                furthest, pauses = _size(partial), iter(PAUSES)
+            if not _may_pass(error, furthest > start) or (pause := next(pauses, None)) is None:
+                raise
+        time.sleep(pause)
+
+
+def _may_pass(error: Exception, has_worked: bool) -> bool:
+    """A server that was never reached means no network, and nobody should wait for that."""
+    if isinstance(error, urllib.error.HTTPError):
+        return error.code in PASSING
+    return has_worked or not isinstance(error, urllib.error.URLError)
+
+
+def _append(url: str, partial: Path) -> None:
+    """Add the rest of the file to `partial`, or all of it if the server cannot resume."""
+    have = _size(partial)
+    request = urllib.request.Request(url, headers={"Range": f"bytes={have}-"} if have else {})
+    try:
+        response = urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS)
+    except urllib.error.HTTPError as error:
+        if have and error.code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+            return  # there is no more
+        raise
+    have = have if response.status == HTTPStatus.PARTIAL_CONTENT else 0
+    length = response.headers.get("Content-Length", "")
+    total = have + int(length) if length.isdecimal() else None
+    bar = progress.bar(f"downloading {url.rpartition('/')[2]}", total, "B", have)
+    with response, bar, partial.open("ab" if have else "wb") as file:
+        while block := _receive(response):
+            bar.update(file.write(block))
+    if _size(partial) < (total or 0):
+        raise ConnectionError("the connection ended early")
+
+
+def _receive(response: http.client.HTTPResponse) -> bytes:
+    try:
+        return response.read1(1 << 18)
+    except OSError as error:  # such as TLS's, which must not pass for one of the disk's
+        raise ConnectionError(error) from error
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def _matches(path: Path, sha256: str) -> bool:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest().startswith(sha256)

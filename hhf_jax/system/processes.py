@@ -1,0 +1,106 @@
+"""The processes of a run on several machines: joining them, and what they must agree on."""
+
+import ipaddress
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from hhf_jax.errors import InputError
+
+Tree = TypeVar("Tree")
+
+
+def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    """Start `jax.distributed`. With no arguments it asks Slurm, Open MPI or the TPU runtime."""
+    if jax.distributed.is_initialized():
+        return
+    given = [value is not None for value in (coordinator, processes, process_id)]
+    if any(given) and not all(given):
+        raise InputError("Give --coordinator, --processes and --process-id together.")
+    options: dict[str, Any] = {}
+    if coordinator is not None:
+        options["cluster_detection_method"] = "deactivate"
+        if _is_loopback(coordinator.rpartition(":")[0]):  # else it listens on every interface
+            options["coordinator_bind_address"] = coordinator
+    # Only process 0 writes that cache. On the next run it would load while the others compile, and
+    # all would hang.
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    try:
+        jax.distributed.initialize(coordinator, processes, process_id, **options)
+    except ValueError as error:
+        raise InputError(
+            f"Cannot join a cluster: {error} Outside Slurm or a TPU pod, give --coordinator "
+            "HOST:PORT, --processes and --process-id."
+        ) from error
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def is_writer() -> bool:
+    """Whether this is the one process that writes results."""
+    return jax.process_index() == 0
+
+
+def describe() -> str:
+    processes = f" in {jax.process_count()} processes" if jax.process_count() > 1 else ""
+    return f"{jax.device_count()} × {jax.local_devices()[0].device_kind}{processes}"
+
+
+def share_of_rows(rows: np.ndarray) -> np.ndarray:
+    """This process's rows. All get equally many: `gather_rows` drops the repeats."""
+    return np.resize(rows, (jax.process_count(), -(-len(rows) // jax.process_count())))[
+        jax.process_index()
+    ]
+
+
+def gather_rows(values: np.ndarray, count: int) -> np.ndarray:
+    if jax.process_count() == 1:
+        return values
+    return np.asarray(multihost_utils.process_allgather(values, tiled=True))[:count]
+
+
+def from_writer(tree: Tree) -> Tree:
+    """The writer's values, in every process."""
+    return tree if jax.process_count() == 1 else multihost_utils.broadcast_one_to_all(tree)
+
+
+def json_from_writer(value: Any) -> Any:
+    """The same, for a value of which the others do not know the shape."""
+    if jax.process_count() == 1:
+        return value
+    text = np.frombuffer(json.dumps(value).encode(), np.uint8)
+    text = from_writer(np.resize(text, int(from_writer(np.int32(len(text))))))
+    return json.loads(np.asarray(text, np.uint8).tobytes())
+
+
+@contextmanager
+def writer_may_refuse() -> Iterator[None]:
+    """If the writer fails in this block, the others stop too, and do not wait for it."""
+    try:
+        yield
+    except (InputError, OSError):
+        from_writer(np.int32(is_writer()))
+        raise
+    if from_writer(np.int32(0)):
+        raise InputError("Process 0 cannot go on. Its own message says why.")
+
+
+def highest(value: int, calls: int) -> int:
+    """The highest value in any process, or 0 while it is not yet time to ask.
+
+    Asking makes processes wait for each other, so they do it only every tenth call.
+    """
+    if jax.process_count() == 1:
+        return value
+    return int(multihost_utils.process_allgather(np.int32(value)).max()) if calls % 10 == 0 else 0

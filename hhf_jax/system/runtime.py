@@ -1,0 +1,77 @@
+"""Process-wide settings that the commands make. Importing the package makes none of them."""
+
+import ctypes
+import functools
+import logging
+import os
+import platform
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from hhf_jax.system import storage
+
+M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+USUAL_MMAP_MAX, USUAL_TRIM_THRESHOLD = 65536, 128 << 10
+HOLES, HOLE_BYTES, WALL_BYTES = 32, 32 << 20, 1 << 20
+
+
+def prepare(*, keep_memory: bool = True, share_gpu: bool = False) -> None:
+    """Call before the first computation. Unless told to share, JAX takes 75% of a GPU's memory."""
+    if share_gpu:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if keep_memory:
+        keep_freed_memory()
+
+    import jax
+    from PIL import Image
+
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        jax.config.update("jax_compilation_cache_dir", str(storage.cache_folder("compiled")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    logging.getLogger("absl").setLevel(logging.ERROR)  # for TFDS; `checkpoints` quietens orbax
+    warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # `data.images` has a limit
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Have glibc reuse large blocks.
+
+    XLA allocates its scratch space anew for each call on a CPU. By default glibc hands such blocks
+    back to the kernel, and every step then pays a page fault for each 4 KB that it touches.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(M_MMAP_MAX, 0)
+        libc.mallopt(M_TRIM_THRESHOLD, -1)
+        libc.mallopt(M_ARENA_MAX, 1)
+        _leave_holes(libc)
+
+
+@contextmanager
+def keeping_freed_memory() -> Iterator[None]:
+    """The same for a while, in a process that is somebody else's. Its memory then goes back."""
+    if keep_freed_memory.cache_info().currsize or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(M_MMAP_MAX, 0)
+    libc.mallopt(M_TRIM_THRESHOLD, -1)
+    try:
+        yield
+    finally:
+        libc.mallopt(M_MMAP_MAX, USUAL_MMAP_MAX)
+        libc.mallopt(M_TRIM_THRESHOLD, USUAL_TRIM_THRESHOLD)
+        libc.malloc_trim(0)
+
+
+def _leave_holes(libc: ctypes.CDLL) -> None:
+    """Free blocks with walls between them, for small allocations to use. They start untouched.
+
+    glibc cuts from the smallest free block that fits. Without these, that is soon the scratch space
+    of the last step. The next step then needs another, and the process takes twice the memory.
+    """
+    libc.malloc.restype = ctypes.c_void_p
+    blocks = [ctypes.c_void_p(libc.malloc(size)) for size in (HOLE_BYTES, WALL_BYTES) * HOLES]
+    for hole in blocks[::2]:
+        libc.free(hole)

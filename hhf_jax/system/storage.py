@@ -1,0 +1,164 @@
+"""Writing files so that a kill or a full disk leaves the old ones whole, and reading them back."""
+
+import hashlib
+import json
+import os
+import re
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import filelock
+import numpy as np
+
+from hhf_jax.errors import InputError
+from hhf_jax.system import progress
+
+FORMAT_VERSION = 2  # of run folders and indexes
+
+
+def cache_folder(*parts: str) -> Path:
+    """Where downloads, features and compiled programs go. All of it can be deleted."""
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    root = Path(os.environ.get("HHF_CACHE") or user_cache / "hhf_jax")
+    return root.expanduser().absolute().joinpath(*parts)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is written in full."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+        _sync_folder(path.parent)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _sync_folder(folder: Path) -> None:
+    """So that renames reach the disk in order. Some file systems do not offer it."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode(errors="backslashreplace"))
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(value, indent=2, allow_nan=False) + "\n")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with replacing(path) as file:
+        np.savez_compressed(file, allow_pickle=False, **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    with reporting_damage(path), np.load(path) as file:
+        return dict(file)
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(
+        f"{path} is damaged ({cause}). Restore it from a copy, or make it anew in another folder."
+    )
+
+
+@contextmanager
+def reporting_damage(path: Path) -> Iterator[None]:
+    """Report whatever goes wrong while one of our own files is parsed as damage to it."""
+    try:
+        yield
+    except (InputError, PermissionError, MemoryError):
+        raise
+    except Exception as error:
+        raise damaged(path, f"{type(error).__name__}: {str(error)[:120]}") from error
+
+
+def read_versioned(path: Path) -> dict[str, Any]:
+    """A JSON file with a `format_version` that this program can read."""
+    with reporting_damage(path):
+        stored = json.loads(path.read_bytes())
+        if stored["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {stored['format_version']}, and this hhf_jax reads "
+                f"up to {FORMAT_VERSION}. Upgrade hhf_jax."
+            )
+    return stored
+
+
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Hold the folder's lock. The system releases it when the process ends, however it ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another process is writing to {folder}. Wait for it, or choose another --out."
+        ) from None
+    try:
+        for leftover in folder.glob(".*.partial"):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def waiting_for(path: Path, activity: str) -> Iterator[None]:
+    """Hold the lock at `path`, once no other process does."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(path)
+    try:
+        held = lock.acquire(timeout=2)
+    except filelock.Timeout:
+        progress.note(f"Waiting for another process that {activity}.")
+        held = lock.acquire()
+    with held:
+        yield
+
+
+def require_vacant(folder: Path, kind: str, ours: re.Pattern[str] | None = None) -> None:
+    """Refuse to start a run or an index among somebody's other files."""
+    names = (path.name for path in folder.glob("[!.]*"))
+    if folder.is_file() or any(not (ours and ours.fullmatch(name)) for name in names):
+        raise InputError(f"{folder} exists and is not {kind}. Choose a new or empty folder.")
+
+
+def digest(*parts: object) -> str:
+    """A short name for exactly these arrays and values."""
+    sha = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            sha.update(f"{part.dtype}{part.shape}".encode())
+            sha.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        else:
+            sha.update(json.dumps(part, sort_keys=True).encode())
+    return sha.hexdigest()[:20]
+
+
+def digest_named(arrays: Mapping[str, np.ndarray]) -> str:
+    return digest(*(part for name in sorted(arrays) for part in (name, np.asarray(arrays[name]))))
+
+
+def file_checksum(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 22):
+            checksum = zlib.crc32(block, checksum)
+    return checksum

@@ -1,0 +1,72 @@
+"""Where a method's proxies start, and the ways in which they move other than by its gradient."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from hhf_jax import codes, optim
+from hhf_jax.arrays import AnyArray
+from hhf_jax.codes import assignment
+from hhf_jax.codes.construction import csq_centers
+from hhf_jax.losses.terms import class_pairs, inner
+from hhf_jax.training.examples import Examples
+from hhf_jax.training.recipe import Recipe
+
+EACH_EPOCH = ("class-means", "class-signs")
+
+
+def as_taught(recipe: Recipe, examples: Examples) -> Examples:
+    """CNNH has a target for each set of labels, so under it each such set counts as a class."""
+    if recipe.proxy_init != "cnnh" or not recipe.method.has_proxies:
+        return examples
+    sets, numbers = np.unique(examples.labels[examples.rows], axis=0, return_inverse=True)
+    labels = np.zeros(len(examples.labels), np.int32)
+    labels[examples.rows] = numbers.ravel()
+    return replace(examples, labels=labels, num_classes=len(sets))
+
+
+def starting(recipe: Recipe, count: int, class_means: np.ndarray | None = None) -> AnyArray:
+    if recipe.proxy_init == "random":
+        key = jax.random.fold_in(jax.random.key(recipe.seed), 1)
+        return optim.init_proxies(key, count, recipe.bits)
+    if recipe.proxy_init == "hadamard":
+        return csq_centers(recipe.bits, count, seed=recipe.seed)
+    words = codes.codebook(recipe.bits, count, class_means=class_means, seed=recipe.seed)
+    return words if class_means is None else assignment.relax(words, class_means)
+
+
+def cnnh_targets(recipe: Recipe, examples: Examples) -> np.ndarray:
+    """A target for each class of `as_taught`."""
+    labels = examples.labels[examples.rows]
+    firsts = np.unique(labels, axis=0, return_index=True)[1]
+    return codes.cnnh_targets(labels, recipe.bits, seed=recipe.seed)[firsts]
+
+
+def pull_to_batch_means(latent: Array, labels: Array, centers: Array, where: Array) -> Array:
+    """Half the squared distance of each centre from its class's mean in this batch."""
+    pairs = class_pairs(lax.stop_gradient(latent), labels, centers, where)
+    counts = pairs.positive.sum(0)[:, None]
+    means = inner(pairs.positive.T.astype(latent.dtype), pairs.left.T) / counts.clip(1)
+    return ((centers - means) ** 2).sum(where=counts > 0) / 2
+
+
+def recomputed(rule: str, latent: np.ndarray, labels: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """From the whole training set's codes. A class with no item keeps its centre."""
+    means, present = class_means(
+        np.tanh(latent) if rule == "class-signs" else latent, labels, len(old)
+    )
+    new = np.where(means >= 0, 1, -1) if rule == "class-signs" else means
+    return np.where(present[:, None] > 0, new, old).astype(np.float32)
+
+
+def class_means(
+    values: np.ndarray, labels: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each class's mean and weight. An item with several labels is shared out between them."""
+    items, classes = np.nonzero(labels) if labels.ndim == 2 else (np.arange(len(labels)), labels)
+    shares = 1 / np.bincount(items)[items]
+    weights = np.bincount(classes, shares, count)
+    sums = [np.bincount(classes, column[items] * shares, count) for column in values.T]
+    return np.stack(sums, 1) / weights.clip(1e-12)[:, None], weights

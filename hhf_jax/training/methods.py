@@ -1,0 +1,157 @@
+"""What each `--loss` means: its function, the settings it implies, and the state it keeps.
+
+The help lists these names, so the functions are imported only when they are used.
+"""
+
+import importlib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from hhf_jax.errors import InputError
+from hhf_jax.python_parts import PREFIX
+
+# How a method's proxies, or centres, move. `training.centers` has all but the first.
+CENTERS = (
+    "learned",  # by the loss's gradient
+    "batch-means",  # towards each batch's class means
+    "class-means",  # to the class means of the whole training set, once an epoch
+    "class-signs",  # to the signs of the class means of tanh(codes), once an epoch
+)
+SUPPLIED = ("codes", "labels", "other_codes", "other_labels", "where", "other_where", "step")
+
+
+@dataclass(frozen=True)
+class Method:
+    """A loss to descend. Its function's signature says what it is to be given."""
+
+    loss: str | Callable[..., Any]  # a name in `hhf_jax.losses`, or the user's function
+    settings: Mapping[str, Any] = field(default_factory=dict)  # these replace the preset's
+    centers: str = "learned"
+    ends_with_itq: bool = False
+    largest_batch: int = 16_384
+    most_classes: int | None = None
+    after_abstract: bool = False  # only its paper's abstract was there to follow
+
+    @cached_property
+    def function(self) -> Callable[..., Any]:
+        if callable(self.loss):
+            return self.loss
+        return getattr(importlib.import_module("hhf_jax.losses"), self.loss)
+
+    @cached_property
+    def parameters(self) -> Mapping[str, inspect.Parameter]:
+        return inspect.signature(self.function).parameters
+
+    @property
+    def views(self) -> int:
+        """How many independently shuffled batches a step needs."""
+        return 2 if "other_codes" in self.parameters else 1
+
+    @property
+    def has_proxies(self) -> bool:
+        """Whether a third argument follows the codes and labels."""
+        return any(
+            p.name in ("proxies", "centers") or (p.default is p.empty and p.name not in SUPPLIED)
+            for p in list(self.parameters.values())[2:3]
+            if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        )
+
+    @property
+    def options(self) -> dict[str, float | None]:
+        """What `--set` can change, with the defaults."""
+        keywords = list(self.parameters.values())[2 + self.has_proxies :]
+        defaults = {p.name: p.default for p in keywords if p.name not in SUPPLIED}
+        if defaults.get("zeta") is inspect.Parameter.empty:
+            defaults["zeta"] = None
+        return {name: x for name, x in defaults.items() if x is None or type(x) in (int, float)}
+
+    def __call__(
+        self, codes: Any, labels: Any, proxies: Any, where: Any, step: Any, **options: Any
+    ) -> Any:
+        """The loss of codes [views, N, K]."""
+        rest = [codes[1], labels[1]] if self.views == 2 else [proxies] if self.has_proxies else []
+        supplied = {k: v for k, v in {"where": where, "step": step}.items() if k in self.parameters}
+        return self.function(codes[0], labels[0], *rest, **supplied, **options)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """An untrained floor: a linear hash that is fitted to frozen features, with no labels."""
+
+    fit: str  # a name in `training.projections`
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    views, has_proxies, after_abstract = 1, False, False
+
+    @property
+    def options(self) -> dict[str, float | None]:
+        return {}
+
+
+OWN_QUANTIZATION = {"beta": 0.0}
+FIXED_CENTERS = {**OWN_QUANTIZATION, "proxy_learning_rate": 0.0}
+MOVING_CENTERS = {**OWN_QUANTIZATION, "proxy_learning_rate": 0.01}
+LINEAR = {**OWN_QUANTIZATION, "hidden": (), "code_norm": False, "epochs": 0, "min_steps": 0}
+CCA: dict[str, Any] = {"largest_batch": 4096, "after_abstract": True}
+CCA_SETTINGS = {**OWN_QUANTIZATION, "batch_size": 512}
+
+METHODS: dict[str, Method | Projection] = {
+    "hhf-proxy-anchor": Method("hhf_proxy_anchor_loss"),
+    "proxy-anchor": Method("proxy_anchor_loss"),
+    "hhf-proxy-nca": Method("hhf_proxy_nca_loss"),
+    "proxy-nca": Method("proxy_nca_loss"),
+    "hhf-dhn": Method("hhf_dhn_loss"),
+    "dhn": Method("dhn_loss"),
+    "csq": Method("csq_loss", {**FIXED_CENTERS, "proxy_init": "hadamard"}),
+    "orthohash": Method(
+        "orthohash_loss", {**FIXED_CENTERS, "proxy_init": "codebook", "code_norm": True}
+    ),
+    "hyp2": Method("hyp2_loss", OWN_QUANTIZATION),
+    "hashnet": Method("hashnet_loss", OWN_QUANTIZATION),
+    "dpsh": Method("dpsh_loss", OWN_QUANTIZATION),
+    "dtsh": Method("dtsh_loss", OWN_QUANTIZATION, largest_batch=1024),
+    "dch": Method("dch_loss", OWN_QUANTIZATION),
+    "dcwh": Method("dcwh_loss", MOVING_CENTERS, centers="batch-means"),
+    "dnnh": Method("dnnh_loss", OWN_QUANTIZATION, largest_batch=1024),
+    "cnnh": Method("cnnh_loss", {**FIXED_CENTERS, "proxy_init": "cnnh"}),
+    "dsdh": Method("dsdh_loss", OWN_QUANTIZATION),
+    "idcwh": Method("idcwh_loss", MOVING_CENTERS, after_abstract=True),
+    "dcch": Method(
+        "dcch_loss",
+        {**CCA_SETTINGS, "code_norm": False},
+        ends_with_itq=True,
+        most_classes=4096,
+        **CCA,
+    ),
+    "dcsh": Method(
+        "dcsh_loss",
+        {**CCA_SETTINGS, "proxy_init": "hadamard"},
+        "class-signs",
+        most_classes=4096,
+        **CCA,
+    ),
+    "lsh": Projection("lsh", LINEAR),
+    "itq": Projection("itq", LINEAR),
+}
+
+
+def find(loss: str | Callable[..., Any]) -> Method | Projection:
+    """What a setting stands for. No file can name a user's loss, so that must be the function."""
+    if callable(loss):
+        method = Method(loss)
+        # With no mask to give it, no batch may be padded.
+        return method if "where" in method.parameters else Method(loss, {"drop_remainder": True})
+    if loss.startswith(PREFIX):
+        name = loss.removeprefix(PREFIX)
+        raise InputError(
+            f"These settings have their author's own loss, {name}, and no code is ever loaded from "
+            f"a file. Pass it again from Python, as in hhf_jax.train(..., loss={name})."
+        )
+    return METHODS[loss]
+
+
+def label(loss: str) -> str:
+    """A method's name, as tables and messages give it."""
+    return loss + " (after the abstract)" * (loss in METHODS and METHODS[loss].after_abstract)

@@ -1,0 +1,45 @@
+"""What some methods do between epochs, from the codes of the whole training set."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hhf_jax import optim
+from hhf_jax.encoding.forward import Coder
+from hhf_jax.training import centers, devices, projections
+from hhf_jax.training.examples import Examples
+from hhf_jax.training.recipe import Recipe
+from hhf_jax.training.step import State, Step
+
+ITQ_SAMPLE = 50_000
+
+
+def reviser(recipe: Recipe, examples: Examples, step: Step) -> Callable[[State, bool], State]:
+    """A function of the state on the devices at an epoch's end, and of whether that is the last."""
+    coder = Coder(step.network, examples.items, recipe.image_size, examples.workers)
+
+    def revise(state: State, last: bool) -> State:
+        if recipe.center_rule in centers.EACH_EPOCH:
+            state = devices.to_host(state)
+            codes, labels = coder(state.variables, examples.rows), examples.labels[examples.rows]
+            old = np.asarray(optim.get_proxies(state.opt_state))
+            new = centers.recomputed(str(recipe.center_rule), codes, labels, old)
+            return devices.replicate(state.with_proxies(new))
+        if last and step.method.ends_with_itq:
+            return devices.replicate(_rotated(devices.to_host(state), coder, examples, recipe.seed))
+        return state
+
+    return revise
+
+
+def _rotated(state: State, coder: Coder, examples: Examples, seed: int) -> State:
+    """With CCA and ITQ folded into the head's last layer."""
+    rng = np.random.default_rng(seed)
+    rows = np.sort(rng.permutation(examples.rows)[:ITQ_SAMPLE])
+    codes, labels = coder(state.variables, rows), examples.labels[rows]
+    member = labels if labels.ndim == 2 else labels[:, None] == np.arange(examples.num_classes)
+    matrix = projections.cca_itq(codes - codes.mean(0), member, rng).astype(np.float32)
+    head = state.params["head"]
+    kernel, bias = head["output"]["kernel"], head["output"]["bias"]
+    output = {"kernel": kernel @ matrix, "bias": (bias - codes.mean(0)) @ matrix}
+    return state._replace(params=state.params | {"head": head | {"output": output}})

@@ -1,0 +1,83 @@
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import hhf_jax
+from hhf_jax import InputError
+from hhf_jax.encoding.encoder import model_of
+from hhf_jax.encoding.forward import in_float32
+from hhf_jax.models import weights
+from hhf_jax.models.backbones import BACKBONES
+from hhf_jax.models.network import Head, Network
+from hhf_jax.models.variables import initialise
+from tests import samples
+
+V1 = samples.ROOT / "tests" / "fixtures" / "v1"
+PIXELS = np.random.default_rng(0).integers(0, 256, (5, 8, 8, 3), np.uint8)
+
+
+@pytest.fixture(scope="module")
+def encoder():
+    return hhf_jax.load(V1 / "run")
+
+
+def test_apply_gives_the_codes_of_encode_under_jit_and_vmap(encoder):
+    for apply in (encoder.apply, jax.jit(encoder.apply), jax.vmap(encoder.apply, (None, 0))):
+        found = apply(encoder.variables, PIXELS)
+        np.testing.assert_allclose(found, encoder.encode(PIXELS), 1e-4, 1e-4)
+    with pytest.raises(InputError, match=r"takes \[..., 8, 8, 3\]"):
+        encoder.apply(encoder.variables, PIXELS[:, :4])
+
+
+@pytest.mark.device
+def test_apply_differentiates_by_the_weights_and_the_pixels(encoder):
+    def total(variables, pixels):
+        return encoder.apply(variables, pixels).sum()
+
+    pixels, variables = PIXELS.astype(np.float32), encoder.variables
+    by_weights, by_pixels = jax.jit(jax.grad(total, (0, 1)))(variables, pixels)
+    np.testing.assert_allclose(by_weights["params"]["head"]["output"]["bias"], 5)
+    nudge = 0.05 * np.sign(by_pixels)
+    change = (total(variables, pixels + nudge) - total(variables, pixels - nudge)) / 2
+    assert change == pytest.approx(float((by_pixels * nudge).sum()), rel=0.05)
+
+
+def test_encoders_codes_and_indexes_pickle(encoder):
+    index = hhf_jax.Index.open(V1 / "index")
+    index.add(["new"], codes := encoder.encode(PIXELS[0]))
+    copies = pickle.loads(pickle.dumps((encoder, codes, index)))
+    np.testing.assert_array_equal(copies[0].encode(PIXELS[0]), codes)
+    assert (
+        copies[0].model_id == copies[1].model_id == copies[2].encoder.model_id == encoder.model_id
+    )
+    np.testing.assert_equal(copies[2].search(codes, 13), index.search(codes, 13))
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_an_accelerator_encodes_with_full_float32_products(encoder, platform):
+    forward = jax.jit(model_of(encoder).forward._apply).trace(encoder.variables, PIXELS)
+    lines = forward.lower(lowering_platforms=(platform,)).as_text().splitlines()
+    products = [x for x in lines if "stablehlo.convolution" in x or "stablehlo.dot_general" in x]
+    assert len(products) == 3
+    assert all(line.count("HIGHEST") == 2 for line in products)
+
+
+@pytest.mark.skipif(jax.default_backend() == "cpu", reason="compares an accelerator with the CPU")
+@pytest.mark.device
+def test_this_accelerator_gives_the_cpu_s_codes():
+    network = Network(Head(48), BACKBONES["efficientnet_lite0"])
+    images = (
+        np.random.default_rng(0)
+        .integers(0, 256, (8, 7, 7, 3), np.uint8)
+        .repeat(32, 1)
+        .repeat(32, 2)
+    )
+    body = weights.load_backbone("efficientnet_lite0", "imagenet")
+    inputs, apply = (
+        (initialise(network, images, 0, body), images),
+        jax.jit(in_float32(network.apply)),
+    )
+    on_cpu = apply(*jax.device_put(inputs, jax.devices("cpu")[0]))
+    np.testing.assert_allclose(apply(*inputs), on_cpu, atol=2e-5)

@@ -1,0 +1,215 @@
+"""`hhf_jax.train` and `hhf_jax.evaluate`, and going from one run to the next."""
+
+import io
+import json
+import pickle
+from functools import partial
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hhf_jax
+from hhf_jax import InputError, cli
+from hhf_jax.runs import checkpoints, settings
+from hhf_jax.runs.resolution import resolve
+from hhf_jax.system import progress
+from tests import samples
+from tests.samples import OwnNet, hhf, train, unmasked_loss
+
+HEAD = {"preset": "cpu", "bits": 12, "hidden": (16,)}
+OWN = {"loss": unmasked_loss, "backbone": OwnNet(), "bits": 8, "hidden": (), "epochs": 30}
+NAMES = np.array(list(samples.COLOURS) * 10)
+IMAGES = np.stack(
+    [np.array(samples.picture(name, seed))[:8, :8] for seed, name in enumerate(NAMES)]
+)
+
+
+def final(folder):
+    return checkpoints.read(folder / "checkpoints")
+
+
+@pytest.fixture
+def vectors(tmp_path):
+    return samples.embeddings(tmp_path / "e.npz")
+
+
+@pytest.fixture(autouse=True)
+def no_reports(monkeypatch):
+    """They take seconds each. The docs' example and the report's own tests write real ones."""
+    monkeypatch.setattr("hhf_jax.report.page.write", lambda folders, path: path)
+
+
+@pytest.fixture(scope="module")
+def own_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("own")
+    return folder, train((IMAGES, NAMES), folder, **OWN)
+
+
+def test_the_function_and_the_command_give_one_run(tmp_path, vectors, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = hhf_jax.train(
+        vectors, preset="cpu", bits=np.int64(12), hidden=[16], alpha=8, set={"delta": 0.1}
+    )
+    flags = ["--dataset", vectors, "--preset", "cpu", "--bits", 12, "--hidden", 16, "--alpha", 8]
+    assert "Resuming" in hhf("train", *flags, "--delta", 0.1).err
+    printed = hhf("train", *flags, "--set", "delta=0.1", "--out", "command", "--json").out
+    np.testing.assert_equal(final(tmp_path / "command"), final(run.folder))
+    assert run.scores == json.loads(printed) == hhf_jax.evaluate(run.folder)
+    assert run.scores == json.loads((run.folder / "metrics.json").read_text())
+    with np.load(vectors) as data:
+        train((data["embeddings"], data["labels"]), tmp_path / "arrays", **HEAD, alpha=8, delta=0.1)
+    np.testing.assert_equal(final(tmp_path / "arrays"), final(run.folder))
+
+
+def test_every_flag_of_the_help_is_a_keyword():
+    args = cli.parser().parse_args(["train"])
+    theirs = {"retrieve", "cuda", "origin", "irreg", "test", "method", "datatype"}
+    assert set(vars(args)) - set(settings.KINDS) - theirs == {"out", "json", "dry_run", "command"}
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"bit": 12}, "Did you mean bits"),
+        ({"bits": "12"}, "bits must be a whole number"),
+        ({"freeze": "no"}, "True or False"),
+        ({"backbone": OwnNet}, r"as in MyModule\(\)"),
+        ({"dataset": IMAGES}, r"\(inputs, labels\)"),
+        ({"dataset": (IMAGES, NAMES[1:])}, "40 inputs and 39 labels"),
+        ({"dataset": (np.moveaxis(IMAGES, 3, 1), NAMES)}, "channels last"),
+        ({"dataset": (IMAGES / 128 - 1, NAMES)}, "Undo their normalisation"),
+        ({"loss": lambda codes, labels: codes.sum(1)}, "Make it one number"),
+        ({"loss": lambda codes, labels, proxies, rate: 0}, "give any other argument a default"),
+        ({"backbone": nn.Dense(3)}, "pooling or flattening"),
+    ],
+)
+def test_a_mistake_is_named_and_leaves_nothing(tmp_path, given, message):
+    with pytest.raises(InputError, match=message):
+        hhf_jax.train(**{"dataset": "digits", "out": tmp_path / "run"} | given)
+    assert not list(tmp_path.iterdir())
+
+
+def test_arrays_may_be_floats_grey_paths_or_split(tmp_path):
+    def read(data):
+        return resolve({"dataset": data}).dataset
+
+    np.testing.assert_array_equal(read((IMAGES / 255, NAMES)).items.array, IMAGES)
+    np.testing.assert_array_equal(read((IMAGES[..., 0], NAMES)).items.array[..., 2], IMAGES[..., 0])
+    files, names = zip(*samples.photos(tmp_path, 2), strict=True)
+    assert read(([tmp_path / file for file in files], names)).items.read([0], 8).shape == (
+        1,
+        8,
+        8,
+        3,
+    )
+    parts = {"train": (IMAGES[:30], NAMES[:30]), "test": (IMAGES[30:], NAMES[30:])}
+    assert read(parts).split.query.tolist() == list(range(30, 40))
+
+
+def test_a_user_s_backbone_learns_and_is_asked_for_again(own_run, tmp_path):
+    folder, scores = own_run
+    assert (scores["map"] > 0.9, scores["loss"]) == (True, "python:unmasked_loss")
+    assert hhf_jax.evaluate(folder, (IMAGES, NAMES), backbone=OwnNet()) == scores
+    for command in (["evaluate", folder], ["index", folder, tmp_path, "--out", tmp_path / "i"]):
+        assert "hhf_jax.load(run, backbone=OwnNet())" in hhf(*command).err
+    with pytest.raises(InputError, match="arrays in memory"):
+        hhf_jax.evaluate(folder, backbone=OwnNet())
+    with pytest.raises(InputError, match="does not fit"):
+        hhf_jax.load(folder, backbone=OwnNet(width=7))
+    encoder = pickle.loads(pickle.dumps(hhf_jax.load(folder, backbone=OwnNet())))
+    hhf_jax.Index(encoder).save(tmp_path / "index")
+    with pytest.raises(InputError, match="Pass the module again"):
+        hhf_jax.Index.open(tmp_path / "index").encoder.encode(IMAGES)
+    opened = hhf_jax.Index.open(tmp_path / "index", backbone=OwnNet())
+    np.testing.assert_array_equal(opened.encoder.encode(IMAGES), encoder.encode(IMAGES))
+
+
+def test_edited_code_is_not_taken_for_the_code_that_trained(own_run, capsys):
+    folder, scores = own_run
+    assert train((IMAGES, NAMES), folder, **OWN) == scores
+
+    def edited(codes, labels, proxies, temperature=2.0):
+        return unmasked_loss(codes, labels, proxies, temperature) + 0.01 * jnp.abs(codes).mean()
+
+    edited.__name__ = "unmasked_loss"
+    for change in ({"loss": edited}, {"backbone": OwnNet(slope=0.1)}):
+        with pytest.raises(InputError, match="computes something else"):
+            train((IMAGES, NAMES), folder, **OWN | change)
+    hhf_jax.load(folder, backbone=OwnNet(slope=0.1))
+    assert "does not compute what" in capsys.readouterr().err
+
+
+def test_statistics_that_devices_cannot_share_are_refused(tmp_path):
+    class Centring(nn.Module):
+        @nn.compact
+        def __call__(self, x, train=False):
+            mean = self.variable("batch_stats", "mean", jnp.zeros, x.shape[1])
+            mean.value = x.mean(0) if train else mean.value
+            return x - mean.value
+
+    with pytest.raises(InputError, match="BatchNorm or LayerNorm, or one device"):
+        train((IMAGES.mean((1, 2)), NAMES), tmp_path, backbone=Centring(), bits=8)
+
+
+def test_a_user_s_pretrained_backbone_can_be_frozen(tmp_path):
+    variables = OwnNet().init(jax.random.key(5), np.zeros((1, 8, 8, 3)))
+    loss = partial(unmasked_loss, temperature=1.0)
+    train((IMAGES, NAMES), tmp_path, **OWN | {"loss": loss}, weights=variables, freeze=True)
+    found = hhf_jax.load(tmp_path, backbone=OwnNet()).variables
+    jax.tree.map(np.testing.assert_array_equal, found["params"]["body"], variables["params"])
+
+
+def test_config_json_holds_the_values_used_and_repeats_a_run(tmp_path, vectors):
+    scores = train(vectors, tmp_path / "first", bits=12, hidden=(16,))
+    stored = json.loads((tmp_path / "first" / "config.json").read_text())
+    assert stored["loss_options"]["scale"] == pytest.approx(2.2 * np.log(8))
+    assert (stored["epochs"], stored["batch_size"], stored["top_n"]) == (600, 216, 216)
+    assert scores["protocol_name"] == "standard"
+    assert (
+        hhf(
+            "train", "--config", tmp_path / "first" / "config.json", "--out", tmp_path / "second"
+        ).status
+        == 0
+    )
+    np.testing.assert_equal(final(tmp_path / "second"), final(tmp_path / "first"))
+    changed = resolve({"config": tmp_path / "first", "dataset": "digits", "loss": "dch", "seed": 3})
+    assert (changed.bits, changed.hidden, changed.seed) == (12, (16,), 3)
+    assert (changed.backbone, changed.image_size) == ("efficientnet_lite0", 224)
+    assert set(changed.loss_options) == {"gamma", "quantization"}
+
+
+def test_a_run_starts_from_an_earlier_one_s_network(tmp_path, photo_run, capsys):
+    run, photos = photo_run
+    files = sorted(photos.glob("*/*"))
+    train(photos, tmp_path / "same", weights=run, preset="digits", epochs=0)
+    np.testing.assert_array_equal(
+        hhf_jax.load(tmp_path / "same").encode(files), hhf_jax.load(run).encode(files)
+    )
+    np.testing.assert_equal(
+        *(final(f)["opt_state"]["1"]["proxies"] for f in (tmp_path / "same", run))
+    )
+    train(photos, tmp_path / "longer", weights=run, bits=16, epochs=0)
+    assert "The head's output start anew" in capsys.readouterr().err
+    bodies = (hhf_jax.load(f).variables["params"]["body"] for f in (tmp_path / "longer", run))
+    jax.tree.map(np.testing.assert_array_equal, *bodies)
+
+
+def test_a_run_is_scored_on_other_data_only_when_asked(tmp_path, photo_run, vectors):
+    samples.photos(tmp_path / "others", 10, names=("a", "b", "c"))
+    assert "with --on" in hhf("evaluate", photo_run[0], "--dataset", tmp_path / "others").err
+    scores = json.loads(hhf("evaluate", photo_run[0], "--on", tmp_path / "others", "--json").out)
+    assert scores == hhf_jax.evaluate(photo_run[0], tmp_path / "others")
+    assert (scores["dataset"], scores["trained_on"], scores["database"]) == ("others", "photos", 27)
+    assert "takes images" in hhf("evaluate", photo_run[0], "--on", vectors).err
+
+
+def test_a_notebook_gets_one_bar_that_redraws_in_place(monkeypatch):
+    stream = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})()
+    monkeypatch.setattr("sys.stderr", stream)
+    with progress.bar("outer", 2, "step"), progress.bar("inner", 2, "step") as inner:
+        inner.refresh()
+    assert stream.getvalue().startswith("\rinner")
+    assert not {"\n", "\x1b"} & set(stream.getvalue())

@@ -1,0 +1,120 @@
+"""The parts of `--preset finetune`, and the rivals that do more than descend a loss."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import hhf_jax
+from hhf_jax.data.augmentation import Augmentation
+from hhf_jax.data.items import Pixels
+from hhf_jax.models.variables import initialise
+from hhf_jax.runs import checkpoints, supervisor
+from hhf_jax.runs.folder import Run
+from hhf_jax.runs.resolution import resolve
+from hhf_jax.training.examples import Examples
+from hhf_jax.training.rebasing import rebased
+from tests import samples
+from tests.samples import train
+
+HEAD = {"preset": "cpu", "bits": 12, "hidden": (16,)}
+WEIGHTS = samples.ROOT / "tests" / "fixtures" / "v1" / "weights.safetensors"
+FINETUNE = {"preset": "finetune", "backbone": "small_cnn", "weights": WEIGHTS, "bits": 8}
+FINETUNE |= {"hidden": (8,), "head_steps": 30, "epochs": 3, "batch_size": 7}
+
+
+def final(folder):
+    return checkpoints.read(folder / "checkpoints")
+
+
+def test_rebasing_takes_the_data_s_statistics_and_keeps_the_function():
+    pixels = np.random.default_rng(0).integers(100, 256, (32, 8, 8, 3), np.uint8)
+    config = resolve({})
+    backbone = config.body()
+    x = backbone.normalise(pixels)
+    before = initialise(backbone.module, x, 0)
+    after = rebased(config, Examples(Pixels(pixels), np.zeros(32), np.arange(32), 2), before)
+    old, new = (backbone.module.apply(variables, x) for variables in (before, after))
+    np.testing.assert_allclose(new, old, atol=1e-4)
+
+    def in_training(variables):
+        batch = hhf_jax.models.layers.Training(np.ones(32, bool), None)
+        return backbone.module.apply(variables, x, batch, mutable="batch_stats")[0]
+
+    np.testing.assert_allclose(in_training(after), old, atol=1e-3)
+    assert np.abs(in_training(before) - old).max() > 1
+
+
+def test_a_crop_keeps_at_least_its_share_and_depends_on_the_seed_alone():
+    ramp = np.broadcast_to(np.linspace(0, 255, 64).astype(np.uint8)[:, None], (50, 64, 64, 3))
+    seeds, cropped = np.random.default_rng(0).integers(0, 2**32, 50, np.uint32), ramp.copy()
+    Augmentation(False, 0.25).apply(cropped, seeds)
+    sides = np.ptp(cropped, (1, 2, 3)) / 255
+    assert 0.49 < sides.min() < 0.6 < 0.9 < sides.max()
+    Augmentation(False, 0.25).apply(alone := ramp[:1].copy(), seeds[7:8])
+    np.testing.assert_array_equal(alone[0], cropped[7])
+
+
+def test_finetuning_resumes_exactly_and_eval_every_changes_nothing(tmp_path, monkeypatch):
+    samples.photos(tmp_path / "photos")
+    assert train(tmp_path / "photos", tmp_path / "whole", **FINETUNE)["map"] > 0.9
+    call = supervisor._Supervisor.__call__
+
+    def stopping(self, done, *rest):
+        self.caught += [2] * (done == 3)
+        return call(self, done, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(supervisor._Supervisor, "__call__", stopping)
+        train(tmp_path / "photos", tmp_path / "broken", **FINETUNE)
+    assert final(tmp_path / "broken")["step"] == 3
+    config, options = resolve(FINETUNE | {"dataset": tmp_path / "photos"}), samples.Options()
+    run, scores = samples.training.train(
+        config, tmp_path / "broken", replace(options, eval_every=3)
+    )
+    np.testing.assert_equal(final(tmp_path / "broken"), final(tmp_path / "whole"))
+    assert [entry.get("map") for entry in run.log()] == [None, None, pytest.approx(scores["map"])]
+
+
+def test_stored_statistics_stay_while_the_weights_move(tmp_path):
+    samples.photos(tmp_path / "photos")
+    train(tmp_path / "photos", tmp_path / "run", **FINETUNE | {"statistics": "stored"})
+    start, end = hhf_jax.models.weights.load_backbone("small_cnn", WEIGHTS), final(tmp_path / "run")
+    np.testing.assert_equal(end["batch_stats"]["body"], start["batch_stats"])
+    assert np.any(end["params"]["body"]["conv1"]["kernel"] != start["params"]["conv1"]["kernel"])
+
+
+@pytest.mark.parametrize(("loss", "centers"), [("dcwh", "class-means"), ("dcsh", None)])
+def test_centres_are_recomputed_from_the_whole_training_set(tmp_path, loss, centers):
+    vectors = samples.embeddings(tmp_path / "e.npz")
+    train(vectors, tmp_path / "run", **HEAD, loss=loss, centers=centers)
+    rows, data = Run.open(tmp_path / "run").split().train, np.load(vectors)
+    codes, labels = (
+        hhf_jax.load(tmp_path / "run").encode(data["embeddings"][rows]),
+        data["labels"][rows],
+    )
+    means = np.array(
+        [(codes if centers else np.tanh(codes))[labels == c].mean(0) for c in range(8)]
+    )
+    found = final(tmp_path / "run")["opt_state"]["1"]["proxies"]
+    np.testing.assert_allclose(found, means if centers else np.sign(means), atol=1e-5)
+
+
+def test_dnnh_s_sliced_head_trains_and_an_index_keeps_it(tmp_path):
+    vectors = samples.embeddings(tmp_path / "e.npz")
+    options = {"loss": "dnnh", "slice_width": 5, "set": {"threshold_steps": 10}}
+    assert train(vectors, tmp_path / "run", **HEAD, **options)["map"] > 0.4
+    encoder, x = hhf_jax.load(tmp_path / "run"), np.load(vectors)["embeddings"]
+    assert encoder.variables["params"]["head"]["output"]["kernel"].shape == (12, 5)
+    hhf_jax.Index(encoder).save(tmp_path / "index")
+    np.testing.assert_array_equal(
+        hhf_jax.Index.open(tmp_path / "index").encoder.encode(x), encoder.encode(x)
+    )
+
+
+def test_cnnh_has_a_target_for_each_set_of_labels(tmp_path):
+    rng = np.random.default_rng(0)
+    labels = np.eye(4, dtype=bool)[rng.integers(0, 4, (2, 400))].any(0)
+    scores = train((labels @ rng.normal(size=(4, 20)), labels), tmp_path, **HEAD, loss="cnnh")
+    assert len(final(tmp_path)["opt_state"]["1"]["proxies"]) == 10
+    assert scores["map"] > 0.8
