@@ -30,9 +30,8 @@ TRIALS: dict[str, tuple[str | None, Settings]] = {
     "C": ("A", {"crop": 1.0}),
     "D": ("A", {"crop": 0.8, "refit_head": True}),
     "E": ("D", {"backbone_rate": 0.4}),
-    "F": ("D", {"statistics": "stored", "backbone_rate": 0.02}),
-    "G": ("D", {"loss": "hhf-proxy-anchor"}),
-    "H": ("G", {"beta": 0.001}),
+    "F": ("D", {"loss": "hhf-proxy-anchor"}),
+    "G": ("D", {"loss": "proxy-anchor"}),
 }
 
 

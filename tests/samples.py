@@ -66,13 +66,14 @@ class OwnNet(nn.Module):
 
     width: int = 6
     slope: float = 0.0
+    dropout: float = 0.2
 
     @nn.compact
     def __call__(self, x, train=False):
         x = nn.BatchNorm(use_running_average=not train, momentum=0.5)(
             nn.Dense(self.width, name="conv1")(x)
         )
-        x = nn.Dropout(0.2, deterministic=not train)(nn.leaky_relu(x, self.slope))
+        x = nn.Dropout(self.dropout, deterministic=not train)(nn.leaky_relu(x, self.slope))
         return x.reshape(len(x), -1, self.width).mean(1)
 
 

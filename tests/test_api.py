@@ -13,7 +13,7 @@ import pytest
 
 import hhf_jax
 from hhf_jax import InputError, cli
-from hhf_jax.runs import checkpoints, settings
+from hhf_jax.runs import checkpoints, identity, settings
 from hhf_jax.runs.resolution import resolve
 from hhf_jax.system import progress
 from tests import samples
@@ -113,6 +113,8 @@ def test_a_user_s_backbone_learns_and_is_asked_for_again(own_run, tmp_path):
     folder, scores = own_run
     assert (scores["map"] > 0.9, scores["loss"]) == (True, "python:unmasked_loss")
     assert hhf_jax.evaluate(folder, (IMAGES, NAMES), backbone=OwnNet()) == scores
+    halves = {"train": (IMAGES[:20], NAMES[:20]), "test": (IMAGES[20:], NAMES[20:])}
+    assert hhf_jax.evaluate(folder, halves, backbone=OwnNet())["queries"] == 20
     for command in (["evaluate", folder], ["index", folder, tmp_path, "--out", tmp_path / "i"]):
         assert "hhf_jax.load(run, backbone=OwnNet())" in hhf(*command).err
     with pytest.raises(InputError, match="arrays in memory"):
@@ -179,6 +181,46 @@ def test_config_json_holds_the_values_used_and_repeats_a_run(tmp_path, vectors):
     assert (changed.bits, changed.hidden, changed.seed) == (12, (16,), 3)
     assert (changed.backbone, changed.image_size) == ("efficientnet_lite0", 224)
     assert set(changed.loss_options) == {"gamma", "quantization"}
+    stored["epochs"], stored["loss_options"]["margin"] = 5, 0.1
+    (tmp_path / "edited.json").write_text(json.dumps(stored))
+    edited = resolve({"config": tmp_path / "edited.json"})
+    assert (edited.epochs, edited.loss_options) == (5, {"scale": None, "margin": 0.1})
+
+
+@pytest.mark.parametrize(
+    ("first", "change"),
+    [
+        ({"preset": "finetune", "seed": 2}, {"backbone": "dinov2_small"}),
+        ({"preset": "finetune"}, {"weights": "none"}),
+        ({"preset": "finetune", "epochs": 4}, {}),
+        ({"preset": "cpu", "loss": "itq"}, {"loss": "hhf-proxy-anchor"}),
+        ({"preset": "cpu", "loss": "csq", "hidden": (8,)}, {"loss": "dhn"}),
+        ({"bits": 16, "freeze": False}, {"freeze": True}),
+        ({"label_column": "kind"}, {"dataset": "t.csv"}),
+        ({"loss": unmasked_loss, "backbone": OwnNet(), "dataset": (IMAGES, NAMES)}, None),
+        ({"dataset": (IMAGES[:, 0, 0], NAMES)}, None),
+    ],
+)
+def test_a_config_and_a_change_equal_the_first_settings_with_that_change(tmp_path, first, change):
+    first, change = {"dataset": "t.csv"} | first, first if change is None else change
+    (tmp_path / "c.json").write_text(json.dumps(resolve(first).to_json()))
+    found = resolve({"config": tmp_path / "c.json"} | change)
+    assert found.to_json() == resolve(first | change).to_json()
+
+
+def test_whatever_differs_gets_another_default_folder():
+    def folder(data=(IMAGES, NAMES), **given):
+        config = resolve({"dataset": data, **given})
+        return identity.default_folder(config, identity.own_parts(config, config.dataset))
+
+    def warming(weight):
+        return lambda codes, labels, step, k=2: weight * jnp.minimum(step, 9) * codes[:k].sum()
+
+    halves = {"train": (IMAGES[:20], NAMES[:20]), "test": (IMAGES[20:], NAMES[20:])}
+    cases = [{}, {"data": halves}, {"data": (IMAGES[::-1], NAMES)}]
+    cases += [{"backbone": OwnNet(dropout=rate)} for rate in (0.2, 0.5)]
+    cases += [{"loss": warming(weight), "set": {"k": 3}} for weight in (1, 2)]
+    assert len({folder(**case) for case in cases}) == len(cases)
 
 
 def test_a_run_starts_from_an_earlier_one_s_network(tmp_path, photo_run, capsys):

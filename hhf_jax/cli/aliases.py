@@ -58,7 +58,6 @@ def test(config: "Config", folder: Path, given: dict[str, Any]) -> dict[str, Any
     names = {*(SETTINGS if theirs else FOR_ITS_OWN_DATA), *EXECUTION}
     names -= {"dataset", "backbone", "eval_every", "tensorboard"}
     wanted = {name: value for name, value in given.items() if name in names}
-    wanted |= {"image_size": config.image_size} if theirs else {}
     return hhf_jax.evaluate(theirs or folder, moved_to=given["dataset"], **wanted)
 
 

@@ -42,13 +42,12 @@ class Config(Recipe, Source):
         values |= {
             k: name_of(values[k]) for k in ("loss", "backbone", "weights") if values[k] is not None
         }
-        values["dataset"] = self.dataset if isinstance(self.dataset, str) else sources.ARRAYS
+        values["dataset"] = sources.stored_name(self.dataset)
         return values | {"loss_options": dict(self.loss_options)}
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Config":
-        """The settings as they were asked for, where the file has others as they were used."""
-        values = {k: v for k, v in {**stored, **stored.get("asked", {})}.items() if k in FIELDS}
+        values = as_asked(stored)
         values["hidden"] = tuple(values["hidden"])
         return cls(**values)
 
@@ -60,6 +59,17 @@ class Config(Recipe, Source):
 
 
 FIELDS = {field.name: field.type for field in fields(Config)}
+
+
+def as_asked(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A config.json's settings, with the automatic ones automatic again unless they were edited."""
+    values = {name: value for name, value in stored.items() if name in FIELDS}
+    options = values["loss_options"] = dict(values["loss_options"])
+    for name, change in stored.get("automatic", {}).items():
+        group, _, key = name.rpartition(".")
+        if (place := options if group else values).get(key) == change["used"]:
+            place[key] = change["asked"]
+    return values
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.folder import Run
 from hhf_jax.runs.loading import check_module
 from hhf_jax.runs.scoring import Scorer, network_inputs
-from hhf_jax.runs.splits import split_for, usable_rows
+from hhf_jax.runs.splits import has_the_split_of, split_for, usable_rows
 from hhf_jax.system import progress
 from hhf_jax.training.recipe import flag
 
@@ -64,13 +64,14 @@ def _any_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
     usual = {name: getattr(Config(""), name) for name in (*ABOUT_THE_DATA, "patience")}
     config = replace(run.config, **usual | dict(given))
     dataset = sources.load(config)
-    if dataset.fingerprint == run.facts.fingerprint and not {"protocol", "split_seed"} & {*given}:
+    same_items = dataset.fingerprint == run.facts.fingerprint
+    if same_items and not {"protocol", "split_seed"} & {*given} and has_the_split_of(run, dataset):
         split = protocols.restricted(run.split(), usable_rows(dataset, options))
         return replace(run.config, **given), dataset, split
     if (width := run.facts.input_width) != dataset.items.width:
         takes = f"embeddings of {width} numbers" if width else "images"
         raise InputError(f"{run.folder} takes {takes}, and this data is not that. Give {takes}.")
-    if dataset.fingerprint == run.facts.fingerprint or _same_place(config, run.config):
+    if same_items or _same_place(config, run.config):
         progress.warn("This data is split anew, so some queries may be items that the run saw.")
     return config, dataset, split_for(config, dataset, options)
 

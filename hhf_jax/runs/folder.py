@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import hhf_jax
+from hhf_jax.data import sources
 from hhf_jax.data.dataset import Split
 from hhf_jax.errors import InputError
 from hhf_jax.models.variables import Variables, restore_variables, save_variables, with_backbone
@@ -35,6 +36,7 @@ class Facts:
     head_digest: str | None = None  # of a head taken from an earlier run
     # Version 1 has none of these, and its runs still resume.
     classes_digest: str | None = field(default=None, compare=False)
+    split_digest: str | None = field(default=None, compare=False)  # of the data's own split
     own_parts: dict[str, float] = field(default_factory=dict, compare=False)  # fingerprints
     encodes_in_float32: bool = field(default=False, compare=False)
 
@@ -93,7 +95,10 @@ class Run:
         versions |= {"hhf_jax": hhf_jax.__version__, "python": platform.python_version()}
         asked = self.config.to_json()
         stored = {"format_version": storage.FORMAT_VERSION, **asked, **used}
-        stored["asked"] = {name: asked[name] for name in used if asked[name] != used[name]}
+        pairs = {name: (asked[name], used[name]) for name in used if name != "loss_options"}
+        for name, value in used["loss_options"].items():
+            pairs[f"loss_options.{name}"] = asked["loss_options"][name], value
+        stored["automatic"] = {k: {"asked": a, "used": u} for k, (a, u) in pairs.items() if a != u}
         stored |= {"facts": asdict(self.facts), "versions": versions}
         storage.write_json(self.folder / "config.json", stored)
         storage.write_arrays(self.folder / "split.npz", vars(split))
@@ -108,7 +113,7 @@ class Run:
     def provenance(self, step: int) -> dict[str, Any]:
         config, epoch = self.config, step // self.facts.steps_per_epoch
         recipe = {
-            "trained_on": config.dataset_name,
+            "trained_on": sources.short_name(config.dataset, self.facts.fingerprint),
             "loss": name_of(config.loss),
             "preset": config.preset,
         }

@@ -10,6 +10,7 @@ import numpy as np
 from hhf_jax import losses
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.data.items import ImageFiles
 from hhf_jax.errors import InputError, some
 from hhf_jax.models.variables import digest_of
 from hhf_jax.python_parts import PREFIX, alike, fingerprint, is_own, name_of
@@ -35,6 +36,7 @@ def facts_of(
         steps_per_epoch=batches.steps_per_epoch,
         head_digest=None if origin.head is None else digest_of(origin.head),
         classes_digest=classes_digest(dataset, split),
+        split_digest=split_digest(dataset),
         own_parts=parts,
         encodes_in_float32=True,
     )
@@ -46,6 +48,10 @@ def num_classes(dataset: Dataset, split: Split) -> int:
 
 def classes_digest(dataset: Dataset, split: Split) -> str:
     return storage.digest(list(dataset.class_names), split.seen_classes.tolist())
+
+
+def split_digest(dataset: Dataset) -> str:
+    return storage.digest(*vars(dataset.split).values() if dataset.split else ())
 
 
 def own_parts(config: Config, dataset: Dataset) -> dict[str, float]:
@@ -66,8 +72,8 @@ def _loss_fingerprint(config: Config, like: np.ndarray, count: int) -> float:
     labels = rng.randint(0, min(count, 4), (2, rows)).astype(np.int32)
     labels = labels if like.ndim == 1 else labels[..., None] == np.arange(count)
 
-    def loss(codes: Any, labels: Any, proxies: Any, where: Any) -> Any:
-        value = method(codes, labels, proxies, where, 0, **config.options(count))
+    def loss(codes: Any, labels: Any, proxies: Any, where: Any, step: Any) -> Any:
+        value = method(codes, labels, proxies, where, step, **config.options(count))
         if np.shape(value) != ():
             raise InputError(f"The loss gives the shape {np.shape(value)}. Make it one number.")
         return value
@@ -81,16 +87,18 @@ def _loss_fingerprint(config: Config, like: np.ndarray, count: int) -> float:
             f"The loss cannot be called ({error}). Write it as loss(codes, labels, proxies, *, "
             "where=None), with or without proxies, and give any other argument a default."
         ) from None
+    probe, where = jax.jit(jax.value_and_grad(loss)), np.ones(rows, bool)
     with jax.default_matmul_precision("highest"):
-        return fingerprint(
-            *jax.jit(jax.value_and_grad(loss))(codes, labels, proxies, np.ones(rows, bool))
-        )
+        found = [probe(codes, labels, proxies, where, np.int32(step)) for step in (0, 100, 10**6)]
+    return fingerprint(*jax.tree.leaves(found))
 
 
 def default_folder(config: Config, parts: dict[str, float] | None = None) -> Path:
     """The same for the same command, so that it resumes, and different for any other."""
     more = [f"{value:.5g}" for value in (parts or {}).values()]
-    more += [] if isinstance(config.dataset, str) else [config.dataset.fingerprint]
+    if isinstance(dataset := config.dataset, Dataset):
+        files = dataset.items.paths if isinstance(dataset.items, ImageFiles) else ()
+        more += [dataset.fingerprint, split_digest(dataset), *files]
     more += [] if isinstance(config.weights, str) else [digest_of(dict(config.weights))]
     data = Path(config.dataset_name).stem.replace(":", "-")
     loss = name_of(config.loss).removeprefix(PREFIX).strip("<>")

@@ -20,7 +20,7 @@ def load(run: str | os.PathLike[str], *, backbone: nn.Module | None = None) -> E
 
     A run holds no code, so one that was trained with your own `backbone` needs that module again.
     """
-    opened = Run.open(Path(run))
+    opened = Run.open(Path(run).expanduser())
     variables, _ = opened.trained()
     check_module(opened, variables, backbone)
     whole = with_backbone(variables, opened.frozen_backbone())

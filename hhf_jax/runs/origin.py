@@ -27,7 +27,7 @@ from hhf_jax.training.start import Origin
 
 def origin_of(config: Config, dataset: Dataset, split: Split) -> Origin:
     if is_run(config.weights):
-        origin = _of_run(Run.open(Path(config.weights)), dataset, split)
+        origin = _of_run(Run.open(Path(config.weights)), config, dataset, split)
     elif config.backbone is None:
         return Origin()
     else:
@@ -60,8 +60,8 @@ def _backbone(config: Config, dataset: Dataset) -> Variables | None:
     return without_backbone(initialise(Network(None, backbone), sample, config.seed))[1]
 
 
-def _of_run(run: Run, dataset: Dataset, split: Split) -> Origin:
-    """Its proxies come too if the classes are the same, since its head points at them."""
+def _of_run(run: Run, config: Config, dataset: Dataset, split: Split) -> Origin:
+    """Its head points at its proxies, so they come too if they are of the kind that is asked."""
     if run.facts.input_width != dataset.items.width:
         raise InputError(
             f"--weights is a run on embeddings of {run.facts.input_width} numbers, and these have "
@@ -69,15 +69,16 @@ def _of_run(run: Run, dataset: Dataset, split: Split) -> Origin:
         )
     stored = checkpoints.read(run.checkpoints)
     head, body = without_backbone(with_backbone(stored, run.frozen_backbone()))
-    known = run.facts.classes_digest
-    same_data = run.facts.fingerprint == dataset.fingerprint
-    same = (
-        known == classes_digest(dataset, split)
-        if known
-        else same_data and np.array_equal(run.split().seen_classes, split.seen_classes)
-    )
-    proxies = stored.get("opt_state", {}).get("1", {}).get("proxies") if same else None
+    fitting = run.config.proxy_init == config.proxy_init and _same_classes(run, dataset, split)
+    proxies = stored.get("opt_state", {}).get("1", {}).get("proxies") if fitting else None
     progress.note(
         f"Starting from the network{' and proxies' * (proxies is not None)} of {run.folder}."
     )
     return Origin(body if run.config.backbone else None, head, proxies)
+
+
+def _same_classes(run: Run, dataset: Dataset, split: Split) -> bool:
+    if run.facts.classes_digest is not None:
+        return run.facts.classes_digest == classes_digest(dataset, split)
+    same_items = run.facts.fingerprint == dataset.fingerprint  # all that version 1 can tell
+    return same_items and np.array_equal(run.split().seen_classes, split.seen_classes)

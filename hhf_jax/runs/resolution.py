@@ -1,7 +1,7 @@
-"""From the settings that were given to a whole config. Each layer overrides the one before.
+"""From the settings that were given to a whole config.
 
-The layers are the preset, a file's settings, an earlier run's architecture, what the loss and the
-backbone imply, and last what was given.
+The preset comes first, then what the loss and the backbone imply, then the architecture of any run
+that `--weights` names, and last what was given. `--config` adds to what was given.
 """
 
 import os
@@ -29,78 +29,92 @@ FROZEN_DHN_BETA = 1e-5
 ARCHITECTURE = ("backbone", "image_size", "bits", "hidden", "slice_width", "code_norm")
 FROZEN = {"flip": False, "crop": 1.0, "statistics": "batch", "head_steps": 0, "refit_head": False}
 UNTRAINED = {"statistics": "batch", "head_steps": 0, "refit_head": False, "backbone_rate": 1.0}
-DEPENDENTS = {
-    "dataset": ("data_dir", "encoding", "file_column", "label_column", "label_separator"),
-    "loss": ("centers",),
-    "backbone": ("weights", "image_size"),
-    "freeze": tuple(FROZEN),
-}
 NO_IMAGES = {"image_size": 0, "flip": False, "crop": 1.0}
 NO_BACKBONE = {"backbone": None, "freeze": True, "image_size": 0}
+# The settings that others follow from, in that order, each with those that belong to it.
+LEADING = {
+    "dataset": ("data_dir", "encoding", "file_column", "label_column", "label_separator"),
+    "preset": (),
+    "loss": ("loss_options", "centers"),
+    "backbone": ("weights",),
+    "weights": (),
+    "freeze": (),
+    "epochs": ("min_steps",),
+}
 
 
 def resolve(given: Mapping[str, Any]) -> Config:
-    """`given` holds settings by name. Those that are absent or None come from the layers below."""
+    """`given` holds settings by name. Those that are absent or None are worked out."""
     given = settings.checked(given)
-    filed = _filed(given)
-    flags = {name: value for name, value in given.items() if name in FIELDS}
-    inherited = _inherited(filed | flags, flags)
-    asked = {"dataset": "digits"} | filed | inherited | flags
+    asked = _absolute_paths({name: value for name, value in given.items() if name in FIELDS})
+    if "config" in given:
+        asked = _over_file(asked, settings.read_file(Path(given["config"]).expanduser()))
+    values = _values(asked)
+    for name in sorted(given.keys() & {"alpha", "delta"}):
+        if name in values["loss_options"]:
+            values["loss_options"][name] = given[name]
+        else:  # the authors' code takes both with every loss
+            progress.warn(f"--{name} has no effect on this loss.")
+    return Config(**values)
+
+
+def _values(asked: Values) -> Values:
+    asked = {"dataset": "digits"} | asked
+    asked = _inherited(asked) | asked
     preset = _preset_of(asked)
-    values = {"dataset": "digits", "preset": preset, **PRESETS[preset]}
-    for layer in (filed, inherited, flags):
-        values = _overridden(values, layer)
-    values |= _model(values, asked) | {"loss_options": _loss_options(values, given)}
-    return Config(**values | _absolute_paths(values))
+    values = {"preset": preset, **PRESETS[preset]}
+    loss = asked.get("loss", values.get("loss", Config.loss))
+    method = _method(loss)
+    if loss != values.get("loss", Config.loss):
+        values |= {"loss_options": {}, **method.settings}
+    if method.views == 2 and values.get("freeze"):
+        values["beta"] = FROZEN_DHN_BETA
+    if "epochs" in asked:
+        values["min_steps"] = 0
+    options = _loss_options(method, values.get("loss_options", {}) | asked.get("loss_options", {}))
+    values |= asked | {"loss_options": options}
+    return values | _model(values, asked)
 
 
-def _overridden(values: Values, layer: Values) -> Values:
-    """A layer's settings, over those that its loss and its number of epochs imply."""
-    implied: Values = {"min_steps": 0} if "epochs" in layer else {}
-    loss = layer.get("loss")
-    if loss is not None and name_of(loss) != name_of(values.get("loss", "")):
-        implied["loss_options"] = {}
-        if not is_own(loss):
-            check_choice("loss", loss, methods.METHODS)
-        if callable(loss) or not is_own(loss):
-            method = methods.find(loss)
-            implied |= method.settings
-            implied |= (
-                {"beta": FROZEN_DHN_BETA} if method.views == 2 and values.get("freeze") else {}
-            )
-    options = (values | implied).get("loss_options", {}) | layer.get("loss_options", {})
-    return values | implied | layer | {"loss_options": options}
+def _over_file(asked: Values, filed: Values) -> Values:
+    """With a file's settings, less those that belong to something that is now asked otherwise."""
+    before = filed = _absolute_paths(filed)
+    if filed.keys() >= {"dataset", "preset", "loss_options", "drop_remainder"}:  # a whole config
+        filed = _chosen(filed)
+    for name, belonging in LEADING.items():
+        if name in asked and name in before and _stored(name, asked[name]) != before[name]:
+            filed = {key: value for key, value in filed.items() if key not in belonging}
+    options = filed.get("loss_options", {}) | asked.get("loss_options", {})
+    return filed | asked | {"loss_options": options}
 
 
-def _filed(given: Values) -> Values:
-    """What `--config` holds, less whatever belongs to something that is now given otherwise."""
-    if "config" not in given:
-        return {}
-    filed = settings.read_file(Path(given["config"]).expanduser())
-    named = {k: name_of(v) if k in ("loss", "backbone") else v for k, v in given.items()}
-    changed = {name for name in given.keys() & filed.keys() if named[name] != filed[name]}
-    if "preset" in changed:
-        raise InputError(f"--config has the preset {filed['preset']}. Leave out --preset.")
-    stale = {name for setting in changed for name in DEPENDENTS.get(setting, ())}
-    embeddings = sources.is_embeddings((filed | given).get("dataset", "digits"))
-    if "image_size" in filed and embeddings != (filed["image_size"] == 0):
-        stale |= {"backbone", "freeze", *DEPENDENTS["backbone"], *FROZEN}
-    return {name: value for name, value in filed.items() if name not in stale}
+def _stored(name: str, value: Any) -> Any:
+    return name_of(value) if name in ("loss", "backbone") else value
 
 
-def _inherited(asked: Values, flags: Values) -> Values:
+def _chosen(config: Values) -> Values:
+    """The few settings that lead to this config, so that the others follow any change to them."""
+    chosen = {name: config[name] for name in ("dataset", "preset")}
+    usual = Config("").to_json()
+    for name in (name for name in (*LEADING, *config) if name in config):
+        follows = _values(chosen).get(name, usual[name])
+        if config[name] != follows:
+            chosen[name] = config[name]
+    return chosen
+
+
+def _inherited(asked: Values) -> Values:
     """The architecture of the run that `--weights` names, if it names one."""
     if not is_run(asked.get("weights")):
         return {}
-    earlier = Run.open(Path(asked["weights"]).expanduser()).config
-    backbone = flags.get("backbone", earlier.backbone)
+    earlier = Run.open(Path(asked["weights"])).config
+    backbone = asked.get("backbone", earlier.backbone)
     if backbone != earlier.backbone and not (is_own(backbone) and is_own(earlier.backbone)):
         raise InputError(f"--weights has the backbone {earlier.backbone}. Leave out --backbone.")
-    if (earlier.image_size == 0) != sources.is_embeddings(asked.get("dataset", "digits")):
-        takes = "images" if earlier.image_size else "embeddings"
+    takes = "images" if earlier.image_size else "embeddings"
+    if (takes == "embeddings") != sources.is_embeddings(asked["dataset"]):
         raise InputError(f"--weights is a run on {takes}, and this data is not. Give {takes}.")
-    architecture = {name: getattr(earlier, name) for name in ARCHITECTURE}
-    return architecture if "weights" in flags else {}  # a file that names a run has its own
+    return {name: getattr(earlier, name) for name in ARCHITECTURE}
 
 
 def _preset_of(asked: Values) -> str:
@@ -113,16 +127,20 @@ def _preset_of(asked: Values) -> str:
     return preset
 
 
-def _loss_options(values: Values, given: Values) -> Values:
+def _method(loss: Any) -> methods.Method | methods.Projection:
+    if not is_own(loss):
+        check_choice("loss", loss, methods.METHODS)
+    elif isinstance(loss, str):  # the name alone implies nothing, and training will ask for more
+        return methods.Method(lambda codes, labels, where: None)
+    return methods.find(loss)
+
+
+def _loss_options(method: methods.Method | methods.Projection, chosen: Values) -> Values:
     """Those that default to None are left out, so that runs from before them still resume."""
-    known = methods.find(values.get("loss", Config.loss)).options
-    options = {name: x for name, x in known.items() if x is not None or name == "zeta"}
-    options |= values["loss_options"]
-    for name in given.keys() & {"alpha", "delta"}:
-        if name in known:
-            options[name] = given[name]
-        else:  # the authors' code takes both with every loss
-            progress.warn(f"--{name} has no effect on this loss.")
+    options = {name: x for name, x in method.options.items() if x is not None or name == "zeta"}
+    for name, value in chosen.items():
+        counts = type(options.get(name)) is int and value is not None and value % 1 == 0
+        options[name] = int(value) if counts else value
     return options
 
 
@@ -180,9 +198,11 @@ def _own_size(dataset: Any) -> int:
 
 def _absolute_paths(values: Values) -> Values:
     """So that a run can be evaluated from any working directory."""
+    weights = values.get("weights", "none")
     is_path = {
-        "dataset": sources.is_path(values["dataset"]),
+        "dataset": sources.is_path(values.get("dataset", "digits")),
         "data_dir": "data_dir" in values,
-        "weights": not is_own(values["weights"]) and values["weights"] not in ("imagenet", "none"),
+        "weights": not is_own(weights) and weights not in ("imagenet", "none"),
     }
-    return {k: os.path.abspath(os.path.expanduser(values[k])) for k in is_path if is_path[k]}
+    paths = {k: os.path.abspath(os.path.expanduser(values[k])) for k in is_path if is_path[k]}
+    return values | paths

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hhf_jax.data import sources
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Items
 from hhf_jax.data.protocols import PROTOCOLS
@@ -66,8 +67,9 @@ class Scorer:
         config, dataset = self.config, self.dataset
         seeded = f"a stratified split with seed {config.split_seed}"
         origin = dataset.split_name if dataset.split else seeded
+        name = sources.short_name(config.dataset, dataset.fingerprint)
         return {
-            "dataset": config.dataset_name,
-            "protocol": f"{config.dataset_name}, {origin}, {PROTOCOLS[config.protocol]}",
+            "dataset": name,
+            "protocol": f"{name}, {origin}, {PROTOCOLS[config.protocol]}",
             "protocol_name": config.protocol,
         }

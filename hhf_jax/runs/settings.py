@@ -16,7 +16,7 @@ import numpy as np
 
 from hhf_jax.data.sources.in_memory import read_arrays
 from hhf_jax.errors import InputError
-from hhf_jax.runs.config import FIELDS, Options
+from hhf_jax.runs.config import FIELDS, Options, as_asked
 from hhf_jax.system import storage
 
 OPTIONS = {field.name: field.type for field in fields(Options)}
@@ -118,8 +118,8 @@ def read_file(path: Path) -> dict[str, Any]:
             "or what --dry-run prints."
         ) from error
     if "format_version" in stored:
-        stored = storage.read_versioned(path)
-        stored = {k: v for k, v in (stored | stored.get("asked", {})).items() if k in FIELDS}
+        with storage.reporting_damage(path):
+            stored = as_asked(storage.read_versioned(path))
     try:
         return checked(stored, FIELDS)
     except InputError as error:

@@ -7,6 +7,7 @@ from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.errors import InputError
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.folder import Run
+from hhf_jax.runs.identity import split_digest
 
 
 def usable_rows(dataset: Dataset, options: Options) -> np.ndarray:
@@ -26,7 +27,7 @@ def split_for(
             dataset, config.protocol, config.split_seed, validate=validate, usable=usable
         )
     split = earlier.split()
-    if dataset.split is not None and not _lies_within(split, dataset.split, config.protocol):
+    if not has_the_split_of(earlier, dataset):
         raise InputError(
             f"{earlier.folder} began on another split of this data. Choose another --out."
         )
@@ -37,6 +38,11 @@ def split_for(
     return protocols.restricted(split, usable)
 
 
-def _lies_within(split: Split, given: Split, protocol: str) -> bool:
-    roles = ("train",) if protocol.endswith("validation") else ("train", "query", "database")
-    return all(np.isin(getattr(split, role), getattr(given, role)).all() for role in roles)
+def has_the_split_of(run: Run, dataset: Dataset) -> bool:
+    """Whether the data comes with the split, or the lack of one, that it had for this run."""
+    if run.facts.split_digest is not None:
+        return run.facts.split_digest == split_digest(dataset)
+    # Version 1 kept only the rows that it used, which the protocol and skipped images narrow.
+    roles = ("train",) if "validation" in run.config.protocol else ("train", "query", "database")
+    used, given = run.split(), dataset.split
+    return given is None or all(np.isin(getattr(used, r), getattr(given, r)).all() for r in roles)

@@ -25,7 +25,7 @@ WORK_PER_SAVE = 50  # an epoch ends with a save once this many times the last on
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal ended training, and the run was saved."""
+    """A signal ended training."""
 
     def __init__(self, number: int) -> None:
         self.number = number
@@ -37,12 +37,12 @@ def supervised(
     """`fit` from `state` to the end, with the final state saved."""
     state, saver = processes.from_writer(state), _Saver(run)
     monitor = Monitor(run, int(state.step), options.tensorboard)
-    with closing(monitor), _deferring_signals() as caught:
+    with closing(monitor), _deferring_signals() as signals:
         if not monitor.stalled():
-            state = fit(state, _Supervisor(run, scorer, monitor, saver, caught))
+            state = fit(state, _Supervisor(run, scorer, monitor, saver, signals))
         saver.save(state)
-        if caught:
-            raise Interrupted(caught[0])
+        if signals.caught:
+            raise Interrupted(signals.caught)
     return state
 
 
@@ -52,7 +52,7 @@ class _Supervisor:
     scorer: Scorer
     monitor: Monitor
     saver: "_Saver"
-    caught: list[int]
+    signals: "_Signals"
     calls: int = 0
 
     def __call__(self, done: int, state: State, totals: Totals) -> bool:
@@ -65,11 +65,14 @@ class _Supervisor:
                 progress.note("Stopping: validation mAP is no longer rising.")
                 return False
         # 0: go on. 1: save. More: save, and stop for that signal.
-        wish = max(self.caught, default=self.saver.is_due(not within))
+        wish = self.signals.caught or self.saver.is_due(not within)
         if request := processes.highest(wish, self.calls if within else 0):
             self.saver.save(state)
         if request > 1:
             raise Interrupted(request)
+        if self.run.config.ends_with_a_refit and done == self.run.facts.steps - 1:
+            self.saver.save(state)  # the refit takes minutes, and no signal should wait for it
+            self.signals.deferring = False
         return True
 
 
@@ -93,20 +96,26 @@ class _Saver:
         self.cost = self.saved_at - start
 
 
+@dataclass
+class _Signals:
+    """Notes Ctrl-C and SIGTERM, to be acted on between steps. A second one acts at once."""
+
+    caught: int = 0
+    deferring: bool = True
+
+    def __call__(self, number: int, _: object) -> None:
+        if self.caught or not self.deferring:
+            raise Interrupted(number)
+        self.caught = number
+
+
 @contextmanager
-def _deferring_signals() -> Iterator[list[int]]:
-    """Note Ctrl-C and SIGTERM, to act on between steps. A second one acts at once."""
-    caught: list[int] = []
-
-    def note(number: int, _: object) -> None:
-        if caught:
-            raise KeyboardInterrupt
-        caught.append(number)
-
+def _deferring_signals() -> Iterator[_Signals]:
+    note = _Signals()
     in_main = threading.current_thread() is threading.main_thread()
     before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if in_main}
     try:
-        yield caught
+        yield note
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)

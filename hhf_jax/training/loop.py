@@ -44,7 +44,7 @@ def fit(recipe: Recipe, examples: Examples, state: State, watcher: Watcher) -> S
         done += count
         if done % step.steps_per_epoch == 0:
             state = revise(state, done == feed.schedule.steps)
-        if done == feed.schedule.steps and recipe.refit_head and recipe.trains_backbone:
+        if done == feed.schedule.steps and recipe.ends_with_a_refit:
             state = devices.replicate(_head_refitted(recipe, examples, devices.to_host(state)))
         if not watcher(done, state, totals):
             break

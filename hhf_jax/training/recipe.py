@@ -108,6 +108,8 @@ class Recipe:
                 check_range(name, value, *OPTION_RANGES.get(name, (0, 1e6)))
         if self.centers and not method.has_proxies:
             raise InputError(f"{loss} has no centres to move. Leave out --centers.")
+        if self.centers in ("learned", "batch-means") and not self.proxy_learning_rate:
+            raise InputError(f"--centers {self.centers} needs a --proxy-learning-rate above 0.")
         if isinstance(method, Projection):
             if self.trains_backbone or self.hidden or self.slice_width or self.epochs:
                 raise InputError(
@@ -133,6 +135,10 @@ class Recipe:
     @property
     def trains_backbone(self) -> bool:
         return self.backbone is not None and not self.freeze
+
+    @property
+    def ends_with_a_refit(self) -> bool:
+        return self.refit_head and self.trains_backbone
 
     def options(self, num_classes: int) -> dict[str, float | None]:
         """The loss's keywords, with the automatic ones worked out."""

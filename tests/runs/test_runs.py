@@ -186,6 +186,8 @@ def test_a_checkpoint_of_the_authors_code_evaluates(tmp_path, photo_run):
     scores = json.loads(result.out)
     assert scores["bits"] == 16
     assert scores["distinct_codes"] > 1
+    flags = ["--test", "--weights", path, "--dataset", photo_run[1], "--image-size", 16, "--json"]
+    assert json.loads(hhf("train", *flags).out) == scores
     assert "Add --dataset" in hhf("evaluate", path).err
 
 

@@ -61,7 +61,7 @@ def test_finetuning_resumes_exactly_and_eval_every_changes_nothing(tmp_path, mon
     call = supervisor._Supervisor.__call__
 
     def stopping(self, done, *rest):
-        self.caught += [2] * (done == 3)
+        self.signals.caught = 2 * (done == 3)
         return call(self, done, *rest)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

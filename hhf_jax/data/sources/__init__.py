@@ -11,14 +11,14 @@ if TYPE_CHECKING:
     from hhf_jax.data.dataset import Dataset, Source
 
 NAMED = ("digits", "cifar10", "cifar10-mini", "cifar100", "imagenet100", "coco")  # in `named`
-ARRAYS = PREFIX + "arrays"  # how a run stores data that came from memory
+IMAGE_ARRAYS, EMBEDDING_ARRAYS = PREFIX + "images", PREFIX + "embeddings"  # as a run stores them
 
 
 def load(source: "Source") -> "Dataset":
     name = source.dataset
     if not isinstance(name, str):
         return name
-    if name == ARRAYS:
+    if is_own(name):
         raise InputError(
             "This run's data was arrays in memory, which a run does not keep. Pass them again "
             "from Python, as in hhf_jax.evaluate(run, (inputs, labels))."
@@ -34,12 +34,18 @@ def is_path(dataset: Any) -> bool:
 
 def is_embeddings(dataset: Any) -> bool:
     if isinstance(dataset, str):
-        return dataset.lower().endswith(".npz")
+        return dataset == EMBEDDING_ARRAYS or dataset.lower().endswith(".npz")
     return dataset.items.width is not None
 
 
-def short_name(dataset: Any) -> str:
-    """Without the folders of the machine that holds it."""
+def stored_name(dataset: Any) -> str:
+    if isinstance(dataset, str):
+        return dataset
+    return EMBEDDING_ARRAYS if is_embeddings(dataset) else IMAGE_ARRAYS
+
+
+def short_name(dataset: Any, fingerprint: str = "") -> str:
+    """Without the folders of the machine that holds it. Arrays are told apart by `fingerprint`."""
     if is_own(dataset):
-        return ARRAYS.removeprefix(PREFIX)
+        return f"arrays {fingerprint[:6]}".strip()
     return os.path.basename(dataset) if is_path(dataset) else dataset

@@ -17,6 +17,8 @@ from hhf_jax.models.backbones import BACKBONES, Backbone
 from hhf_jax.models.layers import Training, moments
 from hhf_jax.python_parts import PREFIX, fingerprint
 
+COLLECTIONS = {"params", "batch_stats"}
+
 
 def find(backbone: str | nn.Module, input_shape: tuple[int, ...]) -> Backbone:
     """What a setting stands for. No file can name a user's module, so that must be the module."""
@@ -43,26 +45,29 @@ class OwnBackbone(Backbone):
 
     @cached_property
     def identity(self) -> float:
-        """What it makes of fixed inputs with fixed weights, which any edit of its code changes."""
+        """What it makes of fixed inputs with fixed weights, in training and outside it."""
         x = np.random.RandomState(0).uniform(-1, 1, (2, *self.input_shape)).astype(np.float32)
 
-        def start(key: Array) -> tuple[Array, Any]:
-            return self.module.init_with_output(key, x, **self._mode(False))
+        def start(key: Array) -> tuple[Array, Any, Any]:
+            features, variables = self.module.init_with_output(key, x, **self._mode(False))
+            how = {"mutable": "batch_stats", "rngs": {"dropout": key}, **self._mode(True)}
+            plain = set(variables) <= COLLECTIONS
+            return features, variables, self.module.apply(variables, x, **how) if plain else ()
 
         with jax.default_matmul_precision("highest"):
-            features, variables = jax.jit(start)(jax.random.key(0))
+            features, variables, in_training = jax.jit(start)(jax.random.key(0))
         if getattr(features, "ndim", None) != 2 or len(features) != 2:
             shape = jax.tree.map(np.shape, features)
             raise InputError(
                 f"The backbone gives {shape} for inputs {x.shape}. Make it return one array "
                 "[N, D], by pooling or flattening."
             )
-        if others := sorted(set(variables) - {"params", "batch_stats"}):
+        if others := sorted(set(variables) - COLLECTIONS):
             raise InputError(
                 f"The backbone has the collections {some(others)}. Keep its variables in params "
                 "and batch_stats, which are all that a run stores."
             )
-        return fingerprint(features)
+        return fingerprint(features, *jax.tree.leaves(in_training))
 
     def normalise(self, images: Array) -> Array:
         return images if images.ndim == 2 else super().normalise(images)
@@ -84,7 +89,8 @@ class OwnBackbone(Backbone):
 
     def _mode(self, training: bool) -> dict[str, Any]:
         taken = inspect.signature(type(self.module).__call__).parameters
-        modes = {"train": training, "training": training, "deterministic": not training}
+        modes = dict.fromkeys(("train", "training", "is_training"), training)
+        modes |= dict.fromkeys(("deterministic", "use_running_average"), not training)
         return {name: value for name, value in modes.items() if name in taken}
 
 
