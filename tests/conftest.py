@@ -6,13 +6,16 @@
 import os
 import shutil
 import tempfile
+from importlib import metadata
 
 if not os.environ.get("HHF_TEST_DEVICE"):
     os.environ["JAX_PLATFORMS"] = "cpu"
     # Tests spend their time compiling, so the code generator is told not to try hard.
-    os.environ["XLA_FLAGS"] = (
-        "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
-    )
+    flags = ["force_host_platform_device_count=4", "backend_optimization_level=0"]
+    flags += ["llvm_disable_expensive_passes=true", "cpu_parallel_codegen_split_count=1"]
+    if metadata.version("jaxlib").startswith("0.10."):  # later ones have only the slower emitters
+        flags += ["cpu_use_fusion_emitters=false"]
+    os.environ["XLA_FLAGS"] = " ".join(f"--xla_{flag}" for flag in flags)
 CACHE = tempfile.TemporaryDirectory(prefix="hhf-tests-")
 if "PYTEST_XDIST_WORKER" not in os.environ:  # workers share their parent's, and what is compiled
     os.environ["HHF_CACHE"] = CACHE.name
@@ -51,6 +54,12 @@ def formulation(request, monkeypatch):
     if request.param == "cpu" and jax.default_backend() != "cpu":
         pytest.skip("an accelerator never runs the CPU's formulation")
     monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: request.param == "cpu")
+
+
+@pytest.fixture
+def no_reports(monkeypatch):
+    """They take seconds each. `photo_run` and the docs' example write real ones."""
+    monkeypatch.setattr("hhf_jax.report.page.write", lambda folders, path: path)
 
 
 @pytest.fixture(scope="session")

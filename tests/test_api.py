@@ -19,6 +19,7 @@ from hhf_jax.system import progress
 from tests import samples
 from tests.samples import OwnNet, hhf, train, unmasked_loss
 
+pytestmark = pytest.mark.usefixtures("no_reports")
 HEAD = {"preset": "cpu", "bits": 12, "hidden": (16,)}
 OWN = {"loss": unmasked_loss, "backbone": OwnNet(), "bits": 8, "hidden": (), "epochs": 30}
 NAMES = np.array(list(samples.COLOURS) * 10)
@@ -34,12 +35,6 @@ def final(folder):
 @pytest.fixture
 def vectors(tmp_path):
     return samples.embeddings(tmp_path / "e.npz")
-
-
-@pytest.fixture(autouse=True)
-def no_reports(monkeypatch):
-    """They take seconds each. The docs' example and the report's own tests write real ones."""
-    monkeypatch.setattr("hhf_jax.report.page.write", lambda folders, path: path)
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hhf_jax
+from hhf_jax.runs.folder import Run
 from tests import samples
 
 V1 = samples.ROOT / "tests" / "fixtures" / "v1"
@@ -17,17 +18,27 @@ def v1(tmp_path):
     return shutil.copytree(V1, tmp_path / "v1")
 
 
+@pytest.fixture
+def v2(tmp_path):
+    """A run on version 1's photos, from its weights."""
+    return shutil.copytree(V1.with_name("v2"), tmp_path / "v2")
+
+
+def assert_scores(found, stored):
+    for key, value in stored.items():
+        assert found[key] == (pytest.approx(value, 1e-2) if isinstance(value, float) else value)
+
+
 def test_a_version_1_run_scores_as_it_did_and_reports(v1):
     stored = json.loads((v1 / "run" / "metrics.json").read_text())
     found = json.loads(
         samples.hhf("evaluate", v1 / "run", "--dataset", v1 / "photos", "--json").out
     )
-    for key, value in stored.items():
-        assert found[key] == (pytest.approx(value, 1e-2) if isinstance(value, float) else value)
+    assert_scores(found, stored)
     assert samples.hhf("report", v1 / "run").status == 0
 
 
-def test_a_version_1_run_resumes_from_its_earlier_checkpoint(v1):
+def test_a_version_1_run_resumes_from_its_earlier_checkpoint(v1, no_reports):
     before = hhf_jax.load(v1 / "run").encode(sorted(v1.glob("photos/*/*")))
     shutil.rmtree(v1 / "run" / "checkpoints" / "20")
     flags = ["--preset", "digits", "--freeze", "--hidden", "none", "--bits", 12]
@@ -47,3 +58,26 @@ def test_a_version_1_index_opens_searches_and_updates(v1):
         "holds 12 images"
         in samples.hhf("index", v1 / "run", v1 / "photos", "--out", v1 / "index").out
     )
+
+
+def test_a_version_1_run_in_bfloat16_still_encodes_in_it_and_a_later_one_does_not(v1, v2):
+    stored = json.loads((v1 / "run" / "config.json").read_text())
+    (v1 / "run" / "config.json").write_text(
+        json.dumps(stored | {"freeze": False, "precision": "bfloat16"})
+    )
+    runs = [Run.open(folder / "run") for folder in (v1, v2)]
+    assert [run.config.precision for run in runs] == ["bfloat16", "bfloat16"]
+    assert [run.precision for run in runs] == ["bfloat16", "float32"]
+
+
+def test_a_version_2_run_scores_and_resumes_and_its_index_opens(v1, v2):
+    stored = json.loads((v2 / "run" / "metrics.json").read_text())
+    assert_scores(hhf_jax.evaluate(v2 / "run", moved_to=v1 / "photos"), stored)
+    index = hhf_jax.Index.open(v2 / "index")
+    assert index.encoder.model_id == hhf_jax.load(v2 / "run").model_id
+    codes = index.encoder.encode([v1 / "photos" / name for name in index.ids], packed=True)
+    np.testing.assert_array_equal(index.codes, codes)
+    shutil.rmtree(v2 / "run" / "checkpoints" / str(stored["step"]))
+    moved = {"config": v2 / "run", "weights": v1 / "weights.safetensors"}
+    scores = samples.train(v1 / "photos", v2 / "run", **moved)
+    assert (scores["step"], scores["map"]) == (stored["step"], stored["map"])

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from hhf_jax import InputError
-from hhf_jax.data import protocols, sources
+from hhf_jax.data import protocols
 from hhf_jax.data.batches import Schedule
 from hhf_jax.data.dataset import Dataset
 from hhf_jax.data.items import Embeddings
+from hhf_jax.data.sources import named
 
 
 def split_of(labels, protocol="standard", seed=0, validate=False):
@@ -66,7 +67,7 @@ def test_data_that_cannot_train_says_why(labels, protocol, message):
 
 
 def test_coco_s_split_is_the_paper_s():
-    split = sources.coco_split(122_218, 0)
+    split = named.coco_split(122_218, 0)
     assert [len(rows) for rows in (split.query, split.train, split.database)] == [
         5000,
         10_000,

@@ -4,7 +4,10 @@ python -m tests.golden.make_transformers
 """
 
 import json
+import tempfile
 from pathlib import Path
+
+import safetensors.numpy
 
 CASES = {"dinov2_small": (384, [(2, 60), (1, 224)]), "dinov2_base": (768, [(1, 28)])}
 
@@ -18,9 +21,12 @@ def golden(width, cases):
     config = transformers.Dinov2Config(
         hidden_size=width, num_attention_heads=width // 64, image_size=518, patch_size=14
     )
-    model = transformers.Dinov2Model(config).eval()
-    shapes = {name: list(tensor.shape) for name, tensor in model.state_dict().items()}
-    model.load_state_dict({k: torch.tensor(seeded_tensor(k, v)) for k, v in shapes.items()})
+    with tempfile.TemporaryDirectory() as folder:  # in a file, tensors have their published names
+        transformers.Dinov2Model(config).save_pretrained(folder)
+        path = Path(folder, "model.safetensors")
+        shapes = {name: list(x.shape) for name, x in safetensors.numpy.load_file(path).items()}
+        safetensors.numpy.save_file({k: seeded_tensor(k, v) for k, v in shapes.items()}, path)
+        model = transformers.Dinov2Model.from_pretrained(folder).eval()
     mean, std = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
     found = []
     for count, size in cases:

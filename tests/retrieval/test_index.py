@@ -119,7 +119,7 @@ def test_damage_to_any_file_and_a_newer_format_are_reported(tmp_path, photo_run)
             harm(shutil.copytree(tmp_path / "index", tmp_path / "copy", dirs_exist_ok=True) / name)
             with pytest.raises(InputError, match="damaged"):
                 Index.open(tmp_path / "copy")
-    (tmp_path / "copy" / "index.json").write_text(json.dumps({"format_version": 2}))
+    (tmp_path / "copy" / "index.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade"):
         Index.open(tmp_path / "copy")
 

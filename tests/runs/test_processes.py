@@ -17,6 +17,11 @@ from hhf_jax.runs import checkpoints
 from hhf_jax.runs.folder import Run
 from tests import samples
 
+pytestmark = pytest.mark.usefixtures("no_reports")
+WITHOUT_REPORT = (
+    "import sys; from unittest.mock import Mock; from hhf_jax import cli; "
+    "sys.modules['hhf_jax.report'] = Mock(); sys.exit(cli.main())"
+)
 SETTINGS = ["--preset", "cpu", "--bits", 12, "--hidden", 16, "--dropout", 0.1]
 
 
@@ -61,8 +66,11 @@ def pair(*command):
         pytest.skip("this host's name does not resolve to loopback")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         meeting = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2]
-    start = partial(samples.spawn, "-m", "hhf_jax", *command, *meeting, "--json")
-    options = {"env": os.environ | {"XLA_FLAGS": ""}, "stdout": subprocess.PIPE}
+    start = partial(samples.spawn, "-c", WITHOUT_REPORT, *command, *meeting, "--json")
+    options = {
+        "env": os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"].replace("count=4", "count=1")},
+        "stdout": subprocess.PIPE,
+    }
     with (
         start("--process-id", 0, **options) as first,
         start("--process-id", 1, **options) as second,

@@ -21,6 +21,7 @@ from tests import samples
 from tests.golden.seeded_weights import seeded_state_dict
 from tests.samples import hhf, train
 
+pytestmark = pytest.mark.usefixtures("no_reports")
 HEAD = {"preset": "cpu", "bits": 12, "hidden": (16,)}
 
 

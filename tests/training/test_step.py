@@ -52,7 +52,14 @@ def shard(batch, count):
         (85, {"dropout": 0.3, "clip_norm": 1.0}),
         (85, {"loss": "hhf-dhn"}),
         (5, {"loss": "hhf-proxy-nca"}),
-        (13, {"loss": samples.unmasked_loss, "backbone": samples.OwnNet(), "preset": "digits"}),
+        (
+            13,
+            {
+                "loss": samples.unmasked_loss,
+                "backbone": samples.OwnNet(),
+                "proxy_learning_rate": 0.1,
+            },
+        ),
     ],
     ids=["85", "85 in pairs", "one device holds only padding", "a user's loss and BatchNorm"],
 )
