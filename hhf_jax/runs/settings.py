@@ -58,18 +58,19 @@ def _plain(name: str, value: Any) -> Any:
     kind = (typing.get_args(KINDS[name]) or [KINDS[name]])[0]
     with suppress(TypeError, ValueError, AttributeError):
         if name == "hidden":
-            value = value.replace("none", "").split(",") if isinstance(value, str) else value
-            return tuple(
-                _whole(int(x) if isinstance(x, str) else x)
-                for x in np.ravel(value).tolist()
-                if x != ""
-            )
+            return _widths(value)
         if name == "loss_options":
             return {str(k): None if x is None else _real(x) for k, x in value.items()}
         if name in ("loss", "backbone", "weights"):
             return _object(name, value)
         return {int: _whole, float: _real, bool: _switch, str: _text}[kind](value)
     raise InputError(f"{name} must be {WANTED.get(name) or WANTED[kind]}, not {value!r:.80}.")
+
+
+def _widths(value: Any) -> tuple[int, ...]:
+    if isinstance(value, str):
+        return () if value in ("none", "") else tuple(map(int, value.split(",")))
+    return tuple(map(_whole, np.ravel(value).tolist()))
 
 
 def _real(value: Any) -> float:
