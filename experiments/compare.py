@@ -55,7 +55,12 @@ VARIANTS: dict[str, Settings] = {
     },
     "dcwh, exact means": {"loss": "dcwh", "centers": "class-means"},
 }  # fmt: skip
-UNSEARCHED = {"lsh": {"loss": "lsh"}, "itq": {"loss": "itq"}, "preset tuned": {"preset": "tuned"}}
+UNSEARCHED = {
+    "sdc": {"loss": "sdc"},
+    "lsh": {"loss": "lsh"},
+    "itq": {"loss": "itq"},
+    "preset tuned": {"preset": "tuned"},
+}
 Measure = Callable[[Settings], dict[str, Any] | None]
 COLUMNS = list(product(("standard", "unseen"), (12, 48)))
 

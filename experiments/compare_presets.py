@@ -19,7 +19,7 @@ from experiments.jobs import Grid, Settings
 from experiments.tables import Table
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
-from hhf_jax.encoding.features import cached_features
+from hhf_jax.encoding.features import Extractor
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.system import storage
@@ -37,13 +37,12 @@ def few_of_each_class(name: str, grid: Grid) -> str:
         train, query, labels = dataset.split.train, dataset.split.query, dataset.labels
         few = np.concatenate([train[labels[train] == c][:FEW] for c in np.unique(labels)])
         lite0 = weights.load_backbone("efficientnet_lite0", "imagenet")
-        x = cached_features(
-            dataset.items, np.r_[few, query], BACKBONES["efficientnet_lite0"], lite0, 224
-        ).array
+        extractor = Extractor(BACKBONES["efficientnet_lite0"], lite0, 224)
+        x = extractor.cached(dataset.items, np.r_[few, query])
         parts = {
-            "x_train": x[few],
+            "x_train": x.read(few, 0),
             "y_train": labels[few],
-            "x_test": x[query],
+            "x_test": x.read(query, 0),
             "y_test": labels[query],
         }
         storage.write_arrays(path, parts)

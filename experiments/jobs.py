@@ -25,7 +25,7 @@ Record = dict[str, Any]
 FAILURE = "failure.txt"
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, *, grid: bool = True) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -39,6 +39,9 @@ def parser(description: str | None) -> argparse.ArgumentParser:
         metavar="DIR",
         help="for the tables",
     )
+    if not grid:
+        parser.set_defaults(shard=(0, 1))
+        return parser
     add(
         "--shard",
         type=int,

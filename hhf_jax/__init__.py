@@ -11,14 +11,16 @@ from hhf_jax.errors import InputError
 if TYPE_CHECKING:
     from hhf_jax.api import evaluate, train
     from hhf_jax.encoding.encoder import Encoder
+    from hhf_jax.retrieval.gallery import Gallery
     from hhf_jax.retrieval.index import Index
     from hhf_jax.runs.loading import load
 
 __version__ = "1.1.0"
-__all__ = ["Encoder", "Index", "InputError", "evaluate", "load", "train"]
+__all__ = ["Encoder", "Gallery", "Index", "InputError", "evaluate", "load", "train"]
 
 _HOMES = {
     "Encoder": "encoding.encoder",
+    "Gallery": "retrieval.gallery",
     "Index": "retrieval.index",
     "evaluate": "api",
     "load": "runs.loading",

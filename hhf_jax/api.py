@@ -31,21 +31,25 @@ class TrainedRun:
         return load(self.folder, backbone=self._backbone)
 
     def __repr__(self) -> str:
-        return f"<Run {self.folder}: mAP {self.scores['map']:.4f} at {self.scores['bits']} bits>"
+        name, key = (
+            ("neighbours", "neighbours_kept") if self.scores["map"] is None else ("mAP", "map")
+        )
+        return f"<Run {self.folder}: {name} {self.scores[key]:.4f} at {self.scores['bits']} bits>"
 
 
 def train(dataset: Any = None, out: Place | None = None, **given: Any) -> TrainedRun:
     """Train a network, score it and write its report. The same call resumes an interrupted run.
 
-    `dataset` is a name, a path, `(inputs, labels)`, or such pairs under "train" and "test". Any
-    flag of `hhf train` is a keyword, as in `image_size=64` or `set={"margin": 0.3}`. `loss` may
-    also be your own function, and `backbone` your own Flax module.
+    `dataset` is a name, a path, `(inputs, labels)`, or such pairs under "train" and "test". For a
+    label-free loss the labels may be None. Any flag of `hhf train` is a keyword, as in
+    `image_size=64` or `set={"margin": 0.3}`. `loss` may also be your own function, and `backbone`
+    your own Flax module.
     """
     given = settings.checked(given | {"dataset": dataset})
     config, options = resolve(given), _started(given)
     with runtime.keeping_freed_memory():
         run, scores = training.train(
-            config, None if out is None else Path(out).expanduser(), options
+            config, None if out is None else Path(os.path.expanduser(out)), options
         )
     if processes.is_writer():
         from hhf_jax.report import page  # Matplotlib is slow to import
@@ -70,7 +74,7 @@ def evaluate(
         run_folder = run_folder.folder
     given["dataset"] = moved_to if dataset is None else dataset
     given = settings.checked(given, evaluation.SETTINGS | EXECUTION - {"eval_every", "tensorboard"})
-    options, path = _started(given), Path(run_folder).expanduser()
+    options, path = _started(given), Path(os.path.expanduser(run_folder))
     given = {name: value for name, value in given.items() if name not in EXECUTION}
     with runtime.keeping_freed_memory():
         if path.is_file():

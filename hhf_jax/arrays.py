@@ -1,6 +1,7 @@
 """The shapes that the pure core takes, and the checks that refuse any other."""
 
-from typing import TypeAlias
+import warnings
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,10 +30,25 @@ def check_codes(codes: AnyArray, name: str = "codes") -> None:
         )
 
 
+def check_signs(codes: AnyArray, name: str = "codes") -> None:
+    """Warn of 0/1 codes and sigmoid outputs. Their values must be known, so not under jit."""
+    if codes.size < 2 or codes.dtype == bool or not 0 <= (least := codes.min()) < 1:
+        return
+    flags = least == 0 and codes.dtype.kind == "i"
+    if (most := codes.max()) <= 1 and (flags or (least, most) == (0, 1) or codes.size >= 12):
+        warnings.warn(
+            f"{name} lies between 0 and 1, and 0 counts as +1, so every bit is +1. Pass 0/1 codes "
+            "as booleans, and sigmoid outputs as outputs - 0.5.",
+            stacklevel=4,
+        )
+
+
 def signed(codes: AnyArray) -> jax.Array:
     """Checked float32 codes, with booleans as ±1."""
     codes = as_array(codes)
     check_codes(codes)
+    if not is_traced(codes):
+        check_signs(np.asarray(codes))
     return jnp.where(codes, 1.0, -1.0) if codes.dtype == bool else jnp.asarray(codes, jnp.float32)
 
 
@@ -44,10 +60,16 @@ def check_labels(labels: AnyArray, count: int, name: str = "labels") -> None:
         )
     if labels.ndim == 1 and not jnp.issubdtype(labels.dtype, jnp.integer):
         raise InputError(f"{name} of shape [{count}] must be integers, not {labels.dtype}.")
-    if labels.ndim == 2 and isinstance(labels, np.ndarray) and labels.size and labels.max() > 1:
+    if labels.shape[1:] == (1,) and labels.dtype != bool:
+        raise InputError(
+            f"{name} has shape {labels.shape}, which could be class numbers or one multi-hot "
+            f"column. Give class numbers as [{count}], with {name}[:, 0], and a column as booleans."
+        )
+    known = labels.ndim == 2 and labels.size and not is_traced(labels)
+    if known and (most := np.asarray(labels).max()) > 1:
         raise InputError(
             f"{name} has shape {labels.shape}, so it must be multi-hot, but it holds "
-            f"{labels.max()}. Give class numbers as [{count}]."
+            f"{most}. Give class numbers as [{count}]."
         )
 
 
@@ -59,9 +81,26 @@ def check_same_form(labels: AnyArray, others: AnyArray, names: tuple[str, str]) 
         )
 
 
-def as_array(values: AnyArray) -> AnyArray:
-    """Lists become NumPy arrays. JAX arrays stay on their device."""
-    return values if isinstance(values, jax.Array) else np.asarray(values)
+def as_array(values: Any, name: str = "An argument") -> AnyArray:
+    """JAX arrays stay on their device. Anything else is as `on_host` has it."""
+    return values if isinstance(values, jax.Array) else on_host(values, name)
+
+
+def on_host(values: Any, name: str) -> np.ndarray:
+    """From lists, and from PyTorch's tensors on any device, of any type, with gradients or not."""
+    if isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
+        values = [on_host(value, name) for value in values]
+    try:
+        if hasattr(values, "detach"):
+            values = values.detach().cpu()
+            narrow = values.is_floating_point() and values.element_size() < 4
+            values = values.float() if narrow else values
+        return np.asarray(values)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{name} cannot be made an array ({str(error)[:120]}). Give a dense one, with rows of "
+            "one length."
+        ) from error
 
 
 def share_a_label(labels: AnyArray, others: AnyArray) -> jax.Array:

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import scipy.stats
 
 
 def signs(codes):
@@ -254,3 +255,29 @@ def dcsh(u, y, p, zeta):
     scores = np.exp(h @ p.T / u.shape[1] ** 0.5)
     scores /= scores.sum(1, keepdims=True)
     return -canonical_correlation(h, own) - canonical_correlation(scores, y)
+
+
+def sdc(codes, features):
+    half = len(codes) // 2
+
+    def cosines(x):
+        x = x / np.linalg.norm(x, axis=1, keepdims=True)
+        return (x[:half] * x[half : 2 * half]).sum(1)
+
+    targets = 2 * scipy.stats.beta.ppf((np.arange(half) + 0.5) / half, 5, 5) - 1
+    alignment = np.abs(codes).sum(1) / np.linalg.norm(codes, axis=1) / codes.shape[1] ** 0.5
+    ranked = cosines(codes)[np.argsort(cosines(features))]
+    return np.abs(ranked - targets).mean() + (1 - alignment).mean()
+
+
+def combined_order(code, detail, codes, details, code_weight):
+    """All rows of ±1 `codes` and `details`, for a query's real values."""
+
+    def cost(query, items):
+        weights = np.minimum(np.round(1.25 * np.abs(query) / np.abs(query).mean()), 3)
+        return ((items != signs(query)) * weights).sum(1), weights.sum()
+
+    (coarse, coarse_most), (fine, fine_most) = cost(code, codes), cost(detail, details)
+    total = 64 * fine + round(64 * code_weight * fine_most / coarse_most) * coarse
+    total += (details != signs(detail)).sum(1)
+    return np.argsort(total, kind="stable")

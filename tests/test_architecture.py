@@ -115,4 +115,6 @@ def test_the_api_page_lists_exactly_the_public_names():
     listed = re.findall(
         r"^\| `(\w+\.\w+)", (samples.ROOT / "docs" / "api.md").read_text(), re.MULTILINE
     )
-    assert {name for name in listed if not name.startswith(("index.", "encoder."))} == public
+    assert {
+        name for name in listed if not name.startswith(("index.", "encoder.", "gallery."))
+    } == public

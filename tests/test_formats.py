@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import hhf_jax
 from hhf_jax.runs.folder import Run
@@ -60,6 +61,13 @@ def test_a_version_1_index_opens_searches_and_updates(v1):
     )
 
 
+def test_a_version_1_run_reads_its_data_by_the_rules_of_its_day(v1):
+    stored = json.loads((v1 / "run" / "metrics.json").read_text())
+    samples.picture("red").save(v1 / "photos" / "red" / "new.jp2")  # which version 1 passed over
+    assert_scores(hhf_jax.evaluate(v1 / "run", moved_to=v1 / "photos"), stored)
+    assert hhf_jax.evaluate(v1 / "run", v1 / "photos")["database"] == stored["database"] + 1
+
+
 def test_a_version_1_run_in_bfloat16_still_encodes_in_it_and_a_later_one_does_not(v1, v2):
     stored = json.loads((v1 / "run" / "config.json").read_text())
     (v1 / "run" / "config.json").write_text(
@@ -75,6 +83,9 @@ def test_a_version_2_run_scores_and_resumes_and_its_index_opens(v1, v2):
     assert_scores(hhf_jax.evaluate(v2 / "run", moved_to=v1 / "photos"), stored)
     index = hhf_jax.Index.open(v2 / "index")
     assert index.encoder.model_id == hhf_jax.load(v2 / "run").model_id
+    for name in index.ids:
+        best = hhf_jax.Gallery(v2 / "index", v1 / "photos").search(Image.open(v1 / "photos" / name))
+        assert (best[0][0].path, best[0][0].detail_distance) == (v1 / "photos" / name, 0)
     codes = index.encoder.encode([v1 / "photos" / name for name in index.ids], packed=True)
     np.testing.assert_array_equal(index.codes, codes)
     shutil.rmtree(v2 / "run" / "checkpoints" / str(stored["step"]))

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 from experiments.benchmarks import torch_models
 from experiments.benchmarks.harness import Case, same
 from hhf_jax import dispatch
-from hhf_jax.data import paths
+from hhf_jax.data import walking
 from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.models import weights
@@ -27,7 +27,7 @@ def cases(photos: Path | None) -> Iterator[Case]:
     name = "ResNet-50 encoding, 32 × 224 px"
     yield from _cases(name, "resnet50", None, images, torch.tensor(images).split(8), 1.2)
     if photos:
-        files = list(paths.walk_images(photos))[:128]
+        files = walking.images_under(photos)[:128]
         loader = DataLoader(
             _Photos(files),
             8,

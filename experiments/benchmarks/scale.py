@@ -18,7 +18,7 @@ import numpy as np
 from experiments.benchmarks import harness, ranking
 from experiments.benchmarks.trained import run_codes
 from hhf_jax import Index, codes, hamming, metrics
-from hhf_jax.data import paths, sources
+from hhf_jax.data import sources, walking
 from hhf_jax.data.dataset import Source
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.system import runtime
@@ -71,7 +71,7 @@ def codebook(_: argparse.Namespace) -> None:
 
 
 def input_rate(args: argparse.Namespace) -> None:
-    items = ImageFiles(list(paths.walk_images(args.photos))[:1000])
+    items = ImageFiles(walking.images_under(args.photos)[:1000])
     rows = np.resize(np.arange(len(items)), 1000)
     size = np.mean([os.path.getsize(path) for path in items.paths]) / 1000
     rate = len(rows) / harness.seconds(lambda: items.read(rows, 224))

@@ -18,7 +18,7 @@ import numpy as np
 
 import hhf_jax
 from experiments.benchmarks import harness
-from hhf_jax.data import paths
+from hhf_jax.data import walking
 
 SIZE, CLIENTS, SECONDS, K = 1_000_000, 16, 60, 10
 Upload = tuple[bytes, list[int]]  # a photo, and the rows that are its right answer
@@ -26,7 +26,7 @@ Upload = tuple[bytes, list[int]]  # a photo, and the rows that are its right ans
 
 def build(run: Path, photos: Path, folder: str) -> list[Upload]:
     """An index of real codes padded out with random ones. NumPy works out the answers."""
-    encoder, files = hhf_jax.load(run), list(paths.walk_images(photos))[:40]
+    encoder, files = hhf_jax.load(run), walking.images_under(photos)[:40]
     real = np.asarray(encoder.encode(files)) >= 0
     flags = np.concatenate(
         [real, np.random.default_rng(0).random((SIZE - len(real), encoder.bits)) < 0.5]

@@ -8,10 +8,10 @@ import sys
 from collections.abc import Sequence
 
 import hhf_jax
-from hhf_jax.cli import evaluate, index, report, search, serve, train
+from hhf_jax.cli import cache, duplicates, evaluate, export, index, report, search, serve, train
 from hhf_jax.errors import InputError, UnreadableImageError
 
-COMMANDS = (train, evaluate, report, index, search, serve)
+COMMANDS = (train, evaluate, report, index, search, duplicates, export, serve, cache)
 
 
 def parser() -> argparse.ArgumentParser:

@@ -26,6 +26,28 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def whole(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number from 0 up, not {text!r}")
+    return int(text)
+
+
+def add_order(add: Any) -> None:
+    add(
+        "--order",
+        choices=("similar", "code"),
+        help="by both codes (similar, the default), or by the distance of the run's code alone",
+    )
+
+
+def add_precision(add: Any) -> None:
+    add(
+        "--precision",
+        choices=("float32", "bfloat16"),
+        help="bfloat16 is faster where the hardware has it, and gives slightly different codes",
+    )
+
+
 def add_workers(add: Any) -> None:
     add("--workers", type=positive, metavar="N", help="threads that read images (about one a core)")
 
@@ -41,8 +63,9 @@ def add_data(add: Any) -> None:
     add("--split-seed", type=int, metavar="N", help="for every split that is not given (0)")
     add("--encoding", metavar="NAME", help="the code page of a table or list that is not Unicode")
     add("--file-column", metavar="NAME", help="the table's column of file names")
-    add("--label-column", metavar="NAME", help="the table's column of labels")
+    add("--label-column", metavar="NAME", help="the column of labels, by its name or number")
     add("--label-separator", metavar="TEXT", help="what joins several labels in a cell")
+    add("--classes", metavar="WHICH", help="of nested folders: top (the default) or innermost")
 
 
 def add_execution(parser: argparse.ArgumentParser) -> None:

@@ -8,17 +8,26 @@ from hhf_jax.cli import flags
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("run", type=Path, metavar="RUN")
+    add(
+        "run",
+        type=Path,
+        nargs="?",
+        metavar="RUN",
+        help="without one, a new index needs no labels, and an existing one keeps its model",
+    )
     add("images", type=Path, metavar="IMAGES", help="a folder, searched with its subfolders")
     add("--out", type=Path, metavar="INDEX", required=True, help="the index's folder")
+    flags.add_precision(add)
     flags.add_workers(add)
 
 
 def run(args: argparse.Namespace) -> None:
+    import hhf_jax
     from hhf_jax.encoding.encoder import model_of
     from hhf_jax.retrieval import indexer
-    from hhf_jax.runs.loading import load
 
-    changes = indexer.update(model_of(load(args.run)), args.images, args.out, args.workers)
+    model = args.run and model_of(hhf_jax.load(args.run))
+    how = {"precision": args.precision, "workers": args.workers}
+    changes = indexer.update(args.images, args.out, model, **how)
     counts = ", ".join(f"{count:,} {name}" for name, count in changes._asdict().items())
     print(f"{args.out} holds {changes.encoded + changes.unchanged:,} images: {counts}.")

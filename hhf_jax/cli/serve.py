@@ -11,6 +11,7 @@ from hhf_jax.errors import InputError
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     flags.add_index(add)
+    flags.add_order(add)
     add(
         "--host",
         default="127.0.0.1",
@@ -22,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import ipaddress
 
-    from hhf_jax.retrieval.gallery import Gallery
+    from hhf_jax.retrieval.finder import Finder
     from hhf_jax.system import progress
 
     try:
@@ -31,7 +32,7 @@ def run(args: argparse.Namespace) -> None:
         from hhf_jax.retrieval import server
     except ImportError:
         raise InputError("The server is an extra. Run: pip install fastapi uvicorn") from None
-    gallery = Gallery(args.index, args.images)
+    finder = Finder(args.index, args.images)
     with _listen(args.host, args.port) as listener:
         address, port = listener.getsockname()[:2]
         host, private = (
@@ -42,8 +43,10 @@ def run(args: argparse.Namespace) -> None:
             progress.warn(
                 "There is no login: whoever reaches this address sees the indexed images."
             )
-        app = server.create_app(gallery, ["localhost", args.host, host] if private else None)
-        print(f"Serving {len(gallery):,} images at http://{host}:{port}", flush=True)
+        app = server.create_app(
+            finder, ["localhost", args.host, host] if private else None, args.order
+        )
+        print(f"Serving {len(finder):,} images at http://{host}:{port}", flush=True)
         with contextlib.suppress(KeyboardInterrupt):
             uvicorn.Server(uvicorn.Config(app, log_level="warning")).run([listener])
 

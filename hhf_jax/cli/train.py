@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     flags.listing(
         add("--dataset", metavar="D"),
-        "a folder, table, list or .npz file, tfds:NAME, or one of {}. The first is the default",
+        "a folder, table, list or file of embeddings, tfds:NAME, or one of {} (the first)",
         lambda: _registry("data.sources:NAMED"),
     )
     add("--data-dir", metavar="DIR", help="where the data set or its images are")
@@ -31,7 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_execution(parser)
     add("--eval-every", type=flags.positive, metavar="N", help="also log mAP every N epochs")
     add("--tensorboard", action="store_true", help="also log to RUN/tensorboard")
-    add("--dry-run", action="store_true", help="print the resolved config and stop")
+    add(
+        "--dry-run", action="store_true", help="print the resolved config, check the data, and stop"
+    )
     aliases.add_arguments(parser)
 
 
@@ -76,7 +78,7 @@ def _add_model(add: Any) -> None:
     add("--slice-width", type=int, metavar="N", help="DNNH's head: N features for each bit (0)")
     add("--dropout", type=float, metavar="X", help="on the features that enter the head")
     add("--code-norm", action=SWITCH, help="end the head with BatchNorm")
-    add("--precision", metavar="NAME", help="float32 or bfloat16, for a backbone that trains")
+    add("--precision", metavar="NAME", help="float32 or bfloat16, for the backbone")
 
 
 def _add_optimizer(add: Any) -> None:
@@ -120,12 +122,14 @@ def run(args: argparse.Namespace) -> None:
     import json
 
     import hhf_jax
-    from hhf_jax.runs import identity, resolution, settings
+    from hhf_jax.runs import identity, rehearsal, resolution, settings
 
     aliases.translate(args)
     given = flags.keywords(args, settings.KINDS) | {"set": dict(args.set)}
     if args.dry_run:
-        print(json.dumps(resolution.resolve(given).to_json(), indent=2))
+        config = resolution.resolve(given)
+        print(json.dumps(config.to_json(), indent=2), flush=True)
+        rehearsal.check_data(config)
     elif args.test:
         config = resolution.resolve(given)
         flags.print_scores(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hhf_jax.arrays import AnyArray
+from hhf_jax.arrays import AnyArray, on_host
 from hhf_jax.codes import assignment
 from hhf_jax.codes.bounds import dimension, distance_bounds
 from hhf_jax.errors import InputError
@@ -31,7 +31,7 @@ def codebook(
     messages = rng.permutation(1 << dimension(bits, num_classes)).astype(np.uint32)
     if class_means is None:
         return _signs(messages[:num_classes], columns)
-    means = np.asarray(class_means, np.float64)
+    means = on_host(class_means, "class_means").astype(np.float64)
     if (
         means.ndim != 2
         or not len(means) == num_classes <= assignment.MAX_CLASSES

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from hhf_jax.data.items import Items
+from hhf_jax.data.names import ROLES, natural_order
+from hhf_jax.data.rules import RULES
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress, storage
 
@@ -16,13 +18,6 @@ MAX_ROWS = 20_000_000
 MAX_CLASSES = 100_000
 MAX_LABEL_CELLS = 4_000_000_000  # rows × classes, when items have several labels
 PLACEHOLDERS = {"NaN", "nan", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "None", "?", "-1"}
-
-ROLES = {
-    "train": "train", "training": "train",
-    "test": "query", "testing": "query", "query": "query", "queries": "query",
-    "val": "val", "valid": "val", "validation": "val", "dev": "val", "eval": "val",
-    "database": "database", "db": "database", "gallery": "database",
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -36,6 +31,14 @@ class Source:
     label_column: str | None = None
     label_separator: str | None = None
     split_seed: int = 0
+    classes: str | None = None  # of nested folders: "top", the default, or "innermost"
+
+
+@dataclass(frozen=True)
+class Request(Source):
+    """What a reader is given."""
+
+    rules: int = RULES
 
 
 def _nothing() -> np.ndarray:
@@ -62,6 +65,11 @@ class Dataset:
     split: Split | None = None  # None: the source has none, and a seeded one is made
     split_name: str = "the given split"
     top_n: int | None = None  # N of mAP@N, or None for the whole database
+    no_labels: str | None = None  # for data without any: that it has none, and how to add them
+
+    @classmethod
+    def unlabelled(cls, items: Items, advice: str, split: Split | None = None) -> "Dataset":
+        return cls(items, np.zeros((len(items), 0), bool), [], split, no_labels=advice)
 
     def __post_init__(self) -> None:
         check_size(len(self.labels), len(self.class_names))
@@ -123,17 +131,25 @@ def named_labels(rows: Sequence[Iterable[str]]) -> tuple[np.ndarray, list[str]]:
     return encode_labels(pairs[:, 0], pairs[:, 1], (len(rows), len(names))), names
 
 
+def one_spelling(rows: Sequence[list[str]], rules: int) -> Sequence[list[str]]:
+    """With 1.0 as 1 where both occur, as they do once part of a column has been through floats."""
+    spellings: dict[str, list[str]] = {}
+    for name in sorted({name for row in rows for name in row}, key=len):
+        whole = re.fullmatch(r"(-?[0-9]+)[.,]0+", name)
+        spellings.setdefault(whole[1] if whole else name, []).append(name)
+    merged = {name: same[0] for same in spellings.values() for name in same[1:]}
+    if rules == 1 or not merged:
+        return rows
+    progress.note(f"Reading {some([f'{name} as {first}' for name, first in merged.items()])}.")
+    return [[merged.get(name, name) for name in row] for row in rows]
+
+
 def warn_of_placeholders(class_names: Sequence[str]) -> None:
     if len(class_names) > 2 and (found := sorted(PLACEHOLDERS.intersection(class_names))):
         progress.warn(
             f"The label {some(found)} is taken as a class. If it means no label, remove those "
             "items, or leave their label empty."
         )
-
-
-def natural_order(name: str) -> tuple[str, str]:
-    """A sort key that puts "2" before "10"."""
-    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name), name
 
 
 def given_split(parts: Mapping[str, np.ndarray], origin: object) -> Split | None:

@@ -1,4 +1,4 @@
-"""Any ordinary image file, as upright 8-bit RGB."""
+"""Any ordinary image file, decoded."""
 
 import io
 import os
@@ -6,95 +6,120 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image, JpegImagePlugin
 
+from hhf_jax.data import repairs
+from hhf_jax.data.pixels import resized, to_rgb
+from hhf_jax.data.rules import RULES
 from hhf_jax.errors import UnreadableImageError
 from hhf_jax.system import progress
 
 MAX_PIXELS = 178_956_970  # Pillow's own ceiling
-FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "AVIF")
-# HEIC cannot be decoded. It is listed so that such photos are reported, not passed over.
+MAX_JPEG_PIXELS = 260_000_000  # these are decoded at a reduced scale
+HEADROOM = 1.5  # a JPEG is decoded to at least this multiple of the size that is wanted
+FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "AVIF", "JPEG2000")
+HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"hevx", b"heim", b"heis", b"mif1", b"msf1")
 SUFFIXES = (
     ".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".tif", ".tiff", ".bmp", ".gif",
     ".ppm", ".pgm", ".avif", ".heic", ".heif",
+)  # fmt: skip
+# Pictures that cannot be read. Many RAW files pass for a TIFF, of which only a thumbnail decodes.
+UNSUPPORTED = (
+    ".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".dng", ".erf", ".iiq", ".kdc", ".mef", ".mos",
+    ".mrw", ".nef", ".nrw", ".orf", ".pef", ".raf", ".raw", ".rw2", ".rwl", ".sr2", ".srf", ".srw",
+    ".x3f", ".jxl", ".jxr", ".psd", ".xcf", ".svg", ".exr", ".hdr", ".tga", ".dcm",
 )  # fmt: skip
 
 File = str | os.PathLike[str] | IO[bytes]
 
 
-def read(file: File, size: int, name: str | None = None) -> np.ndarray:
+class _TooLargeError(Exception):
+    pass
+
+
+def read(
+    file: File, size: int, name: str | None = None, *, rules: int = RULES, limit: int = MAX_PIXELS
+) -> np.ndarray:
     """[size, size, 3] uint8: resized bilinearly, with no crop."""
-    return resized(decode(file, name), size)
-
-
-def resized(image: Image.Image, size: int) -> np.ndarray:
-    return np.asarray(image.resize((size, size), Image.Resampling.BILINEAR))
+    least = round(HEADROOM * size) if rules > 1 else None
+    return resized(_decode(file, name, least, limit, rules), size)
 
 
 def thumbnail(file: File, size: int) -> Image.Image:
     """No larger than `size` on either side, in proportion."""
-    image = decode(file, shown_at=size)
+    image = _decode(file, None, size, MAX_PIXELS, RULES)
     image.thumbnail((size, size))
     return image
 
 
-def decode(
-    file: File, name: str | None = None, *, limit: int = MAX_PIXELS, shown_at: int | None = None
-) -> Image.Image:
-    """`shown_at` lets a large JPEG decode smaller and faster. That changes pixels, and so codes."""
+def _decode(file: File, name: str | None, least: int | None, limit: int, rules: int) -> Image.Image:
     try:
-        try:
-            return _decode(file, limit, shown_at)
-        except OSError as error:
-            if "truncated" not in str(error) or (ended := _with_end_marker(file)) is None:
-                raise
-        image = _decode(ended, limit, shown_at)
-        progress.warn_once(
-            f"The image {name or file} is cut short. Any missing part reads as grey."
-        )
-        return image
-    except Image.DecompressionBombError:
-        cause = f"it has more than the limit of {limit:,} pixels"
+        if not isinstance(file, str | os.PathLike):
+            return to_rgb(_repairing(file, name, least, limit), rules)
+        with Path(file).open("rb") as opened:
+            return to_rgb(_repairing(opened, name or file, least, limit), rules)
+    except _TooLargeError as error:
+        cause = f"it has more than the limit of {error.args[0]:,} pixels"
     except Image.UnidentifiedImageError:
-        cause = f"it is not a {', '.join(FORMATS[:-1])} or {FORMATS[-1]} file"
+        cause = "it is not a JPEG, PNG, HEIC, WebP, TIFF, BMP, GIF, PPM or AVIF file"
     except Exception as error:  # decoders raise many types on damaged files
-        cause = getattr(error, "strerror", None) or str(error)
+        cause = getattr(error, "strerror", None) or str(error).strip().rstrip(".")
     raise UnreadableImageError(f"Cannot read the image {name or file}: {cause}.")
 
 
-def _decode(file: File, limit: int, shown_at: int | None) -> Image.Image:
-    with Image.open(file, formats=FORMATS) as image:
-        if image.width * image.height > limit:
-            raise Image.DecompressionBombError
-        if shown_at:
-            image.draft(None, (shown_at, shown_at))
-        return to_rgb(image)
+def _repairing(file: IO[bytes], name: object, least: int | None, limit: int) -> Image.Image:
+    try:
+        return _loaded(file, least, limit)
+    except (OSError, ValueError, SyntaxError, TypeError, IndexError) as error:
+        if (repaired := repairs.repaired(file)) is None:
+            raise
+        image = _loaded(io.BytesIO(repaired.content), least, limit)
+        image.info["exif"] = repaired.exif
+        if "truncated" in str(error):
+            progress.warn_once(f"The image {name} is cut short. Any missing part reads as grey.")
+        return image
 
 
-def _with_end_marker(file: File) -> IO[bytes] | None:
-    """A JPEG that ends early decodes as far as it goes, once it has one. COCO has such a file."""
-    if isinstance(file, str | os.PathLike):
-        content = Path(file).read_bytes()
-    else:
+def _loaded(file: IO[bytes], least: int | None, limit: int) -> Image.Image:
+    """A JPEG is decoded no larger than it takes to keep `least` pixels a side."""
+    file.seek(0)
+    start = file.read(12)
+    file.seek(0)
+    if start.startswith(repairs.JPEG):
+        jpeg = JpegImagePlugin.JpegImageFile(file)  # `Image.open` would refuse a large one
+        _check_size(jpeg.size, MAX_JPEG_PIXELS)
+        if side := least or (1 if jpeg.width * jpeg.height > limit else None):
+            jpeg.draft(None, (side, side))
+        jpeg.load()
+        return jpeg
+    try:
+        image = Image.open(file, formats=FORMATS)
+    except Image.DecompressionBombError:
+        raise _TooLargeError(limit) from None
+    except Image.UnidentifiedImageError:
+        if not _is_heif(start):
+            raise
+        import pillow_heif
+
         file.seek(0)
-        content = file.read()
-    return io.BytesIO(content + b"\xff\xd9") if content.startswith(b"\xff\xd8") else None
+        heif = pillow_heif.open_heif(file)
+        _check_size(heif.size, limit)
+        return heif.to_pillow()
+    _check_size(image.size, limit)
+    image.load()
+    return image
 
 
-def to_rgb(image: Image.Image) -> Image.Image:
-    """Turned as its EXIF says, deep greys scaled to 8 bits, and transparency laid over white."""
-    image = ImageOps.exif_transpose(image)
-    if image.mode.startswith(("I", "F")):
-        values = np.nan_to_num(np.asarray(image, np.float32))
-        white = 65535 if ";16" in image.mode or values.max() > 255 else 255
-        white = 1 if image.mode == "F" and values.max() <= 1 else white
-        image = Image.fromarray((values * (255 / white)).round().clip(0, 255).astype(np.uint8))
-    if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return image if image.mode == "RGB" else image.convert("RGB")
+def _check_size(size: tuple[int, int], limit: int) -> None:
+    if size[0] * size[1] > limit:
+        raise _TooLargeError(limit)
 
 
-def stamp(path: str) -> tuple[int, int]:
+def _is_heif(start: bytes) -> bool:
+    return start[4:8] == b"ftyp" and start[8:12] in HEIF_BRANDS
+
+
+def stamp(path: str | Path) -> tuple[int, int]:
     """The size and modification time, by which a changed file is known."""
     try:
         status = os.stat(path)
@@ -103,12 +128,17 @@ def stamp(path: str) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def is_image(path: str) -> bool:
+def is_image(path: str, rules: int = RULES) -> bool:
     """By its suffix, or else by its first bytes."""
     if path.lower().endswith(SUFFIXES):
         return True
-    try:
-        with Image.open(path, formats=FORMATS):
-            return True
-    except Exception:
+    if rules > 1 and path.lower().endswith(UNSUPPORTED):
         return False
+    try:
+        with Path(path).open("rb") as file:
+            if rules > 1 and _is_heif(file.read(12)):
+                return True
+            Image.open(file, formats=FORMATS if rules > 1 else FORMATS[:-1])
+    except Exception as error:
+        return rules > 1 and isinstance(error, Image.DecompressionBombError)
+    return True

@@ -1,5 +1,6 @@
 """The things to encode, read by row number and only when needed."""
 
+import copy
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -7,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image
 
-from hhf_jax.data import images
+from hhf_jax.data import images, pixels, walking
+from hhf_jax.data.rules import RULES
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import storage
 
@@ -25,14 +27,20 @@ class Items(Readable):
     """The items of a data set."""
 
     width: int | None = None  # the length of an embedding, or None for images
+    rules: int = RULES  # by which images are decoded
 
     @abstractmethod
     def identity(self) -> str:
         """A digest of which items these are, in order."""
 
-    def versions(self) -> np.ndarray | None:
-        """For items that can change while `identity` does not, a digest of each as it now is."""
-        return None
+    def under(self, rules: int) -> "Items":
+        other = copy.copy(self)
+        other.rules = rules
+        return other
+
+    def cache_keys(self, rows: np.ndarray) -> tuple[str, np.ndarray]:
+        """A group, and within it a key for each row that changes whenever its content does."""
+        return storage.digest(self.identity(), self.rules), rows.astype("S20")
 
     def name(self, row: int) -> str:
         """Rows with the same name are the same item."""
@@ -80,7 +88,7 @@ class Pixels(_InMemory):
     def read(self, rows: np.ndarray, size: int) -> np.ndarray:
         if self.array.shape[1:3] == (size, size):
             return self.array[rows]
-        return np.stack([images.resized(Image.fromarray(self.array[row]), size) for row in rows])
+        return np.stack([pixels.resized(Image.fromarray(self.array[row]), size) for row in rows])
 
 
 class ImageFiles(Items):
@@ -91,13 +99,16 @@ class ImageFiles(Items):
         return len(self.paths)
 
     def read(self, rows: np.ndarray, size: int) -> np.ndarray:
-        return np.stack([images.read(self.paths[row], size) for row in rows])
+        return np.stack([images.read(self.paths[row], size, rules=self.rules) for row in rows])
 
     def identity(self) -> str:
         return storage.digest([os.path.basename(path) for path in self.paths])
 
-    def versions(self) -> np.ndarray:
-        return np.fromiter((storage.digest(path, images.stamp(path)) for path in self.paths), "S20")
+    def cache_keys(self, rows: np.ndarray) -> tuple[str, np.ndarray]:
+        """All files are one group, so that a photo is known again in any set or index."""
+        paths = walking.real_paths(self.paths[row] for row in rows)
+        keys = (storage.digest(path, images.stamp(path), self.rules) for path in paths)
+        return "files", np.fromiter(keys, "S20", len(rows))
 
     def name(self, row: int) -> str:
         return self.paths[row]

@@ -1,35 +1,20 @@
-"""Finding images: those under a folder, and those that a list or table names."""
+"""Finding the images that a list or table names."""
 
 import os
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
 
-from hhf_jax.data import images
-from hhf_jax.data.dataset import natural_order
-from hhf_jax.errors import InputError
+from hhf_jax.data import images, walking
+from hhf_jax.data.names import ROLES, part_name
+from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
-CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "__pycache__"}
 PROBES = 50
+MOST_FOLDERS = 20  # beside a table, that are searched for its images
 
-
-def entries(folder: str | Path) -> list[os.DirEntry[str]]:
-    """A folder's contents in a fixed order, without what systems and tools leave behind."""
-    with os.scandir(folder) as found:
-        kept = [e for e in found if not e.name.startswith(".") and e.name.lower() not in CLUTTER]
-    return sorted(kept, key=lambda entry: natural_order(unicodedata.normalize("NFC", entry.name)))
-
-
-def walk_images(folder: str | Path, above: frozenset[str] = frozenset()) -> Iterator[str]:
-    """Every image under a folder. Links are followed, but not round in a circle."""
-    real = os.path.realpath(folder)
-    for entry in [] if real in above else entries(folder):
-        if entry.is_dir():
-            yield from walk_images(entry.path, above | {real})
-        elif (entry.is_file() or not os.path.exists(entry.path)) and images.is_image(entry.path):
-            yield entry.path
+Rule = tuple[int, str]  # how many leading folders to drop, and the root to put in their place
 
 
 def locate(
@@ -40,22 +25,13 @@ def locate(
     One rule serves the whole file: a root, and a number of leading folders to drop, since lists
     often carry the paths of the machine that made them. A sample of the names chooses the rule.
     """
-    bases = [Path(data_dir)] if data_dir else []
-    bases += [origin.parent]
-    roots = [str(root.absolute()) for base in bases for root in (base, *_image_folders(base))]
-    roots += [] if data_dir else [os.getcwd()]
     sample = [name.replace("\\", "/") for name in names[:: max(len(names) // PROBES, 1)]]
-    drops = range(min(max(name.count("/") for name in sample), 32) + 1)
-
-    def hits(rule: tuple[int, str]) -> int:
-        return sum(_existing(_join(name, *rule)) is not None for name in sample)
-
-    drop, root = max(product(drops, roots), key=hits)
+    drop, root = rule = _rule(sample, origin, data_dir)
     if drop:
         progress.note(f"{origin.name}: reading {names[0]} as {_join(sample[0], drop, root)}")
-    if not hits((drop, root)) and len(names) > len(sample):
+    if not _hits(sample, rule) and len(names) > len(sample):
         raise InputError(
-            f"{origin}, line {line_of(0)}: {names[0]} is not under {bases[0]}, nor is any of "
+            f"{origin}, line {line_of(0)}: {names[0]} is not under {root}, nor is any of "
             f"{len(sample)} images sampled. Give the folder of the images with --data-dir."
         )
     paths = [_existing(_join(name.replace("\\", "/"), drop, root)) for name in names]
@@ -71,8 +47,45 @@ def locate(
     return [path for path in paths if path is not None]
 
 
+def _rule(sample: list[str], origin: Path, data_dir: str | None) -> Rule:
+    """The usual places come first, then the folders round about."""
+    bases = [Path(place).absolute() for place in (data_dir, origin.parent) if place]
+    roots = [str(root) for base in bases for root in (base, *_image_folders(base))]
+    roots += [] if data_dir else [os.getcwd()]
+    drops = range(min(max(name.count("/") for name in sample), 32) + 1)
+    usual = max(product(drops, roots), key=lambda rule: _hits(sample, rule))
+    if (least := _hits(sample, usual)) == len(sample):
+        return usual
+    around = [*_folders_within(bases[0]), bases[-1].parent, *_image_folders(bases[-1].parent)]
+    hits = {folder: _hits(sample, (0, str(folder))) for folder in around}
+    best = [folder for folder in hits if hits[folder] == max(hits.values()) > least]
+    role = ROLES.get(part_name(origin.stem) or "")
+    best = [folder for folder in best if role and role in _roles(folder, bases[0])] or best
+    if len(best) > 1:
+        raise InputError(
+            f"The images of {origin} could be those in any of {some(best)}. Give their folder "
+            "with --data-dir."
+        )
+    if best:
+        progress.note(f"{origin.name}: its images are in {best[0]}")
+    return (0, str(best[0])) if best else usual
+
+
+def _hits(sample: list[str], rule: Rule) -> int:
+    return sum(_existing(_join(name, *rule)) is not None for name in sample)
+
+
 def _image_folders(base: Path) -> list[Path]:
-    return [Path(entry.path) for entry in entries(base) if entry.name.lower() == "images"]
+    return [folder for folder in walking.subfolders(base) if folder.name.lower() == "images"]
+
+
+def _folders_within(base: Path) -> list[Path]:
+    outer = walking.subfolders(base)[:MOST_FOLDERS]
+    return outer + [inner for x in outer for inner in walking.subfolders(x)[:MOST_FOLDERS]]
+
+
+def _roles(folder: Path, base: Path) -> set[str | None]:
+    return {ROLES.get(part_name(name) or "") for name in folder.parts[len(base.parts) :]}
 
 
 def _join(name: str, drop: int, root: str) -> str:

@@ -1,5 +1,6 @@
 """Which rows train, which are queries and which are searched."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,20 @@ PROTOCOLS = {
     "unseen": "test queries of classes that training never saw",
     "unseen-validation": "validation queries of classes that training never saw",
 }
+APART = "a tenth of each test class, searched among the rest of the test part"
 HELD_OUT_SHARE = 0.1
 MOST_HELD_OUT = 10_000
 SEEN_SHARE = 0.75
 
 
 def make_split(
-    dataset: Dataset, protocol: str, seed: int, *, validate: bool, usable: np.ndarray
+    dataset: Dataset,
+    protocol: str,
+    seed: int,
+    *,
+    validate: bool,
+    usable: np.ndarray,
+    label_free: bool = False,
 ) -> Split:
     """The protocol's split of the `usable` rows. `validate` holds out queries to stop on."""
     rng = np.random.default_rng(seed)
@@ -30,8 +38,10 @@ def make_split(
         split = Split(rest, query, rest)
     else:
         split = restricted(dataset.split, usable)
-    split = _without_unlabelled(dataset, split)
-    if protocol.startswith("unseen"):
+    split = _without_unlabelled(dataset, split) if dataset.class_names else split
+    if _tests_other_classes(dataset, split):
+        split = _among_themselves(dataset, split, rng)
+    elif protocol.startswith("unseen"):
         split = _unseen(dataset, split, rng)
     if protocol.endswith("validation"):
         # Only training rows take part, so no test query, and no test class, informs a choice.
@@ -41,7 +51,9 @@ def make_split(
     if validate:
         train, validation = _hold_out(dataset.labels, split.train, rng)
         split = replace(split, train=train, validation=validation)
-    _check(dataset, split, validate)
+    if not label_free:
+        _check_classes(dataset, split)
+    _check_queries(dataset, split, validate)
     return split
 
 
@@ -58,7 +70,9 @@ def _hold_out(
     An item with several labels counts under its rarest. One with none is kept.
     """
     strata = labels[rows]
-    if labels.ndim == 2:
+    if labels.shape[1:] == (0,):  # data without labels is one stratum
+        strata = np.zeros(len(rows), int)
+    elif labels.ndim == 2:
         by_rarity = np.argsort(strata.sum(0), kind="stable")
         strata = np.where(strata.any(1), strata[:, by_rarity].argmax(1), -1)
     order = np.lexsort((rng.random(len(rows)), strata))
@@ -97,32 +111,60 @@ def _unseen(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
     return replace(searched, train=train, seen_classes=seen, scored_classes=unseen)
 
 
-def _check(dataset: Dataset, split: Split, validate: bool) -> None:
+def _tests_other_classes(dataset: Dataset, split: Split) -> bool:
+    """As metric learning splits its data. Names that differ in spelling alone are a mistake."""
+    asked, known = (
+        {re.sub(r"[\W_]|\b0+", "", dataset.class_names[c].casefold()) for c in _classes(dataset, x)}
+        for x in (split.query, split.database)
+    )
+    return len(asked) > 1 and not asked & known and np.array_equal(split.database, split.train)
+
+
+def _among_themselves(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
+    seen, scored = _classes(dataset, split.train), _classes(dataset, split.query)
+    names = some([dataset.class_names[c] for c in scored.tolist()], 3)
+    progress.warn(
+        f"No test class ({names}) is a training class, so the queries are {APART}. If the classes "
+        "should be the same, name them alike."
+    )
+    database, query = _hold_out(dataset.labels, split.query, rng)
+    return Split(split.train, query, database, seen_classes=seen, scored_classes=scored)
+
+
+def _classes(dataset: Dataset, rows: np.ndarray) -> np.ndarray:
+    labels = dataset.labels[rows]
+    return np.flatnonzero(labels.any(0)) if labels.ndim == 2 else np.unique(labels)
+
+
+def _check_classes(dataset: Dataset, split: Split) -> None:
     labels = dataset.labels[split.train]
     total = len(dataset.class_names)
     counts = labels.sum(0) if labels.ndim == 2 else np.bincount(labels, minlength=total)
     if np.count_nonzero(counts) < 2:
         raise InputError(
             f"Training needs items of two classes or more, and has {np.count_nonzero(counts)}. "
-            "Check the labels, or add a class."
+            "Check the labels, or add a class. --loss itq needs none."
         )
-    if not (len(split.query) and len(split.database)) or (validate and not len(split.validation)):
-        raise InputError("There are too few items to hold any out as queries. Add more per class.")
     if lone := [dataset.class_names[c] for c in np.flatnonzero(counts == 1).tolist()]:
         progress.warn(f"Only one item trains each of {some(lone)}. Such classes learn little.")
-    _check_relevance(dataset, split)
+
+
+def _check_queries(dataset: Dataset, split: Split, validate: bool) -> None:
+    parts = [split.train, split.query, split.database, *[split.validation] * validate]
+    if not all(map(len, parts)):
+        raise InputError("There are too few items to hold any out as queries. Add more per class.")
+    if dataset.class_names:
+        _check_relevance(dataset, split)
     trained = {dataset.items.name(row) for row in split.train}
     if leaks := [name for row in split.query if (name := dataset.items.name(row)) in trained]:
         progress.warn(f"Some queries are training items too, flattering the score: {some(leaks)}.")
 
 
 def _check_relevance(dataset: Dataset, split: Split) -> None:
-    def classes(rows: np.ndarray) -> set[int]:
-        labels = dataset.labels[rows]
-        return set((np.flatnonzero(labels.any(0)) if labels.ndim == 2 else labels).tolist())
-
-    asked = classes(split.query)
-    absent = [dataset.class_names[c] for c in sorted(asked - classes(split.database))]
+    asked = _classes(dataset, split.query)
+    absent = [
+        dataset.class_names[c] for c in np.setdiff1d(asked, _classes(dataset, split.database))
+    ]
     if len(absent) == len(asked):
         raise InputError(
             f"No class of the queries ({some(absent)}) is in the database, so every score would be "

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hhf_jax.arrays import AnyArray
+from hhf_jax.arrays import AnyArray, as_array, on_host
 from hhf_jax.data.items import Embeddings, Readable, checked_vectors
-from hhf_jax.encoding.forward import in_float32
-from hhf_jax.encoding.model import Model
+from hhf_jax.encoding.forward import in_float32, regrouped
+from hhf_jax.encoding.model import HEAD_BATCH, Model
 from hhf_jax.encoding.pictures import Picture, Pictures, several
 from hhf_jax.errors import InputError
 from hhf_jax.hamming.packing import pack_signs
@@ -76,7 +76,7 @@ class Encoder:
         `inputs` are images [..., S, S, 3] at the model's size, from 0 to 255, or embeddings
         [..., D]. To differentiate by the pixels, give them as floats.
         """
-        inputs, shape = jnp.asarray(inputs), self._model.architecture.input_shape
+        inputs, shape = jnp.asarray(as_array(inputs)), self._model.architecture.input_shape
         if inputs.shape[-len(shape) :] != shape:
             raise InputError(
                 f"apply takes [..., {', '.join(map(str, shape))}], not {inputs.shape}. Resize "
@@ -88,20 +88,26 @@ class Encoder:
     def encode(self, inputs: Picture | Iterable[Picture], *, packed: bool = False) -> np.ndarray:
         """Real-valued codes [N, bits], or with `packed` their signs as `hamming.pack` gives them.
 
-        `inputs` is one image or several, as paths, PIL images or uint8 arrays [H, W, channels].
-        A run on embeddings takes [D] or [N, D]. An item's code never depends on the others.
+        `inputs` is one image or several, as paths, open files, their bytes, PIL images or uint8
+        arrays [H, W, channels]. A run on embeddings takes [D] or [N, D].
+        An item's code never depends on the others.
         """
-        items = self._items(inputs)
-        latent = np.empty((len(items), self.bits), np.float32)
-        for rows, outputs in self._model.forward.over(items, np.arange(len(items)), None):
-            latent[rows] = outputs
+        model, items = self._model, self._items(inputs)
+        latent, rows = np.empty((len(items), self.bits), np.float32), np.arange(len(items))
+        if model.architecture.backbone is None:
+            for piece, codes in model.head.over(items, rows, None):
+                latent[piece] = codes
+        else:
+            extracted = model.extractor.forward.over(items, rows, None)
+            for piece, features in regrouped(extracted, HEAD_BATCH):
+                latent[piece] = model.head(features)
         return marked(np.asarray(pack_signs(latent) if packed else latent), self.model_id)
 
     def _items(self, inputs: Any) -> Readable:
         width = self._model.architecture.input_width
         if width is None:
-            return Pictures(several(inputs))
-        vectors = np.atleast_2d(np.asarray(inputs))
+            return Pictures(several(inputs), self._model.architecture.rules)
+        vectors = np.atleast_2d(on_host(inputs, "inputs"))
         if vectors.shape[1:] != (width,):
             raise InputError(
                 f"This model takes embeddings [N, {width}], and no images or other shapes."

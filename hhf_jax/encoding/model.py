@@ -1,18 +1,25 @@
 """A trained network with its weights: what an `Encoder` fronts, and what an index stores."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import flax.linen as nn
+import numpy as np
 
+from hhf_jax.encoding import programs
+from hhf_jax.encoding.features import Extractor
 from hhf_jax.encoding.forward import Forward
 from hhf_jax.errors import InputError
-from hhf_jax.models.backbones import own
-from hhf_jax.models.network import Head, Network
-from hhf_jax.models.variables import Variables, digest_of, require_fit
+from hhf_jax.models.backbones import BACKBONES, Backbone
+from hhf_jax.models.variables import Variables, digest_of, require_fit, without_backbone
 from hhf_jax.python_parts import is_own
 from hhf_jax.system import storage
+
+if TYPE_CHECKING:  # Flax is imported only if something has to be traced
+    from hhf_jax.models.network import Network
+
+PRECISIONS = ("float32", "bfloat16")
+HEAD_BATCH = 16  # after a backbone: few enough rows that one picture does not wait for padding
 
 
 @dataclass(frozen=True)
@@ -27,48 +34,101 @@ class Architecture:
     code_norm: bool
     precision: str
     slice_width: int = 0
+    rules: int = 1  # by which its images are decoded
+
+    def __post_init__(self) -> None:
+        if self.precision not in PRECISIONS:
+            raise InputError(f"The precision is {' or '.join(PRECISIONS)}, not {self.precision!r}.")
 
     @property
     def input_shape(self) -> tuple[int, ...]:
         return (self.input_width,) if self.input_width else (self.image_size, self.image_size, 3)
 
     def to_json(self) -> dict[str, Any]:
-        """Without a `slice_width` of 0, so that models from before it keep their ids."""
-        return {k: v for k, v in asdict(self).items() if k != "slice_width" or v}
+        """Without what version 1 had no word for, so that its models keep their ids."""
+        unsaid = (("slice_width", 0), ("rules", 1))
+        return {name: x for name, x in asdict(self).items() if (name, x) not in unsaid}
 
 
 class Model:
+    """It runs in two halves, since search and the cache both want the features between them."""
+
     def __init__(
-        self, architecture: Architecture, variables: Variables, module: nn.Module | None = None
+        self,
+        architecture: Architecture,
+        variables: Variables,
+        module: Any = None,
+        label_free: bool = False,
     ) -> None:
         """Without the `module` of a user's backbone, it can be stored and compared, but not run."""
         self.architecture, self.variables, self.module = architecture, variables, module
-        self.weights_digest = digest_of(variables)
-        self.id = storage.digest(architecture.to_json(), self.weights_digest)
+        self.label_free = label_free  # its code then counts for less in a picture search
         if module is not None:
             require_own_backbone(architecture.backbone, module)
             require_fit(self.network, architecture.input_shape, variables)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self.architecture, self.variables, self.module)
+        return Model, (self.architecture, self.variables, self.module, self.label_free)
+
+    def in_precision(self, precision: str | None) -> "Model":
+        if precision in (None, self.architecture.precision):
+            return self
+        plan = replace(self.architecture, precision=str(precision))
+        return Model(plan, self.variables, self.module, self.label_free)
+
+    @cached_property
+    def weights_digest(self) -> str:
+        return digest_of(self.variables)
+
+    @cached_property
+    def id(self) -> str:
+        return storage.digest(self.architecture.to_json(), self.weights_digest)
 
     @property
     def takes_images(self) -> bool:
         return self.architecture.input_width is None
 
     @cached_property
-    def network(self) -> Network:
+    def network(self) -> "Network":
+        from hhf_jax.models.network import Head, Network
+
         plan = self.architecture
         head = Head(plan.bits, tuple(plan.hidden), 0, plan.code_norm, plan.slice_width)
-        body = plan.backbone and own.find(self.module or plan.backbone, plan.input_shape)
-        return Network(head, body or None, plan.precision)
+        return Network(head, self._backbone, plan.precision)
 
     @cached_property
-    def forward(self) -> Forward:
-        return Forward(self.network.apply, self.variables, self.architecture.image_size)
+    def _backbone(self) -> Backbone | None:
+        name = self.architecture.backbone
+        if name is None or name in BACKBONES:
+            return BACKBONES.get(name or "")
+        from hhf_jax.models.backbones import own
+
+        return own.find(self.module or name, self.architecture.input_shape)
+
+    @cached_property
+    def extractor(self) -> Extractor:
+        """The first half, for a model that has a backbone."""
+        assert self._backbone is not None
+        plan, body = self.architecture, without_backbone(self.variables)[1]
+        return Extractor(self._backbone, body, plan.image_size, plan.precision)
+
+    @cached_property
+    def head(self) -> Forward:
+        """The second half: features to real-valued codes."""
+
+        def apply(variables: Variables, features: np.ndarray) -> Any:
+            return self.network.clone(backbone=None).apply(variables, features)
+
+        most = 256 if self.architecture.backbone is None else HEAD_BATCH
+        # The variables' names and shapes say all that there is to know of a head.
+        return Forward(
+            programs.kept("head", apply), without_backbone(self.variables)[0], None, most
+        )
 
 
 def require_own_backbone(stored: str | None, module: Any) -> None:
+    import flax.linen as nn
+
     if not isinstance(module, nn.Module):
         raise InputError(f"backbone must be a Flax Linen module, as in MyModule(), not {module!r}.")
     if not is_own(stored):

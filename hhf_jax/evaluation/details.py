@@ -4,20 +4,34 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax import hamming
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.evaluation.scores import Evaluation
 from hhf_jax.metrics import ranking
 
 SAMPLE = 600
 SAMPLE_CLASSES = 10
-EXAMPLES, NEIGHBOURS, THUMBNAIL = 6, 10, 96
+EXAMPLES, THUMBNAIL = 6, 96
 
 
 def collect(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[str, Any]:
-    counts, rng = evaluation.counts, np.random.default_rng(0)
+    return {
+        "bit_share": (evaluation.database_codes >= 0).mean(0),
+        **_sample(dataset, split, evaluation, np.random.default_rng(0)),
+        **_examples(dataset, split, evaluation),
+        **_by_labels(dataset, split, evaluation),
+    }
+
+
+def _by_labels(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[str, Any]:
+    if (counts := evaluation.counts) is None:
+        return {}
+    size = len(split.database)
     precision, recall = ranking.radius_curve(counts)
-    cutoffs = np.unique(np.geomspace(1, len(split.database), 40).round().astype(int))
+    cutoffs = np.unique(np.geomspace(1, size, 40).round().astype(int))
+    each = np.asarray(ranking.scores_from(counts, evaluation.scores["top_n"], size, "stable"))
+    labels = dataset.labels[split.query]
+    queries, classes = np.nonzero(labels) if labels.ndim == 2 else (np.arange(len(labels)), labels)
+    asked, places, sizes = np.unique(classes, return_inverse=True, return_counts=True)
     return {
         "precision": precision,
         "recall": recall,
@@ -25,9 +39,9 @@ def collect(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[str,
         "precision_at": ranking.rank_curve(counts, cutoffs),
         "within": counts.relevant.sum(0, dtype=np.int64),
         "between": (counts.items - counts.relevant).sum(0, dtype=np.int64),
-        "bit_share": (evaluation.database_codes >= 0).mean(0),
-        **_sample(dataset, split, evaluation, rng),
-        **_examples(dataset, split, evaluation, rng),
+        "class_names": np.array([dataset.class_names[c] for c in asked.tolist()], str),
+        "class_queries": sizes,
+        "class_map": np.bincount(places, each[queries]) / sizes,
     }
 
 
@@ -41,19 +55,18 @@ def _sample(
     return {"sample_codes": evaluation.query_codes[chosen], "sample_classes": names[chosen]}
 
 
-def _examples(
-    dataset: Dataset, split: Split, evaluation: Evaluation, rng: np.random.Generator
-) -> dict[str, Any]:
-    """Random queries, not chosen ones. Column 0 is the query, and the others its neighbours."""
-    chosen = rng.permutation(len(split.query))[:EXAMPLES]
-    packed = hamming.pack(evaluation.query_codes[chosen]), hamming.pack(evaluation.database_codes)
-    distances, found = map(np.asarray, hamming.search(*packed, NEIGHBOURS))
+def _examples(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[str, Any]:
+    """Random queries, not chosen ones. Column 0 is the query, and the others its results."""
+    near = evaluation.neighbours
+    chosen = near.chosen[:EXAMPLES]
+    found = (near.by_code if near.by_search is None else near.by_search)[:EXAMPLES]
+    signs = evaluation.query_codes[chosen, None] >= 0, evaluation.database_codes[found] >= 0
     rows = np.column_stack([split.query[chosen], split.database[found]])
     labels = dataset.labels_among(split.scored_classes)[rows]
     right = labels == labels[:, :1] if labels.ndim == 2 else (labels & labels[:, :1]).any(-1)
     examples = {
-        "example_distances": distances,
-        "example_right": right[:, 1:],
+        "example_distances": (signs[0] != signs[1]).sum(2),
+        "example_right": right[:, 1:] | (not dataset.class_names),
         "example_classes": np.array(
             [[", ".join(dataset.names_of(r)) for r in row] for row in rows]
         ),

@@ -9,9 +9,14 @@ import numpy as np
 
 from hhf_jax import metrics
 from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.data.items import Items
+from hhf_jax.evaluation import neighbours
+from hhf_jax.hamming.packing import pack_flags
 from hhf_jax.metrics import counting, ranking
 
 Encode = Callable[[np.ndarray], np.ndarray]  # rows to real-valued codes
+CROWDED = 0.8  # from this `crowding`, a run has about one code a class
+BY_LABELS = ("map", "map_tie_aware", "eta_global", "eta_local", "crowding", "queries_without_hit")
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,8 @@ class Evaluation:
     scores: dict[str, Any]
     query_codes: np.ndarray
     database_codes: np.ndarray
-    counts: counting.Counts
+    counts: counting.Counts | None  # None for data without labels
+    neighbours: neighbours.Neighbours
 
 
 def cutoff(dataset: Dataset, split: Split, top_n: int | None) -> int:
@@ -35,33 +41,73 @@ def mean_average_precision(
     return float(metrics.mean_average_precision(*both, top_n=cutoff(dataset, split, top_n)))
 
 
-def evaluate(encode: Encode, dataset: Dataset, split: Split, top_n: int | None) -> Evaluation:
+def evaluate(
+    encode: Encode,
+    features: Items,
+    dataset: Dataset,
+    split: Split,
+    top_n: int | None,
+    code_weight: float | None,
+) -> Evaluation:
     queries, database = encode(split.query), encode(split.database)
-    labels = dataset.labels_among(split.scored_classes)
-    size, top_n = len(database), cutoff(dataset, split, top_n)
-    packed = ranking.prepare(queries, database, labels[split.query], labels[split.database])
-    counts = counting.count(*packed, top_n)
-    eta_global, eta_local = metrics.distance_ratios(database, labels[split.database])
-    measured = {
-        "map": ranking.scores_from(counts, top_n, size, "stable").mean(),
-        "map_tie_aware": ranking.scores_from(counts, top_n, size, "average").mean(),
-        "hpe": metrics.hash_position_error(database),
-        "eta_global": eta_global,
-        "eta_local": eta_local,
-        "bit_bias": metrics.bit_bias(database),
-    }
-    scores: dict[str, Any] = {
-        k: float(v) if math.isfinite(v) else None for k, v in measured.items()
-    }
-    scores |= {
+    top_n, counts, scores = cutoff(dataset, split, top_n), None, dict.fromkeys(BY_LABELS)
+    if dataset.class_names:
+        counts, scores = _by_labels(queries, database, dataset, split, top_n)
+    near = neighbours.find(features, split, queries, database, code_weight)
+    scores |= near.scores() | {
+        "hpe": _number(metrics.hash_position_error(database)),
+        "bit_bias": _number(metrics.bit_bias(database)),
         "distinct_codes": metrics.distinct_codes(database),
         "top_n": top_n,
         "queries": len(queries),
-        "queries_without_hit": int((counts.hits == 0).sum()),
-        "database": size,
+        "database": len(database),
         "bits": database.shape[1],
     }
-    return Evaluation(scores, queries, database, counts)
+    return Evaluation(scores, queries, database, counts, near)
+
+
+def _by_labels(
+    queries: np.ndarray, database: np.ndarray, dataset: Dataset, split: Split, top_n: int
+) -> tuple[counting.Counts, dict[str, Any]]:
+    labels, size = dataset.labels_among(split.scored_classes), len(database)
+    packed = ranking.prepare(queries, database, labels[split.query], labels[split.database])
+    counts = counting.count(*packed, top_n)
+    eta_global, eta_local = metrics.distance_ratios(database, labels[split.database])
+    return counts, {
+        "map": _number(ranking.scores_from(counts, top_n, size, "stable").mean()),
+        "map_tie_aware": _number(ranking.scores_from(counts, top_n, size, "average").mean()),
+        "eta_global": _number(eta_global),
+        "eta_local": _number(eta_local),
+        "crowding": _crowding(database, labels[split.database]),
+        "queries_without_hit": int((counts.hits == 0).sum()),
+    }
+
+
+def _number(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _crowding(codes: np.ndarray, labels: np.ndarray) -> float:
+    """The share of items in the commonest codes, taking as many codes as there are classes."""
+    sizes = np.unique(pack_flags(codes >= 0), axis=0, return_counts=True)[1]
+    classes = labels.any(0).sum() if labels.ndim == 2 else len(np.unique(labels))
+    return float(np.sort(sizes)[::-1][:classes].sum() / len(codes))
+
+
+def crowding_remark(scores: dict[str, Any]) -> str | None:
+    """What it means, if a run has about one code a class."""
+    if (scores.get("crowding") or 0) < CROWDED:
+        return None
+    searched = scores.get("neighbours_kept_in_search") is not None
+    remedy = (
+        "hhf search tells them apart by a second, label-free code."
+        if searched
+        else "To tell them apart, train with --loss itq, which uses no labels."
+    )
+    return (
+        f"This run has about one code a class: {scores['crowding']:.0%} of the items share that "
+        f"few. mAP rewards this, but such a code names the class and no item within it. {remedy}"
+    )
 
 
 def summary(scores: dict[str, Any]) -> str:
@@ -69,11 +115,21 @@ def summary(scores: dict[str, Any]) -> str:
         k: "n/a" if v is None else f"{v:.4f}" if isinstance(v, float) else v
         for k, v in scores.items()
     }
-    return (
+    kept = "neighbours kept: {neighbours_kept} by the code"
+    if scores["neighbours_kept_in_search"] is not None:
+        kept += ", {neighbours_kept_in_search} in a search"
+    by_labels = (
         "mAP@{top_n} {map} with ties in database order, {map_tie_aware} tie-aware, at {bits} bits\n"
         "protocol: {protocol}\n"
         "{queries:,} queries in {database:,} items; "
         "{queries_without_hit:,} found nothing relevant\n"
         "HPE {hpe}, eta_global {eta_global}, eta_local {eta_local}, bit bias {bit_bias}, "
-        "{distinct_codes:,} distinct codes"
-    ).format(**shown)
+        "{distinct_codes:,} distinct codes\n"
+    )
+    without = (
+        ", at {bits} bits\n"
+        "protocol: {protocol}\n"
+        "{queries:,} queries in {database:,} items, with no labels and so no mAP\n"
+        "HPE {hpe}, bit bias {bit_bias}, {distinct_codes:,} distinct codes"
+    )
+    return (kept + without if scores["map"] is None else by_labels + kept).format(**shown)

@@ -1,6 +1,5 @@
 """Codes as uint32 words. As little-endian bytes, the words are `numpy.packbits` of the bits."""
 
-import warnings
 from functools import reduce
 from typing import Any, Literal
 
@@ -28,25 +27,16 @@ def pack(codes: AnyArray) -> Array:
 
 def pack_signs(codes: AnyArray, name: str = "codes") -> AnyArray:
     """`pack`, leaving the words wherever they were computed."""
-    codes = dispatch.host_view(arrays.as_array(codes))
+    codes = dispatch.host_view(arrays.as_array(codes, name))
     arrays.check_codes(codes, name)
     if codes.shape[1] > MAX_BITS:
         raise InputError(f"{name} has {codes.shape[1]} bits, and the limit is {MAX_BITS}.")
     if codes.size and codes.dtype != bool and not dispatch.tracing(codes):
-        _check_signs(codes, name)
+        if (least := codes.min()) != least:
+            raise InputError(f"{name} holds NaN, which has no sign. Check the network's outputs.")
+        if least >= 0:
+            arrays.check_signs(codes, name)
     return pack_flags(codes if codes.dtype == bool else codes >= 0)
-
-
-def _check_signs(codes: AnyArray, name: str) -> None:
-    least = codes.min()
-    if least != least:
-        raise InputError(f"{name} holds NaN, which has no sign. Check the network's outputs.")
-    if least == 0 and codes.max() == 1 and len(codes) > 1:
-        warnings.warn(
-            f"{name} runs from 0 to 1, and 0 counts as +1, so every bit is +1. "
-            "Pass 0/1 codes as booleans.",
-            stacklevel=4,
-        )
 
 
 def pack_flags(flags: AnyArray) -> AnyArray:

@@ -1,11 +1,12 @@
 """Hashing losses as pure functions, safe under jit, grad and vmap.
 
 All take `codes`, the network's real outputs [N, K], and `labels`, integers [N] or multi-hot
-[N, C]. `where` [N] marks the real rows of a padded batch. They compute in float32 and return a
-scalar. A sum or mean over an empty set is 0.
+[N, C]; SDC takes features in their place. `where` [N] marks the real rows of a padded batch. They
+compute in float32 and return a scalar. A sum or mean over an empty set is 0.
 """
 
 from hhf_jax.codes.bounds import zeta
+from hhf_jax.losses.calibration import sdc_loss
 from hhf_jax.losses.centers import cnnh_loss, csq_loss, dcwh_loss, idcwh_loss, orthohash_loss
 from hhf_jax.losses.correlation import dcch_loss, dcsh_loss
 from hhf_jax.losses.pairs import (
@@ -49,5 +50,6 @@ __all__ = [
     "proxy_anchor_loss",
     "proxy_nca_loss",
     "quantization_loss",
+    "sdc_loss",
     "zeta",
 ]

@@ -24,7 +24,7 @@ def hinge(cosine: AnyArray, *, zeta: Scalar, delta: Scalar = 0.2) -> tuple[Array
     """
     if zeta is None:
         raise InputError("With no proxies to count, give zeta=losses.zeta(bits, num_classes).")
-    cosine = jnp.asarray(cosine, jnp.float32)
+    cosine = jnp.asarray(arrays.as_array(cosine), jnp.float32)
     return jax.nn.relu(1 - delta - cosine), jax.nn.relu(cosine - zeta - delta)
 
 
@@ -61,7 +61,7 @@ def class_pairs(
 ) -> Pairs:
     """Items against one vector per class."""
     codes, real = real_rows(codes, where)
-    labels, proxies = arrays.as_array(labels), jnp.asarray(proxies, jnp.float32)
+    labels, proxies = arrays.as_array(labels), jnp.asarray(arrays.as_array(proxies), jnp.float32)
     arrays.check_labels(labels, len(codes))
     if proxies.shape[1:] != codes.shape[1:]:
         raise InputError(f"proxies must be [classes, {codes.shape[1]}], not {proxies.shape}.")
@@ -128,7 +128,7 @@ def voted_centers(pairs: Pairs) -> Array:
 
 def shared_labels(labels: AnyArray, real: Array) -> Array:
     """Y·Yᵀ: how many labels each two items share, [N, N], with zeros for padding."""
-    labels = jnp.asarray(labels)
+    labels = jnp.asarray(arrays.as_array(labels))
     if labels.ndim == 1:
         counts = arrays.share_a_label(labels, labels).astype(jnp.float32)
     else:

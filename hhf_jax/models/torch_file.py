@@ -1,25 +1,33 @@
 """Reading PyTorch state dicts, from .pth, .ckpt or .safetensors files, without PyTorch."""
 
 import math
+import re
 import tarfile
 import zipfile
 from collections import OrderedDict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import safetensors.numpy
+import safetensors
 
 from hhf_jax.errors import InputError
-from hhf_jax.system.pickles import AllowListUnpickler
+from hhf_jax.system.pickles import TolerantUnpickler
 
 MAX_BYTES = 4 << 30
 LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
 STORAGE_TYPES = {
     "Float": np.float32, "Double": np.float64, "Half": np.float16, "BFloat16": jnp.bfloat16,
-    "Long": np.int64, "Int": np.int32, "Byte": np.uint8, "Bool": np.bool_,
+    "Long": np.int64, "Int": np.int32, "Short": np.int16, "Char": np.int8, "Byte": np.uint8,
+    "Bool": np.bool_, "ComplexFloat": np.complex64, "ComplexDouble": np.complex128,
 }  # fmt: skip
+SAFETENSORS_TYPES: dict[str, Any] = {
+    "F32": np.float32, "F64": np.float64, "F16": np.float16, "BF16": jnp.bfloat16,
+    "I64": np.int64, "I32": np.int32,
+}  # fmt: skip
+WRAPPERS = re.compile(r"^module\.|\b_orig_mod\.")  # what DataParallel and torch.compile add
 
 
 class _Tensor(NamedTuple):
@@ -49,13 +57,14 @@ class _Parameter:
         self.tensor = state[0] if isinstance(state[0], _Tensor) else self.tensor
 
 
-class _Unpickler(AllowListUnpickler):
+class _Unpickler(TolerantUnpickler):
     def __init__(self, file: IO[bytes]) -> None:
         allowed = {
             "collections.OrderedDict": OrderedDict,
             "torch._utils._rebuild_tensor": lambda *view: _Tensor(*view),
             "torch._utils._rebuild_tensor_v2": lambda *view: _Tensor(*view[:4]),
             "torch._utils._rebuild_parameter": lambda tensor, *_: tensor,
+            "torch._utils._rebuild_parameter_with_state": lambda tensor, *_: tensor,
             "torch.nn.parameter.Parameter": _Parameter,
             **{f"torch.{name}Storage": name for name in STORAGE_TYPES},
             **{f"torch.{name}Tensor": name for name in STORAGE_TYPES},
@@ -65,7 +74,7 @@ class _Unpickler(AllowListUnpickler):
 
     def persistent_load(self, pid: Any) -> str:
         _, kind, key = pid[:3]
-        self.dtypes[key] = np.dtype(STORAGE_TYPES[kind])
+        self.dtypes[key] = np.dtype(STORAGE_TYPES.get(kind, np.uint8))
         return key
 
 
@@ -80,7 +89,7 @@ def read_state_dict(path: Path) -> dict[str, np.ndarray]:
             start = file.read(512)
             file.seek(0)
             if start[8:9] == b"{":
-                tensors = safetensors.numpy.load_file(path)
+                tensors = _read_safetensors(file)
             elif start[257:262] == b"ustar":
                 tensors = _tensors(*_read_tar(file))
             else:
@@ -90,7 +99,16 @@ def read_state_dict(path: Path) -> dict[str, np.ndarray]:
             f"Cannot read weights from {path}: {str(error)[:200] or 'it ends early'}. Give a "
             ".safetensors file, or one written by torch.save(model.state_dict(), ...)."
         ) from error
-    return {name.removeprefix("module."): tensor for name, tensor in tensors.items()}
+    return {WRAPPERS.sub("", name): tensor for name, tensor in tensors.items()}
+
+
+def _read_safetensors(file: IO[bytes]) -> dict[str, np.ndarray]:
+    """Not by the library's own NumPy reader, which has no bfloat16."""
+    return {
+        name: np.frombuffer(x["data"], SAFETENSORS_TYPES[x["dtype"]]).reshape(x["shape"])
+        for name, x in safetensors.deserialize(file.read())
+        if x["dtype"] in SAFETENSORS_TYPES
+    }
 
 
 def _read_zip(file: IO[bytes]) -> tuple[Any, dict[str, np.ndarray]]:
@@ -156,9 +174,20 @@ def _tensors(content: Any, storages: dict[str, np.ndarray]) -> dict[str, np.ndar
     for wrapper in ("state_dict", "model_state_dict", "model"):
         if isinstance(content.get(wrapper), dict):
             content = content[wrapper]
-    found = {name: x.tensor if isinstance(x, _Parameter) else x for name, x in content.items()}
-    return {
-        str(name): tensor.read(storages[tensor.storage])
-        for name, tensor in found.items()
-        if isinstance(tensor, _Tensor)
-    }
+    found = dict(_walk(content, "", set()))
+    direct = {name: tensor for name, tensor in found.items() if name in content}
+    found = direct if any(len(tensor.shape) > 1 for tensor in direct.values()) else found
+    if not found:
+        raise ValueError("it holds no dict of tensors, but perhaps a whole model")
+    return {name: x.read(storages[x.storage]) for name, x in found.items() if math.prod(x.shape)}
+
+
+def _walk(content: dict[Any, Any], prefix: str, seen: set[int]) -> Iterator[tuple[str, _Tensor]]:
+    """The tensors at any depth, by dotted name."""
+    seen.add(id(content))
+    for name, value in content.items():
+        value = value.tensor if isinstance(value, _Parameter) else value
+        if isinstance(value, _Tensor):
+            yield f"{prefix}{name}", value
+        elif isinstance(value, dict) and id(value) not in seen:
+            yield from _walk(value, f"{prefix}{name}.", seen)

@@ -1,23 +1,25 @@
 """A network's variables as plain nested dicts: making, joining, naming and storing them."""
 
 from collections.abc import Mapping
+from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import flax.linen as nn
 import jax
 import numpy as np
 import safetensors.numpy
-from flax.traverse_util import flatten_dict, unflatten_dict
 
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import storage
+
+if TYPE_CHECKING:  # a search that needs no tracing is spared Flax's import
+    import flax.linen as nn
 
 Variables = dict[str, Any]  # {"params": ..., "batch_stats": ...}
 
 
 def initialise(
-    module: nn.Module, sample: np.ndarray, seed: int, body: Variables | None = None
+    module: "nn.Module", sample: np.ndarray, seed: int, body: Variables | None = None
 ) -> Variables:
     """Random variables, but for a network's `body` if that is given."""
 
@@ -31,15 +33,15 @@ def initialise(
     return with_backbone(jax.device_get(jax.jit(draw)(jax.random.key(seed), sample)), body)
 
 
-def variable_shapes(module: nn.Module, input_shape: tuple[int, ...]) -> Variables:
+def variable_shapes(module: "nn.Module", input_shape: tuple[int, ...]) -> Variables:
     inputs = jax.ShapeDtypeStruct((1, *input_shape), np.float32)
     return dict(jax.eval_shape(module.init, jax.random.key(0), inputs))
 
 
-def require_fit(module: nn.Module, input_shape: tuple[int, ...], variables: Variables) -> None:
+def require_fit(module: "nn.Module", input_shape: tuple[int, ...], variables: Variables) -> None:
     """Refuse a user's module whose variables are not these, by name and shape."""
     wanted, given = (
-        {"/".join(key): np.shape(x) for key, x in flatten_dict(tree).items()}
+        {name: np.shape(x) for name, x in _named(tree).items()}
         for tree in (variable_shapes(module, input_shape), variables)
     )
     if odd := sorted({name for name, _ in wanted.items() ^ given.items()}):
@@ -49,14 +51,22 @@ def require_fit(module: nn.Module, input_shape: tuple[int, ...], variables: Vari
         )
 
 
-def flatten(variables: Variables) -> dict[str, np.ndarray]:
+def flatten(variables: Any) -> dict[str, np.ndarray]:
     """Contiguous host arrays by "/"-joined name, as safetensors and digests want them."""
-    flat = flatten_dict(variables, sep="/")
-    return {name: np.asarray(value, order="C") for name, value in flat.items()}
+    return {name: np.asarray(value, order="C") for name, value in _named(variables).items()}
+
+
+def _named(tree: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in leaves}
 
 
 def unflatten(arrays: Mapping[str, np.ndarray]) -> Variables:
-    return unflatten_dict(dict(arrays), sep="/")
+    tree: Variables = {}
+    for name, array in arrays.items():
+        *path, leaf = name.split("/")
+        reduce(lambda branch, key: branch.setdefault(key, {}), path, tree)[leaf] = array
+    return tree
 
 
 def with_backbone(variables: Variables, backbone: Variables | None) -> Variables:
@@ -81,7 +91,7 @@ def save_variables(path: Path, variables: Variables) -> None:
 
 def restore_variables(path: Path, expected: str) -> Variables:
     with storage.reporting_damage(path):
-        arrays = safetensors.numpy.load_file(path)
+        arrays = safetensors.numpy.load(path.read_bytes())
     if storage.digest_named(arrays) != expected:
         raise storage.damaged(path, "its checksum differs")
     return unflatten(arrays)

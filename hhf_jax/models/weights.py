@@ -1,7 +1,9 @@
 """Finding a backbone's weights, and turning PyTorch's tensors into Flax variables."""
 
 import importlib.util
-from collections.abc import Mapping
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +13,13 @@ from hhf_jax.errors import InputError, some
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.torch_file import read_state_dict
 from hhf_jax.models.variables import Variables, variable_shapes
-from hhf_jax.system import download, storage
+from hhf_jax.system import download, progress, storage
 
 TORCH_NAMES = {
     "kernel": "weight", "scale": "weight", "bias": "bias",
     "mean": "running_mean", "var": "running_var",
 }  # fmt: skip
-UNUSED = ("fc.", "_fc.", "AuxLogits.", "classifier.", "embeddings.mask_token")
+UNUSED = ("fc.", "_fc.", "AuxLogits.", "classifier.", "head.", "embeddings.mask_token")
 AXES = {2: (1, 0), 3: (0, 1, 2), 4: (2, 3, 1, 0)}  # from PyTorch's order to Flax's
 OFFLINE_ADVICE = (
     "--weights FILE takes it from anywhere. With no network, --preset cpu works (its weights are "
@@ -48,6 +50,28 @@ def load_backbone(backbone: str, weights: str) -> Variables:
     return backbone_variables(backbone, read_state_dict(path), path)
 
 
+def without_prefix(
+    tensors: Mapping[str, np.ndarray], wanted: Collection[str], path: Path
+) -> Mapping[str, np.ndarray]:
+    """Those under the prefix that has most of the `wanted` names, which a trainer added."""
+    counts = Counter(
+        name[:start]
+        for name in tensors
+        for start in (0, *(dot.end() for dot in re.finditer(r"\.", name)))
+        if name[start:] in wanted
+    )
+    best = [prefix for prefix, count in counts.items() if count == max(counts.values())]
+    if not best or "" in best or 2 * counts[best[0]] < len(wanted):
+        return tensors
+    prefix, *others = best
+    if others:
+        progress.warn(
+            f"{path} holds this backbone under {some(best)}. Reading the first. For another, save "
+            "it alone."
+        )
+    return {n.removeprefix(prefix): x for n, x in tensors.items() if n.startswith(prefix)}
+
+
 def backbone_variables(backbone: str, tensors: Mapping[str, np.ndarray], path: Path) -> Variables:
     size = BACKBONES[backbone].image_size
     shapes = variable_shapes(BACKBONES[backbone].module, (size, size, 3))
@@ -55,6 +79,7 @@ def backbone_variables(backbone: str, tensors: Mapping[str, np.ndarray], path: P
         ".".join((*key[1:-1], TORCH_NAMES.get(key[-1], key[-1]))): (key, value.shape)
         for key, value in flatten_dict(shapes).items()
     }
+    tensors = without_prefix(tensors, wanted.keys(), path)
     given = {
         name: tensor.transpose(AXES.get(tensor.ndim))
         for name, tensor in tensors.items()

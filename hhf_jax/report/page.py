@@ -17,6 +17,7 @@ from PIL import Image
 
 import hhf_jax
 from hhf_jax.errors import InputError
+from hhf_jax.evaluation.scores import crowding_remark
 from hhf_jax.report import figures
 from hhf_jax.report.figures import Subject
 from hhf_jax.runs.folder import Run
@@ -24,6 +25,7 @@ from hhf_jax.system import storage
 from hhf_jax.training import methods
 
 MAX_RUNS = 40
+MAX_CLASSES = 1000
 CURVES = {
     "loss": "training loss",
     "quantization_loss": "quantisation term",
@@ -54,8 +56,9 @@ def write(folders: Sequence[Path], path: Path) -> Path:
     subjects = _subjects(folders)
     plot = partial(_plot, path.with_name(f"{path.stem}_plots"))
     curves = [key for key in CURVES if any(key in e for s in subjects for e in s.log)]
+    labelled = [subject for subject in subjects if "precision" in subject.details]
     content = {
-        "ranking": [plot(name, *how, subjects) for name, how in RANKING_PLOTS.items()],
+        "ranking": [plot(name, *how, labelled) for name, how in RANKING_PLOTS.items() if labelled],
         "training": [
             plot(key, figures.training_curve, CURVES[key], subjects, key, CURVES[key])
             for key in curves
@@ -64,8 +67,12 @@ def write(folders: Sequence[Path], path: Path) -> Path:
             {
                 "subject": subject,
                 "plots": [
-                    plot(f"{name}_{number}", *how, subject) for name, how in CODE_PLOTS.items()
+                    plot(f"{name}_{number}", *how, subject)
+                    for name, how in CODE_PLOTS.items()
+                    if name != "distances" or "within" in subject.details
                 ],
+                "remark": crowding_remark(subject.scores),
+                "classes": _classes(subject.details),
                 "examples": _examples(subject.details),
                 "settings": _settings(subject.run),
             }
@@ -133,6 +140,13 @@ def _examples(details: dict[str, np.ndarray]) -> list[list[dict[str, Any]]]:
 
     rows, columns = details["example_classes"].shape
     return [[tile(row, column) for column in range(columns)] for row in range(rows)]
+
+
+def _classes(details: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    """The worst first. Runs of version 1 kept no scores by class."""
+    columns = {key: details.get(f"class_{key}", np.zeros(0)) for key in ("names", "queries", "map")}
+    order = np.argsort(columns["map"], kind="stable")[:MAX_CLASSES]
+    return [{key: column[row] for key, column in columns.items()} for row in order]
 
 
 def _settings(run: Run) -> dict[str, Any]:

@@ -1,73 +1,86 @@
-"""An index of pictures, as the search command and the server use it."""
+"""An index of pictures, searched with pictures."""
 
-import contextlib
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hhf_jax.encoding.encoder import Encoder
+from hhf_jax.encoding.encoder import Encoder, model_of
+from hhf_jax.encoding.pictures import Picture, several
 from hhf_jax.errors import InputError
-from hhf_jax.retrieval import index_files
-from hhf_jax.retrieval.lookup import Lookup, packed
+from hhf_jax.retrieval import export, indexer
+from hhf_jax.retrieval.finder import Finder, Match
 
-MAX_COMPARED = 100  # files of one size
-
-Match = dict[str, Any]  # id (the row in the index), path and distance
+Place = str | os.PathLike[str]
 
 
 class Gallery:
-    def __init__(self, folder: Path, root: Path | None = None) -> None:
-        """`root` is where the images are, if they have moved."""
-        self.contents, self._lookup = index_files.read(folder), Lookup()
-        if (model := self.contents.model) is None or not model.takes_images:
-            raise InputError(
-                f"{folder} has no model that takes images. Search it with hhf_jax.Index."
-            )
-        if root is not None and not root.is_dir():
-            raise InputError(f"--images {root} is not a folder.")
-        self.encoder = Encoder(model)
-        self.root = root or self.contents.root or Path()
+    """What `hhf index`, `search`, `duplicates` and `export` do.
+
+    `images` is where the indexed folder is, if it has moved. An index whose model has your own
+    `backbone` needs that module. Threads may share a gallery, and it pickles.
+    """
+
+    def __init__(self, index: Place, images: Place | None = None, *, backbone: Any = None) -> None:
+        self._finder = Finder(_path(index), None if images is None else _path(images), backbone)
+
+    @classmethod
+    def build(cls, images: Place, index: Place, encoder: Encoder | None = None) -> "Gallery":
+        """Index a folder, or bring its index up to date. A new one needs no `encoder`."""
+        if not isinstance(encoder, Encoder | None):
+            raise InputError(f"encoder must be what hhf_jax.load(run) gives, not {encoder!r:.60}.")
+        model = None if encoder is None else model_of(encoder)
+        indexer.update(_path(images), _path(index), model)
+        return cls(index, backbone=model and model.module)
 
     def __len__(self) -> int:
-        return len(self.contents.ids)
+        return len(self._finder)
 
-    def name(self, row: int) -> str:
-        return str(self.contents.ids[row])
+    def __repr__(self) -> str:
+        return f"<Gallery: {len(self):,} pictures under {self._finder.root}>"
 
-    def path(self, row: int) -> Path:
-        return self.root / self.name(row)
-
-    def row_of(self, content: bytes) -> int | None:
-        """The indexed file with exactly these bytes, if there is one."""
-        if (stamps := self.contents.stamps) is None:
-            return None
-        for row in np.flatnonzero(stamps[:, 0] == len(content))[:MAX_COMPARED].tolist():
-            with contextlib.suppress(OSError):
-                if self.path(row).read_bytes() == content:
-                    return row
-        return None
-
-    def nearest(
-        self, codes: np.ndarray, k: int, own_rows: Sequence[int | None], rerank: int | None = None
-    ) -> list[list[Match]]:
-        """A query that is itself indexed, at its entry of `own_rows`, comes before its ties.
-
-        Hundreds of pictures may share its code, and it would be lost among them.
-        """
-        results = []
-        rankings = zip(
-            *(x.tolist() for x in self._lookup.nearest(self.contents, codes, k, rerank)),
-            strict=True,
+    def __getstate__(self) -> tuple[Path, Path, Any]:
+        return (
+            self._finder.folder.absolute(),
+            self._finder.root.absolute(),
+            self._finder.model.module,
         )
-        for (rows, distances), own, words in zip(
-            rankings, own_rows, packed(codes, self.contents), strict=True
-        ):
-            found = dict(zip(rows, distances, strict=True))
-            if own is not None and np.array_equal(self.contents.codes[own], words):
-                found = {own: 0} | found
-            results.append(
-                [{"id": r, "path": self.name(r), "distance": d} for r, d in found.items()][:k]
-            )
-        return results
+
+    def __setstate__(self, state: tuple[Path, Path, Any]) -> None:
+        self._finder = Finder(state[0], state[1] if state[1].is_dir() else None, state[2])
+
+    def search(
+        self,
+        pictures: Picture | Iterable[Picture],
+        k: int | None = 10,
+        *,
+        order: str = "similar",
+        radius: int | None = None,
+    ) -> list[list[Match]]:
+        """For each picture its k best matches, with `path`, `distance` and `detail_distance`.
+
+        Pictures are as `Encoder.encode` takes them. `order="code"` goes by `distance` alone. With
+        a `radius`, only matches within that `distance` count, and `k=None` gives them all.
+        """
+        for name, value, least in (("k", k, 1), ("radius", radius, 0)):
+            if value is not None and not (isinstance(value, int | np.integer) and value >= least):
+                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+        finder, order = self._finder, self._finder.order(order)
+        probes = finder.probes(several(pictures))
+        return [finder.nearest(probe, k or len(self), order, radius) for _, probe in probes]
+
+    def duplicates(self, threshold: float | None = None) -> list[list[Path]]:
+        """Groups of near-copies, the largest first. A lower `threshold`, down to 0, is stricter."""
+        return [list(map(self._finder.path, rows)) for rows in self._finder.duplicates(threshold)]
+
+    def export(self, file: Place) -> None:
+        """Write each picture's path and codes to a .csv or .npz file."""
+        export.write(self._finder.contents, self._finder.root, _path(file))
+
+
+def _path(place: Place) -> Path:
+    if not isinstance(place, str | os.PathLike):
+        raise InputError(f"{place!r:.60} is not a path. Give text or a pathlib.Path.")
+    return Path(os.path.expanduser(place))

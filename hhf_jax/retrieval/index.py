@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hhf_jax.arrays import AnyArray
+from hhf_jax.arrays import AnyArray, on_host
 from hhf_jax.codes.bounds import MAX_BITS
 from hhf_jax.dispatch import pad_rows
 from hhf_jax.encoding.encoder import Encoder, marked, model_of
@@ -98,11 +98,7 @@ class Index:
         return len(self._stored.ids) + sum(len(ids) for ids, _ in self._added)
 
     def __getstate__(self) -> Contents:
-        contents = self._contents
-        stamps = None if contents.stamps is None else np.array(contents.stamps)
-        return replace(
-            contents, ids=np.array(contents.ids), codes=np.array(contents.codes), stamps=stamps
-        )
+        return self._contents.with_rows(np.array)
 
     def __setstate__(self, contents: Contents) -> None:
         Index.__init__(self, contents.bits)
@@ -135,10 +131,7 @@ class Index:
             kept = ~np.isin(contents.ids, list(gone))
         if unknown := sorted(gone - set(contents.ids[~kept].tolist())):
             raise InputError(f"The index does not have {some(unknown)}.")
-        stamps = None if contents.stamps is None else contents.stamps[kept]
-        self._stored = replace(
-            contents, ids=contents.ids[kept], codes=contents.codes[kept], stamps=stamps
-        )
+        self._stored = contents.with_rows(lambda column: column[kept])
         if self._known is not None:
             self._known -= gone
 
@@ -153,20 +146,9 @@ class Index:
 
     def within(self, queries: AnyArray, radius: int) -> list[Neighbours]:
         """For each query, all items at most `radius` bits away, nearest first."""
-        if radius < 0:
-            raise InputError(f"A radius is 0 or more, not {radius}.")
-        words = packed(queries, self._stored)
-        found: dict[int, Neighbours] = {}
-        pending, k = np.arange(len(words)), 32
-        while len(pending):
-            distances, ids = self.search(words[pending], k)
-            counts = (distances <= radius).sum(1)
-            for row in np.flatnonzero(counts < k):  # the others may have more
-                found[pending[row]] = Neighbours(
-                    distances[row, : counts[row]], ids[row, : counts[row]]
-                )
-            pending, k = pending[counts == k], 8 * k
-        return [found[query] for query in range(len(words))]
+        contents = self._contents
+        found = self._lookup.within(contents, queries, radius)
+        return [Neighbours(distances, np.asarray(contents.ids[rows])) for rows, distances in found]
 
     @property
     def _contents(self) -> Contents:
@@ -182,7 +164,7 @@ class Index:
 
     def _checked_ids(self, ids: Any) -> np.ndarray:
         if hasattr(ids, "dtype"):
-            ids = np.atleast_1d(np.asarray(ids))
+            ids = np.atleast_1d(on_host(ids, "ids"))
         if isinstance(ids, np.ndarray) and ids.dtype.kind == "i" and ids.ndim == 1:
             array = ids.astype(np.int64)
         else:
@@ -198,8 +180,9 @@ class Index:
 def _joined(stored: Contents, added: list[tuple[np.ndarray, np.ndarray]]) -> Contents:
     parts = [(stored.ids, stored.codes), *added] if len(stored.ids) else added
     ids, codes = (np.concatenate(column) for column in zip(*parts, strict=True))
-    stamps = None if stored.stamps is None else np.asarray(pad_rows(stored.stamps, len(ids)))
-    return replace(stored, ids=ids, codes=codes, stamps=stamps)
+    return replace(
+        stored.with_rows(lambda column: pad_rows(column, len(ids))), ids=ids, codes=codes
+    )
 
 
 def _id_array(ids: list[Any]) -> np.ndarray:

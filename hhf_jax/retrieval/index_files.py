@@ -7,22 +7,35 @@ kill or a full disk at any moment leaves the last index whole.
 import json
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hhf_jax.encoding.detail import Detail
 from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.errors import InputError
-from hhf_jax.models.variables import restore_variables, save_variables
+from hhf_jax.models.variables import Variables, digest_of, restore_variables, save_variables
 from hhf_jax.system import storage
 
 MANIFEST = "index.json"
+COLUMNS = ("codes", "ids", "stamps", "details")
 DATA_FILE = re.compile(
-    r"(codes|ids|stamps)-[0-9a-f]{8}\.(npy|json)|model-[0-9a-f]{20}\.safetensors"
+    r"(codes|details|ids|stamps)-[0-9a-f]{8}\.(npy|json)|(model|planes)-[0-9a-f]{20}\.safetensors"
 )
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How an index of pictures makes its detail codes, and what it has seen since it chose that."""
+
+    detail: Detail
+    code_weight: float
+    size: int  # how many pictures it held then
+    since: int = 0  # how many it has encoded after that
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,14 @@ class Contents:
     codes: np.ndarray  # uint32 [N, words]
     root: Path | None = None  # for a folder of images; ids are then paths within it
     stamps: np.ndarray | None = None  # and these their sizes and modification times, [N, 2]
+    details: np.ndarray | None = None  # uint32 [N, 14]. A row of zeros stands for none yet
+    fit: Fit | None = None
+    owns_model: bool = False  # it had no run, and fits its code to its pictures too
+
+    def with_rows(self, change: Callable[[np.ndarray], Any]) -> "Contents":
+        """With `change` made to each array that has a row for each item."""
+        columns = {role: getattr(self, role) for role in COLUMNS}
+        return replace(self, **{role: change(x) for role, x in columns.items() if x is not None})
 
 
 def exists(folder: Path) -> bool:
@@ -47,14 +68,16 @@ def write(folder: Path, contents: Contents) -> None:
     """The caller holds the folder's lock."""
     tag, files = os.urandom(4).hex(), {}
     manifest: dict[str, Any] = {"format_version": storage.FORMAT_VERSION, "bits": contents.bits}
-    columns = {"codes": contents.codes, "ids": contents.ids, "stamps": contents.stamps}
     try:
-        for role, column in columns.items():
-            if column is not None:
+        for role in COLUMNS:
+            if (column := getattr(contents, role)) is not None:
                 files[role] = _write_column(folder / f"{role}-{tag}", column)
-        manifest |= {"count": len(contents.ids), "files": files}
         manifest |= {
+            "count": len(contents.ids),
+            "files": files,
             "model": _write_model(folder, contents.model),
+            "fit": _write_fit(folder, contents.fit),
+            "owns_model": contents.owns_model,
             "root": _roots(folder, contents.root),
         }
         storage.write_json(folder / MANIFEST, manifest | {"checksum": storage.digest(manifest)})
@@ -62,7 +85,9 @@ def write(folder: Path, contents: Contents) -> None:
         for path in folder.glob(f"*-{tag}.*"):
             path.unlink()
         raise
-    used = {entry["name"] for entry in (*files.values(), manifest["model"]) if entry}
+    used = {
+        entry["name"] for entry in (*files.values(), manifest["model"], manifest["fit"]) if entry
+    }
     for path in folder.iterdir():
         if DATA_FILE.fullmatch(path.name) and path.name not in used:
             with suppress(PermissionError):  # on Windows, while a reader has it mapped
@@ -82,12 +107,25 @@ def _write_column(stem: Path, column: np.ndarray) -> dict[str, Any]:
 def _write_model(folder: Path, model: Model | None) -> dict[str, Any] | None:
     if model is None:
         return None
-    path = folder / f"model-{model.id}.safetensors"
+    name = f"model-{model.id}.safetensors"
+    entry = _write_once(folder / name, model.variables, model.weights_digest)
+    return entry | model.architecture.to_json()
+
+
+def _write_fit(folder: Path, fit: Fit | None) -> dict[str, Any] | None:
+    if fit is None:
+        return None
+    digest = digest_of(fit.detail.variables)
+    entry = _write_once(folder / f"planes-{digest}.safetensors", fit.detail.variables, digest)
+    return entry | {"code_weight": fit.code_weight, "size": fit.size, "since": fit.since}
+
+
+def _write_once(path: Path, variables: Variables, digest: str) -> dict[str, Any]:
     try:
-        restore_variables(path, model.weights_digest)
+        restore_variables(path, digest)
     except InputError:  # absent or damaged
-        save_variables(path, model.variables)
-    return {"name": path.name, "digest": model.weights_digest, **model.architecture.to_json()}
+        save_variables(path, variables)
+    return {"name": path.name, "digest": digest}
 
 
 def _roots(folder: Path, root: Path | None) -> list[str] | None:
@@ -114,17 +152,29 @@ def _read(folder: Path, manifest: dict[str, Any], mmap: bool, module: Any) -> Co
     if manifest.pop("checksum", None) != storage.digest(manifest):
         raise storage.damaged(folder / MANIFEST, "its checksum differs")
     columns = {role: _read_column(folder, entry, mmap) for role, entry in manifest["files"].items()}
-    model, root = None, None
+    model, root, fit = None, None, None
     if manifest["model"]:
         entry = dict(manifest["model"])
         variables = restore_variables(folder / entry.pop("name"), entry.pop("digest"))
         model = Model(Architecture(**entry), variables, module)
+    if manifest.get("fit"):
+        entry = dict(manifest["fit"])
+        fit = Fit(
+            Detail(**restore_variables(folder / entry.pop("name"), entry.pop("digest"))), **entry
+        )
     if manifest["root"]:
         absolute, relative = ((folder / place).resolve() for place in manifest["root"])
         ids = columns["ids"][:: len(columns["ids"]) // 9 + 1]
-        beside = sum((relative / str(name)).exists() for name in ids)
+        beside = sum(os.path.exists(relative / str(name)) for name in ids)
         root = relative if 2 * beside > len(ids) else absolute
-    return Contents(manifest["bits"], model, root=root, **columns)
+    return Contents(
+        manifest["bits"],
+        model,
+        root=root,
+        fit=fit,
+        owns_model=manifest.get("owns_model", False),
+        **columns,
+    )
 
 
 def _read_column(folder: Path, entry: dict[str, Any], mmap: bool) -> np.ndarray:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from hhf_jax import dispatch, hamming
-from hhf_jax.arrays import AnyArray
+from hhf_jax.arrays import AnyArray, on_host
 from hhf_jax.errors import InputError
 from hhf_jax.hamming import packing
 from hhf_jax.retrieval.index_files import Contents
@@ -20,7 +20,7 @@ def packed(codes: AnyArray, contents: Contents) -> np.ndarray:
             f"These codes are from the model {maker}, and the index holds those of "
             f"{contents.model.id}. Encode with index.encoder."
         )
-    codes = np.atleast_2d(np.asarray(codes))
+    codes = np.atleast_2d(on_host(codes, "codes"))
     if codes.dtype == np.uint32:
         packing.check_spare_bits(packing.checked_words(codes, "codes"), bits)
         return codes
@@ -41,7 +41,8 @@ class Lookup:
     ) -> tuple[np.ndarray, np.ndarray]:
         """(rows, distances), each [queries, min(k, size)]."""
         codes, words = contents.codes, packed(queries, contents)
-        if rerank is not None and (np.asarray(queries).dtype.kind in "ub" or not 1 <= k <= rerank):
+        queries = on_host(queries, "queries")
+        if rerank is not None and (queries.dtype.kind in "ub" or not 1 <= k <= rerank):
             raise InputError("Re-ranking needs real-valued query codes, and at least k candidates.")
         distances, rows = map(np.array, hamming.search(words, self._placed(codes), rerank or k))
         if rerank is not None:
@@ -50,6 +51,22 @@ class Lookup:
                 order = np.argsort(-(flags * query).sum(1), kind="stable")
                 rows[number], distances[number] = rows[number, order], distances[number, order]
         return rows[:, :k], distances[:, :k]
+
+    def within(
+        self, contents: Contents, queries: AnyArray, radius: int
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """(rows, distances) of all items at most `radius` bits from each query."""
+        if radius < 0:
+            raise InputError(f"A radius is 0 or more, not {radius}.")
+        words, found = packed(queries, contents), {}
+        pending, k = np.arange(len(words)), 32
+        while len(pending):
+            rows, distances = self.nearest(contents, words[pending], k)
+            counts = (distances <= radius).sum(1)
+            for row in np.flatnonzero(counts < k):  # the others may have more
+                found[pending[row]] = rows[row, : counts[row]], distances[row, : counts[row]]
+            pending, k = pending[counts == k], 8 * k
+        return [found[query] for query in range(len(words))]
 
     def _placed(self, codes: np.ndarray) -> AnyArray:
         if dispatch.on_cpu():

@@ -2,9 +2,8 @@
 
 import io
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import anyio
 import numpy as np
@@ -16,96 +15,93 @@ from fastapi.staticfiles import StaticFiles
 from starlette.requests import ClientDisconnect
 
 from hhf_jax import dispatch
-from hhf_jax.data import images
-from hhf_jax.errors import UnreadableImageError
-from hhf_jax.retrieval.gallery import Gallery, Match
+from hhf_jax.errors import InputError, UnreadableImageError
+from hhf_jax.retrieval.answers import MAX_OFFSET, Answer, Answers
+from hhf_jax.retrieval.finder import Finder
 
 MAX_UPLOAD_BYTES = 32 << 20
-MAX_UPLOAD_PIXELS = 64_000_000
 UPLOADS_AT_ONCE = 16
-MAX_RESULTS = 200
-THUMBNAIL = 320
+MAX_RESULTS = 200  # in one answer
+THUMBNAIL, LARGEST_VIEW = 320, 2048
 
 Count = Annotated[int, Query(ge=1, le=MAX_RESULTS)]
+Offset = Annotated[int, Query(ge=0, le=MAX_OFFSET)]
+Order = Literal["similar", "code"] | None
 
 
-def create_app(gallery: Gallery, allowed_hosts: list[str] | None = None) -> FastAPI:
+def create_app(
+    finder: Finder, allowed_hosts: list[str] | None = None, usual_order: str | None = None
+) -> FastAPI:
     """`allowed_hosts` keeps other sites from reaching a loopback server through their own DNS."""
     app = FastAPI(title="hhf_jax search", docs_url=None, redoc_url=None)
     app.add_middleware(TrustedHostMiddleware, allowed_hosts=allowed_hosts)
     app.exception_handler(RequestValidationError)(_bad_parameter)
-    index = gallery.contents
+    answers = Answers(finder, usual_order)
     # Decoded pictures are large, so only as many are in memory as there are cores.
     limiter = anyio.CapacityLimiter(dispatch.cores())
     uploads = anyio.Semaphore(UPLOADS_AT_ONCE)
 
-    async def compute(work: Callable[[], Any]) -> Any:
-        return await anyio.to_thread.run_sync(work, limiter=limiter)
+    async def compute(work: Callable[..., Any], *arguments: Any) -> Any:
+        return await anyio.to_thread.run_sync(work, *arguments, limiter=limiter)
 
     def check(item: int) -> None:
-        if not 0 <= item < len(gallery):
+        if not 0 <= item < len(finder):
             raise HTTPException(
-                404, f"There is no item {item}. Ids run from 0 to {len(gallery) - 1}."
+                404, f"There is no item {item}. Ids run from 0 to {len(finder) - 1}."
             )
 
-    def results(codes: np.ndarray, k: int, own_row: int | None = None) -> dict[str, list[Match]]:
-        # Always the same k, so that no request waits for a compilation.
-        return {
-            "results": [
-                _printable(m) for m in gallery.nearest(codes, MAX_RESULTS, [own_row])[0][:k]
-            ]
-        }
-
     @app.get("/api/index")
-    def describe() -> dict[str, Any]:
-        rows = np.unique(
-            np.linspace(0, len(gallery) - 1, min(len(gallery), 24)).astype(int)
-        ).tolist()
-        sample = [_printable({"id": row, "path": gallery.name(row)}) for row in rows]
-        return {
-            "count": len(gallery),
-            "bits": index.bits,
-            "model": gallery.encoder.model_id,
-            "sample": sample,
-        }
+    def describe() -> Answer:
+        return answers.index()
 
     @app.post("/api/search")
-    async def search(request: Request, k: Count = 24) -> dict[str, Any]:
-        def work(file: io.BytesIO) -> dict[str, Any]:
-            picture = images.decode(file, "that was sent", limit=MAX_UPLOAD_PIXELS)
-            return results(gallery.encoder.encode(picture), k, gallery.row_of(file.getvalue()))
-
+    async def search(
+        request: Request, k: Count = 24, offset: Offset = 0, order: Order = None
+    ) -> Answer:
         try:
             async with uploads:
-                return await compute(partial(work, await _upload(request)))
+                return await compute(answers.upload, await _upload(request), k, offset, order)
         except UnreadableImageError as error:
             raise HTTPException(
                 400, f"{error} Send an image file as the request's body."
             ) from error
 
     @app.get("/api/items/{item}/neighbors")
-    async def neighbors(item: int, k: Count = 24) -> dict[str, Any]:
+    async def neighbors(
+        item: int, k: Count = 24, offset: Offset = 0, order: Order = None
+    ) -> Answer:
         check(item)
-        return await compute(lambda: results(index.codes[item], k, item))
+        probe = await compute(finder.probe_of, item, order or answers.order)
+        return await compute(answers.results, probe, k, offset, order) | {
+            "query": answers.item(item)
+        }
 
     @app.get("/api/items/{item}/image")
-    async def image(item: int) -> Response:
+    async def image(
+        item: int, size: Annotated[int, Query(ge=16, le=LARGEST_VIEW)] = THUMBNAIL
+    ) -> Response:
         check(item)
         try:
-            return Response(
-                await compute(lambda: _jpeg(gallery.path(item))), media_type="image/jpeg"
-            )
+            return Response(await compute(answers.jpeg, item, size), media_type="image/jpeg")
         except UnreadableImageError as error:
             raise HTTPException(404, f"The file of item {item} is gone or unreadable.") from error
 
+    @app.get("/api/duplicates")
+    def duplicates(k: Count = 24, offset: Annotated[int, Query(ge=0)] = 0) -> Answer:
+        try:
+            return answers.duplicates(k, offset)
+        except InputError as error:  # its message has the server's own paths
+            raise HTTPException(
+                409, "This index has no detail codes. Run hhf index again."
+            ) from error
+
     app.mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True))
-    results(
-        gallery.encoder.encode(np.zeros((8, 8), np.uint8)), 1
-    )  # compile before the first request
+    for _, probe in finder.probes([np.zeros((8, 8), np.uint8)]):  # compile before the first request
+        answers.results(probe, 1, 0, None)
     return app
 
 
-async def _upload(request: Request) -> io.BytesIO:
+async def _upload(request: Request) -> bytes:
     too_large = HTTPException(
         413, f"The limit is {MAX_UPLOAD_BYTES >> 20} MB. Send a smaller picture."
     )
@@ -119,21 +115,9 @@ async def _upload(request: Request) -> io.BytesIO:
             file.write(block)
     except ClientDisconnect:
         raise HTTPException(400, "The upload was cut short.") from None
-    file.seek(0)
-    return file
+    return file.getvalue()
 
 
 def _bad_parameter(_: Request, error: RequestValidationError) -> JSONResponse:
     first = error.errors()[0]
     return JSONResponse({"detail": f"{first['loc'][-1]}: {first['msg']}."}, 422)
-
-
-def _printable(match: Match) -> Match:
-    """A file name need not be valid Unicode, but JSON must be."""
-    return match | {"path": match["path"].encode(errors="replace").decode()}
-
-
-def _jpeg(path: Path) -> bytes:
-    file = io.BytesIO()
-    images.thumbnail(path, THUMBNAIL).save(file, "JPEG", quality=85)
-    return file.getvalue()

@@ -15,6 +15,8 @@ MAX_SIDE = {"PNG": MAX_TILES, "JPEG": 350, "WEBP": 88}  # tiles, within each for
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP"}
 MARK = "hhf_jax contact sheet"
 
+Tile = tuple[Path, str]  # an image file and its caption
+
 
 def check_target(path: Path) -> None:
     """Only an earlier sheet is replaced, since a slip on the command line may name a photo."""
@@ -30,8 +32,13 @@ def _is_sheet(path: Path) -> bool:
     return False
 
 
-def write(path: Path, rows: list[list[tuple[Path, str]]]) -> None:
-    """Each row is of (image file, caption)."""
+def fitting(rows: list[list[Tile]], path: Path, width: int = 8) -> list[list[Tile]]:
+    """The first of these groups that a sheet can hold, with long ones wrapped."""
+    wrapped = [row[start : start + width] for row in rows for start in range(0, len(row), width)]
+    return wrapped[: min(MAX_TILES // width, MAX_SIDE[FORMATS[path.suffix.lower()]])]
+
+
+def write(path: Path, rows: list[list[Tile]]) -> None:
     columns, width, height = max(map(len, rows)), TILE + MARGIN, TILE + CAPTION + MARGIN
     size = (columns * width + MARGIN, len(rows) * height + MARGIN)
     kind = FORMATS[path.suffix.lower()]
@@ -46,8 +53,8 @@ def write(path: Path, rows: list[list[tuple[Path, str]]]) -> None:
         for column, (file, caption) in enumerate(tiles):
             left, top = MARGIN + column * width, MARGIN + row * height
             try:
-                picture = images.decode(file, shown_at=TILE)
-                sheet.paste(ImageOps.fit(picture, (TILE, TILE)), (left, top))
+                picture = images.thumbnail(file, 2 * TILE)
+                sheet.paste(ImageOps.pad(picture, (TILE, TILE), color="#eee"), (left, top))
             except UnreadableImageError:
                 caption += " (file gone)"
             draw.text((left, top + TILE + 3), caption, "black", font_size=13)

@@ -27,7 +27,7 @@ def evaluate(path: Path, given: Mapping[str, Any], options: Options) -> dict[str
     """`given` names the data. The backbone and the number of bits come from the file."""
     if not given.get("dataset"):
         raise InputError(f"{path} does not say what it was trained on. Add --dataset.")
-    tensors = read_state_dict(path)
+    tensors = weights.without_prefix(read_state_dict(path), ["fc.weight", "fc.bias"], path)
     backbone = next((name for key, name in TELLTALES.items() if key in tensors), None)
     if backbone is None or not {"fc.weight", "fc.bias"} <= set(tensors):
         raise InputError(
@@ -45,4 +45,4 @@ def evaluate(path: Path, given: Mapping[str, Any], options: Options) -> dict[str
     config = resolve({**given, **model})
     dataset = sources.load(config)
     split = split_for(config, dataset, options)
-    return Scorer(config, dataset, split, dataset.items, "float32", options).final(variables).scores
+    return Scorer(config, dataset, split, None, "float32", options).final(variables).scores

@@ -1,6 +1,9 @@
 """States on disk, with orbax. They are plain host arrays, so they restore on any devices."""
 
 import logging
+import re
+import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +18,7 @@ from hhf_jax.system import storage
 from hhf_jax.training.step import State
 
 KEPT = 2
+PLAIN = re.compile(r"([A-Z]:\\[\w .\\-]*)|[\w ./=-]*", re.ASCII)
 
 
 def latest_step(folder: Path) -> int | None:
@@ -23,10 +27,14 @@ def latest_step(folder: Path) -> int | None:
 
 
 def save(folder: Path, state: State) -> None:
-    arrays = _named(state)
+    arrays = flatten(state)
     arrays["checksum"] = _checksum(arrays)
     folder.mkdir(exist_ok=True)
-    with _orbax() as ocp, _manager(ocp, folder, read_only=False) as manager:
+    with (
+        _orbax() as ocp,
+        _plainly_named(folder) as place,
+        _manager(ocp, place, read_only=False) as manager,
+    ):
         manager.save(int(state.step), args=ocp.args.StandardSave(unflatten(arrays)))
 
 
@@ -35,7 +43,11 @@ def read(folder: Path) -> dict[str, Any]:
     if (step := latest_step(folder)) is None:
         raise InputError(f"{folder} holds no checkpoint yet. Run the train command again.")
     try:
-        with _orbax() as ocp, _manager(ocp, folder, read_only=True) as manager:
+        with (
+            _orbax() as ocp,
+            _readable(folder, step) as place,
+            _manager(ocp, place, read_only=True) as manager,
+        ):
             arrays = flatten(manager.restore(step, args=ocp.args.StandardRestore()))
         if not np.array_equal(arrays.pop("checksum"), _checksum(arrays)):
             raise ValueError("its checksum differs")
@@ -48,21 +60,58 @@ def read(folder: Path) -> dict[str, Any]:
 
 
 def restore(folder: Path, like: State) -> State:
-    stored, wanted = flatten(read(folder)), _named(like)
+    stored, wanted = flatten(read(folder)), flatten(like)
     if {n: x.shape for n, x in stored.items()} != {n: x.shape for n, x in wanted.items()}:
         raise storage.damaged(folder, "its arrays do not fit the run's config")
     return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
 
 
-def _named(state: State) -> dict[str, np.ndarray]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="/"): np.asarray(leaf)
-        for path, leaf in jax.tree.leaves_with_path(state)
-    }
-
-
 def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
     return np.frombuffer(bytes.fromhex(storage.digest_named(arrays)), np.uint8)
+
+
+@contextmanager
+def _plainly_named(folder: Path) -> Iterator[Path]:
+    """`folder`, or a link to it if its path has characters that orbax reads as a pattern or URL."""
+    if PLAIN.fullmatch(str(folder.absolute())):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            (link := Path(scratch, "checkpoints")).symlink_to(folder.absolute(), True)
+        except OSError:  # Windows may not allow links
+            with _copied(folder, link):
+                yield link
+        else:
+            yield link
+
+
+@contextmanager
+def _copied(folder: Path, copy: Path) -> Iterator[None]:
+    """Afterwards `folder` has the steps that `copy` has."""
+    before = {path.name for path in shutil.copytree(folder, copy).iterdir()}
+    yield
+    after = {path.name for path in copy.iterdir()}
+    for name in after - before:
+        partial = shutil.copytree(copy / name, folder / f"{name}.partial", dirs_exist_ok=True)
+        partial.rename(folder / name)
+    for name in before - after:
+        shutil.rmtree(folder / name)
+
+
+@contextmanager
+def _readable(folder: Path, step: int) -> Iterator[Path]:
+    """Version 1 left a step unmerged if its path had such characters. A copy is mended here."""
+    store = Path(str(step), "default")
+    unmerged = folder / store / "ocdbt.process_0"
+    if (folder / store / "manifest.ocdbt").exists() or not unmerged.exists():
+        with _plainly_named(folder) as place:
+            yield place
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        shutil.copytree(folder / str(step), Path(scratch, str(step)))
+        shutil.copytree(unmerged, scratch / store, dirs_exist_ok=True)
+        yield Path(scratch)
 
 
 @contextmanager

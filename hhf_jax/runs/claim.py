@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.data.rules import RULES
 from hhf_jax.errors import InputError
 from hhf_jax.evaluation.scores import cutoff
-from hhf_jax.python_parts import name_of
+from hhf_jax.python_parts import is_own, name_of
 from hhf_jax.runs import checkpoints, identity
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.folder import Run
@@ -31,11 +31,11 @@ def claimed(
     """The run, its split and what it starts from, while its folder is locked."""
     parts = identity.own_parts(config, dataset)
     folder = out or identity.default_folder(config, parts)
-    split, exact = _agreed_split(config, dataset, folder, options)
+    split = _agreed_split(config, dataset, folder, options)
     origin = origin_of(config, dataset, split)
     facts = identity.facts_of(config, dataset, split, origin, parts)
     _check_classes(config, facts.num_classes)
-    run = Run(folder, config, replace(facts, encodes_in_float32=exact))
+    run = Run(folder, config, facts)
     with ExitStack() as lock:
         with processes.writer_may_refuse():
             if processes.is_writer():
@@ -60,19 +60,26 @@ def resumed(run: Run, examples: Examples) -> State | None:
     return processes.from_writer(state)
 
 
-def _agreed_split(
-    config: Config, dataset: Dataset, folder: Path, options: Options
-) -> tuple[Split, bool]:
-    """The writer's split, and whether its run encodes in float32."""
-    rows, exact = {}, True
+def rules_for(config: Config, out: Path | None) -> int:
+    """Those of the run that this one would resume, or else today's."""
+    rules = RULES
+    if any(map(is_own, (config.dataset, config.loss, config.backbone, config.weights))):
+        return rules  # nothing from Python can be a run of version 1
     with processes.writer_may_refuse():
         if processes.is_writer():
-            earlier = identity.existing_run(folder, config)
-            split = split_for(config, dataset, options, earlier)
+            earlier = identity.existing_run(out or identity.default_folder(config), config)
+            rules = earlier.facts.rules if earlier else RULES
+    return processes.json_from_writer(rules)
+
+
+def _agreed_split(config: Config, dataset: Dataset, folder: Path, options: Options) -> Split:
+    rows = {}
+    with processes.writer_may_refuse():
+        if processes.is_writer():
+            split = split_for(config, dataset, options, identity.existing_run(folder, config))
             rows = {role: part.tolist() for role, part in vars(split).items()}
-            exact = earlier is None or earlier.facts.encodes_in_float32
-    rows, exact = processes.json_from_writer([rows, exact])
-    return Split(**{role: np.array(part, np.int64) for role, part in rows.items()}), exact
+    rows = processes.json_from_writer(rows)
+    return Split(**{role: np.array(part, np.int64) for role, part in rows.items()})
 
 
 def _check_classes(config: Config, count: int) -> None:
@@ -98,12 +105,13 @@ def _announce(run: Run, split: Split) -> None:
     if config.backbone is not None:
         size = f" at {config.image_size} px" if config.image_size else ""
         model = f"{'frozen ' * config.freeze}{name_of(config.backbone)}{size}"
+    classes = f"{facts.num_classes:,} classes" if facts.num_classes else "no labels"
     fixed = config.center_rule == "learned" and config.proxy_learning_rate == 0
     loss = methods.label(name_of(config.loss)) + " to fixed centres" * fixed
     progress.note(
         f"Run:    {run.folder}\n"
         f"Data:   {len(split.train):,} train, {len(split.query):,} queries, "
-        f"{len(split.database):,} database, {facts.num_classes:,} classes\n"
+        f"{len(split.database):,} database, {classes}\n"
         f"Model:  {model}, {config.bits} bits\n"
         f"Recipe: preset {config.preset}, {loss}, beta {config.beta:g}, {facts.steps:,} steps\n"
         f"Device: {processes.describe()}"

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
 
+from hhf_jax.evaluation.scores import crowding_remark
 from hhf_jax.runs.config import Config
 from hhf_jax.runs.folder import Run
 from hhf_jax.system import processes, progress
@@ -37,6 +38,8 @@ def judge_epoch(run: Run, log: Log) -> str | None:
 
 def judge_end(run: Run, scores: dict[str, Any]) -> None:
     bias, log = scores["bit_bias"], run.log()
+    if bias <= COLLAPSED_BIAS and processes.is_writer() and (remark := crowding_remark(scores)):
+        progress.note(remark)
     varied = scores["distinct_codes"] > 1
     if bias <= COLLAPSED_BIAS or (varied and _has_spread(log)) or not processes.is_writer():
         return

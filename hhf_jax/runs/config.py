@@ -27,6 +27,7 @@ class Config(Recipe, Source):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("protocol", self.protocol, PROTOCOLS)
+        check_choice("classes", self.classes, ("top", "innermost"))
         for name, (least, most) in RANGES.items():
             check_range(name, getattr(self, name), least, most)
         if self.patience and self.loss == "dcch":

@@ -12,13 +12,13 @@ from hhf_jax.runs import collapse
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.folder import Run
 from hhf_jax.runs.loading import check_module
-from hhf_jax.runs.scoring import Scorer, network_inputs
+from hhf_jax.runs.scoring import Scorer
 from hhf_jax.runs.splits import has_the_split_of, split_for, usable_rows
 from hhf_jax.system import progress
 from hhf_jax.training.recipe import flag
 
 ABOUT_THE_DATA = (*(field.name for field in fields(Source)), "protocol", "top_n")
-FOR_ITS_OWN_DATA = ("dataset", "data_dir", "top_n", "image_size", "backbone")
+FOR_ITS_OWN_DATA = ("dataset", "data_dir", "top_n", "image_size", "backbone", "precision")
 SETTINGS = {*ABOUT_THE_DATA, *FOR_ITS_OWN_DATA}
 Data = tuple[Config, Dataset, Split]
 
@@ -32,9 +32,8 @@ def evaluate(
     if step < run.facts.steps and not run.is_finished:
         progress.warn(f"This run is unfinished: it is at step {step:,} of {run.facts.steps:,}.")
     config, dataset, split = (_any_data if other else _own_data)(run, given, options)
-    rows = [split.query, split.database]
-    inputs = network_inputs(config, dataset.items, rows, run.frozen_backbone(), options)
-    scorer = Scorer(config, dataset, split, inputs, run.precision, options)
+    precision = given.get("precision", run.precision)
+    scorer = Scorer(config, dataset, split, run.frozen_backbone(), precision, options)
     scores = scorer.final(variables).scores | run.provenance(step)
     collapse.judge_end(run, scores)
     return scores
@@ -49,7 +48,7 @@ def _own_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
     config = replace(run.config, **given)
     if sources.is_path(config.dataset) and not os.path.exists(config.dataset):
         raise InputError(f"There is no {config.dataset}. Say where the data is now with --dataset.")
-    dataset = sources.load(config)
+    dataset = sources.load(config, run.facts.rules)
     if dataset.fingerprint != run.facts.fingerprint:
         raise InputError(
             f"{config.dataset} is not the data that {run.folder} was trained on: its items or "
@@ -64,6 +63,7 @@ def _any_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
     usual = {name: getattr(Config(""), name) for name in (*ABOUT_THE_DATA, "patience")}
     config = replace(run.config, **usual | dict(given))
     dataset = sources.load(config)
+    dataset = replace(dataset, items=dataset.items.under(run.facts.rules))  # as its model decodes
     same_items = dataset.fingerprint == run.facts.fingerprint
     if same_items and not {"protocol", "split_seed"} & {*given} and has_the_split_of(run, dataset):
         split = protocols.restricted(run.split(), usable_rows(dataset, options))

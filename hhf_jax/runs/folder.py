@@ -38,7 +38,7 @@ class Facts:
     classes_digest: str | None = field(default=None, compare=False)
     split_digest: str | None = field(default=None, compare=False)  # of the data's own split
     own_parts: dict[str, float] = field(default_factory=dict, compare=False)  # fingerprints
-    encodes_in_float32: bool = field(default=False, compare=False)
+    rules: int = 1  # by which its data is read
 
     @property
     def epochs(self) -> int:
@@ -82,9 +82,12 @@ class Run:
 
     @property
     def precision(self) -> str:
-        """In which it encodes. Runs of version 1 keep that of their training, and their codes."""
-        exact = self.facts.encodes_in_float32 or not self.config.trains_backbone
-        return "float32" if exact else self.config.precision
+        """In which it encodes. What trains in bfloat16 encodes in float32, on any device alike.
+
+        Version 1 had it the other way round, and its runs keep their codes.
+        """
+        applies = self.config.trains_backbone if self.facts.rules == 1 else self.config.freeze
+        return self.config.precision if applies else "float32"
 
     def write(self, used: dict[str, Any], split: Split, frozen: Variables | None) -> None:
         """`used` holds the settings that were worked out from the data.

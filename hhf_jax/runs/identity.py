@@ -29,7 +29,7 @@ def facts_of(
     return Facts(
         fingerprint=dataset.fingerprint,
         num_classes=count,
-        zeta=losses.zeta(config.bits, count) if zeta is None else zeta,
+        zeta=losses.zeta(config.bits, max(count, 1)) if zeta is None else zeta,
         input_width=dataset.items.width,
         weights_digest=None if origin.backbone is None else digest_of(origin.backbone),
         steps=batches.steps,
@@ -38,7 +38,7 @@ def facts_of(
         classes_digest=classes_digest(dataset, split),
         split_digest=split_digest(dataset),
         own_parts=parts,
-        encodes_in_float32=True,
+        rules=dataset.items.rules,
     )
 
 

@@ -13,18 +13,23 @@ from hhf_jax.models.variables import Variables, require_fit, with_backbone, with
 from hhf_jax.python_parts import alike, is_own
 from hhf_jax.runs.folder import Run
 from hhf_jax.system import progress
+from hhf_jax.training.methods import is_label_free
 
 
-def load(run: str | os.PathLike[str], *, backbone: nn.Module | None = None) -> Encoder:
+def load(
+    run: str | os.PathLike[str], *, backbone: nn.Module | None = None, precision: str | None = None
+) -> Encoder:
     """The encoder of a run's latest checkpoint. It needs the run folder and nothing else.
 
     A run holds no code, so one that was trained with your own `backbone` needs that module again.
+    `precision="bfloat16"` makes a faster model of it, whose codes are slightly different.
     """
-    opened = Run.open(Path(run).expanduser())
+    opened = Run.open(Path(os.path.expanduser(run)))
     variables, _ = opened.trained()
     check_module(opened, variables, backbone)
     whole = with_backbone(variables, opened.frozen_backbone())
-    return Encoder(Model(_architecture(opened), whole, backbone))
+    model = Model(_architecture(opened), whole, backbone, is_label_free(opened.config.loss))
+    return Encoder(model.in_precision(precision))
 
 
 def check_module(run: Run, trained: Variables, module: nn.Module | None) -> None:
@@ -48,5 +53,5 @@ def _architecture(run: Run) -> Architecture:
     config = run.config
     return Architecture(
         config.bits, config.backbone, config.image_size, run.facts.input_width,
-        config.hidden, config.code_norm, run.precision, config.slice_width,
+        config.hidden, config.code_norm, run.precision, config.slice_width, run.facts.rules,
     )  # fmt: skip

@@ -33,7 +33,14 @@ NO_IMAGES = {"image_size": 0, "flip": False, "crop": 1.0}
 NO_BACKBONE = {"backbone": None, "freeze": True, "image_size": 0}
 # The settings that others follow from, in that order, each with those that belong to it.
 LEADING = {
-    "dataset": ("data_dir", "encoding", "file_column", "label_column", "label_separator"),
+    "dataset": (
+        "data_dir",
+        "encoding",
+        "file_column",
+        "label_column",
+        "label_separator",
+        "classes",
+    ),
     "preset": (),
     "loss": ("loss_options", "centers"),
     "backbone": ("weights",),
@@ -48,7 +55,7 @@ def resolve(given: Mapping[str, Any]) -> Config:
     given = settings.checked(given)
     asked = _absolute_paths({name: value for name, value in given.items() if name in FIELDS})
     if "config" in given:
-        asked = _over_file(asked, settings.read_file(Path(given["config"]).expanduser()))
+        asked = _over_file(asked, settings.read_file(Path(os.path.expanduser(given["config"]))))
     values = _values(asked)
     for name in sorted(given.keys() & {"alpha", "delta"}):
         if name in values["loss_options"]:

@@ -1,7 +1,7 @@
 """Scoring a network on a split of a data set, and saying exactly what was scored."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,24 +9,15 @@ import numpy as np
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Items
-from hhf_jax.data.protocols import PROTOCOLS
-from hhf_jax.encoding.features import cached_features
+from hhf_jax.data.protocols import APART, PROTOCOLS
+from hhf_jax.encoding import detail
 from hhf_jax.encoding.forward import Coder
 from hhf_jax.evaluation import scores
 from hhf_jax.evaluation.scores import Evaluation
-from hhf_jax.models.variables import Variables
+from hhf_jax.models.variables import Variables, without_backbone
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.training import devices
-
-
-def network_inputs(
-    config: Config, items: Items, rows: list[np.ndarray], frozen: Variables | None, options: Options
-) -> Items:
-    """What the part of the network that trains is given: a frozen backbone's features, or items."""
-    if not config.freeze or frozen is None:
-        return items
-    backbone, size = config.body(items.width), config.image_size
-    return cached_features(items, np.concatenate(rows), backbone, frozen, size, options.workers)
+from hhf_jax.training.methods import is_label_free
 
 
 class Scorer:
@@ -35,24 +26,47 @@ class Scorer:
         config: Config,
         dataset: Dataset,
         split: Split,
-        inputs: Items,
+        frozen: Variables | None,
         precision: str,
         options: Options,
     ) -> None:
-        self.config, self.dataset, self.split, self.options = config, dataset, split, options
-        network = config.network(inputs.width).clone(dtype=precision)
-        self.coder = Coder(network, inputs, config.image_size, options.workers)
+        """`frozen` are the backbone's variables, if it does not train."""
+        self.config, self.dataset, self.split = config, dataset, split
+        self.frozen, self.precision, self.options = frozen, precision, options
+
+    def inputs(self, *rows: np.ndarray) -> Items:
+        """What the part of the network that trains is given: frozen features, or the items."""
+        if not self.config.freeze or self.frozen is None:
+            return self.dataset.items
+        return self._features(self.frozen, rows)
+
+    def _features(self, body: Variables, rows: tuple[np.ndarray, ...]) -> Items:
+        extractor = self.config.extractor(body, self.dataset.items.width, self.precision)
+        return extractor.cached(self.dataset.items, np.concatenate(rows), self.options.workers)
 
     def final(self, variables: Variables) -> Evaluation:
-        encode = partial(self.coder, variables)
-        evaluation = scores.evaluate(encode, self.dataset, self.split, self.config.top_n)
+        """Through the cache of features, where `hhf index` then finds them."""
+        config, dataset, split = self.config, self.dataset, self.split
+        (head, body), sides = without_backbone(variables), (split.query, split.database)
+        features = self._features(body, sides) if config.trains_backbone else self.inputs(*sides)
+        network = config.network(dataset.items.width).clone(backbone=None)
+        encode = partial(Coder(network, features, 0, self.options.workers), head)
+        weight = None if dataset.items.width else detail.code_weight(is_label_free(config.loss))
+        evaluation = scores.evaluate(encode, features, dataset, split, config.top_n, weight)
         return replace(evaluation, scores=evaluation.scores | self._protocol())
+
+    @cached_property
+    def _coder(self) -> Coder:
+        split = self.split
+        inputs = self.inputs(split.train, split.validation, split.query, split.database)
+        network = self.config.network(inputs.width).clone(dtype=self.precision)
+        return Coder(network, inputs, self.config.image_size, self.options.workers)
 
     def on_the_way(self, variables: Variables, epoch: int) -> dict[str, float]:
         """Validation mAP if the run stops on it, and its own mAP every so many epochs."""
 
         def measure(split: Split, top_n: int | None) -> float:
-            encode = partial(self.coder, devices.to_host(variables))
+            encode = partial(self._coder, devices.to_host(variables))
             return scores.mean_average_precision(encode, self.dataset, split, top_n)
 
         split, every, found = self.split, self.options.eval_every, {}
@@ -68,8 +82,9 @@ class Scorer:
         seeded = f"a stratified split with seed {config.split_seed}"
         origin = dataset.split_name if dataset.split else seeded
         name = sources.short_name(config.dataset, dataset.fingerprint)
+        apart = config.protocol == "standard" and len(self.split.scored_classes)
         return {
             "dataset": name,
-            "protocol": f"{name}, {origin}, {PROTOCOLS[config.protocol]}",
+            "protocol": f"{name}, {origin}, {APART if apart else PROTOCOLS[config.protocol]}",
             "protocol_name": config.protocol,
         }

@@ -8,6 +8,7 @@ from hhf_jax.errors import InputError
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.folder import Run
 from hhf_jax.runs.identity import split_digest
+from hhf_jax.training.methods import is_label_free
 
 
 def usable_rows(dataset: Dataset, options: Options) -> np.ndarray:
@@ -22,9 +23,10 @@ def split_for(
     """An `earlier` run on this data keeps its split, though other images may now be readable."""
     usable = usable_rows(dataset, options)
     if earlier is None or earlier.facts.fingerprint != dataset.fingerprint:
-        validate = config.patience is not None
+        _check_labels(config, dataset, options)
+        how = {"validate": config.patience is not None, "label_free": is_label_free(config.loss)}
         return protocols.make_split(
-            dataset, config.protocol, config.split_seed, validate=validate, usable=usable
+            dataset, config.protocol, config.split_seed, usable=usable, **how
         )
     split = earlier.split()
     if not has_the_split_of(earlier, dataset):
@@ -36,6 +38,17 @@ def split_for(
             f"{earlier.folder} began with images that are now skipped. Choose another --out."
         )
     return protocols.restricted(split, usable)
+
+
+def _check_labels(config: Config, dataset: Dataset, options: Options) -> None:
+    if dataset.no_labels is None:
+        return
+    if not is_label_free(config.loss):
+        raise InputError(f"{dataset.no_labels} Or do without labels, with --loss itq, sdc or lsh.")
+    if config.patience or options.eval_every or config.protocol.startswith("unseen"):
+        raise InputError(
+            f"--patience, --eval-every and the unseen protocols need labels. {dataset.no_labels}"
+        )
 
 
 def has_the_split_of(run: Run, dataset: Dataset) -> bool:

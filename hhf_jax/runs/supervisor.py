@@ -41,6 +41,8 @@ def supervised(
         if not monitor.stalled():
             state = fit(state, _Supervisor(run, scorer, monitor, saver, signals))
         saver.save(state)
+        if processes.is_writer():
+            checkpoints.read(run.checkpoints)  # or a run that cannot be opened would report success
         if signals.caught:
             raise Interrupted(signals.caught)
     return state

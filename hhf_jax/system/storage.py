@@ -1,5 +1,6 @@
 """Writing files so that a kill or a full disk leaves the old ones whole, and reading them back."""
 
+import errno
 import hashlib
 import json
 import os
@@ -17,13 +18,14 @@ from hhf_jax.errors import InputError
 from hhf_jax.system import progress
 
 FORMAT_VERSION = 2  # of run folders and indexes
+NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 def cache_folder(*parts: str) -> Path:
     """Where downloads, features and compiled programs go. All of it can be deleted."""
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     root = Path(os.environ.get("HHF_CACHE") or user_cache / "hhf_jax")
-    return root.expanduser().absolute().joinpath(*parts)
+    return Path(os.path.expanduser(root)).absolute().joinpath(*parts)
 
 
 @contextmanager
@@ -106,7 +108,7 @@ def sole_writer(folder: Path) -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / ".lock", timeout=0)
     try:
-        lock.acquire()
+        _acquire(lock, 0)
     except filelock.Timeout:
         raise InputError(
             f"Another process is writing to {folder}. Wait for it, or choose another --out."
@@ -125,12 +127,26 @@ def waiting_for(path: Path, activity: str) -> Iterator[None]:
     path.parent.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(path)
     try:
-        held = lock.acquire(timeout=2)
+        _acquire(lock, 2)
     except filelock.Timeout:
         progress.note(f"Waiting for another process that {activity}.")
-        held = lock.acquire()
-    with held:
+        _acquire(lock, -1)
+    try:
         yield
+    finally:
+        lock.release()
+
+
+def _acquire(lock: filelock.BaseFileLock, seconds: float) -> None:
+    """Some network shares have no locks. Work goes on there without."""
+    try:
+        lock.acquire(timeout=seconds)
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in NO_LOCKS:
+            raise
+        progress.warn_once(
+            f"{Path(lock.lock_file).parent} cannot be locked. Let no other process write to it."
+        )
 
 
 def require_vacant(folder: Path, kind: str, ours: re.Pattern[str] | None = None) -> None:

@@ -21,6 +21,7 @@ class Feed:
         self.items, self.labels, self.workers = examples.items, examples.labels, examples.workers
         self.schedule, self.image_size = recipe.batches(examples.rows), recipe.image_size
         self.augmentation = Augmentation(recipe.flip, recipe.crop)
+        self.label_free = recipe.method.label_free
 
     @property
     def steps_per_call(self) -> int:
@@ -47,6 +48,5 @@ class Feed:
         where = devices.local_share(plan.where[full], padding=False)
         inputs = self.items.read(rows.ravel(), self.image_size)
         self.augmentation.apply(inputs, seeds.ravel())
-        return Batch(
-            inputs.reshape(*rows.shape, *inputs.shape[1:]), self.labels[rows], where, seeds
-        ), count
+        inputs = inputs.reshape(*rows.shape, *inputs.shape[1:])
+        return Batch(inputs, inputs if self.label_free else self.labels[rows], where, seeds), count

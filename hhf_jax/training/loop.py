@@ -8,9 +8,6 @@ import numpy as np
 
 from hhf_jax import optim
 from hhf_jax.arrays import AnyArray
-from hhf_jax.data.items import Embeddings
-from hhf_jax.encoding.forward import Coder
-from hhf_jax.models.network import Network
 from hhf_jax.models.variables import Variables, with_backbone, without_backbone
 from hhf_jax.system import progress
 from hhf_jax.training import centers, devices
@@ -22,7 +19,7 @@ from hhf_jax.training.recipe import Recipe
 from hhf_jax.training.revision import reviser
 from hhf_jax.training.step import State, Step, Totals
 
-REFIT_SAMPLE = 200_000  # items, whose features are held in memory
+REFIT_SAMPLE = 200_000  # items
 
 
 class Watcher(Protocol):
@@ -82,10 +79,10 @@ def _head_refitted(recipe: Recipe, examples: Examples, state: State) -> State:
     """To the finished backbone's features of plain images, which training itself never shows it."""
     head, body = without_backbone(state.variables)
     rows = np.sort(np.random.default_rng(recipe.seed).permutation(examples.rows)[:REFIT_SAMPLE])
-    network = Network(None, recipe.body(examples.items.width))
-    coder = Coder(network, examples.items, recipe.image_size, examples.workers)
-    items, labels = Embeddings(coder(with_backbone({}, body), rows)), examples.labels[rows]
-    features = replace(examples, items=items, labels=labels, rows=np.arange(len(rows)))
+    items = recipe.extractor(body, examples.items.width).cached(
+        examples.items, rows, examples.workers
+    )
+    features = replace(examples, items=items, rows=rows)
     before = optim.get_proxies(state.opt_state) if recipe.method.has_proxies else None
     head, proxies = fit_head(recipe, features, head, before)
     state = state._replace(**with_backbone(head, body))

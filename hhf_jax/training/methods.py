@@ -34,6 +34,7 @@ class Method:
     largest_batch: int = 16_384
     most_classes: int | None = None
     after_abstract: bool = False  # only its paper's abstract was there to follow
+    label_free: bool = False  # it is given frozen features where the others get labels
 
     @cached_property
     def function(self) -> Callable[..., Any]:
@@ -83,7 +84,7 @@ class Projection:
 
     fit: str  # a name in `training.projections`
     settings: Mapping[str, Any] = field(default_factory=dict)
-    views, has_proxies, after_abstract = 1, False, False
+    views, has_proxies, after_abstract, label_free = 1, False, False, True
 
     @property
     def options(self) -> dict[str, float | None]:
@@ -94,6 +95,7 @@ OWN_QUANTIZATION = {"beta": 0.0}
 FIXED_CENTERS = {**OWN_QUANTIZATION, "proxy_learning_rate": 0.0}
 MOVING_CENTERS = {**OWN_QUANTIZATION, "proxy_learning_rate": 0.01}
 LINEAR = {**OWN_QUANTIZATION, "hidden": (), "code_norm": False, "epochs": 0, "min_steps": 0}
+SDC_HEAD = {"hidden": (), "dropout": 0.0, "code_norm": True}
 CCA: dict[str, Any] = {"largest_batch": 4096, "after_abstract": True}
 CCA_SETTINGS = {**OWN_QUANTIZATION, "batch_size": 512}
 
@@ -132,6 +134,7 @@ METHODS: dict[str, Method | Projection] = {
         most_classes=4096,
         **CCA,
     ),
+    "sdc": Method("sdc_loss", {**OWN_QUANTIZATION, **SDC_HEAD}, label_free=True),
     "lsh": Projection("lsh", LINEAR),
     "itq": Projection("itq", LINEAR),
 }
@@ -150,6 +153,10 @@ def find(loss: str | Callable[..., Any]) -> Method | Projection:
             f"a file. Pass it again from Python, as in hhf_jax.train(..., loss={name})."
         )
     return METHODS[loss]
+
+
+def is_label_free(loss: object) -> bool:
+    return isinstance(loss, str) and loss in METHODS and METHODS[loss].label_free
 
 
 def label(loss: str) -> str:

@@ -10,9 +10,12 @@ import numpy as np
 
 from hhf_jax.codes.bounds import MAX_BITS, zeta
 from hhf_jax.data.batches import Schedule
+from hhf_jax.encoding.features import Extractor
+from hhf_jax.encoding.model import PRECISIONS
 from hhf_jax.errors import InputError
 from hhf_jax.models.backbones import BACKBONES, Backbone, own
 from hhf_jax.models.network import Head, Network
+from hhf_jax.models.variables import Variables
 from hhf_jax.python_parts import is_own, name_of
 from hhf_jax.training import methods
 from hhf_jax.training.methods import METHODS, Method, Projection
@@ -22,7 +25,7 @@ MAX_WIDTH = 16_384
 CHOICES: dict[str, Collection[str | None]] = {
     "optimizer": ("sgd", "adamw"),
     "schedule": ("step", "cosine", "warmup-cosine"),
-    "precision": ("float32", "bfloat16"),
+    "precision": PRECISIONS,
     "proxy_init": ("random", "codebook", "semantic", "hadamard", "cnnh"),
     "centers": methods.CENTERS,
     "statistics": ("batch", "stored", "rebased"),
@@ -117,6 +120,8 @@ class Recipe:
                     "--epochs or --hidden."
                 )
             return
+        if method.label_free and self.trains_backbone:
+            raise InputError(f"{loss} learns from frozen features. Use --freeze or --preset tuned.")
         least = 3 if method.largest_batch < MAX_BATCH else 2
         check_range("batch_size", self.batch_size, least, method.largest_batch)
         if method.ends_with_itq and (self.code_norm or self.slice_width):
@@ -156,6 +161,11 @@ class Recipe:
     def body(self, input_width: int | None = None) -> Backbone:
         size = self.image_size
         return own.find(self.backbone, (input_width,) if input_width else (size, size, 3))
+
+    def extractor(
+        self, variables: Variables, input_width: int | None, precision: str = "float32"
+    ) -> Extractor:
+        return Extractor(self.body(input_width), variables, self.image_size, precision)
 
     def network(self, input_width: int | None = None) -> Network:
         """The part that trains, which leaves out a frozen backbone."""

@@ -8,7 +8,6 @@ import numpy as np
 from hhf_jax.arrays import AnyArray
 from hhf_jax.codes import assignment
 from hhf_jax.data.items import Items
-from hhf_jax.encoding.features import cached_features
 from hhf_jax.models.variables import (
     Variables,
     flatten,
@@ -91,8 +90,9 @@ def _proxies(recipe: Recipe, examples: Examples, origin: Origin) -> AnyArray:
 
 
 def _features(recipe: Recipe, examples: Examples, body: Variables, rows: np.ndarray) -> Items:
-    items, backbone = examples.items, recipe.body(examples.items.width)
-    return cached_features(items, rows, backbone, body, recipe.image_size, examples.workers)
+    return recipe.extractor(body, examples.items.width).cached(
+        examples.items, rows, examples.workers
+    )
 
 
 def _class_means(recipe: Recipe, examples: Examples, body: Variables | None) -> np.ndarray | None:

@@ -13,7 +13,9 @@ from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("strict_shapes")
 GOLDEN = json.loads((Path(__file__).parents[1] / "golden" / "losses.json").read_text())
-NAMES = [n[:-5] for n in losses.__all__ if n.endswith("_loss") and n != "quantization_loss"]
+NAMES = [
+    n[:-5] for n in losses.__all__ if n.endswith("_loss") and n[:-5] not in ("quantization", "sdc")
+]
 ZETA = 0.25
 VECTORS = {"proxies", "centers"}
 
@@ -181,3 +183,17 @@ def test_narrow_labels_work_with_more_classes_than_they_can_count():
     codes, proxies = (np.random.default_rng(0).normal(size=(n, 16)) for n in (3, 300))
     labels, loss = np.array([0, 43, 255]), jax.jit(losses.hhf_proxy_anchor_loss)
     assert loss(codes, labels.astype(np.uint8), proxies) == loss(codes, labels, proxies)
+
+
+@pytest.mark.device
+def test_sdc_matches_its_oracle_and_masking_equals_deleting():
+    codes, features = (np.random.default_rng(n).normal(size=(15, n)) for n in (8, 20))
+    assert losses.sdc_loss(codes, features) == pytest.approx(oracles.sdc(codes, features), 1e-4)
+    masked, real = jax.jit(jax.value_and_grad(losses.sdc_loss)), np.arange(15) % 4 > 0
+    holed = (np.where(real[:, None], x, np.nan) for x in (codes, features))
+    value, gradient = masked(*holed, where=real)
+    assert value == pytest.approx(oracles.sdc(codes[real], features[real]), 1e-4)
+    assert gradient[real].all()
+    assert not gradient[~real].any()
+    for where in (real, np.arange(15) < 1, np.zeros(15, bool)):
+        assert np.isfinite(masked(0 * codes, 0 * features, where=where)[1]).all()

@@ -55,8 +55,7 @@ def test_split_folders_are_recognised(tmp_path, parts, sizes):
 
 def test_a_folder_without_classes_says_what_to_do(tmp_path):
     samples.picture("red").save(tmp_path / "a.png")
-    with pytest.raises(InputError, match="folder of its own"):
-        load(tmp_path)
+    assert "folder of its own" in load(tmp_path).no_labels
 
 
 @pytest.mark.parametrize(
@@ -88,8 +87,8 @@ def test_embeddings_may_come_split(tmp_path):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"arr_0": np.eye(2)}, "It needs `embeddings`"),
-        ({"x_test": np.eye(2)}, "needs both"),
+        ({"arr_0": np.eye(2), "arr_1": [0, 1]}, "It needs `embeddings`"),
+        ({"x_train": np.eye(2), "y_train": [0, 1], "x_test": np.eye(2)}, "needs both"),
         ({"x": np.zeros((2, 2), "V2"), "y": [0, 1]}, "float32"),
         ({"x": np.eye(2), "y": [0]}, "one row for each"),
         ({"x": [[1], [np.nan]], "y": [0, 1]}, "rows 1 hold NaN"),
@@ -106,8 +105,7 @@ def test_bad_embeddings_are_explained(tmp_path, arrays, message):
 
 def test_flat_train_and_test_folders_are_never_taken_for_classes(tmp_path):
     rows = samples.photos(tmp_path, 2, names=("train", "test"))
-    with pytest.raises(InputError, match="no class folders"):
-        load(tmp_path)
+    assert "no class folders" in load(tmp_path).no_labels
     (tmp_path / "labels.csv").write_text("".join(f"{path},c{path[-5]}\n" for path, _ in rows))
     assert load(tmp_path).class_names == ["c0", "c1"]
 

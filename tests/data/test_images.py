@@ -1,11 +1,19 @@
+import contextlib
+import functools
 import io
+import struct
 
 import numpy as np
+import pillow_heif
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from PIL import Image
 
 from hhf_jax import InputError
 from hhf_jax.data import images
+from hhf_jax.system import progress
+from tests import samples
 
 GREYS = np.kron([[40, 90], [160, 220]], np.ones((16, 16))).astype(np.uint8)
 PLAIN = Image.fromarray(GREYS).convert("RGB")
@@ -23,6 +31,18 @@ def turned():
     return saved(PLAIN.rotate(90), "JPEG", exif=exif, quality=100)
 
 
+def heic(image):
+    file = io.BytesIO()
+    pillow_heif.from_pillow(image).save(file, quality=-1)
+    return file
+
+
+def spliced(file, place, content):
+    return io.BytesIO(file.getvalue()[:place] + content + file.getvalue()[place:])
+
+
+TAGS = struct.pack("<IHHHIIHHI4sI", 8, 2, 274, 3, 1, 6, 282, 2, 3, b"72", 0)  # a resolution as text
+ODD_EXIF = b"Exif\0\0II*\0" + TAGS
 VARIANTS = {
     "grey": lambda: saved(PLAIN.convert("L"), "JPEG", quality=100),
     "cmyk": lambda: saved(PLAIN.convert("CMYK"), "JPEG", quality=100),
@@ -34,6 +54,14 @@ VARIANTS = {
     "webp": lambda: saved(PLAIN, "WEBP", lossless=True),
     "bmp": lambda: saved(PLAIN, "BMP"),
     "exif": turned,
+    "jpeg 2000": lambda: saved(PLAIN, "JPEG2000"),
+    "heic": lambda: heic(PLAIN),
+    "a tag of the wrong type": lambda: saved(PLAIN.rotate(90), "JPEG", exif=ODD_EXIF, quality=100),
+    "blank exif": lambda: saved(PLAIN, "JPEG", exif=b"Exif\0\0" + bytes(40), quality=100),
+    "a cut colour profile": lambda: spliced(turned(), 2, b"\xff\xe2\x00\x0eICC_PROFILE\0"),
+    "png text with a bad checksum": lambda: spliced(
+        saved(PLAIN, "PNG"), 33, b"\0\0\0\x02tEXta\0junk"
+    ),
 }
 
 
@@ -67,3 +95,43 @@ def test_a_jpeg_that_is_cut_short_reads_as_far_as_it_goes(capsys):
 def test_too_many_pixels_are_refused():
     with pytest.raises(InputError, match="limit of 178,956,970 pixels"):
         images.read(saved(Image.new("1", (14_000, 14_000)), "PNG"), 8)
+
+
+def test_a_200_megapixel_jpeg_is_read_under_either_rules():
+    file = saved(Image.new("L", (16320, 12240), 128), "JPEG")
+    assert [images.read(file, 8, rules=rules).mean() for rules in (1, 2)] == [128, 128]
+
+
+def test_a_large_jpeg_is_decoded_smaller_but_not_for_a_model_of_version_1():
+    file = saved(samples.picture("red").resize((1600, 1200)), "JPEG")
+    exact = np.array(Image.open(file).resize((64, 64), Image.Resampling.BILINEAR), int)
+    np.testing.assert_array_equal(images.read(file, 64, rules=1), exact)
+    assert 0 < np.abs(images.read(file, 64) - exact).mean() < 1
+
+
+@pytest.mark.parametrize(
+    ("dtype", "black", "white"),
+    [("u2", 0, 1023), ("u2", 0, 4095), ("u2", 30_000, 31_000), ("f4", 0, 1.01), ("i4", -900, 900)],
+)
+def test_deep_greys_that_use_part_of_their_range_keep_their_contrast(capsys, dtype, black, white):
+    progress.warn_once.cache_clear()
+    ramp = np.linspace(0, 1, 64).reshape(8, 8)
+    file = saved(Image.fromarray((black + ramp * (white - black)).astype(dtype)), "TIFF")
+    np.testing.assert_allclose(images.read(file, 8)[..., 0], 255 * ramp, atol=1)
+    assert "stretched" in capsys.readouterr().err
+    assert images.read(file, 8, rules=1).std() < 8
+    assert "nearly flat" in capsys.readouterr().err
+
+
+@settings(max_examples=150)
+@given(st.data(), st.sampled_from(["exif", "heic", "palette", "16-bit tiff"]))
+@pytest.mark.filterwarnings("ignore")
+def test_a_mangled_image_gives_pixels_or_a_clear_error(data, variant):
+    content = data.draw(samples.mutations(sample(variant)))
+    with contextlib.suppress(InputError):
+        assert images.read(io.BytesIO(content), 8, limit=10**6).shape == (8, 8, 3)
+
+
+@functools.cache
+def sample(variant):
+    return VARIANTS[variant]().getvalue()

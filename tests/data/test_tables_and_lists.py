@@ -60,6 +60,8 @@ TABLES_SAVED_AS = SAVED_AS | {
     "no suffixes": lambda t: t.replace(".png", ""),
     "commas": lambda t: t.replace("sea|été", '"sea, été"').replace(",1", ",TRUE"),
     "spaces": lambda t: t.replace("|", " ").replace(",1", ",1.0"),
+    "a row a label": lambda t: t.replace("sea|été", "sea\nsub/b 2.png,été"),
+    "signs": lambda t: t.replace(",0", ",-1"),
     "lists": lambda t: t.replace("sea|été", "\"['sea', 'été']\""),
 }
 
@@ -110,7 +112,6 @@ def test_class_numbers_and_someone_else_s_paths(load, capsys):
         ("t.csv", "file,label\n", "no rows"),
         ("t.csv", JOINED + "x.png,sea,more\n", "line 6: 3 cells"),
         ("t.csv", JOINED + 'x.png,"sea\n', "quotes"),
-        ("t.csv", JOINED + "a.png,été\n", "line 6: a.png is on line 2 too"),
         ("t.csv", COLUMNS.replace("d.png,0", "d.png,2"), "line 5: '2' in the column 'été'"),
         ("t.csv", "file,kind,owner\na.png,p,q\n", "--label-column"),
         ("t.csv", "file,label,split\na.png,x,later\n", "line 2: the split 'later'"),
@@ -152,3 +153,23 @@ def test_a_second_column_of_files_is_pointed_out_and_can_be_chosen(load, capsys)
     assert "--file-column" not in capsys.readouterr().err
     with pytest.raises(InputError, match=r"no column 'picture'.*photo"):
         load(table, file_column="picture")
+
+
+@pytest.mark.parametrize("mark", [" ", ", ", ",", ";", "\t"])
+def test_a_list_with_two_class_numbers_asks_which(load, mark):
+    content = f"a.png{mark}7{mark}2\nd.png{mark}30{mark}2\n"
+    with pytest.raises(InputError, match="--label-column"):
+        load(content, "all.txt")
+    assert load(content, "all.txt", label_column="2") == {"a.png": ["7"], "d.png": ["30"]}
+
+
+def test_a_list_may_have_signs_and_two_title_lines(load):
+    found = load("2\nSmiling Young\na.png  1 -1\nd.png -1  1\n", "all.txt")
+    assert found == {"a.png": ["0"], "d.png": ["1"]}
+
+
+def test_a_class_written_as_1_and_as_1_point_0_is_one_but_not_for_an_earlier_run(load, tmp_path):
+    assert load("file,label\na.png,1\nd.png,1.0\né.png,2.0\n")["d.png"] == ["1"]
+    assert load.dataset.class_names == ["1", "2.0"]
+    earlier = sources.load(Source(str(tmp_path / "labels.csv")), rules=1)
+    assert earlier.class_names == ["1", "1.0", "2.0"]

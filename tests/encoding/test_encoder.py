@@ -1,4 +1,7 @@
+import io
+import os
 import pickle
+import subprocess
 
 import jax
 import numpy as np
@@ -56,9 +59,13 @@ def test_encoders_codes_and_indexes_pickle(encoder):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_an_accelerator_encodes_with_full_float32_products(encoder, platform):
-    forward = jax.jit(model_of(encoder).forward._apply).trace(encoder.variables, PIXELS)
-    lines = forward.lower(lowering_platforms=(platform,)).as_text().splitlines()
+def test_an_accelerator_encodes_with_full_float32_products(platform, monkeypatch):
+    monkeypatch.setattr("hhf_jax.encoding.programs.kept", lambda name, apply: apply)
+    model = model_of(hhf_jax.load(V1 / "run"))
+    features, lines = model.extractor.forward(PIXELS), []
+    for half, inputs in ((model.extractor.forward, PIXELS), (model.head, features)):
+        traced = jax.jit(half._apply).trace(half._copies[0], inputs)
+        lines += traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
     products = [x for x in lines if "stablehlo.convolution" in x or "stablehlo.dot_general" in x]
     assert len(products) == 3
     assert all(line.count("HIGHEST") == 2 for line in products)
@@ -81,3 +88,38 @@ def test_this_accelerator_gives_the_cpu_s_codes():
     )
     on_cpu = apply(*jax.device_put(inputs, jax.devices("cpu")[0]))
     np.testing.assert_allclose(apply(*inputs), on_cpu, atol=2e-5)
+
+
+def test_open_files_and_bytes_give_the_code_of_the_path(encoder):
+    path = next(V1.glob("photos/red/*"))
+    expected = encoder.encode(path)
+    with path.open("rb") as file:
+        for given in (file, [file], path.read_bytes(), io.BytesIO(path.read_bytes())):
+            np.testing.assert_array_equal(encoder.encode(given), expected)
+    for given, advice in [
+        (file, "a file that is open"),
+        (io.StringIO("a"), 'mode "rb"'),
+        (b"text", "not a JPEG"),
+        (None, "is no picture"),
+        ({"image": path}, "is no picture"),
+        (np.zeros((3, 8, 8), np.float32), "channels last.*0 to 255"),
+    ]:
+        with pytest.raises(InputError, match=advice):
+            encoder.encode(given)
+
+
+def test_a_kept_trace_serves_without_flax_and_a_damaged_one_is_made_anew(tmp_path):
+    code = (
+        "import sys; from hhf_jax import cli; cli.main(sys.argv[1:]); print('flax' in sys.modules)"
+    )
+    search = ["search", V1 / "index", next(V1.glob("photos/red/*"))]
+
+    def run():
+        options = {"stdout": subprocess.PIPE, "env": os.environ | {"HHF_CACHE": str(tmp_path)}}
+        with samples.spawn("-c", code, *search, **options) as process:
+            return process.stdout.read().rsplit("\n", 2)[:2]
+
+    (results, first), second = run(), run()
+    assert (first, second) == ("True", [results, "False"])
+    samples.flip_a_byte(next(tmp_path.glob("compiled/traced-*")))
+    assert run() == [results, "True"]

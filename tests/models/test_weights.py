@@ -1,7 +1,9 @@
+import argparse
 import contextlib
 import dataclasses
 import hashlib
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,3 +86,44 @@ def test_a_download_is_checked_kept_and_explained_when_it_fails(tmp_path, monkey
     kept.unlink()
     with pytest.raises(InputError, match=f"{url}w.pth.*put it at {kept}.*--preset cpu"):
         weights.imagenet_file("resnet18")
+
+
+class Settings(dict):
+    """Any class of a trainer's own. Unpickling it for real would fail the test."""
+
+    def __setstate__(self, _):
+        raise AssertionError
+
+
+@pytest.mark.parametrize(
+    "prefix", ["", "model.", "backbone.", "_orig_mod.", "net._orig_mod.encoder."]
+)
+def test_weights_load_under_any_prefix_beside_harmless_objects(tmp_path, prefix):
+    tensors, own = seeded_state_dict("resnet18"), Settings(depth=18)
+    own.name = Path("runs")
+    state = {prefix + name: np.atleast_1d(x).astype("f4") for name, x in tensors.items()}
+    state |= (
+        {"loss.proxies": np.ones((2, 2), "f4")} if "." in prefix.replace("_orig_mod.", "") else {}
+    )
+    extras = {"args": argparse.Namespace(lr=0.1), "best": np.float64(1), "own": own, "seen": {1}}
+    optimizer = {"state": {0: {"momentum": np.ones((3, 3), "f4")}}}
+    samples.save_pth(tmp_path / "w.ckpt", {"state_dict": state, "optimizer": optimizer, **extras})
+    found = weights.load_backbone("resnet18", str(tmp_path / "w.ckpt"))
+    np.testing.assert_array_equal(found["params"]["bn1"]["bias"], tensors["bn1.bias"])
+
+
+def test_of_two_networks_in_one_file_the_first_is_read_with_a_warning(tmp_path, capsys):
+    nets = {"student": TENSORS, "teacher": {name: -x for name, x in TENSORS.items()}}
+    tensors = read_state_dict(samples.save_pth(tmp_path / "w.pth", nets))
+    np.testing.assert_equal(weights.without_prefix(tensors, TENSORS, "w.pth"), TENSORS)
+    assert "student., teacher." in capsys.readouterr().err
+
+
+def test_a_call_of_any_other_function_does_nothing(tmp_path):
+    class Touch:
+        def __reduce__(self):
+            return np.save, (str(tmp_path / "ran.npy"), 1)
+
+    path = samples.save_pth(tmp_path / "w.pth", {"model": TENSORS, "trap": Touch()})
+    np.testing.assert_equal(read_state_dict(path), TENSORS)
+    assert not (tmp_path / "ran.npy").exists()

@@ -31,3 +31,16 @@ def test_runs_compare_without_their_data_and_plots_are_saved(tmp_path, photo_run
     assert str(tmp_path) not in page
     assert "_vectors" in (tmp_path / "both_plots" / "precision_recall.svg").read_text()
     assert (tmp_path / "both_plots" / "tsne_2.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_report_fits_a_phone_and_explains_its_scores(photo_run, browser_page):
+    browser_page.set_viewport_size({"width": 360, "height": 740})
+    browser_page.goto((photo_run[0] / "report.html").as_uri())
+    overflowing = (
+        "[...document.querySelectorAll('html, div')].filter(x => x.scrollWidth > 360).length"
+    )
+    assert browser_page.evaluate(overflowing) == 0
+    text = browser_page.inner_text("body")
+    assert "Neighbours kept in a search" in text
+    assert "about one code a class" in text
+    assert browser_page.locator(".classes li").count() == 4

@@ -76,17 +76,19 @@ def test_search_works_after_index_and_images_move_together(tmp_path, photo_run, 
     )
 
 
-@pytest.mark.parametrize(("renames", "kept"), [(1, "the old"), (3, "the old"), (5, "more")])
+@pytest.mark.parametrize(("renames", "kept"), [(2, "the old"), (6, "more")])
 def test_a_kill_in_mid_write_loses_nothing(tmp_path, photo_run, photos, renames, kept):
     command = ("index", photo_run[0], photos, "--out", tmp_path / "index")
     hhf(*command)
-    samples.photos(photos / "later", 70)
+    for number in range(280):
+        samples.picture("red", 1000 + number).save(photos / f"later{number}.png")
     with samples.spawn("-c", DYING, renames, *command) as process:
         assert process.wait(200) == -9
     count = len(hhf_jax.Index.open(tmp_path / "index"))
-    assert count == {"the old": 24, "more": 24 + 256}[kept]
+    assert count in {"the old": [24], "more": range(25, 304)}[kept]
     assert f"holds 304 images: {304 - count} encoded" in hhf(*command).out
-    assert len([path for path in (tmp_path / "index").iterdir() if path.name != ".lock"]) == 5
+    assert len([path for path in (tmp_path / "index").iterdir() if path.name != ".lock"]) == 7
+    assert hhf_jax.Gallery(tmp_path / "index").search(photos / "later3.png")[0][0][1:3] == (0, 0)
 
 
 def test_a_stop_keeps_the_old_codes_of_changed_images(tmp_path, photo_run, photos, monkeypatch):

@@ -113,7 +113,7 @@ def test_faiss_finds_our_distances_in_exported_codes(bits):
 def test_damage_to_any_file_and_a_newer_format_are_reported(tmp_path, photo_run):
     samples.hhf("index", *photo_run, "--out", tmp_path / "index")
     names = [path.name for path in (tmp_path / "index").glob("[!.]*")]
-    assert len(names) == 5
+    assert len(names) == 7
     for name in names:
         for harm in (samples.flip_a_byte, lambda path: os.truncate(path, 20)):
             harm(shutil.copytree(tmp_path / "index", tmp_path / "copy", dirs_exist_ok=True) / name)

@@ -72,11 +72,11 @@ def test_an_oversized_upload_is_refused_before_it_is_sent(server):
 def test_the_page_uploads_shows_results_and_clicks_through(server, browser_page):
     page = browser_page
     page.goto(server.url)
-    expect(page.locator("#about")).to_have_text("25 pictures, 12 bits each")
+    expect(page.locator("#about")).to_have_text("25 pictures, 12 + 448 bits each")
     page.set_input_files("#file", server.photos / "red" / "0.png")
     expect(page.locator("#status")).to_have_text("Nearest to 0.png")
     expect(page.locator(".name").first).to_have_text(NAME)
-    expect(page.locator(".distance").first).to_have_text("distance 0")
+    expect(page.locator(".distance").first).to_have_text("distance 0, detail 0")
     last = page.locator(".name").last.inner_text()
     page.locator("#results a").last.click()
     expect(page.locator("#status")).to_contain_text("Nearest to item")
@@ -87,3 +87,48 @@ def test_the_page_uploads_shows_results_and_clicks_through(server, browser_page)
     assert all(server.url in url or url.startswith("data:") for url in page.requests)
     page.set_input_files("#file", {"name": "a.png", "mimeType": "image/png", "buffer": b"text"})
     expect(page.locator("#status")).to_contain_text("Cannot read the image")
+
+
+def test_pages_of_results_join_up_and_the_code_s_order_is_still_offered(server):
+    def ask(query):
+        return server.client.get(f"/api/items/3/neighbors?{query}").json()
+
+    whole, first, second = ask("k=25"), ask("k=10"), ask("k=15&offset=10")
+    assert first["results"] + second["results"] == whole["results"]
+    assert (first["more"], second["more"]) == (True, False)
+    by_code = [(match["distance"], match["id"]) for match in ask("k=25&order=code")["results"]]
+    assert by_code[1:] == sorted(by_code[1:])
+    assert [row for _, row in by_code] != [match["id"] for match in whole["results"]]
+
+
+def test_more_results_the_larger_view_back_and_duplicates_on_a_phone(server, browser_page):
+    page, cards = browser_page, browser_page.locator("#results li")
+    page.set_viewport_size({"width": 320, "height": 640})
+    page.goto(server.url)
+    page.set_input_files("#file", server.photos / "red" / "1.png")
+    expect(page.locator("#status")).to_have_text("Nearest to 1.png")
+    expect(cards).to_have_count(24)
+    assert cards.nth(0).bounding_box()["y"] == cards.nth(1).bounding_box()["y"]
+    assert page.evaluate("document.documentElement.scrollWidth") == 320
+    page.click("#more")
+    expect(cards).to_have_count(25)
+    expect(page.locator("#more")).to_be_hidden()
+
+    cards.last.locator("a").click()
+    expect(page.locator("#status")).to_contain_text("Nearest to item")
+    page.go_back()
+    expect(page.locator("#status")).to_have_text("Nearest to 1.png")
+    expect(cards).to_have_count(25)
+    assert page.evaluate("scrollY") > 640
+
+    cards.first.locator(".enlarge").click()
+    expect(page.locator("#view span")).to_have_text("red/1.png")
+    expect(page.locator("#view img")).to_have_js_property("naturalWidth", 16)
+    page.go_back()
+    expect(page.locator("#view")).to_be_hidden()
+    expect(page.locator("#status")).to_have_text("Nearest to 1.png")
+
+    page.click("nav a")
+    expect(page.locator("#status")).to_contain_text("of near-copies")
+    expect(page.locator("#groups ol", has_text=NAME)).to_contain_text("red/0.png")
+    assert page.errors == []

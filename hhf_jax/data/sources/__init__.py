@@ -2,8 +2,10 @@
 
 import os
 import pkgutil
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
+from hhf_jax.data.rules import RULES
 from hhf_jax.errors import InputError
 from hhf_jax.python_parts import PREFIX, is_own
 
@@ -11,10 +13,13 @@ if TYPE_CHECKING:
     from hhf_jax.data.dataset import Dataset, Source
 
 NAMED = ("digits", "cifar10", "cifar10-mini", "cifar100", "imagenet100", "coco")  # in `named`
+EMBEDDING_FILES = (".npz", ".npy", ".mat", ".parquet", ".pq")
 IMAGE_ARRAYS, EMBEDDING_ARRAYS = PREFIX + "images", PREFIX + "embeddings"  # as a run stores them
 
 
-def load(source: "Source") -> "Dataset":
+def load(source: "Source", rules: int = RULES) -> "Dataset":
+    from hhf_jax.data.dataset import Request, Source
+
     name = source.dataset
     if not isinstance(name, str):
         return name
@@ -25,7 +30,18 @@ def load(source: "Source") -> "Dataset":
         )
     reader = "recognition:read_path" if is_path(name) else "tfds:read_tfds"
     reader = f"named:{name.replace('-', '_')}" if name in NAMED else reader
-    return pkgutil.resolve_name(f"{__name__}.{reader}")(source)
+    request = Request(**{f.name: getattr(source, f.name) for f in fields(Source)}, rules=rules)
+    dataset = pkgutil.resolve_name(f"{__name__}.{reader}")(request)
+    return replace(dataset, items=dataset.items.under(rules))
+
+
+def needs_download(source: "Source") -> bool:
+    from hhf_jax.data.sources import cifar, tfds
+
+    if source.dataset.startswith("tfds:"):
+        return tfds.find_prepared(source.dataset.removeprefix("tfds:"), source.data_dir) is None
+    name = source.dataset.removesuffix("-mini")
+    return name in cifar.EDITIONS and not cifar.is_at_hand(name, source)
 
 
 def is_path(dataset: Any) -> bool:
@@ -34,7 +50,7 @@ def is_path(dataset: Any) -> bool:
 
 def is_embeddings(dataset: Any) -> bool:
     if isinstance(dataset, str):
-        return dataset == EMBEDDING_ARRAYS or dataset.lower().endswith(".npz")
+        return dataset == EMBEDDING_ARRAYS or dataset.lower().endswith(EMBEDDING_FILES)
     return dataset.items.width is not None
 
 

@@ -45,6 +45,11 @@ EDITIONS = {
 }  # fmt: skip
 
 
+def is_at_hand(name: str, source: Source) -> bool:
+    folder = Path(source.data_dir or storage.cache_folder("data"))
+    return bool(_find(folder, EDITIONS[name]) or tfds.find_prepared(name, source.data_dir))
+
+
 def read_cifar(name: str, source: Source) -> Dataset:
     edition = EDITIONS[name]
     folder = Path(source.data_dir or storage.cache_folder("data"))

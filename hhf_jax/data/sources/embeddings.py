@@ -1,110 +1,141 @@
-"""An .npz file of embeddings and labels."""
+"""Embeddings, with or without labels: which of a file's arrays is what."""
 
-import zipfile
 from pathlib import Path
 
 import numpy as np
 
 from hhf_jax.data.dataset import (
-    ROLES,
     Dataset,
+    Request,
     consecutive,
     encode_labels,
     given_split,
     named_labels,
+    one_spelling,
     warn_of_placeholders,
 )
 from hhf_jax.data.items import Embeddings, checked_vectors
+from hhf_jax.data.names import ROLES
+from hhf_jax.data.rules import RULES
+from hhf_jax.data.sources.containers import Loaders, arrays_in
 from hhf_jax.errors import InputError, some
+from hhf_jax.system import progress
 
-MAX_BYTES = 64 << 30
+Words = tuple[str, ...]
 VECTOR_KEYS = ("embeddings", "embedding", "features", "vectors", "x")
 LABEL_KEYS = ("labels", "label", "targets", "y")
+# These count only if the usual names give no pair.
+MORE_VECTOR_KEYS = (*VECTOR_KEYS, "feature", "vector", "feats", "feat", "fea", "emb", "data")
+MORE_LABEL_KEYS = (*LABEL_KEYS, "target", "classes", "class", "category", "gnd")
+HOW = "It needs `embeddings` [N, D] and `labels`: np.savez(path, embeddings=x, labels=y)."
 
-Arrays = dict[str, np.ndarray]
 
-
-def read_embeddings(path: Path) -> Dataset:
-    arrays = _arrays(path)
-    parts = {role: pair for role in ROLES if (pair := _pair(arrays, role, path))}
-    pairs = list(parts.values()) or [_pair(arrays, "", path)]
-    if not pairs[0]:
-        raise InputError(
-            f"{path} holds {some(list(arrays)) or 'nothing'}. It needs `embeddings` [N, D] and "
-            "`labels`: np.savez(path, embeddings=x, labels=y)."
-        )
-    if len({(x.shape[1:], y.shape[1:], y.dtype.kind in "SU") for x, y in pairs}) > 1:
+def read_embeddings(path: Path, request: Request) -> Dataset:
+    arrays = arrays_in(path)
+    names = _names(path, arrays, request)
+    progress.note(f"Reading {some([key for pair in names.values() for key in pair if key], 6)}.")
+    pairs = [_pair(arrays, *keys, path) for keys in names.values()]
+    if len({(x.shape[1:], y.shape[1:], y.dtype.kind in "SUO") for x, y in pairs}) > 1:
         raise InputError(f"{path}: the parts differ in width or kind of label. Make them alike.")
     vectors, raw = (np.concatenate(p) if len(p) > 1 else p[0] for p in zip(*pairs, strict=True))
-    rows = consecutive({role: len(pair[0]) for role, pair in parts.items()})
-    if "split" in arrays and not parts:
-        rows = _split_rows(arrays["split"], len(vectors), path)
-    labels, class_names = labels_from(raw, path)
+    rows = consecutive({role: len(x) for role, (x, _) in zip(names, pairs, strict=True) if role})
+    if "split" in arrays and not rows:
+        rows = _split_rows(arrays["split"](), len(vectors), path)
+    items = Embeddings(checked_vectors(vectors, path))
     split = given_split(rows, path) if rows else None
-    return Dataset(Embeddings(checked_vectors(vectors, path)), labels, class_names, split)
+    if raw.shape[1:] == (0,):
+        return Dataset.unlabelled(items, f"{path} has no labels. {HOW} {_elsewhere(path)}", split)
+    return Dataset(items, *labels_from(raw, path, request.rules), split)
 
 
-def _arrays(path: Path) -> Arrays:
-    """Only the arrays that mean something here, so that others may be anything."""
-    words = {*VECTOR_KEYS, *LABEL_KEYS, *ROLES, "split"}
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-                raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES >> 30} GiB")
-        with np.load(path, allow_pickle=False) as file:
-            return {
-                key.lower(): file[key] if words >= set(key.lower().split("_")) else np.zeros(0)
-                for key in file
-            }
-    except Exception as error:  # zipfile, zlib and NumPy each raise their own
+def _elsewhere(path: Path) -> str:
+    if path.suffix.lower() == ".npy":
+        return f"Labels may also be beside it, as {path.stem}_labels.npy."
+    return "--label-column chooses labels of another name."
+
+
+def _names(path: Path, arrays: Loaders, request: Request) -> dict[str, tuple[str, str | None]]:
+    """For each part, or for "" if there are none, the names of its embeddings and its labels."""
+    own = path.stem.lower() if path.suffix.lower() == ".npy" else None
+    chosen = (request.label_column.lower(),) if request.label_column and request.rules > 1 else ()
+    for vector_keys, label_keys in ((VECTOR_KEYS, LABEL_KEYS), (MORE_VECTOR_KEYS, MORE_LABEL_KEYS)):
+        found = {
+            role: (_find(arrays, vector_keys, role), _find(arrays, chosen or label_keys, role))
+            for role in (*ROLES, "")
+        }
+        parts = {role: pair for role, pair in found.items() if role and any(pair)} or {
+            "": found[""]
+        }
+        complete = {role: (x, y) for role, (x, y) in parts.items() if x and y}
+        if own and own not in (x for x, _ in complete.values()):
+            continue
+        if complete and (lacking := [role for role in parts if role not in complete]):
+            raise InputError(
+                f"{path}: the part {lacking[0]} needs both x_{lacking[0]} and y_{lacking[0]}. Add "
+                "the other."
+            )
+        if complete:
+            return dict(complete)
+    if own:
+        return {"": (own, _find(arrays, (*chosen, f"{own}_labels", "labels", "y"), ""))}
+    if not chosen and (vectors := found[""][0] or (len(arrays) == 1 and next(iter(arrays)))):
+        return {"": (vectors, None)}
+    raise InputError(
+        f"{path} holds {some(list(arrays), 12) or 'nothing'}. {HOW} {_elsewhere(path)}"
+    )
+
+
+def _find(arrays: Loaders, words: Words, role: str) -> str | None:
+    """A name such as x_train or train_labels."""
+    keys = (key for w in words for key in ((f"{w}_{role}", f"{role}_{w}") if role else (w,)))
+    return next((key for key in keys if key in arrays), None)
+
+
+def _pair(arrays: Loaders, vectors: str, labels: str | None, path: Path) -> tuple[np.ndarray, ...]:
+    x = arrays[vectors]()
+    y = np.zeros((*x.shape[:1], 0), bool) if labels is None else arrays[labels]()
+    if path.suffix.lower() == ".mat" and len(x) != len(y) == x.shape[-1]:  # an item a column
+        x = x.T
+    if x.shape[:1] != y.shape[:1] or not x.ndim or not x.size:
         raise InputError(
-            f"Cannot read {path}: {error}. Write it with np.savez, and text labels as "
-            "np.array(labels, dtype=str)."
-        ) from error
-
-
-def _pair(arrays: Arrays, role: str, path: Path) -> tuple[np.ndarray, ...]:
-    """(embeddings, labels) under names such as x_train or train_labels, or ()."""
-
-    def find(words: tuple[str, ...]) -> list[np.ndarray]:
-        keys = [key for w in words for key in ((f"{w}_{role}", f"{role}_{w}") if role else (w,))]
-        return [arrays[key] for key in keys if key in arrays][:1]
-
-    pair = (*find(VECTOR_KEYS), *find(LABEL_KEYS))
-    if len(pair) == 1 and role:
-        raise InputError(
-            f"{path}: the part {role} needs both x_{role} and y_{role}. Add the other."
+            f"{path}: {vectors} has shape {x.shape} and {labels or 'its labels'} {y.shape}. Both "
+            "need one row for each item."
         )
-    if len(pair) < 2:
-        return ()
-    if pair[0].shape[:1] != pair[1].shape[:1] or not pair[0].ndim or not pair[0].size:
-        raise InputError(
-            f"{path}: {role or 'the'} embeddings have shape {pair[0].shape} and their labels "
-            f"{pair[1].shape}. Both need one row for each item."
-        )
-    return pair
+    return x, y
 
 
-def _split_rows(split: np.ndarray, count: int, path: Path) -> Arrays:
+def _split_rows(split: np.ndarray, count: int, path: Path) -> dict[str, np.ndarray]:
     names = np.char.lower(np.char.strip(split.astype(str)))
     if names.shape != (count,) or not set(names) <= set(ROLES):
         raise InputError(f"{path}: `split` must hold train, test or database for each item.")
     return {str(name): np.flatnonzero(names == name) for name in np.unique(names)}
 
 
-def labels_from(raw: np.ndarray, origin: object) -> tuple[np.ndarray, list[str]]:
+def labels_from(
+    raw: np.ndarray, origin: object, rules: int = RULES
+) -> tuple[np.ndarray, list[str]]:
     raw = raw[:, 0] if raw.shape[1:] == (1,) else raw
     numeric = raw.dtype.kind in "biuf"
-    if raw.ndim == 1 and raw.dtype.kind in "SU":
-        words = np.char.decode(raw, errors="replace") if raw.dtype.kind == "S" else raw
-        return named_labels([[word] if word else [] for word in np.char.strip(words).tolist()])
+    if raw.ndim == 1 and raw.dtype.kind in "SUO":
+        cells = np.char.decode(raw, errors="replace") if raw.dtype.kind == "S" else raw
+        rows = [cell if isinstance(cell, list) else [cell] for cell in cells.tolist()]
+        if not _are_flags(rows):
+            words = [[str(x).strip() for x in row if x is not None] for row in rows]
+            return named_labels(one_spelling([[x for x in row if x] for row in words], rules))
+        raw, numeric = np.array(rows), True
     if raw.ndim == 1 and numeric and np.isfinite(raw).all() and (raw % 1 == 0).all():
         values, labels = np.unique(raw, return_inverse=True)
         names = [str(int(value)) for value in values]
         warn_of_placeholders(names)
         return labels.astype(np.int32), names
-    if raw.ndim == 2 and numeric and ((raw == 0) | (raw == 1)).all():
-        items, classes = np.nonzero(raw)
+    if raw.ndim == 2 and numeric and any(np.isin(raw, (no, 1)).all() for no in (0, -1)):
+        items, classes = np.nonzero(raw > 0)
         names = [str(number) for number in range(raw.shape[1])]
         return encode_labels(items, classes, (len(raw), len(names))), names
     raise InputError(f"{origin}: labels must be whole numbers [N], text [N], or 0 and 1 as [N, C].")
+
+
+def _are_flags(rows: list[list[object]]) -> bool:
+    """Whether lists are multi-hot rows, and not each item's classes."""
+    lengths = set(map(len, rows))
+    return len(lengths) == 1 and min(lengths) > 1 and all(x in (0, 1) for row in rows for x in row)

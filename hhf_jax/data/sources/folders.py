@@ -1,68 +1,112 @@
-"""A folder per class, with or without train/ and test/ above."""
+"""A folder per class, with or without train/ and test/ above. Or a folder with no classes."""
 
-import re
+import os
 import unicodedata
 from pathlib import Path
 
-from hhf_jax.data import images, paths
-from hhf_jax.data.dataset import ROLES, Dataset, check_size, consecutive, given_split, named_labels
+from hhf_jax.data import images, walking
+from hhf_jax.data.dataset import (
+    Dataset,
+    Request,
+    check_size,
+    consecutive,
+    given_split,
+    named_labels,
+)
 from hhf_jax.data.items import ImageFiles
+from hhf_jax.data.names import ROLES, part_name
+from hhf_jax.data.walking import Walk, subfolders
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
-
-def part_name(folder: str) -> str | None:
-    """The part of a split that a name such as train, seg_test or training_set stands for."""
-    return next((word for word in re.findall("[a-z]+", folder.lower()) if word in ROLES), None)
+Labelled = list[tuple[str, str]]  # (path, class name) for each image
+OR_A_TABLE = "or give --dataset a CSV file of file names and labels."
 
 
-def split_folders(root: Path) -> list[Path]:
+def split_folders(root: Path, rules: int) -> list[Path]:
     """A class may be called "train" too, but a class holds images and not more folders."""
-    named = [Path(e.path) for e in paths.entries(root) if e.is_dir() and part_name(e.name)]
-    return [folder for folder in named if any(entry.is_dir() for entry in paths.entries(folder))]
+    return [x for x in subfolders(root) if part_name(x.name, rules) and subfolders(x)]
 
 
-def read_folders(root: Path) -> Dataset:
-    folders = [Path(entry.path) for entry in paths.entries(root) if entry.is_dir()]
-    parts = split_folders(root)
-    if not parts and folders and all(folder.name.lower() in ROLES for folder in folders):
-        raise InputError(
-            f"{root} has the parts {some([f.name for f in folders])}, but no class folders inside "
-            "them. Add those, or give --dataset a CSV file of file names and labels."
+def read_folders(root: Path, request: Request) -> Dataset:
+    root, walk = root.absolute(), Walk(root.absolute(), request.rules)
+    try:
+        if parts := _parts(root, request.rules):
+            return _from_parts(root, parts, walk, request)
+        return _unsplit(root, walk, request)
+    finally:
+        walk.report()
+
+
+def _unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
+    folders = [folder.name for folder in subfolders(root)]
+    parted = folders and all(name.lower() in ROLES for name in folders)
+    found = [] if parted else _classes(root, walk, request)
+    if parted:
+        advice = (
+            f"{root} has the parts {some(folders)}, but no class folders inside them. Add those,"
         )
-    if parts and len(parts) < len(folders):
-        others = [folder.name for folder in folders if folder not in parts]
+    elif len({name for _, name in found}) > 1:
+        _warn_of_the_rest(root, found, request)
+        return _dataset({"train": found}, root)
+    else:
+        advice = f"{root} has no two folders of images. Put each class in a folder of its own,"
+    if not (files := list(Walk(root, request.rules).images(root))):
+        raise InputError(f"There are no images under {root}. Give the folder that holds them.")
+    return Dataset.unlabelled(ImageFiles(files), f"{advice} {OR_A_TABLE}")
+
+
+def _parts(root: Path, rules: int) -> dict[Path, str]:
+    """Each folder that holds class folders, and its part. Archives often double a part's folder."""
+    parts = {x: part_name(x.name, rules) or "" for x in split_folders(root, rules)}
+    training = [folder for folder, name in parts.items() if ROLES[name] in ("train", "database")]
+    if not training or any(len(subfolders(folder)) > 1 for folder in training):
+        return parts
+    inner = {x: subfolders(x)[0] if len(subfolders(x)) == 1 else x for x in parts}
+    return {inner[x]: name for x, name in parts.items() if subfolders(inner[x])}
+
+
+def _from_parts(root: Path, parts: dict[Path, str], walk: Walk, request: Request) -> Dataset:
+    if others := [x.name for x in subfolders(root) if not any(p.is_relative_to(x) for p in parts)]:
         progress.warn(f"{root}: ignoring {some(others)}, which is no split with class folders.")
-    found: dict[str, list[tuple[str, str]]] = {}
-    for part in parts or [root]:
-        found.setdefault(part_name(part.name) or "", []).extend(_classes(part))
+    found: dict[str, Labelled] = {}
+    for folder, name in parts.items():
+        if not (labelled := _classes(folder, walk, request)):
+            raise InputError(f"{folder} has no folders of images. Add one a class, {OR_A_TABLE}")
+        _warn_of_the_rest(folder, labelled, request)
+        found.setdefault(name, []).extend(labelled)
+    return _dataset(found, root)
+
+
+def _dataset(found: dict[str, Labelled], root: Path) -> Dataset:
     files = [file for part in found.values() for file, _ in part]
     labels, class_names = named_labels([[name] for part in found.values() for _, name in part])
-    sizes = {name: len(part) for name, part in found.items()}
-    split = given_split(consecutive(sizes), root) if parts else None
+    split = given_split(consecutive({name: len(part) for name, part in found.items()}), root)
     return Dataset(ImageFiles(files), labels, class_names, split)
 
 
-def _classes(folder: Path) -> list[tuple[str, str]]:
-    """(path, class name) for each image."""
-    found: list[tuple[str, str]] = []
-    loose, empty = [], []
-    for entry in paths.entries(folder.absolute()):
-        if entry.is_dir():
-            name = unicodedata.normalize("NFC", entry.name)
-            files = [(path, name) for path in paths.walk_images(entry.path)]
-            empty += [] if files else [name]
-            found += files
-            check_size(len(found))
-        elif entry.is_file() and images.is_image(entry.path):
-            loose.append(entry.name)
-    if not found:
-        raise InputError(
-            f"{folder} has no folders of images. Put each class in a folder of its own, or give "
-            "--dataset a CSV file of file names and labels."
-        )
-    if loose:
-        progress.warn(f"{folder}: ignoring images that are in no class folder: {some(loose)}.")
-    if empty:
-        progress.warn(f"{folder}: ignoring folders with no images: {some(empty)}.")
+def _classes(folder: Path, walk: Walk, request: Request) -> Labelled:
+    found: Labelled = []
+    for top in subfolders(folder):
+        for path in walk.images(top):
+            name = top.name
+            if request.classes == "innermost":
+                name = Path(path).parent.relative_to(folder).as_posix()
+            found.append((path, unicodedata.normalize("NFC", name)))
+        check_size(len(found))
+    walk.closed += [x.path for x in walking.entries(folder) if not os.path.exists(x)]
     return found
+
+
+def _warn_of_the_rest(folder: Path, found: Labelled, request: Request) -> None:
+    holding = {Path(x).relative_to(folder) for x in {os.path.dirname(path) for path, _ in found}}
+    tops = {inner.parts[0] for inner in holding}
+    if loose := [x.name for x in walking.files(folder) if images.is_image(str(x), request.rules)]:
+        progress.warn(f"{folder}: ignoring images that are in no class folder: {some(loose)}.")
+    if empty := [x.name for x in subfolders(folder) if x.name not in tops]:
+        progress.warn(f"{folder}: ignoring folders with no images: {some(empty)}.")
+    if request.classes is None and (nested := sorted(x for x in holding if len(x.parts) > 1)):
+        progress.warn(
+            f"{folder}: the classes are its {len(tops)} top folders, each with its subfolders, "
+            f"such as {some(nested, 3)}. To make those the classes, pass --classes innermost."
+        )

@@ -28,6 +28,14 @@ class Grid(NamedTuple):
     file_column: int
     lines: list[int]
     columns: list[list[str]]
+    files: list[Path]  # the table that each row is from
+
+    def place(self, row: int) -> str:
+        return f"{self.files[row]}, line {self.lines[row]}"
+
+
+class NoColumnsError(InputError):
+    pass
 
 
 def plain(header: str) -> str:
@@ -42,7 +50,7 @@ def read_grid(path: Path, encoding: str | None, file_header: str | None) -> Grid
         delimiter, header, first_line, file_column = _layout(start, path)
         if file_header:
             file_column = _column_named(file_header, header, path)
-        grid = Grid(header, file_column, [], [[] for _ in header])
+        grid = Grid(header, file_column, [], [[] for _ in header], [])
         shared: dict[str, str] = {}  # one object for each distinct label, not one for each cell
         for number, cells in _rows(chain(start, lines), delimiter, strict=True):
             if number < first_line and cells != header and sum(map(bool, cells)) > 1:
@@ -50,6 +58,7 @@ def read_grid(path: Path, encoding: str | None, file_header: str | None) -> Grid
             elif number >= first_line and cells != header:
                 _check_row(cells, grid, f"{path}, line {number}")
                 grid.lines.append(number)
+                grid.files.append(path)
                 for place, column in enumerate(grid.columns):
                     cell = cells[place] if place < len(cells) else ""
                     column.append(cell if place == file_column else shared.setdefault(cell, cell))
@@ -95,7 +104,7 @@ def _layout(start: list[str], path: Path) -> tuple[str, list[str], int, int]:
             clean = not any(other in cells[file_column] for other in DELIMITERS)
             layouts.append(((bool(above), even, clean), (delimiter, header, line, file_column)))
     if not layouts:
-        raise InputError(
+        raise NoColumnsError(
             f"{path} has no rows of a file name and labels. It needs two or more columns, set "
             "apart by commas, semicolons or tabs, such as: filename,label"
         )

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.data.dataset import ROLES, Dataset, consecutive, given_split
+from hhf_jax.arrays import on_host
+from hhf_jax.data.dataset import Dataset, consecutive, given_split
 from hhf_jax.data.items import Embeddings, ImageFiles, Items, Pixels, checked_vectors
+from hhf_jax.data.names import ROLES
 from hhf_jax.data.sources.embeddings import labels_from
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
@@ -17,6 +19,7 @@ ORIGIN = "dataset"
 
 def read_arrays(data: Any) -> Dataset:
     """From (inputs, labels), or from such pairs under the names of a split's parts."""
+    data = (data, None) if hasattr(data, "shape") else data
     parts = dict(data) if isinstance(data, Mapping) else {"train": data}
     pairs = all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in parts.values())
     if not parts or not pairs or not set(parts) <= set(ROLES):
@@ -24,19 +27,25 @@ def read_arrays(data: Any) -> Dataset:
             "dataset must be a name, a path, (inputs, labels), or for a split of your own "
             '{"train": (inputs, labels), "test": (inputs, labels)}.'
         )
-    inputs, raw = (_joined(column) for column in zip(*parts.values(), strict=True))
-    sizes = {name: len(x) for name, (x, _) in parts.items()}
-    if list(sizes.values()) != [len(y) for _, y in parts.values()] or not len(inputs):
+    xs, ys = zip(*parts.values(), strict=True)
+    inputs, sizes = _joined(xs), {name: len(x) for name, x in zip(parts, xs, strict=True)}
+    if len(inputs) and all(y is None for y in ys):
+        advice = "dataset has no labels. Give (inputs, labels)."
+        return Dataset.unlabelled(_items(inputs), advice, given_split(consecutive(sizes), ORIGIN))
+    raw = _joined(ys)
+    if list(sizes.values()) != list(map(len, ys)) or not len(inputs):
         raise InputError(
             f"dataset has {len(inputs):,} inputs and {len(raw):,} labels. Give one each."
         )
+    if raw.dtype == object:
+        raise InputError("dataset's labels must be all whole numbers or all text, with no None.")
     labels, class_names = labels_from(raw, ORIGIN)
     return Dataset(_items(inputs), labels, class_names, given_split(consecutive(sizes), ORIGIN))
 
 
 def _joined(parts: tuple[Any, ...]) -> np.ndarray:
     try:
-        arrays = [np.asarray(part) for part in parts]
+        arrays = [on_host(part, ORIGIN) for part in parts]
         whole = np.concatenate(arrays) if len(arrays) > 1 else arrays[0]
         len(whole)
     except (ValueError, TypeError) as error:

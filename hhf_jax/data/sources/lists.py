@@ -1,5 +1,6 @@
-"""HashNet-style lists: on each line a path, then 0/1 columns or one class number."""
+"""HashNet-style lists: on each line a path, then 0/1 columns, class numbers, or nothing."""
 
+import os
 import re
 from array import array
 from itertools import islice
@@ -8,53 +9,74 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hhf_jax.data import images, paths
+from hhf_jax.data import images, paths, walking
 from hhf_jax.data.dataset import (
-    ROLES,
     Dataset,
-    Source,
+    Request,
+    Split,
     check_size,
     consecutive,
     encode_labels,
     given_split,
+    named_labels,
 )
 from hhf_jax.data.items import ImageFiles
+from hhf_jax.data.names import ROLES
 from hhf_jax.data.sources import text
-from hhf_jax.errors import InputError
+from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
 NUMBER = re.compile(r"-?[0-9]{1,18}(\.0*)?")
+DELIMITED = re.compile("(" + "|".join(map(re.escape, images.SUFFIXES)) + r')"?\s*[,;]', re.I)
+MOST_TITLES = 2  # lines above the first image, such as CelebA's count and header
 
 
 class Listing(NamedTuple):
     names: list[str]
     lines: array  # each name's line number
-    columns: int
+    columns: int  # 0 if it has no labels
     items: array  # with `classes`, the (item, class) pairs
     classes: array
 
 
 def list_files(folder: Path) -> list[Path]:
-    files = [Path(entry.path) for entry in paths.entries(folder) if entry.is_file()]
+    files = walking.files(folder)
     return [f for f in files if f.suffix.lower() == ".txt" and f.stem.lower() in ROLES]
+
+
+def _start(file: Path, encoding: str | None) -> list[str]:
+    return [line.strip() for line in islice(text.lines(file, encoding), 20)]
 
 
 def is_list(file: Path, encoding: str | None) -> bool:
     """Whether a .txt file is a list, and not a table that a spreadsheet saved as text."""
-    start = [line.strip() for line in islice(text.lines(file, encoding), 20)]
+    start = _start(file, encoding)
     if any("\t" in line and not _names_an_image(line) for line in start):  # a header
         return False
     rows = [_fields(line) for line in start if _names_an_image(line)]
-    return any(values and name.lower().endswith(images.SUFFIXES) for name, values in rows)
+    return any(
+        name.lower().endswith(images.SUFFIXES) and (values or not re.search("[\t,;|]", name))
+        for name, values in rows
+    )
 
 
-def read_lists(files: list[Path], source: Source) -> Dataset:
-    """Several files are the parts of a split, by their names. One alone is split by a seed."""
+def is_delimited(file: Path, encoding: str | None) -> bool:
+    """Whether commas, semicolons or tabs set its paths apart from their labels."""
+    rows = [line for line in _start(file, encoding) if _names_an_image(line)]
+    return bool(rows) and all(DELIMITED.search(x) or "\t" in _fields(x)[0] for x in rows)
+
+
+def read_lists(files: list[Path], source: Request) -> Dataset:
+    return read_parts([(file.stem.lower(), file) for file in files], source)
+
+
+def read_parts(parts: list[tuple[str, Path]], source: Request) -> Dataset:
+    """Several files are the parts of a split. One alone is split by a seed."""
     found: list[str] = []
     items, classes, sizes, columns = [], [], {}, None
-    for file in files:
-        listing = parse(file, source.encoding, columns)
-        columns, sizes[file.stem] = listing.columns, len(listing.names)
+    for part, file in parts:
+        listing = parse(file, source.encoding, columns, _chosen_column(file, source))
+        columns, sizes[part] = listing.columns, len(listing.names)
         items.append(np.asarray(listing.items) + len(found))
         classes.append(np.asarray(listing.classes))
         located = paths.locate(listing.names, file, source.data_dir, listing.lines.__getitem__)
@@ -63,19 +85,41 @@ def read_lists(files: list[Path], source: Source) -> Dataset:
                 f"{file}: {repeats:,} rows repeat an earlier row's image. Each counts as an item."
             )
         found += located
-    numbers, members = np.arange(columns or 0), np.concatenate(classes)
+    split = given_split(consecutive(sizes), file.parent) if len(parts) > 1 else None
+    if not columns:
+        return labelled_by_folder(found, split, file)
+    numbers, members = np.arange(columns), np.concatenate(classes)
     if columns == 1:
         numbers, members = np.unique(members, return_inverse=True)
     labels = encode_labels(np.concatenate(items), members, (len(found), len(numbers)))
-    split = given_split(consecutive(sizes), files[0].parent) if len(files) > 1 else None
     return Dataset(ImageFiles(found), labels, [str(number) for number in numbers], split)
 
 
-def parse(file: Path, encoding: str | None = None, columns: int | None = None) -> Listing:
+def labelled_by_folder(files: list[str], split: Split | None, origin: Path) -> Dataset:
+    names = [os.path.basename(os.path.dirname(file)) for file in files]
+    if len({name for name in set(names) if name.lower() not in ROLES}) < 2:
+        advice = f"{origin} has no labels. After each path put a class number or 0/1 columns."
+        return Dataset.unlabelled(ImageFiles(files), advice, split)
+    labels, class_names = named_labels([[name] for name in names])
+    progress.note(f"{origin.name} has no labels, so they are the folders: {some(class_names)}.")
+    return Dataset(ImageFiles(files), labels, class_names, split)
+
+
+def _chosen_column(file: Path, source: Request) -> int | None:
+    """Among the labels, from 0. The path is column 1, as in a table without a header."""
+    if source.label_column is None or source.rules == 1:
+        return None
+    if not source.label_column.isdecimal() or int(source.label_column) < 2:
+        raise InputError(f"{file} has no names for its columns. Give --label-column 2 or higher.")
+    return int(source.label_column) - 2
+
+
+def parse(
+    file: Path, encoding: str | None = None, columns: int | None = None, chosen: int | None = None
+) -> Listing:
     """Read one list in a single pass. Every row must have as many columns as the first."""
     names: list[str] = []
-    lines, items, classes = array("i"), array("i"), array("q")
-    title = None
+    lines, items, classes, titles = array("i"), array("i"), array("q"), 0
     for number, raw in enumerate(text.lines(file, encoding), 1):
         line = raw.strip()
         if not line or line.startswith("# "):
@@ -83,10 +127,10 @@ def parse(file: Path, encoding: str | None = None, columns: int | None = None) -
         row = _plain_row(line, columns) if columns and columns > 1 else None
         if row is None:
             name, values = _fields(line)
-            if not values and not names and title is None and not _names_an_image(name):
-                title = number
+            if not (values or names or _is_path(name)) and (titles := titles + 1) <= MOST_TITLES:
                 continue
-            columns = columns or len(values)
+            values = values if chosen is None else _column(values, chosen, f"{file}, line {number}")
+            columns = len(values) if columns is None else columns
             row = name, _classes(values, columns, f"{file}, line {number}")
         items.extend([len(names)] * len(row[1]))
         classes.extend(row[1])
@@ -94,9 +138,19 @@ def parse(file: Path, encoding: str | None = None, columns: int | None = None) -
         lines.append(number)
         if len(names) % 100_000 == 0:
             check_size(len(names))
-    if not names or not columns:
+    if not names or columns is None:
         raise InputError(f"{file} has no rows. Each line needs a path, then its labels as numbers.")
     return Listing(names, lines, columns, items, classes)
+
+
+def _is_path(name: str) -> bool:
+    return _names_an_image(name) or bool(re.fullmatch(r"[^\s:]+/[^\s/]+", name))
+
+
+def _column(values: list[int], chosen: int, place: str) -> list[int]:
+    if chosen >= len(values):
+        raise InputError(f"{place}: there is no column {chosen + 2}. Give a lower --label-column.")
+    return [values[chosen]]
 
 
 def _names_an_image(line: str) -> bool:
@@ -124,16 +178,19 @@ def _fields(line: str) -> tuple[str, list[int]]:
 
 
 def _classes(values: list[int], columns: int, place: str) -> list[int]:
-    if not values:
+    if columns and not values:
         raise InputError(f"{place}: no labels. After the path put a class number or 0/1 columns.")
     if len(values) != columns:
         raise InputError(
             f"{place}: {len(values)} label columns, where the rows before have {columns}. "
             "Give every row of every list the same columns."
         )
-    if min(values) < 0 or (columns > 1 and max(values) > 1):
+    if columns == 1 and values[0] >= 0:
+        return values
+    if columns == 1 or not (set(values) <= {0, 1} or set(values) <= {-1, 1}):
         raise InputError(
             f"{place}: the label {min(values) if min(values) < 0 else max(values)} is not allowed. "
-            "Give one class number from 0 up, or several columns of 0 and 1."
+            "Give one class number from 0 up, or columns of 0 and 1, or of -1 and 1. Of several "
+            "class numbers, choose the first with --label-column 2."
         )
-    return values if columns == 1 else [column for column, value in enumerate(values) if value]
+    return [column for column, value in enumerate(values) if value == 1]

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hhf_jax.data.dataset import Dataset, Source, Split
+from hhf_jax.data.dataset import Dataset, Request, Split
 from hhf_jax.data.items import Pixels
 from hhf_jax.data.sources import cifar, lists, tfds
 from hhf_jax.errors import InputError
 
 
-def digits(_: Source) -> Dataset:
+def digits(_: Request) -> Dataset:
     from sklearn.datasets import load_digits
 
     digits = load_digits()
@@ -20,7 +20,7 @@ def digits(_: Source) -> Dataset:
     return Dataset(pixels, digits.target.astype(np.int32), list("0123456789"))
 
 
-def _paper_lists(source: Source, subfolders: tuple[str, ...], top_n: int) -> Dataset | None:
+def _paper_lists(source: Request, subfolders: tuple[str, ...], top_n: int) -> Dataset | None:
     """The lists, in --data-dir or where the authors keep them: data/coco, data/imagenet."""
     root = Path(source.data_dir or ".")
     inside = [parent / name for parent in (root, root / "data") for name in subfolders]
@@ -30,7 +30,7 @@ def _paper_lists(source: Source, subfolders: tuple[str, ...], top_n: int) -> Dat
     return None
 
 
-def _no_lists(source: Source, alternative: str = "") -> InputError:
+def _no_lists(source: Request, alternative: str = "") -> InputError:
     return InputError(
         f"{source.dataset} cannot be downloaded, and {source.data_dir or 'data/'} does not hold "
         "it. Give --data-dir a folder with the images and with train.txt, test.txt and "
@@ -38,13 +38,13 @@ def _no_lists(source: Source, alternative: str = "") -> InputError:
     )
 
 
-def imagenet100(source: Source) -> Dataset:
+def imagenet100(source: Request) -> Dataset:
     if dataset := _paper_lists(source, ("imagenet100", "imagenet"), 1000):
         return dataset
     raise _no_lists(source)
 
 
-def coco(source: Source) -> Dataset:
+def coco(source: Request) -> Dataset:
     if dataset := _paper_lists(source, ("coco",), 5000):
         return dataset
     if not (prepared := tfds.find_prepared("coco/2014", source.data_dir)):
@@ -66,13 +66,13 @@ def coco_split(count: int, seed: int) -> Split:
     return Split(np.sort(train), np.sort(query), np.sort(database))
 
 
-def cifar10(source: Source) -> Dataset:
+def cifar10(source: Request) -> Dataset:
     return cifar.read_cifar("cifar10", source)
 
 
-def cifar10_mini(source: Source) -> Dataset:
+def cifar10_mini(source: Request) -> Dataset:
     return cifar.mini(cifar10(source))
 
 
-def cifar100(source: Source) -> Dataset:
+def cifar100(source: Request) -> Dataset:
     return cifar.read_cifar("cifar100", source)

@@ -1,59 +1,127 @@
-"""Telling which kind of data a path holds."""
+"""Telling which kind of data a path holds. Reading it is for the other modules."""
 
+from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from hhf_jax.data import paths
-from hhf_jax.data.dataset import Dataset, Source
-from hhf_jax.data.sources import NAMED, is_embeddings, lists, tfds
+from hhf_jax.data import images, walking
+from hhf_jax.data.dataset import Dataset, Request
+from hhf_jax.data.items import ImageFiles
+from hhf_jax.data.names import part_name
+from hhf_jax.data.sources import EMBEDDING_FILES, NAMED, is_embeddings, lists, tfds
 from hhf_jax.data.sources.embeddings import read_embeddings
-from hhf_jax.data.sources.folders import part_name, read_folders, split_folders
-from hhf_jax.data.sources.tables import read_table
+from hhf_jax.data.sources.folders import read_folders, split_folders
+from hhf_jax.data.sources.tables import read_tables
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".tab")
 
-
-def read_path(source: Source) -> Dataset:
-    if source.data_dir and not Path(source.data_dir).is_dir():
-        raise InputError(f"--data-dir {source.data_dir} is not a folder. Give the images' folder.")
-    kind, read = _recognise(Path(source.dataset), source)
-    progress.note(f"Reading {source.dataset} as {kind}.")
-    return read()
+Recognised = tuple[str, Callable[[Request], Dataset]]  # in words, and its reader
+Parts = list[tuple[str, Path]]  # each file's part of the split
 
 
-def _recognise(path: Path, source: Source) -> tuple[str, Callable[[], Dataset]]:
+def read_path(request: Request) -> Dataset:
+    if request.data_dir and not Path(request.data_dir).is_dir():
+        raise InputError(f"--data-dir {request.data_dir} is not a folder. Give the images' folder.")
+    kind, read = _recognise(Path(request.dataset), request)
+    progress.note(f"Reading {request.dataset} as {kind}.")
+    dataset = read(request)
+    if isinstance(dataset.items, ImageFiles):
+        _warn_of_links(dataset.items)
+    return dataset
+
+
+def _recognise(path: Path, request: Request) -> Recognised:
     if path.is_dir():
-        return _recognise_folder(path, source)
+        return _recognise_folder(path, request)
     if not path.is_file():
         raise InputError(
             f"--dataset {path} is no file or folder, and none of {', '.join(NAMED)} or tfds:NAME."
         )
     if is_embeddings(path.name):
-        return "embeddings and labels", lambda: read_embeddings(path)
-    if path.suffix.lower() == ".txt" and lists.is_list(path, source.encoding):
-        return "a list of images and labels", lambda: lists.read_lists([path], source)
+        return "embeddings", partial(read_embeddings, path)
     if path.suffix.lower() in (*TABLE_SUFFIXES, ".txt"):
-        return "a table of images and labels", lambda: read_table(path, source)
+        return _text_files([("train", path)], request)
     raise InputError(
-        f"Cannot tell what {path} holds. Give a folder, or a .csv, .tsv, .txt or .npz file. "
-        "Unpack an archive, and save a spreadsheet as CSV."
+        f"Cannot tell what {path} holds. Give a folder, or a .csv, .tsv, .txt, .npz, .npy, .mat or "
+        ".parquet file. Unpack an archive, and save a spreadsheet as CSV."
     )
 
 
-def _recognise_folder(path: Path, source: Source) -> tuple[str, Callable[[], Dataset]]:
+def _recognise_folder(path: Path, request: Request) -> Recognised:
     if files := lists.list_files(path):
-        return f"the lists {some([f.name for f in files])}", lambda: lists.read_lists(files, source)
+        return _text_files([(file.stem.lower(), file) for file in files], request, named=True)
     if (path / "dataset_info.json").is_file():
-        return "a prepared TFDS data set", lambda: tfds.read_prepared(path)
-    entries = paths.entries(path)
-    tables = [entry.name for entry in entries if entry.name.lower().endswith(TABLE_SUFFIXES)]
-    classes = [entry for entry in entries if entry.is_dir() and not part_name(entry.name)]
-    if tables and len(classes) < 2 and not split_folders(path):
-        if len(tables) > 1:
-            raise InputError(f"{path} holds the tables {some(tables)}. Give --dataset one of them.")
-        return f"the table {tables[0]}", lambda: read_table(path / tables[0], source)
+        return "a prepared TFDS data set", lambda _: tfds.read_prepared(path)
+    files, folders, tables = walking.files(path), walking.subfolders(path), _tables(path)
+    classes = [folder for folder in folders if not part_name(folder.name, request.rules)]
+    parts = split_folders(path, request.rules)
+    if inside := _a_table_in_each_part(folders):
+        return _text_files(inside, request)
+    if len(classes) < 2 and not any(len(walking.subfolders(part)) > 1 for part in parts):
+        texts = tables or [file for file in files if _names_images(file, request)]
+        if named := [(part, file) for file in texts if (part := part_name(file.stem))]:
+            return _text_files(_one_a_part(named, path), request)
+        if tables:
+            return _text_files(_one_a_part([("train", file) for file in tables], path), request)
     if tables:
-        progress.warn(f"Ignoring {some(tables)}. If the labels are there, give that as --dataset.")
-    return "a folder per class", lambda: read_folders(path)
+        names = some([table.name for table in tables])
+        progress.warn(f"Ignoring {names}. If the labels are there, give that as --dataset.")
+    if not any(file.name.lower().endswith(images.SUFFIXES) for file in files):
+        if len(folders) == 1 and not folders[0].is_symlink():  # as an archive unpacks
+            return _recognise_folder(folders[0], request)
+        if not folders and (found := [f.name for f in files if f.name.endswith(EMBEDDING_FILES)]):
+            raise InputError(f"{path} holds {some(found)}. Give --dataset the file of embeddings.")
+    return "a folder per class" if len(folders) > 1 else "a folder", partial(read_folders, path)
+
+
+def _tables(folder: Path) -> list[Path]:
+    return [file for file in walking.files(folder) if file.suffix.lower() in TABLE_SUFFIXES]
+
+
+def _names_images(file: Path, request: Request) -> bool:
+    kinds = (lists.is_list, lists.is_delimited)
+    is_text = file.suffix.lower() == ".txt" and part_name(file.stem) is not None
+    return is_text and any(is_kind(file, request.encoding) for is_kind in kinds)
+
+
+def _a_table_in_each_part(folders: list[Path]) -> Parts:
+    """As Roboflow and Hugging Face export them. Class folders beside a table count for more."""
+    parts = [(name, folder) for folder in folders if (name := part_name(folder.name))]
+    if len(folders) - len(parts) > 1 or any(len(walking.subfolders(x)) > 1 for _, x in parts):
+        return []
+    found = [(name, table) for name, folder in parts for table in _tables(folder)]
+    return _one_a_part(found, folders[0].parent) if found else []
+
+
+def _one_a_part(files: Parts, folder: Path) -> Parts:
+    if len(dict(files)) < len(files):
+        names = some([file.relative_to(folder) for _, file in files])
+        raise InputError(f"{folder} holds the tables {names}. Give --dataset one of them.")
+    return files
+
+
+def _text_files(files: Parts, request: Request, *, named: bool = False) -> Recognised:
+    """A .txt file may be a list or a table. One that is `named` as a part is a list if in doubt."""
+    first, names = files[0][1], some([file.name for _, file in files])
+    is_list = first.suffix.lower() == ".txt" and (
+        not lists.is_delimited(first, request.encoding)
+        if named
+        else lists.is_list(first, request.encoding)
+    )
+    if is_list:
+        return f"the list{'s' * (len(files) > 1)} {names}", partial(lists.read_parts, files)
+    return f"the table{'s' * (len(files) > 1)} {names}", partial(read_tables, files)
+
+
+def _warn_of_links(items: ImageFiles) -> None:
+    paths = list(dict.fromkeys(items.paths))
+    targets = list(walking.real_paths(paths))
+    counts = Counter(targets)
+    if twice := [path for path, real in zip(paths, targets, strict=True) if counts[real] > 1]:
+        progress.warn(
+            f"Links lead to the same files from {some(twice, 6)}. Each path counts as an item, so "
+            "one photo may be in two classes, or be both trained on and a query. Remove the links."
+        )

@@ -101,7 +101,8 @@ class Records(Items):
         return len(self.places)
 
     def read(self, rows: np.ndarray, size: int) -> np.ndarray:
-        return np.stack([images.read(self._file(row), size, self.name(row)) for row in rows])
+        files = ((self._file(row), self.name(row)) for row in rows)
+        return np.stack([images.read(file, size, name, rules=self.rules) for file, name in files])
 
     def identity(self) -> str:
         return storage.digest(self.checksums)

@@ -17,7 +17,8 @@ from unittest import mock
 import numpy as np
 from PIL import Image
 
-from hhf_jax.data.dataset import Dataset, Source, natural_order
+from hhf_jax.data.dataset import Dataset, Source
+from hhf_jax.data.names import natural_order
 from hhf_jax.data.sources import records
 from hhf_jax.data.sources.tfds_prepared import library, read_prepared
 from hhf_jax.errors import InputError

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.data.dataset import ROLES, Dataset, consecutive, encode_labels, given_split
+from hhf_jax.data.dataset import Dataset, consecutive, encode_labels, given_split
+from hhf_jax.data.names import ROLES
 from hhf_jax.data.sources import records
 from hhf_jax.errors import InputError
 from hhf_jax.system import storage

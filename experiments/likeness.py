@@ -1,0 +1,175 @@
+"""What a person sees of a search, measured on one collection: for tuning it, and for the benchmark."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+import hhf_jax
+from experiments.benchmarks.edits import Edit
+from hhf_jax.data import sources
+from hhf_jax.data.dataset import Dataset, Source, Split
+from hhf_jax.data.items import Embeddings, ImageFiles
+from hhf_jax.encoding import detail
+from hhf_jax.encoding.encoder import model_of
+from hhf_jax.encoding.pictures import Pictures
+from hhf_jax.evaluation import neighbours
+from hhf_jax.hamming import weighted
+from hhf_jax.hamming.packing import pack_flags
+from hhf_jax.retrieval import duplicates, plain_model
+from hhf_jax.runs import training
+from hhf_jax.runs.config import Options
+from hhf_jax.runs.resolution import resolve
+from hhf_jax.system import storage
+
+ORIGINALS, MOST_QUERIES = 150, 1500
+PLAIN = plain_model.unfitted(None)
+
+
+class Side(NamedTuple):
+    """Some pictures, with what each ranking needs of them."""
+
+    features: np.ndarray
+    labels: np.ndarray  # classes, or for edited copies the places of their originals
+    pictures: list[Any]
+
+    def __add__(self, other: Any) -> "Side":
+        return Side(*map(np.concatenate, zip(self[:2], other[:2], strict=True)), self[2] + other[2])
+
+
+Ranking = Callable[[Side, Side, int], np.ndarray]  # queries, database and k to places [Q, k]
+Head = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Collection:
+    dataset: Dataset
+    split: Split
+
+    @classmethod
+    def read(cls, spec: str, data_dir: str | None, validation: bool) -> "Collection":
+        """`spec` is a data set, and perhaps "@" and its label column.
+
+        Only items with one label are kept. With no split, every tenth is a query. `validation`
+        leaves the queries out, and takes the last fifth of each class's training items for them.
+        """
+        name, _, column = spec.partition("@")
+        dataset = sources.load(Source(name, data_dir, label_column=column or None))
+        labels, rows = dataset.labels, np.arange(len(dataset.labels))
+        if labels.ndim == 2:
+            labels, rows = labels.argmax(1).astype(np.int32), rows[labels.sum(1) == 1]
+        given = dataset.split
+        train, query = (
+            (given.train, given.query) if given else (np.delete(rows, np.s_[::10]), rows[::10])
+        )
+        if validation:
+            members = [train[labels[train] == c] for c in np.unique(labels[train])]
+            query = np.concatenate([own[-len(own) // 5 :] for own in members])
+            train = np.setdiff1d(train, query)
+        return cls(replace(dataset, labels=labels), Split(train, query, train))
+
+    @property
+    def has_files(self) -> bool:
+        return isinstance(self.dataset.items, ImageFiles)
+
+    def of_classes(self, classes: np.ndarray) -> "Collection":
+        parts = (self.split.train, self.split.query)
+        train, query = (rows[np.isin(self.dataset.labels[rows], classes)] for rows in parts)
+        return replace(self, split=Split(train, query, train))
+
+    def side(self, rows: np.ndarray) -> Side:
+        items = self.dataset.items
+        features = PLAIN.extractor.cached(items, rows).read(rows, 0)
+        return Side(features, self.dataset.labels[rows], list(map(items.name, rows)))
+
+    def sides(self) -> tuple[Side, Side]:
+        """The queries and the database, which is shuffled so that no tie falls in class order."""
+        rng = np.random.default_rng(0)
+        queries = rng.permutation(self.split.query)[:MOST_QUERIES]
+        return self.side(queries), self.side(rng.permutation(self.split.train))
+
+    def head(self, runs: Path) -> Head:
+        """Of `hhf train` with its default flags, on the training items' features."""
+        queries, database = self.sides()
+        parts = {"train": database[:2], "test": queries[:2]}
+        folder = runs / f"likeness-{storage.digest(*database[:2])}"
+        training.train(resolve({"dataset": parts}), folder, Options())
+        return model_of(hhf_jax.load(folder)).head
+
+
+def edited(whole: Side, edits: dict[str, Edit], seed: int) -> Side:
+    """Every edit of 150 of these pictures."""
+    places = np.random.default_rng(seed).permutation(len(whole.labels))[:ORIGINALS]
+    originals = [Image.open(whole.pictures[place]).convert("RGB") for place in places]
+    pictures = [edit(image) for image in originals for edit in edits.values()]
+    items = Pictures(pictures, PLAIN.architecture.rules)
+    parts = PLAIN.extractor.forward.over(items, np.arange(len(items)), "edited copies")
+    return Side(np.concatenate([x for _, x in parts]), places.repeat(len(edits)), pictures)
+
+
+def _sample(database: Side) -> np.ndarray:
+    return database.features[: detail.SAMPLE]
+
+
+def by_both_codes(head: Head | None, weight: float, whitening: float = detail.WHITENING) -> Ranking:
+    """The order of `hhf search`. Without a `head`, that of an index with no run."""
+
+    def rank(queries: Side, database: Side, k: int) -> np.ndarray:
+        code = head or plain_model.fitted(PLAIN, _sample(database)).head
+        halves = code, detail.Detail.fitted(_sample(database), whitening)
+        table = weighted.Table(*(np.asarray(pack_flags(f(database.features) >= 0)) for f in halves))
+        probes = zip(*(f(queries.features) for f in halves), strict=True)
+        return np.stack([table.nearest(weighted.query(c, d, weight), k) for c, d in probes])
+
+    return rank
+
+
+def by_product(vectors: Callable[[Side], np.ndarray]) -> Ranking:
+    def rank(queries: Side, database: Side, k: int) -> np.ndarray:
+        return np.argsort(-vectors(queries) @ vectors(database).T, 1, kind="stable")[:, :k]
+
+    return rank
+
+
+def by_code(head: Head) -> Ranking:
+    return by_product(lambda side: np.sign(head(side.features)))
+
+
+BY_FLOATS = by_product(lambda side: side.features / np.linalg.norm(side.features, axis=1)[:, None])
+
+
+def class_scores(rank: Ranking, queries: Side, database: Side) -> tuple[float, float]:
+    """mAP, and 10 in 10."""
+    places = np.arange(len(database.labels))
+    order = rank(queries, database, len(places))
+    hits = database.labels[order] == queries.labels[:, None]
+    precision = (hits.cumsum(1) / (places + 1) * hits).sum(1) / hits.sum(1).clip(1)
+    nearest = neighbours.by_cosine(queries.features, Embeddings(database.features), places, 10)
+    return float(precision.mean()), neighbours.kept(order[:, :10], nearest)
+
+
+def original_first(rank: Ranking, copies: Side, whole: Side) -> float:
+    return float((rank(copies, whole, 1)[:, 0] == copies.labels).mean())
+
+
+def duplicate_scores(whole: Side, copies: Side, threshold: float) -> tuple[float, float]:
+    """Precision and recall of pairs, with one edit of each original added. Each edit has a turn."""
+    each, right, found = len(copies.labels) // ORIGINALS, 0, 0
+    for turn in range(each):
+        chosen = each * np.arange(ORIGINALS) + (np.arange(ORIGINALS) + turn) % each
+        features = np.concatenate([whole.features, copies.features[chosen]])
+        origins = np.r_[np.arange(len(whole.labels)), copies.labels[chosen]]
+        codes = pack_flags(detail.Detail.fitted(features[: detail.SAMPLE])(features) >= 0)
+        for rows in duplicates.groups(np.asarray(codes), threshold):
+            found += len(rows) * (len(rows) - 1) // 2
+            right += len(rows) - len(set(origins[rows]))
+    return right / max(found, 1), right / len(copies.labels)
+
+
+def seen_and_unseen(collection: Collection) -> tuple[Collection, Collection]:
+    classes = np.random.default_rng(0).permutation(len(collection.dataset.class_names))
+    seen, unseen = np.split(classes, [3 * len(classes) // 4])
+    return collection.of_classes(seen), collection.of_classes(unseen)

@@ -1,0 +1,67 @@
+"""The search behind the detail code's whitening, its weights and the threshold for duplicates.
+
+    python experiments/tune_search.py labels.csv grocery@2 cifar100
+
+Only training items take part. Each row changes one of the chosen values.
+"""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from experiments import jobs, likeness
+from experiments.benchmarks.edits import EDITS
+from experiments.likeness import Collection, Head, Ranking
+from experiments.tables import Table
+from hhf_jax.encoding.detail import CLASS_WEIGHT, LABEL_FREE_WEIGHT, WHITENING
+from hhf_jax.retrieval.duplicates import THRESHOLD
+
+
+def trials(head: Head) -> Iterator[tuple[str, Ranking]]:
+    yield "the run's code alone", likeness.by_code(head)
+    yield "the floats", likeness.BY_FLOATS
+    for name, code, chosen in (("run", head, CLASS_WEIGHT), ("no run", None, LABEL_FREE_WEIGHT)):
+        settings = [(chosen, power) for power in (WHITENING, 0, 0.5)]
+        for weight, power in (*settings, (chosen / 2, WHITENING), (chosen * 2, WHITENING)):
+            rank = likeness.by_both_codes(code, weight, power)
+            yield f"{name}, weight {weight:g}, whitening {power:g}", rank
+
+
+def rows_of(collection: Collection, runs: Path) -> Iterator[tuple[str, dict[str, float]]]:
+    if not collection.has_files:
+        seen, unseen = likeness.seen_and_unseen(collection)
+        sides = {"seen mAP": seen.sides(), "unseen mAP": unseen.sides()}
+        for name, rank in trials(seen.head(runs)):
+            yield name, {key: likeness.class_scores(rank, *each)[0] for key, each in sides.items()}
+        return
+    queries, database = collection.sides()
+    copies = likeness.edited(whole := database + queries, EDITS, seed=1)
+    for name, rank in trials(collection.head(runs)):
+        scores = dict(
+            zip(("mAP", "10 in 10"), likeness.class_scores(rank, queries, database), strict=True)
+        )
+        yield name, scores | {"original first": likeness.original_first(rank, copies, whole)}
+    for threshold in (THRESHOLD - 0.05, THRESHOLD, THRESHOLD + 0.05):
+        precision, recall = likeness.duplicate_scores(whole, copies, threshold)
+        yield f"duplicates at {threshold:.2f}", {"precision": precision, "recall": recall}
+
+
+def tune(args: argparse.Namespace, grid: jobs.Grid) -> list[str]:
+    rows = [
+        [Path(spec).name, name, ", ".join(f"{key} {x:.3f}" for key, x in scores.items())]
+        for spec in args.datasets
+        for name, scores in rows_of(Collection.read(spec, grid.data_dir, True), grid.root)
+    ]
+    table = Table("On validation queries, one seed.", ["Data", "Trial", "Scores"], rows)
+    table.save(args.results / "detail-search")
+    print(table.markdown())
+    return []
+
+
+if __name__ == "__main__":
+    parser = jobs.parser(__doc__, grid=False)
+    parser.add_argument("datasets", nargs="+", metavar="D", help="each perhaps with @LABEL_COLUMN")
+    jobs.main(parser, tune)

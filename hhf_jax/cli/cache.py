@@ -1,0 +1,28 @@
+"""Show what is kept between commands, or clear it. Runs and indexes never depend on it."""
+
+import argparse
+
+KINDS = ("features", "compiled", "weights", "data")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--clear",
+        nargs="*",
+        choices=(*KINDS, "all"),
+        metavar="KIND",
+        help=f"delete any of {', '.join(KINDS)} or all. Alone: the first two, no downloads",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from hhf_jax.system import cache, storage
+
+    if args.clear is not None:
+        for kind in KINDS if "all" in args.clear else args.clear or cache.RECOMPUTED:
+            cache.clear(kind)
+    print(storage.cache_folder())
+    for kind, meaning in cache.KINDS.items():
+        size = sum(entry.size for entry in cache.entries(kind))
+        print(f"  {kind:9}{size / 1e6:12,.1f} MB  {meaning}")
+    print(f"Features and programs are kept within {cache.limit() / 1e9:g} GB (HHF_CACHE_GB).")

@@ -1,0 +1,31 @@
+"""What the names of files and folders say: their order, and which part of a split they are."""
+
+import re
+
+from hhf_jax.data.rules import RULES
+
+ROLES = {
+    "train": "train", "training": "train",
+    "test": "query", "testing": "query", "query": "query", "queries": "query",
+    "val": "val", "valid": "val", "validation": "val", "dev": "val", "eval": "val",
+    "database": "database", "db": "database", "gallery": "database",
+}  # fmt: skip
+JOINED_ON = re.compile(r"^(data|images?)|(sets?|data|dataset|images?|imgs?|list|labels?|files?)$")
+
+
+def natural_order(name: str) -> tuple[str, str]:
+    """A sort key that puts "2" before "10"."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name), name
+
+
+def part_name(name: str, rules: int = RULES) -> str | None:
+    """The part of a split that a name stands for.
+
+    >>> [part_name(name) for name in ("seg_test", "TrainImages", "valset", "contest")]
+    ['test', 'train', 'val', None]
+    """
+    words = re.findall("[a-z]+", name.lower())
+    if rules > 1:
+        words += [JOINED_ON.sub("", word) for word in words]
+        words += [word.lower() for word in re.findall("[A-Z][a-z]+", name)]
+    return next((word for word in words if word in ROLES), None)

@@ -1,0 +1,48 @@
+"""A second chance for a JPEG or PNG that Pillow refuses: its pixels, with nothing else."""
+
+from typing import IO, NamedTuple
+
+MAX_BYTES = 1 << 30
+JPEG, PNG = b"\xff\xd8\xff", b"\x89PNG\r\n\x1a\n"
+SCAN, EXIF, COMMENT = 0xDA, 0xE1, 0xFE
+JPEG_METADATA = {*range(0xE0, 0xEE), 0xEF, COMMENT}  # 0xEE gives the colour space
+PNG_PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
+
+
+class Repaired(NamedTuple):
+    content: bytes
+    exif: bytes  # for its orientation, if that can be read
+
+
+def repaired(file: IO[bytes]) -> Repaired | None:
+    file.seek(0)
+    if not (start := file.read(8)).startswith((JPEG, PNG)):
+        return None
+    return (_png if start == PNG else _jpeg)(start + file.read(MAX_BYTES))
+
+
+def _jpeg(content: bytes) -> Repaired:
+    """One that ends early decodes as far as it goes, once it has an end marker. COCO has one."""
+    kept, exif, place = [content[:2]], b"", 2
+    while place + 4 <= len(content) and content[place] == 0xFF and content[place + 1] != SCAN:
+        end = place + 2 + int.from_bytes(content[place + 2 : place + 4])
+        kind, segment = content[place + 1], content[place:end]
+        if kind not in JPEG_METADATA:
+            kept.append(segment)
+        elif kind == EXIF and segment[4:8] == b"Exif":
+            exif = exif or segment[4:]
+        place = end
+    return Repaired(b"".join([*kept, content[place:], b"\xff\xd9"]), exif)
+
+
+def _png(content: bytes) -> Repaired:
+    kept, exif, place = [PNG], b"", len(PNG)
+    while place + 8 <= len(content):
+        end = place + 12 + int.from_bytes(content[place : place + 4])
+        kind, chunk = content[place + 4 : place + 8], content[place:end]
+        if kind in PNG_PIXELS:
+            kept.append(chunk)
+        elif kind == b"eXIf":
+            exif = chunk[8:-4]
+        place = end
+    return Repaired(b"".join(kept), exif)

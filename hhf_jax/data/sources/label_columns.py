@@ -1,0 +1,138 @@
+"""Which of a table's columns hold its labels, and what their cells mean."""
+
+import re
+import unicodedata
+from collections import Counter
+
+import numpy as np
+
+from hhf_jax.data.dataset import Request, encode_labels, named_labels, one_spelling
+from hhf_jax.data.names import natural_order
+from hhf_jax.data.sources.grid import FILE_HEADERS, Grid, plain
+from hhf_jax.errors import InputError, some
+from hhf_jax.system import progress
+
+PLURAL_HEADERS = {"labels", "classes", "categories", "tags"}
+LABEL_HEADERS = PLURAL_HEADERS | {"label", "class", "category", "tag", "target", "classname"}
+YES = {"1", "true", "yes", "y", "x"}
+NO = {"0", "false", "no", "n", ""}
+SIGNS = {"1": True, "+1": True, "1.0": True, "-1": False, "-1.0": False}
+
+
+def labels_of(grid: Grid, columns: list[int], source: Request) -> tuple[np.ndarray, list[str]]:
+    """Each row's labels from some of `columns`, and the classes' names."""
+    headers = {c: plain(grid.header[c]) for c in columns}
+    if source.label_column:
+        chosen = [c for c in columns if headers[c] == plain(source.label_column)]
+        chosen = chosen or [c for c in columns if str(c + 1) == source.label_column]
+    else:
+        chosen = [c for c in columns if headers[c] in LABEL_HEADERS]
+        rest = [c for c in columns if headers[c] and not numbers_the_rows(grid, c)]
+        flags = [c for c in rest if _has_flags(grid.columns[c])]
+        signs = [c for c in rest if _has_signs(grid.columns[c])]
+        flags = sorted({*flags, *signs}) if len(flags) < 2 or {*flags} & {*signs} else flags
+        if not chosen and len(flags) > 1:
+            if ignored := [grid.header[c] for c in rest if c not in flags]:
+                progress.warn(f"Ignoring the columns {some(ignored)}. See --label-column.")
+            return _flag_columns(grid, flags)
+        chosen = chosen or rest
+    if len(chosen) != 1:
+        offered = [f"{grid.header[c]} ({len(set(grid.columns[c])):,} values)" for c in columns]
+        raise InputError(
+            f"{grid.files[0]}: cannot tell which column holds the labels. Choose one of "
+            f"{some(offered, 12)} with --label-column."
+        )
+    cells, header = grid.columns[chosen[0]], grid.header[chosen[0]]
+    if unused := [grid.header[c] for c in columns if c not in chosen and grid.header[c]]:
+        progress.note(f"Ignoring the columns {some(unused)}.")
+    if vectors := _flag_vectors(set(cells)):
+        progress.note(f"Labels are the 0/1 vectors in the column {header!r}.")
+        return named_labels([vectors[cell] for cell in cells])
+    separator = source.label_separator or _separator(set(cells), plain(header) in PLURAL_HEADERS)
+    joined = separator and any(separator in cell for cell in cells)
+    remark = f", several to a cell at {separator!r} (see --label-separator)" if joined else ""
+    if not separator and any(" " in cell or "," in cell for cell in cells):
+        remark = ", one to a cell (see --label-separator)"
+    progress.note(f"Labels are in the column {header!r}{remark}.")
+    parsed = {cell: _names(cell, separator) for cell in set(cells)}
+    return named_labels(one_spelling([parsed[cell] for cell in cells], source.rules))
+
+
+def numbers_the_rows(grid: Grid, column: int) -> bool:
+    cells = grid.columns[column]
+    known = plain(grid.header[column]) in FILE_HEADERS | {"index", "unnamed0", "no", "row"}
+    return known and len(set(cells)) == len(cells)
+
+
+def flag(cell: str) -> bool | None:
+    word = cell.lower()
+    word = re.sub(r"(?<=^[01])([.,]0*)?(e[+-]?0+)?$", "", word)  # 1.0, 1,00 and 1E+00
+    return True if word in YES else False if word in NO else None
+
+
+def _has_flags(cells: list[str]) -> bool:
+    """Whether most of the cells that are filled in say yes or no."""
+    counts = Counter(filter(None, cells))
+    return sum(n for cell, n in counts.items() if flag(cell) is not None) > counts.total() / 2
+
+
+def _has_signs(cells: list[str]) -> bool:
+    values = set(cells)
+    return values <= SIGNS.keys() and not all(map(SIGNS.get, values))
+
+
+def _flag_columns(grid: Grid, columns: list[int]) -> tuple[np.ndarray, list[str]]:
+    columns = sorted(columns, key=lambda c: natural_order(grid.header[c]))
+    flags = np.zeros((len(grid.lines), len(columns)), bool)
+    for place, column in enumerate(columns):
+        cells = grid.columns[column]
+        meaning_of = SIGNS.get if _has_signs(cells) else flag
+        meanings = {cell: meaning_of(cell) for cell in dict.fromkeys(cells)}
+        if odd := [cell for cell, meaning in meanings.items() if meaning is None]:
+            raise InputError(
+                f"{grid.place(cells.index(odd[0]))}: {odd[0]!r} in the column "
+                f"{grid.header[column]!r} is not 0 or 1. Correct it, remove the column, or name "
+                "one column of labels with --label-column."
+            )
+        flags[:, place] = [meanings[cell] for cell in cells]
+    names = [grid.header[column] for column in columns]
+    progress.note(f"Labels are the 0/1 columns {some(names)}.")
+    items, classes = np.nonzero(flags)
+    return encode_labels(items, classes, (len(flags), len(names))), names
+
+
+def _flag_vectors(cells: set[str]) -> dict[str, list[str]] | None:
+    """The places of the ones, if every cell is a row of 0s and 1s of one length: [1, 0, 0]."""
+    rows = {cell: re.split(r"[\s,;|]+", cell.strip("[]() ")) for cell in cells}
+    lengths, words = set(map(len, rows.values())), {word for row in rows.values() for word in row}
+    if len(lengths) > 1 or min(lengths) < 2 or not words <= {"0", "1", "0.", "1.", "0.0", "1.0"}:
+        return None
+    return {
+        cell: [str(n) for n, word in enumerate(row) if word[0] == "1"] for cell, row in rows.items()
+    }
+
+
+def _separator(cells: set[str], plural: bool) -> str | None:
+    """Commas and spaces also occur inside names, so they need evidence: parts that recur."""
+    for mark in "|;":
+        if any(mark in cell for cell in cells):
+            return mark
+    for mark in ", ":
+        parts = Counter(name for cell in cells for name in _names(cell, mark))
+        if not any(mark in cell for cell in cells):
+            continue
+        if mark == "," and (plural or max(parts.values(), default=0) > 1):
+            return mark
+        if set(parts) <= cells or (plural and len(parts) <= len(cells)):
+            return mark
+    return None
+
+
+def _names(cell: str, separator: str | None) -> list[str]:
+    cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ")
+    if re.fullmatch(r"""\[.*\]|\(\s*(['"\d].*)?\)""", cell):  # as Python and NumPy print lists
+        parts = re.findall(r"""'([^']*)'|"([^"]*)"|(\d+(?![^\s,])|[^\s,][^,]*)""", cell[1:-1])
+        return [name for part in parts if (name := "".join(part).strip())]
+    return [
+        name for part in (cell.split(separator) if separator else [cell]) if (name := part.strip())
+    ]

@@ -1,0 +1,144 @@
+"""Finding the images under a folder, whatever links and locks lie in the way."""
+
+import functools
+import os
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from hhf_jax.data import images
+from hhf_jax.data.names import natural_order
+from hhf_jax.data.rules import RULES
+from hhf_jax.errors import some
+from hhf_jax.system import progress
+
+CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "__pycache__"}
+
+
+def entries(folder: str | Path) -> list[os.DirEntry[str]]:
+    """A folder's contents in a fixed order, without what systems and tools leave behind."""
+    with os.scandir(folder) as found:
+        kept = [entry for entry in found if not _is_hidden(entry.name)]
+    return sorted(kept, key=lambda entry: natural_order(unicodedata.normalize("NFC", entry.name)))
+
+
+def subfolders(folder: str | Path) -> list[Path]:
+    """Of a folder that cannot be opened, none. Walking it will say why."""
+    try:
+        return [Path(entry.path) for entry in entries(folder) if os.path.isdir(entry)]
+    except OSError:
+        return []
+
+
+def files(folder: str | Path) -> list[Path]:
+    return [Path(entry.path) for entry in entries(folder) if os.path.isfile(entry)]
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith(".") or name.lower() in CLUTTER
+
+
+def real_paths(paths: Iterable[str]) -> Iterator[str]:
+    """`os.path.realpath` of each, with each folder resolved once."""
+    resolved = functools.lru_cache(1024)(os.path.realpath)
+    for path in paths:
+        folder, name = os.path.split(path)
+        yield (
+            os.path.realpath(path) if os.path.islink(path) else os.path.join(resolved(folder), name)
+        )
+
+
+def images_under(folder: str | Path) -> list[str]:
+    walk = Walk(folder)
+    found = list(walk.images(folder))
+    walk.report()
+    return found
+
+
+class Walk:
+    """Lists images at or below `root`, and notes what it had to pass over."""
+
+    def __init__(self, root: str | Path, rules: int = RULES) -> None:
+        self.start, self.root, self.rules = Path(root), Path(os.path.realpath(root)), rules
+        self.closed: list[str] = []  # forbidden folders and dead links, which may hold images
+        self.unsupported: list[str] = []
+        self.repeating: list[str] = []  # links to what is found anyway, or to above it
+
+    def images(self, folder: str | Path) -> Iterator[str]:
+        """Each image under `folder` once, by its own path where a link leads there too."""
+        top = Path(os.path.realpath(folder))
+        if Path(folder) == self.start:
+            return self._images(entries(folder), [top], set(), linked=False)
+        if self.rules > 1 and self.root.is_relative_to(top):
+            self.repeating.append(str(folder))
+            return iter(())
+        return self._images(self._entries(str(folder)), [top], set(), linked=False)
+
+    def _images(
+        self, found: list[os.DirEntry[str]], above: list[Path], seen: set[Path], linked: bool
+    ) -> Iterator[str]:
+        """`above` are the real folders on the way down, and `seen` what links have led to."""
+        for entry in found:
+            link = entry.is_symlink()
+            is_folder = os.path.isdir(entry) if link else entry.is_dir()
+            if not is_folder and not self._is_image(entry):
+                continue
+            if not (is_folder or link or linked):
+                yield entry.path
+                continue
+            real = Path(os.path.realpath(entry)) if link else above[-1] / entry.name
+            if (link or linked) and self._repeats(real, above, seen):
+                self.repeating.append(entry.path)
+            elif not is_folder:
+                yield entry.path
+            else:
+                inside = self._entries(entry.path)
+                yield from self._images(inside, [*above, real], seen, link or linked)
+
+    def _entries(self, folder: str) -> list[os.DirEntry[str]]:
+        try:
+            return entries(folder)
+        except OSError:
+            self.closed.append(folder)
+            return []
+
+    def _is_image(self, entry: os.DirEntry[str]) -> bool:
+        """A dead link with an image's name is one, so that reading it reports it."""
+        dead = entry.is_symlink() and not os.path.exists(entry)
+        if (dead or entry.is_file()) and images.is_image(entry.path, self.rules):
+            return True
+        if entry.name.lower().endswith(images.UNSUPPORTED):
+            self.unsupported.append(entry.path)
+        elif dead:
+            self.closed.append(entry.path)
+        return False
+
+    def _repeats(self, real: Path, above: list[Path], seen: set[Path]) -> bool:
+        if self.rules == 1:
+            return real in above
+        top = above[0]
+        inside = real.is_relative_to(top) and not any(map(_is_hidden, real.relative_to(top).parts))
+        if inside or real in seen or self.root.is_relative_to(real) or top.is_relative_to(real):
+            return True
+        seen.add(real)
+        return False
+
+    def report(self) -> None:
+        if self.closed:
+            progress.warn(
+                f"Skipped {some(self.closed)}: a forbidden folder, or a link that leads nowhere. "
+                "Check its permissions, or connect its drive."
+            )
+        if self.repeating:
+            progress.warn(
+                f"Skipped {some(self.repeating)}: links lead from there to a folder above, or to "
+                "images that are read anyway."
+            )
+        if self.unsupported:
+            kinds = Counter(Path(path).suffix.upper() for path in self.unsupported)
+            counts = ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common())
+            progress.warn(
+                f"Skipped {len(self.unsupported):,} pictures in formats that cannot be read "
+                f"({counts}): {some(self.unsupported, 3)}. Export them as JPEG."
+            )

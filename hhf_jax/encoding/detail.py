@@ -1,0 +1,92 @@
+"""The detail code: which picture this is, where a run's code says which class.
+
+It takes no labels. Features are scaled to length one, centred, partly whitened, and cut by random
+orthogonal planes. Whitening plays down what a collection's pictures share, so that an edited copy
+stays nearer its original than a similar scene is. Full whitening would lose the similar scenes.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jax import Array
+
+from hhf_jax.encoding.forward import Forward
+from hhf_jax.encoding.model import HEAD_BATCH
+from hhf_jax.losses.terms import unit
+from hhf_jax.models.variables import Variables
+
+BITS = 448  # with a code of up to 64 bits, that makes 64 bytes
+WORDS = BITS // 32
+SAMPLE = 4096  # pictures to fit it to
+SAMPLE_NUMBERS = 1 << 26  # or fewer, if their features are very wide
+PRIOR = 10  # items at the origin, so that a few like pictures are not centred into opposites
+# `experiments/tune_search.py` chose these three.
+WHITENING = 0.2  # the power of the variances that is divided out. 0.5 would be all
+CLASS_WEIGHT = 1.0  # of a run's code, against the detail code
+LABEL_FREE_WEIGHT = 0.3
+
+
+@dataclass(frozen=True)
+class Detail:
+    mean: np.ndarray  # [D]
+    axes: np.ndarray  # [D, BITS]
+
+    @classmethod
+    def fitted(cls, features: np.ndarray, whitening: float = WHITENING) -> "Detail":
+        """To a sample [N, D] of the collection, however small."""
+        points = features / np.linalg.norm(features, axis=1, keepdims=True).clip(1e-6)
+        mean = shrunk_mean(points)
+        variances, directions = _principal(points - mean)
+        floor = variances.mean() + 1e-12  # keeps what the sample hardly shows from being blown up
+        gains = (1 + variances / floor) ** -whitening
+        planes = _random_planes(len(mean))
+        axes = planes + (directions * (gains - 1)) @ (directions.T @ planes)
+        return cls(mean.astype(np.float32), axes.astype(np.float32))
+
+    @property
+    def variables(self) -> Variables:
+        return {"mean": self.mean, "axes": self.axes}
+
+    def __call__(self, features: np.ndarray) -> np.ndarray:
+        """Real-valued detail codes [N, BITS]."""
+        return self._forward(features)
+
+    @cached_property
+    def _forward(self) -> Forward:
+        return Forward(_project, self.variables, None, HEAD_BATCH)
+
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, np.ndarray]]:
+        return Detail, (self.mean, self.axes)
+
+
+def _project(variables: Variables, features: Array) -> Array:
+    return (unit(features) - variables["mean"][None]) @ variables["axes"]
+
+
+def code_weight(label_free: bool) -> float:
+    return LABEL_FREE_WEIGHT if label_free else CLASS_WEIGHT
+
+
+def sample_size(width: int) -> int:
+    return min(SAMPLE, SAMPLE_NUMBERS // width)
+
+
+def shrunk_mean(points: np.ndarray) -> np.ndarray:
+    return points.sum(0) / (len(points) + PRIOR)
+
+
+def _principal(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The min(N, D) variances, and their directions as columns."""
+    if len(centred) > centred.shape[1]:
+        variances, directions = np.linalg.eigh(centred.T @ centred / len(centred))
+        return variances.clip(0), directions
+    _, lengths, rows = np.linalg.svd(centred, full_matrices=False)
+    return lengths**2 / len(centred), rows.T
+
+
+def _random_planes(width: int) -> np.ndarray:
+    """Orthogonal ones, in as many sets as narrow features need."""
+    rng, each = np.random.default_rng(0), min(width, BITS)
+    sets = [rng.standard_normal((width, each), np.float32) for _ in range(-(-BITS // each))]
+    return np.hstack([np.linalg.qr(vectors)[0] for vectors in sets])[:, :BITS]

@@ -1,0 +1,55 @@
+"""Traced networks, kept beside JAX's compiled programs.
+
+JAX's cache spares the compiler, but each process must still import Flax and trace the network to
+look a program up. For one search that takes longer than all the rest.
+"""
+
+import functools
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from hhf_jax import models
+from hhf_jax.system import storage
+
+Apply = Callable[[Any, Any], Any]
+
+
+def kept(name: Any, apply: Apply) -> Apply:
+    """`apply`, for use under jit. `name` is all that decides it besides shapes, or None."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if name is None or folder is None or "://" in folder:
+        return apply
+
+    def from_file(*arguments: Any) -> Any:
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+        listed = [f"{path}{x.shape}{x.dtype}" for path, x in jax.tree.leaves_with_path(shapes)]
+        key = storage.digest(name, listed, jax.default_backend(), jax.__version__, _source())
+        path = Path(folder, f"traced-{key}")
+        if (content := _read(path)) is None:
+            content = bytes(jax.export.export(jax.jit(apply))(*shapes).serialize())
+            with suppress(OSError), storage.replacing(path) as file:
+                file.write(zlib.crc32(content).to_bytes(4) + content)
+        return jax.export.deserialize(bytearray(content)).call(*arguments)
+
+    return from_file
+
+
+def _read(path: Path) -> bytes | None:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    whole = len(content) > 4 and content[:4] == zlib.crc32(content[4:]).to_bytes(4)
+    return content[4:] if whole else None
+
+
+@functools.cache
+def _source() -> int:
+    """Any edit to the networks' code makes earlier traces void."""
+    files = sorted(Path(models.__file__).parent.rglob("*.py"))
+    return zlib.crc32(b"".join(path.read_bytes() for path in files))

@@ -1,0 +1,73 @@
+"""How well codes keep the neighbours that the features have. This takes no labels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hhf_jax import hamming
+from hhf_jax.data.batches import pieces
+from hhf_jax.data.dataset import Split
+from hhf_jax.data.items import Items
+from hhf_jax.encoding import detail
+from hhf_jax.hamming import weighted
+from hhf_jax.hamming.packing import pack_flags
+
+QUERIES, NEIGHBOURS = 500, 10
+AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Of a random sample of the queries. Results are [Q, 10] places in the database."""
+
+    chosen: np.ndarray  # places among the queries
+    by_features: np.ndarray
+    by_code: np.ndarray
+    by_search: np.ndarray | None  # in the order of a picture search; embeddings have none
+
+    def scores(self) -> dict[str, Any]:
+        found = {"neighbours_kept": self.by_code, "neighbours_kept_in_search": self.by_search}
+        return {k: None if x is None else kept(x, self.by_features) for k, x in found.items()}
+
+
+def kept(found: np.ndarray, wanted: np.ndarray) -> float:
+    """The share of each row of `wanted` that is in the same row of `found`."""
+    return float((wanted[:, :, None] == found[:, None]).any(2).mean())
+
+
+def find(
+    features: Items,
+    split: Split,
+    query_codes: np.ndarray,
+    database_codes: np.ndarray,
+    code_weight: float | None,
+) -> Neighbours:
+    """Without a `code_weight`, there is no search order to work out."""
+    rng = np.random.default_rng(0)
+    chosen, k = rng.permutation(len(split.query))[:QUERIES], min(NEIGHBOURS, len(split.database))
+    queries, codes = features.read(split.query[chosen], 0), query_codes[chosen]
+    words = np.asarray(pack_flags(database_codes >= 0))
+    by_code = np.asarray(hamming.search(pack_flags(codes >= 0), words, k)[1])
+    by_search = None
+    if code_weight is not None:
+        sample = rng.permutation(split.database)[: detail.sample_size(queries.shape[1])]
+        project = detail.Detail.fitted(features.read(sample, 0))
+        parts = (project(features.read(rows, 0)) for rows in pieces(split.database, AT_ONCE))
+        table = weighted.Table(words, np.concatenate([pack_flags(part >= 0) for part in parts]))
+        both = zip(codes, project(queries), strict=True)
+        by_search = np.stack([table.nearest(weighted.query(*x, code_weight), k) for x in both])
+    return Neighbours(chosen, by_cosine(queries, features, split.database, k), by_code, by_search)
+
+
+def by_cosine(queries: np.ndarray, features: Items, rows: np.ndarray, k: int) -> np.ndarray:
+    """Each query's k nearest, as places in `rows`, in no order."""
+    cosines, places = np.zeros((len(queries), 0), np.float32), np.zeros((len(queries), 0), int)
+    for piece in pieces(np.arange(len(rows)), AT_ONCE):
+        part = features.read(rows[piece], 0)
+        new = queries @ part.T / np.linalg.norm(part, axis=1).clip(1e-12)
+        cosines = np.hstack([cosines, new])
+        places = np.hstack([places, np.broadcast_to(piece, new.shape)])
+        best = np.argpartition(-cosines, k - 1, axis=1)[:, :k]
+        cosines, places = (np.take_along_axis(x, best, 1) for x in (cosines, places))
+    return places

@@ -1,0 +1,107 @@
+"""Exact search by two codes at once, in which a query's surer bits count for more.
+
+Each bit of a query gets a weight from 0 to 3, by how far its real value lies from zero. An item's
+cost is the share of the detail code's weight on which it differs, plus `code_weight` times that
+share for the run's code. All of it is in whole numbers, so the order is the same on any device.
+"""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hhf_jax import dispatch
+from hhf_jax.hamming.packing import pack_flags
+
+UNIT = 64  # what one unit of a detail bit's weight costs. Any differing one costs 1 more
+FAR = 2**31 - 1
+SEGMENT = 1 << 20
+BLOCK = 256
+
+
+class Query(NamedTuple):
+    words: np.ndarray  # [3, W]: its signs, then the low and the high digit of each bit's weight
+    factor: np.int32  # what one unit of a code bit's weight costs
+
+
+def weights(values: np.ndarray) -> np.ndarray:
+    """A bit of average size gets 1.
+
+    >>> weights(np.array([0.1, -0.9, 1.5, -1.5])).tolist()
+    [0, 1, 2, 2]
+    """
+    sizes = np.abs(np.asarray(values, np.float64)) + 1e-30
+    return np.minimum(np.round(1.25 * sizes / sizes.mean()), 3).astype(np.int32)
+
+
+def query(code: np.ndarray, detail: np.ndarray, code_weight: float) -> Query:
+    """From its two real-valued codes."""
+
+    def planes(values: np.ndarray) -> np.ndarray:
+        weight = weights(values)
+        return np.asarray(pack_flags(np.stack([values >= 0, weight & 1 > 0, weight & 2 > 0])))
+
+    factor = round(UNIT * code_weight * weights(detail).sum() / weights(code).sum())
+    return Query(np.hstack([planes(code), planes(detail)]), np.int32(factor))
+
+
+class Table:
+    """Both packed codes of every item, on the devices, a word of all the items at a time."""
+
+    def __init__(self, codes: np.ndarray, details: np.ndarray) -> None:
+        self.size, self.code_words, devices = len(codes), codes.shape[1], jax.local_devices()
+        self._segments = []
+        for number, start in enumerate(range(0, self.size, SEGMENT)):
+            parts = [np.asarray(words[start : start + SEGMENT]) for words in (codes, details)]
+            placed = jax.device_put(_transposed(*parts), devices[number % len(devices)])
+            self._segments.append((placed, np.int32(len(parts[0]))))
+
+    def nearest(self, query: Query, k: int, radius: int | None = None) -> np.ndarray:
+        """The rows of the k cheapest items, ties to the earliest.
+
+        With `radius`, only items whose run's code is within that Hamming distance count.
+        """
+        reach = np.int32(FAR if radius is None else min(radius, FAR))
+        pending = [_costs(*s, query, reach, code_words=self.code_words) for s in self._segments]
+        found = [_cheapest(np.asarray(costs), k) for costs in pending]
+        rows = np.concatenate([rows + number * SEGMENT for number, (rows, _) in enumerate(found)])
+        return rows[np.argsort(np.concatenate([costs for _, costs in found]), kind="stable")[:k]]
+
+
+def _transposed(codes: np.ndarray, details: np.ndarray) -> np.ndarray:
+    capacity = dispatch.bucket(len(codes), per_doubling=4)
+    table = np.zeros((codes.shape[1] + details.shape[1], capacity), np.uint32)
+    for start in range(0, len(codes), 4096):  # in pieces that stay in the cache
+        piece = np.hstack([codes[start : start + 4096], details[start : start + 4096]])
+        table[:, start : start + len(piece)] = piece.T
+    return table
+
+
+@dispatch.kernel
+def _costs(table: Array, size: Any, query: Query, radius: Any, *, code_words: int) -> Array:
+    signs, low, high = query.words
+    differing = [table[word] ^ signs[word] for word in range(len(table))]
+    ones = lax.population_count
+    each = [ones(x & low[word]) + 2 * ones(x & high[word]) for word, x in enumerate(differing)]
+
+    def total(parts: list[Array]) -> Array:
+        return reduce(jnp.add, parts).astype(jnp.int32)
+
+    costs = query.factor * total(each[:code_words]) + UNIT * total(each[code_words:])
+    costs += total([ones(x) for x in differing[code_words:]])  # so that an exact copy comes first
+    near = total([ones(x) for x in differing[:code_words]]) <= radius
+    return jnp.where(near & (jnp.arange(table.shape[1]) < size), costs, FAR)
+
+
+def _cheapest(costs: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending rows that include the k cheapest, and their costs.
+
+    The k least of any k or more groups' minima belong to k different items, so they give a bound.
+    """
+    minima = costs.reshape(BLOCK, -1).min(0) if len(costs) > 4 * BLOCK * k else costs
+    bound = np.partition(minima, k - 1)[k - 1] if k <= len(minima) else FAR
+    rows = np.flatnonzero(costs <= min(bound, FAR - 1))
+    return rows, costs[rows]

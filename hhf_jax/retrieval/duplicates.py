@@ -1,0 +1,91 @@
+"""Groups of near-copies, from detail codes.
+
+One radius does not fit all: sunsets crowd together, and an odd picture's crop may lie further from
+it than two sunsets lie apart. So a pair's distance is divided by the distance at which the two have
+their ordinary neighbours, the 8th to the 15th. Pairs under a threshold are then joined by average
+linkage, which a chain of merely similar pictures cannot pass.
+"""
+
+import numpy as np
+
+from hhf_jax import hamming
+from hhf_jax.data.batches import pieces
+from hhf_jax.encoding.detail import BITS
+from hhf_jax.errors import InputError
+from hhf_jax.system import progress
+
+THRESHOLD = 0.57  # `experiments/tune_search.py` chose it
+ORDINARY = slice(8, 16)  # of a picture's neighbours, of which the 0th is itself
+LEAST_SCALE = 0.15 * BITS  # for a picture whose ordinary neighbours are all its copies
+SLACK = 1.15  # two edits of one picture lie further apart than either from it
+CANDIDATES, CANDIDATE_WORDS = 24, 8  # they are found by the first 256 bits, and measured by all
+AT_ONCE = 4096
+LINKED_BY = 16  # members of each group
+
+
+def groups(details: np.ndarray, threshold: float | None = None) -> list[list[int]]:
+    """Rows, ascending within each group. The largest groups come first."""
+    threshold = THRESHOLD if threshold is None else threshold
+    if not 0 <= threshold <= 1:
+        raise InputError(f"The threshold is from 0 to 1, not {threshold}. {THRESHOLD} is usual.")
+    coded = np.flatnonzero(details.any(1))
+    if len(coded) < 2:
+        return []
+    whole = np.ascontiguousarray(details[coded]).view(f"V{4 * details.shape[1]}").ravel()
+    distinct, code_of = np.unique(whole, return_inverse=True)
+    codes = distinct.view(np.uint32).reshape(len(distinct), -1)
+    scales, pairs = _close_pairs(codes, threshold)
+    group_of = _linked(codes, scales, pairs, threshold)[code_of]
+    shared = np.flatnonzero(np.bincount(group_of)[group_of] > 1)
+    found: dict[int, list[int]] = {}
+    for group, row in zip(group_of[shared].tolist(), coded[shared].tolist(), strict=True):
+        found.setdefault(group, []).append(row)
+    return sorted(found.values(), key=lambda rows: -len(rows))
+
+
+def _distances(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.bitwise_count(left ^ right).sum(-1, dtype=np.int32)
+
+
+def _close_pairs(codes: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each code's scale, and the pairs [P, 2] under the threshold, closest first."""
+    starts, scales, found = (
+        np.ascontiguousarray(codes[:, :CANDIDATE_WORDS]),
+        np.zeros(len(codes)),
+        [],
+    )
+    with progress.bar("comparing", len(codes), "img") as bar:
+        for rows in pieces(np.arange(len(codes), dtype=np.int32), AT_ONCE):
+            near = np.asarray(hamming.search(starts[rows], starts, CANDIDATES)[1])
+            distances = _distances(codes[rows, None], codes[near])
+            # In a very small collection, strangers stand in for the neighbours that are missing.
+            padded = np.pad(distances, ((0, 0), (0, CANDIDATES)), constant_values=BITS // 2)
+            scales[rows] = np.sort(padded, 1)[:, ORDINARY].mean(1).clip(LEAST_SCALE)
+            may_pass = 2 * distances <= threshold * (scales[rows, None] + BITS / 2)
+            mine, place = np.nonzero(may_pass & (near != rows[:, None]))
+            found.append(np.stack([rows[mine], near[mine, place], distances[mine, place]], 1))
+            bar.update(len(rows))
+    pairs = np.concatenate(found)
+    ratios = pairs[:, 2] / scales[pairs[:, :2]].mean(1)
+    order = np.argsort(ratios, kind="stable")
+    return scales, pairs[order[ratios[order] <= threshold], :2]
+
+
+def _linked(
+    codes: np.ndarray, scales: np.ndarray, pairs: np.ndarray, threshold: float
+) -> np.ndarray:
+    """A group number for each code. Two groups join only if they are close on average."""
+    group_of, members = np.arange(len(codes)), dict[int, list[int]]()
+    for piece in pieces(pairs, AT_ONCE):
+        for pair in piece.tolist():
+            if group_of[pair[0]] == group_of[pair[1]]:
+                continue
+            small, large = sorted((members.get(g, [g]) for g in group_of[pair].tolist()), key=len)
+            left, right = small[:LINKED_BY], large[:LINKED_BY]
+            distance = _distances(codes[left][:, None], codes[right][None]).mean()
+            if 2 * distance <= SLACK * threshold * (scales[left].mean() + scales[right].mean()):
+                members.pop(small[0], None)
+                group_of[small] = large[0]
+                large += small
+                members[large[0]] = large
+    return group_of

@@ -1,0 +1,70 @@
+"""Arrays that are easily misread give the right result, a warning or a refusal."""
+
+import jax
+import numpy as np
+import pytest
+
+from hhf_jax import Index, InputError, hamming, losses, metrics
+
+CODES, LABELS = np.random.default_rng(0).normal(size=(40, 16)), np.arange(40) % 2
+
+
+def score(codes, labels=LABELS):
+    return metrics.mean_average_precision(codes, codes, labels, labels)
+
+
+class Tensor:
+    """What matters of a PyTorch tensor in bfloat16 that needs gradients, on a GPU."""
+
+    def __init__(self, values, faults=("gradients", "device", "type")):
+        self.values, self.faults, self.shape = values, set(faults), values.shape
+
+    def detach(self):
+        return Tensor(self.values, self.faults - {"gradients"})
+
+    def cpu(self):
+        return Tensor(self.values, self.faults - {"device"})
+
+    def float(self):
+        return Tensor(self.values, self.faults - {"type"})
+
+    def is_floating_point(self):
+        return True
+
+    def element_size(self):
+        return 2
+
+    def __array__(self, *_, **__):
+        if self.faults:
+            raise TypeError(self.faults)
+        return self.values
+
+
+@pytest.mark.parametrize("function", [score, jax.jit(score), losses.hashnet_loss])
+def test_a_column_of_class_numbers_is_refused(function):
+    with pytest.raises(InputError, match=r"\[:, 0\]"):
+        function(CODES, LABELS[:, None])
+
+
+@pytest.mark.parametrize("codes", [(CODES > 0).astype(int), 1 / (1 + np.exp(-CODES))])
+def test_codes_without_negative_values_get_a_warning_row_by_row_too(codes):
+    for use in (score, metrics.bit_bias, lambda x: Index(16).add([0], x[0])):
+        with pytest.warns(UserWarning, match="every bit is"):
+            use(codes)
+
+
+@pytest.mark.filterwarnings("error")
+def test_proper_codes_get_no_warning():
+    for codes in (np.ones((1, 16)), CODES > 0, np.abs(CODES)):
+        assert hamming.pack(codes).shape[1] == 1
+
+
+def test_tensors_are_taken_wherever_arrays_are():
+    assert score(Tensor(CODES)) == score(CODES)
+    loss = losses.hhf_proxy_anchor_loss
+    assert loss(Tensor(CODES), LABELS, Tensor(CODES[:2])) == loss(CODES, LABELS, CODES[:2])
+    index = Index(16)
+    index.add(range(40), [Tensor(row) for row in CODES])
+    assert index.search(Tensor(CODES[7]), 1, rerank=5).ids.tolist() == [[7]]
+    with pytest.raises(InputError, match="rows of one length"):
+        score([[1, -1], [1]])

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+import hhf_jax
+from hhf_jax import InputError
+from hhf_jax.data.items import Embeddings
+from hhf_jax.evaluation import neighbours
+from tests import samples
+
+RNG = np.random.default_rng(0)
+VECTORS = RNG.normal(size=(400, 6)) @ RNG.normal(size=(6, 40))
+
+
+@pytest.mark.parametrize("loss", ["itq", "lsh", "sdc"])
+def test_embeddings_without_labels_are_scored_by_their_neighbours(tmp_path, no_reports, loss):
+    run = hhf_jax.train(VECTORS, tmp_path, loss=loss, bits=32)
+    assert (run.scores["map"], run.scores["queries"]) == (None, 40)
+    assert run.scores["neighbours_kept"] > 0.4  # chance is 0.03
+    assert "neighbours" in repr(run)
+
+
+def test_a_folder_without_classes_trains_reports_and_indexes(tmp_path):
+    samples.photos(tmp_path / "photos", 20, names=["holiday"])
+    samples.picture("blue").save(tmp_path / "photos" / "loose.png")
+    train = ["train", "--dataset", tmp_path / "photos", "--preset", "digits", "--freeze"]
+    train += ["--out", tmp_path / "run"]
+    assert "--loss itq" in samples.hhf(*train).err
+    result = samples.hhf(*train, "--loss", "itq", "--bits", 8)
+    assert "2 queries in 19 items, with no labels" in result.out
+    assert samples.hhf("evaluate", tmp_path / "run").out == result.out
+    page = (tmp_path / "run" / "report.html").read_text()
+    assert "Neighbours kept by the code" in page
+    assert "mAP" not in page
+    gallery = hhf_jax.Gallery.build(
+        tmp_path / "photos", tmp_path / "i", hhf_jax.load(tmp_path / "run")
+    )
+    assert gallery._finder.contents.fit.code_weight < 1
+
+
+def test_what_needs_labels_says_so(tmp_path):
+    for settings in ({}, {"loss": "itq", "protocol": "unseen"}, {"loss": "sdc", "patience": 2}):
+        with pytest.raises(InputError, match="no labels"):
+            hhf_jax.train((VECTORS, None), tmp_path, **settings)
+
+
+def test_the_nearest_by_cosine_are_found_across_chunks(monkeypatch):
+    monkeypatch.setattr(neighbours, "AT_ONCE", 64)
+    found = neighbours.by_cosine(VECTORS[:9], Embeddings(VECTORS), np.arange(100, 400), 10)
+    cosines = VECTORS[:9] @ VECTORS[100:].T / np.linalg.norm(VECTORS[100:], axis=1)
+    np.testing.assert_array_equal(np.sort(found), np.sort(np.argsort(-cosines)[:, :10]))
+    assert neighbours.kept(np.array([[1, 2, 3, 4]]), np.array([[4, 9, 1, 8]])) == 0.5
