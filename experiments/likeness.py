@@ -1,4 +1,4 @@
-"""What a person sees of a search, measured on one collection: for tuning it, and for the benchmark."""
+"""What a person sees of a search on one collection, for tuning it and for the benchmark."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -114,15 +114,17 @@ def _sample(database: Side) -> np.ndarray:
     return database.features[: detail.SAMPLE]
 
 
-def by_both_codes(head: Head | None, weight: float, whitening: float = detail.WHITENING) -> Ranking:
+def by_both_codes(head: Head | None, blend: detail.Blend) -> Ranking:
     """The order of `hhf search`. Without a `head`, that of an index with no run."""
 
     def rank(queries: Side, database: Side, k: int) -> np.ndarray:
         code = head or plain_model.fitted(PLAIN, _sample(database)).head
-        halves = code, detail.Detail.fitted(_sample(database), whitening)
+        halves = code, detail.Detail.fitted(_sample(database), blend.whitening)
         table = weighted.Table(*(np.asarray(pack_flags(f(database.features) >= 0)) for f in halves))
         probes = zip(*(f(queries.features) for f in halves), strict=True)
-        return np.stack([table.nearest(weighted.query(c, d, weight), k) for c, d in probes])
+        return np.stack(
+            [table.nearest(weighted.query(c, d, blend.code_weight), k) for c, d in probes]
+        )
 
     return rank
 
@@ -162,7 +164,8 @@ def duplicate_scores(whole: Side, copies: Side, threshold: float) -> tuple[float
         chosen = each * np.arange(ORIGINALS) + (np.arange(ORIGINALS) + turn) % each
         features = np.concatenate([whole.features, copies.features[chosen]])
         origins = np.r_[np.arange(len(whole.labels)), copies.labels[chosen]]
-        codes = pack_flags(detail.Detail.fitted(features[: detail.SAMPLE])(features) >= 0)
+        project = detail.Detail.fitted(features[: detail.SAMPLE], detail.LABEL_FREE.whitening)
+        codes = pack_flags(project(features) >= 0)
         for rows in duplicates.groups(np.asarray(codes), threshold):
             found += len(rows) * (len(rows) - 1) // 2
             right += len(rows) - len(set(origins[rows]))

@@ -16,18 +16,18 @@ from experiments import jobs, likeness
 from experiments.benchmarks.edits import EDITS
 from experiments.likeness import Collection, Head, Ranking
 from experiments.tables import Table
-from hhf_jax.encoding.detail import CLASS_WEIGHT, LABEL_FREE_WEIGHT, WHITENING
+from hhf_jax.encoding.detail import LABEL_FREE, WITH_CLASSES, Blend
 from hhf_jax.retrieval.duplicates import THRESHOLD
 
 
 def trials(head: Head) -> Iterator[tuple[str, Ranking]]:
     yield "the run's code alone", likeness.by_code(head)
     yield "the floats", likeness.BY_FLOATS
-    for name, code, chosen in (("run", head, CLASS_WEIGHT), ("no run", None, LABEL_FREE_WEIGHT)):
-        settings = [(chosen, power) for power in (WHITENING, 0, 0.5)]
-        for weight, power in (*settings, (chosen / 2, WHITENING), (chosen * 2, WHITENING)):
-            rank = likeness.by_both_codes(code, weight, power)
-            yield f"{name}, weight {weight:g}, whitening {power:g}", rank
+    for name, code, (weight, power) in (("run", head, WITH_CLASSES), ("no run", None, LABEL_FREE)):
+        weights, powers = (weight, weight / 2, weight * 2), (0, 0.5)
+        for blend in (*(Blend(x, power) for x in weights), *(Blend(weight, x) for x in powers)):
+            label = f"{name}, weight {blend.code_weight:g}, whitening {blend.whitening:g}"
+            yield label, likeness.by_both_codes(code, blend)
 
 
 def rows_of(collection: Collection, runs: Path) -> Iterator[tuple[str, dict[str, float]]]:

@@ -40,17 +40,21 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def cpu_options(*, threads: bool = True) -> dict[str, Any]:
+def cpu_options(*, threads: bool = True, ynnpack: bool = True) -> dict[str, Any]:
     """Compiler options for a CPU: 512-bit vectors, and barriers that last until fusion.
 
     XLA otherwise drops `optimization_barrier` early, and then recomputes a value inside each of
     its consumers. Without `threads`, an elementwise operation is never split between cores.
+    Without `ynnpack`, products go to Eigen, which in JAX 0.10 is faster in float32.
     """
     passes = ["cse_barrier_expander"] + ([] if threads else ["cpu-parallel-task-assigner"])
-    return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(passes)}
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(passes)}
+    if not ynnpack and jax.__version__.startswith("0.10."):
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    return options
 
 
-def kernel(function: Function, *, threads: bool = True) -> Function:
+def kernel(function: Function, **options: bool) -> Function:
     """`jax.jit`, with keyword-only arguments static, and `cpu_options` where they are allowed."""
     static = inspect.getfullargspec(function).kwonlyargs
 
@@ -59,9 +63,7 @@ def kernel(function: Function, *, threads: bool = True) -> Function:
         return copy_context().run(_keeping_barriers, function, *arrays, **settings)
 
     plain = jax.jit(function, static_argnames=static)
-    tuned = jax.jit(
-        with_options, static_argnames=static, compiler_options=cpu_options(threads=threads)
-    )
+    tuned = jax.jit(with_options, static_argnames=static, compiler_options=cpu_options(**options))
 
     @wraps(function)
     def call(*arrays: Any, **settings: Any) -> Any:

@@ -1,76 +1,59 @@
-"""Encoding against eager PyTorch, with the same weights on the same inputs."""
+"""Encoding against OpenVINO and PyTorch, with the same weights on the same inputs."""
 
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
-from torch.utils.data import DataLoader
 
-from experiments.benchmarks import torch_models
+from experiments.benchmarks import openvino_models, torch_models
 from experiments.benchmarks.harness import Case, same
-from hhf_jax import dispatch
-from hhf_jax.data import walking
+from hhf_jax.data.rules import RULES
 from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.models import weights
+from hhf_jax.models.precision import MIXED
 from hhf_jax.models.variables import initialise
 from hhf_jax.runs.resolution import resolve
 
 
-def cases(photos: Path | None) -> Iterator[Case]:
-    """`photos` is a folder of JPEG files."""
-    images = np.random.default_rng(0).integers(0, 256, (32, 224, 224, 3), np.uint8)
-    name = "ResNet-50 encoding, 32 × 224 px"
-    yield from _cases(name, "resnet50", None, images, torch.tensor(images).split(8), 1.2)
-    if photos:
-        files = walking.images_under(photos)[:128]
-        loader = DataLoader(
-            _Photos(files),
-            8,
-            num_workers=dispatch.cores(),
-            persistent_workers=True,
-            multiprocessing_context="spawn",
-        )
-        name, backbone = f"Lite0, {len(files)} JPEG files to codes", "efficientnet_lite0"
-        body = weights.load_backbone(backbone, "imagenet")
-        yield from _cases(name, backbone, body, files, loader, 1.5)
-
-
-def _cases(
-    name: str, backbone: str, body: Any, inputs: Any, batches: Any, target: float
-) -> Iterator[Case]:
-    """Against PyTorch as it comes, and then against its faster memory layout."""
+def model_with(backbone: str) -> Model:
+    """With a linear head. Only Lite0's real weights are at hand offline."""
     config = resolve({"dataset": "cifar100", "backbone": backbone})
+    body = weights.load_backbone(backbone, "imagenet") if "lite" in backbone else None
     variables = initialise(config.network(), np.zeros((1, 224, 224, 3), np.uint8), 0, body)
-    architecture = Architecture(config.bits, backbone, 224, None, (), False, "float32")
-    ours = partial(Encoder(Model(architecture, variables)).encode, inputs)
+    plan = Architecture(config.bits, backbone, 224, None, (), False, "float32", rules=RULES)
+    return Model(plan, variables)
 
-    def peer(layout: torch.memory_format) -> Any:
-        model = torch_models.network(backbone, variables, layout).eval()
-        return partial(_their_codes, model, backbone, batches, layout)
 
-    yield Case(name, ours, {"PyTorch": peer(torch.contiguous_format)}, same, target)
-    yield Case("The same", ours, {"PyTorch, channels last": peer(torch.channels_last)}, same, None)
+def cases(images: np.ndarray) -> Iterator[Case]:
+    """`images` are 128 photos at 224 px."""
+    yield from _cases("efficientnet_lite0", images)
+    yield from _cases("resnet50", images[:24])
+
+
+def _cases(backbone: str, images: np.ndarray) -> Iterator[Case]:
+    model = model_with(backbone)
+    theirs = torch_models.network(backbone, model.variables).eval()
+    exact, halved = (partial(Encoder(x).encode, images) for x in (model, model.in_precision(MIXED)))
+    roughly = partial(same, tolerance=0.15)
+
+    def openvino(precision: str) -> dict[str, Any]:
+        encode = openvino_models.encoder(theirs, backbone, precision)
+        return {f"OpenVINO, {precision}": partial(encode, images)}
+
+    name = f"{torch_models.NAMES[backbone]}, {len(images)} × 224 px to codes"
+    yield Case(name, exact, openvino("float32"), same, 1)
+    last = torch_models.network(backbone, model.variables, torch.channels_last).eval()
+    peers: Any = {"PyTorch, channels last": partial(_their_codes, last, backbone, images)}
+    yield Case("The same", exact, peers, same, None)
+    yield Case("The same in bfloat16", halved, {"Our float32": exact}, roughly, 1.3)
+    yield Case("The same in bfloat16", halved, openvino("bfloat16"), roughly, None)
 
 
 @torch.inference_mode()
-def _their_codes(
-    model: torch.nn.Module, backbone: str, batches: Any, layout: torch.memory_format
-) -> np.ndarray:
-    return torch.cat([model(torch_models.normalised(x, backbone, layout)) for x in batches]).numpy()
-
-
-class _Photos(torch.utils.data.Dataset):
-    def __init__(self, files: list[str]) -> None:
-        self.files = files
-
-    def __len__(self) -> int:
-        return len(self.files)
-
-    def __getitem__(self, row: int) -> np.ndarray:
-        with Image.open(self.files[row]) as image:
-            return np.array(image.convert("RGB").resize((224, 224), Image.Resampling.BILINEAR))
+def _their_codes(model: torch.nn.Module, backbone: str, images: np.ndarray) -> np.ndarray:
+    batches = torch.tensor(images).split(8)
+    inputs = (torch_models.normalised(x, backbone, torch.channels_last) for x in batches)
+    return torch.cat(list(map(model, inputs))).numpy()

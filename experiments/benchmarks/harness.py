@@ -15,7 +15,7 @@ import numpy as np
 from hhf_jax.dispatch import cores
 
 Work = Callable[[], Any]
-TURNS = 5
+TURNS = 3
 compile_seconds = [0.0]
 
 
@@ -26,6 +26,7 @@ class Case(NamedTuple):
     agree: Callable[[Any, Any], None]  # raises unless our answer is the peer's
     target: float | None
     calls: int = 1  # in each turn. After a call, OpenMP holds the cores for about a millisecond
+    shares: int = 1  # the peer does so many times our work
 
 
 class Result(NamedTuple):
@@ -53,7 +54,8 @@ def same(ours: Any, theirs: Any, tolerance: float = 1e-3) -> None:
 
 def measure(case: Case) -> Result:
     before = compile_seconds[0]
-    answer = jax.device_get(case.ours())
+    answer = case.ours()
+    answer = answer if isinstance(answer, str) else jax.device_get(answer)
     compiling = compile_seconds[0] - before
     for peer in case.peers.values():
         case.agree(answer, peer())
@@ -65,7 +67,9 @@ def measure(case: Case) -> Result:
     medians = {name: statistics.median(values) for name, values in times.items()}
     best = min(case.peers, key=medians.__getitem__)
     memory = extra_memory(case.ours), extra_memory(case.peers[best])
-    return Result(case.name, best, medians[""], medians[best], case.target, compiling, *memory)
+    return Result(
+        case.name, best, medians[""], medians[best] / case.shares, case.target, compiling, *memory
+    )
 
 
 def seconds(work: Work) -> float:
@@ -84,9 +88,9 @@ def extra_memory(work: Work) -> int:
 
 
 def resident(field: str, process: int | str = "self") -> int:
-    return 1024 * int(
-        re.findall(rf"{field}:\s+(\d+)", Path(f"/proc/{process}/status").read_text())[0]
-    )
+    """0 for a process that has ended."""
+    found = re.findall(rf"{field}:\s+(\d+)", Path(f"/proc/{process}/status").read_text())
+    return 1024 * int(found[0]) if found else 0
 
 
 def duration(value: float) -> str:
@@ -102,7 +106,9 @@ HEADER = (
 def row(result: Result) -> str:
     ratio = result.peer_seconds / result.our_seconds
     target = (
-        "" if result.target is None else f"{result.target:g}×{' missed' * (ratio < result.target)}"
+        ""
+        if result.target is None
+        else f"{result.target:.3g}×{' missed' * (ratio < result.target)}"
     )
     cells = [result.name, result.peer, duration(result.our_seconds), duration(result.peer_seconds)]
     cells += [f"**{ratio:.2f}×**", target, f"{result.compile_seconds:.1f} s"]

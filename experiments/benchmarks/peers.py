@@ -1,6 +1,6 @@
-"""Time hhf_jax against FAISS, NumPy and PyTorch, and print a Markdown table.
+"""Time hhf_jax against FAISS, NumPy, PyTorch and OpenVINO, and print a Markdown table.
 
-    pip install ".[benchmarks]"
+    pip install ".[benchmarks]" && pip install --no-deps openvino
     python -m experiments.benchmarks.peers --run RUN --photos FOLDER
 
 Both sides run in one process, with the allocator settings that the `hhf` command uses.
@@ -10,11 +10,14 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from experiments.benchmarks import harness
 from experiments.benchmarks.trained import run_codes
+from hhf_jax.data import images, walking
 from hhf_jax.system import runtime
 
-GROUPS = ("search", "ranking", "training", "encoding")
+GROUPS = ("search", "ranking", "training", "encoding", "waits")
 
 
 def cases(args: argparse.Namespace) -> Iterator[harness.Case]:
@@ -30,10 +33,18 @@ def cases(args: argparse.Namespace) -> Iterator[harness.Case]:
         from experiments.benchmarks import training
 
         yield from training.cases()
+    if not {"encoding", "waits"} & {*args.only}:
+        return
+    photos = walking.images_under(args.photos)
+    pixels = np.stack([images.read(path, 224) for path in photos[:128]])
     if "encoding" in args.only:
         from experiments.benchmarks import encoding
 
-        yield from encoding.cases(args.photos)
+        yield from encoding.cases(pixels)
+    if "waits" in args.only:
+        from experiments.benchmarks import waits
+
+        yield from waits.cases(photos, pixels)
 
 
 def main() -> None:
@@ -42,7 +53,9 @@ def main() -> None:
     )
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
     parser.add_argument("--run", type=Path, help="a finished run, for the row on real codes")
-    parser.add_argument("--photos", type=Path, help="a folder of JPEG files, for the rows on Lite0")
+    parser.add_argument(
+        "--photos", type=Path, default=Path(), help="a folder of 128 photos or more"
+    )
     args = parser.parse_args()
     runtime.keep_freed_memory()
     print(f"{harness.hardware()}\n\n{harness.HEADER}")

@@ -1,4 +1,4 @@
-"""mAP against NumPy loops: a careful one, and the one that the field uses."""
+"""mAP against a careful NumPy loop."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -53,15 +53,6 @@ def popcount_loop(*inputs: np.ndarray, top_n: int | None = None) -> float:
     return float(np.mean(scores))
 
 
-def dot_product_loop(queries: np.ndarray, database: np.ndarray, *labels: np.ndarray) -> float:
-    """A float product and an argsort for each query. The sort is stable, to give our answer."""
-    database, scores = np.sign(database), []
-    for code, label in zip(np.sign(queries), labels[0], strict=True):
-        order = np.argsort((len(code) - database @ code) / 2, kind="stable")
-        scores.append(_average_precision((labels[1] == label)[order]))
-    return float(np.mean(scores))
-
-
 def _within(tolerance: float) -> Callable[[Any, Any], None]:
     return partial(np.testing.assert_allclose, rtol=0, atol=tolerance)
 
@@ -71,16 +62,10 @@ def cases() -> Iterator[Case]:
         inputs = problem(10_000, 50_000, bits)
         ours = partial(metrics.mean_average_precision, *inputs)
         peers: Any = {"NumPy, popcount": partial(popcount_loop, *inputs)}
-        yield Case(f"mAP, 10,000 × 50,000, {bits} bits", ours, peers, _within(1e-5), 1.5)
-        # The loop gives one order of ties. On shuffled data that is close to the mean over all.
-        yield Case("The same, tie-aware", partial(ours, ties="average"), peers, _within(1e-3), 3)
+        yield Case(f"mAP, 10,000 × 50,000, {bits} bits", ours, peers, _within(1e-5), 4)
+    # The loop gives one order of ties. On shuffled data that is close to the mean over all.
+    yield Case("The same, tie-aware", partial(ours, ties="average"), peers, _within(1e-3), 3)
     inputs = problem(5000, 117_000, 48, multi_label=True)
     ours = partial(metrics.mean_average_precision, *inputs, top_n=5000)
     peers = {"NumPy, popcount": partial(popcount_loop, *inputs, top_n=5000)}
-    yield Case("mAP@5000, 5,000 × 117,000, 48 bits, 80 labels", ours, peers, _within(1e-5), 1.5)
-    inputs = problem(1000, 50_000, 48)
-    ours, peers = (
-        partial(metrics.mean_average_precision, *inputs),
-        {"NumPy, dot product": partial(dot_product_loop, *inputs)},
-    )
-    yield Case("mAP, 1,000 × 50,000, 48 bits", ours, peers, _within(1e-5), None)
+    yield Case("mAP@5000, 5,000 × 117,000, 48 bits, 80 labels", ours, peers, _within(1e-5), 4)

@@ -27,9 +27,9 @@ def phash(side: Side) -> np.ndarray:
 
 def orders(head: Head) -> dict[str, Ranking]:
     return {
-        "`hhf search`, with a run": likeness.by_both_codes(head, detail.CLASS_WEIGHT),
+        "`hhf search`, with a run": likeness.by_both_codes(head, detail.WITH_CLASSES),
         "`--order code`": likeness.by_code(head),
-        "`hhf search`, no labels": likeness.by_both_codes(None, detail.LABEL_FREE_WEIGHT),
+        "`hhf search`, no labels": likeness.by_both_codes(None, detail.LABEL_FREE),
         "Cosine of 1,280 floats": likeness.BY_FLOATS,
     }
 

@@ -10,6 +10,8 @@ from torch.nn import functional
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.backbones.efficientnet import BLOCKS
 
+NAMES = {"efficientnet_lite0": "Lite0", "resnet50": "ResNet-50"}
+
 Tree = dict[str, Any]
 
 

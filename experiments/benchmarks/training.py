@@ -29,8 +29,9 @@ rng = np.random.default_rng(0)
 
 def cases() -> Iterator[Case]:
     yield _head_epoch()
-    yield from _resnet_steps(224, 16)
-    yield from _resnet_steps(64, 85)
+    yield _step("resnet50", 224, 16)
+    yield _step("resnet50", 64, 85)
+    yield _step("efficientnet_lite0", 224, 16)
     jax.clear_caches()
 
 
@@ -39,11 +40,8 @@ class OurTrainer:
         # So many rows that no epoch ends, and the rate stays as it starts.
         examples = Examples(Pixels(np.zeros((1, 1, 1, 3))), np.zeros(0), np.arange(10**7), CLASSES)
         self.advance = devices.parallel(Step.of(config, examples))
-        self.start = new_state(config, examples, variables, centers.starting(config, CLASSES))
-        self.restart()
-
-    def restart(self) -> None:
-        self.state: State = devices.replicate(self.start)
+        start = new_state(config, examples, variables, centers.starting(config, CLASSES))
+        self.state: State = devices.replicate(start)
 
     def __call__(self, batch: Batch, count: int) -> Any:
         """The mean metric loss so far."""
@@ -74,35 +72,29 @@ def their_trainer(config: Config, model: torch.nn.Module) -> Callable[[Any, Any]
     return train
 
 
-def _resnet_steps(size: int, count: int) -> Iterator[Case]:
+def _step(backbone: str, size: int, count: int) -> Case:
     """Each side answers with its loss, and with how far its first convolution has moved."""
-    config = resolve({"dataset": "cifar100", "image_size": size})
+    config = resolve({"dataset": "cifar100", "backbone": backbone, "image_size": size})
     images = rng.integers(0, 256, (count, size, size, 3), np.uint8)
     labels = rng.integers(0, CLASSES, count)
     fields = images, labels.astype(np.int32), np.ones(count, bool), np.zeros(count, np.uint32)
     batch = Batch(*(x[None, None, None] for x in fields))
     variables = initialise(config.network(), images[:1], 0)
-    trainer, stem = OurTrainer(config, variables), variables["params"]["body"]["conv1"]["kernel"]
+    first, layout = "conv1" if backbone == "resnet50" else "_conv_stem", torch.channels_last
+    trainer, stem = OurTrainer(config, variables), variables["params"]["body"][first]["kernel"]
+    model = torch_models.network(backbone, variables, layout)
+    train, kernel = their_trainer(config, model), next(model.parameters()).detach()
 
     def ours() -> tuple[Any, np.ndarray]:
-        return trainer(batch, 1), np.array(trainer.state.params["body"]["conv1"]["kernel"]) - stem
+        return trainer(batch, 1), np.array(trainer.state.params["body"][first]["kernel"]) - stem
 
-    def peer(layout: torch.memory_format) -> Callable[[], tuple[float, np.ndarray]]:
-        model = torch_models.network("resnet50", variables, layout)
-        train, kernel = their_trainer(config, model), next(model.parameters()).detach()
+    def theirs() -> tuple[float, np.ndarray]:
+        inputs = torch_models.normalised(torch.tensor(images), backbone, layout)
+        loss = train(inputs, torch.tensor(labels)).item()
+        return loss, kernel.permute(2, 3, 1, 0).numpy() - stem
 
-        def theirs() -> tuple[float, np.ndarray]:
-            inputs = torch_models.normalised(torch.tensor(images), "resnet50", layout)
-            loss = train(inputs, torch.tensor(labels)).item()
-            return loss, kernel.permute(2, 3, 1, 0).numpy() - stem
-
-        return theirs
-
-    name = f"ResNet-50 train step, {count} × {size} px"
-    yield Case(name, ours, {"PyTorch": peer(torch.contiguous_format)}, _same_step, 1)
-    trainer.restart()
-    peers = {"PyTorch, channels last": peer(torch.channels_last)}
-    yield Case("The same", ours, peers, _same_step, None)
+    name = f"{torch_models.NAMES[backbone]} train step, {count} × {size} px"
+    return Case(name, ours, {"PyTorch, channels last": theirs}, _same_step, 1)
 
 
 def _same_step(ours: tuple[Any, np.ndarray], theirs: tuple[float, np.ndarray]) -> None:

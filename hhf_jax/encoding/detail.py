@@ -7,6 +7,7 @@ stays nearer its original than a similar scene is. Full whitening would lose the
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -21,10 +22,17 @@ WORDS = BITS // 32
 SAMPLE = 4096  # pictures to fit it to
 SAMPLE_NUMBERS = 1 << 26  # or fewer, if their features are very wide
 PRIOR = 10  # items at the origin, so that a few like pictures are not centred into opposites
-# `experiments/tune_search.py` chose these three.
-WHITENING = 0.2  # the power of the variances that is divided out. 0.5 would be all
-CLASS_WEIGHT = 1.0  # of a run's code, against the detail code
-LABEL_FREE_WEIGHT = 0.3
+
+
+class Blend(NamedTuple):
+    """How the detail code goes with the other. `experiments/tune_search.py` chose the two below."""
+
+    code_weight: float  # of the other code, against 1 for this one
+    whitening: float  # the power of the variances that is divided out. 0.5 would be all
+
+
+WITH_CLASSES = Blend(1.0, 0.15)
+LABEL_FREE = Blend(0.3, 0.25)  # the other code keeps the similar scenes, so this can whiten more
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,7 @@ class Detail:
     axes: np.ndarray  # [D, BITS]
 
     @classmethod
-    def fitted(cls, features: np.ndarray, whitening: float = WHITENING) -> "Detail":
+    def fitted(cls, features: np.ndarray, whitening: float) -> "Detail":
         """To a sample [N, D] of the collection, however small."""
         points = features / np.linalg.norm(features, axis=1, keepdims=True).clip(1e-6)
         mean = shrunk_mean(points)
@@ -64,8 +72,8 @@ def _project(variables: Variables, features: Array) -> Array:
     return (unit(features) - variables["mean"][None]) @ variables["axes"]
 
 
-def code_weight(label_free: bool) -> float:
-    return LABEL_FREE_WEIGHT if label_free else CLASS_WEIGHT
+def blend(label_free: bool) -> Blend:
+    return LABEL_FREE if label_free else WITH_CLASSES
 
 
 def sample_size(width: int) -> int:

@@ -10,11 +10,12 @@ from jax import Array
 
 from hhf_jax.arrays import AnyArray, as_array, on_host
 from hhf_jax.data.items import Embeddings, Readable, checked_vectors
-from hhf_jax.encoding.forward import in_float32, regrouped
+from hhf_jax.encoding.forward import regrouped
 from hhf_jax.encoding.model import HEAD_BATCH, Model
 from hhf_jax.encoding.pictures import Picture, Pictures, several
 from hhf_jax.errors import InputError
 from hhf_jax.hamming.packing import pack_signs
+from hhf_jax.models.precision import in_precision, prepared
 from hhf_jax.models.variables import Variables
 
 
@@ -82,7 +83,9 @@ class Encoder:
                 f"apply takes [..., {', '.join(map(str, shape))}], not {inputs.shape}. Resize "
                 "images first, or give them to encode."
             )
-        codes = in_float32(self._model.network.apply)(variables, inputs.reshape(-1, *shape))
+        precision = self._model.architecture.precision
+        apply = in_precision(self._model.network.apply, precision)
+        codes = apply(prepared(variables, precision), inputs.reshape(-1, *shape))
         return codes.reshape(*inputs.shape[: -len(shape)], self.bits)
 
     def encode(self, inputs: Picture | Iterable[Picture], *, packed: bool = False) -> np.ndarray:

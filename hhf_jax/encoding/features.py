@@ -16,6 +16,7 @@ from hhf_jax.encoding.forward import Batches, Forward
 from hhf_jax.encoding.store import KEY, Segment, Stored
 from hhf_jax.errors import InputError
 from hhf_jax.models.backbones import Backbone
+from hhf_jax.models.precision import activations, prepared
 from hhf_jax.models.variables import Variables, digest_of, with_backbone
 from hhf_jax.system import cache, progress, storage
 
@@ -38,11 +39,13 @@ class Extractor:
         def apply(variables: Variables, inputs: Any) -> Any:
             from hhf_jax.models.network import Network
 
-            return Network(None, self.backbone, self.precision).apply(variables, inputs)
+            network = Network(None, self.backbone, activations(self.precision))
+            return network.apply(variables, inputs)
 
         built_in = isinstance(self.backbone.architecture, str)
         name = [self.backbone.architecture, self.precision] if built_in else None
-        return Forward(programs.kept(name, apply), with_backbone({}, self.variables), self.size)
+        variables = prepared(with_backbone({}, self.variables), self.precision)
+        return Forward(programs.kept(name, apply), variables, self.size, precision=self.precision)
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:

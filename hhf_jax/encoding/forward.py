@@ -11,6 +11,7 @@ from hhf_jax import dispatch
 from hhf_jax.data import batches
 from hhf_jax.data.items import Items, Readable
 from hhf_jax.errors import UnreadableImageError
+from hhf_jax.models.precision import in_precision
 from hhf_jax.models.variables import Variables
 from hhf_jax.system import processes, progress
 
@@ -18,16 +19,6 @@ if TYPE_CHECKING:
     from hhf_jax.models.network import Network
 
 Batches = Iterator[tuple[np.ndarray, np.ndarray]]  # rows, and an output for each
-
-
-def in_float32(apply: Callable[..., Any]) -> Callable[[Variables, Any], Any]:
-    """A TPU would round each product's operands to bfloat16, and a GPU to TF32. That flips bits."""
-
-    def exact(variables: Variables, inputs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return apply(variables, inputs)
-
-    return exact
 
 
 class Forward:
@@ -42,12 +33,14 @@ class Forward:
         variables: Variables,
         image_size: int | None,
         most: int = 256,
+        precision: str = "float32",
     ) -> None:
         self.image_size = image_size or 0  # 0 for embeddings
         # A CPU is fastest while a batch's activations stay in its cache.
-        pixels = (4 if dispatch.on_cpu() else 128) * 224 * 224
+        pixels = (1 if dispatch.on_cpu() else 128) * 224 * 224
         self.batch_size = int(np.clip(pixels // max(self.image_size**2, 1), 1, most))
-        self._apply = dispatch.serial_kernel(in_float32(apply))
+        exact = in_precision(apply, precision)
+        self._apply = dispatch.kernel(exact, threads=False, ynnpack=precision != "float32")
         self._turn = count()
         self.load(variables)
 

@@ -11,6 +11,7 @@ from hhf_jax.encoding.features import Extractor
 from hhf_jax.encoding.forward import Forward
 from hhf_jax.errors import InputError
 from hhf_jax.models.backbones import BACKBONES, Backbone
+from hhf_jax.models.precision import activations
 from hhf_jax.models.variables import Variables, digest_of, require_fit, without_backbone
 from hhf_jax.python_parts import is_own
 from hhf_jax.system import storage
@@ -18,7 +19,6 @@ from hhf_jax.system import storage
 if TYPE_CHECKING:  # Flax is imported only if something has to be traced
     from hhf_jax.models.network import Network
 
-PRECISIONS = ("float32", "bfloat16")
 HEAD_BATCH = 16  # after a backbone: few enough rows that one picture does not wait for padding
 
 
@@ -35,10 +35,6 @@ class Architecture:
     precision: str
     slice_width: int = 0
     rules: int = 1  # by which its images are decoded
-
-    def __post_init__(self) -> None:
-        if self.precision not in PRECISIONS:
-            raise InputError(f"The precision is {' or '.join(PRECISIONS)}, not {self.precision!r}.")
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -94,7 +90,7 @@ class Model:
 
         plan = self.architecture
         head = Head(plan.bits, tuple(plan.hidden), 0, plan.code_norm, plan.slice_width)
-        return Network(head, self._backbone, plan.precision)
+        return Network(head, self._backbone, activations(plan.precision))
 
     @cached_property
     def _backbone(self) -> Backbone | None:

@@ -41,22 +41,24 @@ def find(
     split: Split,
     query_codes: np.ndarray,
     database_codes: np.ndarray,
-    code_weight: float | None,
+    blend: detail.Blend | None,
 ) -> Neighbours:
-    """Without a `code_weight`, there is no search order to work out."""
+    """Without a `blend`, there is no search order to work out."""
     rng = np.random.default_rng(0)
     chosen, k = rng.permutation(len(split.query))[:QUERIES], min(NEIGHBOURS, len(split.database))
     queries, codes = features.read(split.query[chosen], 0), query_codes[chosen]
     words = np.asarray(pack_flags(database_codes >= 0))
     by_code = np.asarray(hamming.search(pack_flags(codes >= 0), words, k)[1])
     by_search = None
-    if code_weight is not None:
+    if blend is not None:
         sample = rng.permutation(split.database)[: detail.sample_size(queries.shape[1])]
-        project = detail.Detail.fitted(features.read(sample, 0))
+        project = detail.Detail.fitted(features.read(sample, 0), blend.whitening)
         parts = (project(features.read(rows, 0)) for rows in pieces(split.database, AT_ONCE))
         table = weighted.Table(words, np.concatenate([pack_flags(part >= 0) for part in parts]))
         both = zip(codes, project(queries), strict=True)
-        by_search = np.stack([table.nearest(weighted.query(*x, code_weight), k) for x in both])
+        by_search = np.stack(
+            [table.nearest(weighted.query(*x, blend.code_weight), k) for x in both]
+        )
     return Neighbours(chosen, by_cosine(queries, features, split.database, k), by_code, by_search)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from hhf_jax import metrics
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Items
+from hhf_jax.encoding.detail import Blend
 from hhf_jax.evaluation import neighbours
 from hhf_jax.hamming.packing import pack_flags
 from hhf_jax.metrics import counting, ranking
@@ -47,13 +48,13 @@ def evaluate(
     dataset: Dataset,
     split: Split,
     top_n: int | None,
-    code_weight: float | None,
+    blend: Blend | None,
 ) -> Evaluation:
     queries, database = encode(split.query), encode(split.database)
     top_n, counts, scores = cutoff(dataset, split, top_n), None, dict.fromkeys(BY_LABELS)
     if dataset.class_names:
         counts, scores = _by_labels(queries, database, dataset, split, top_n)
-    near = neighbours.find(features, split, queries, database, code_weight)
+    near = neighbours.find(features, split, queries, database, blend)
     scores |= near.scores() | {
         "hpe": _number(metrics.hash_position_error(database)),
         "bit_bias": _number(metrics.bit_bias(database)),

@@ -5,7 +5,7 @@ items nearer than it plus the number of earlier ones as near. Accelerators sort 
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,32 +14,22 @@ import numpy as np
 from jax import Array, lax
 
 from hhf_jax import dispatch
-from hhf_jax.arrays import AnyArray
 from hhf_jax.dispatch import barrier
 from hhf_jax.hamming import planes
 from hhf_jax.hamming.packing import differing_bits
 from hhf_jax.hamming.planes import WORD, ones
+from hhf_jax.metrics import sparse
+from hhf_jax.metrics.relevance import Counts, Packed, related
 
 SORTED_AT_ONCE = 1 << 24  # query-item pairs in one call on an accelerator
-
-
-class Packed(NamedTuple):
-    codes: Any  # uint32 [N, words]
-    labels: Any  # int32 [N], or multi-hot packed as uint32 [N, words]
-
-
-class Counts(NamedTuple):
-    """For each query."""
-
-    items: Any  # [Q, K + 1]: the items at each distance
-    relevant: Any  # [Q, K + 1]: the relevant ones among them
-    precision_sum: Any = None  # [Q]: Σ precision at each relevant item of the stable top N
-    hits: Any = None  # [Q]: the number of those items
 
 
 def count(queries: Packed, database: Packed, bits: int, top_n: int | None = None) -> Counts:
     """Histograms of distance and, given `top_n`, the sums of the stable ranking."""
     size = len(database.codes)
+    on_host = dispatch.on_cpu() and not dispatch.tracing((queries, database))
+    if on_host and top_n is not None and (counts := sparse.count(queries, database, bits, top_n)):
+        return counts
     capacity = dispatch.bucket(size)
     database = jax.tree.map(lambda x: dispatch.pad_rows(x, capacity), database)
     if dispatch.on_cpu():
@@ -48,13 +38,6 @@ def count(queries: Packed, database: Packed, bits: int, top_n: int | None = None
         function, chunk = by_sorting, int(np.clip(SORTED_AT_ONCE // capacity, 1, 1024))
     shared = (database, np.int32(size), None if top_n is None else np.int32(top_n))
     return dispatch.map_chunks(partial(function, bits=bits), queries, shared, chunk)
-
-
-def related(left: AnyArray, right: AnyArray, multi_label: bool) -> Any:
-    """Whether labels, as `Packed` holds them, meet. Leading axes broadcast."""
-    if not multi_label:
-        return jnp.equal(left, right)
-    return reduce(jnp.bitwise_or, [left[..., w] & right[..., w] for w in range(left.shape[-1])]) > 0
 
 
 Shared = tuple[Packed, Array, Any]  # the padded database, its real size, and N or None

@@ -16,7 +16,7 @@ from hhf_jax.errors import InputError
 from hhf_jax.hamming import search
 from hhf_jax.hamming.packing import pack_flags, pack_signs
 from hhf_jax.metrics import counting, tie_aware
-from hhf_jax.metrics.counting import Counts, Packed
+from hhf_jax.metrics.relevance import Counts, Packed, related
 
 Ties = Literal["stable", "average"]
 Denominator = Literal["retrieved", "capped", "relevant"]
@@ -101,9 +101,7 @@ def precision_at(
     for start in range(0, len(queries.codes), step):
         codes, labels = (x[start : start + step] for x in queries)
         _, rows = search(codes, database.codes, int(tops.max()))
-        hits = counting.related(
-            labels[:, None], jnp.asarray(database.labels)[rows], labels.ndim == 2
-        )
+        hits = related(labels[:, None], jnp.asarray(database.labels)[rows], labels.ndim == 2)
         found += jnp.cumsum(hits.sum(0))[tops - 1]
     return found / tops / len(queries.codes)
 

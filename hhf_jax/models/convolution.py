@@ -7,13 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhf_jax.models.cpu import kernels
+from hhf_jax.models.cpu import kernels, narrow
 from hhf_jax.models.cpu.kernels import native_convolve
 from hhf_jax.models.cpu.windows import Padding
 
 
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     """Correlate `x` with an HWIO kernel. A kernel with one input channel is depthwise."""
+    if kernel.dtype != x.dtype:
+        return lax.platform_dependent(
+            x,
+            kernel,
+            cpu=partial(narrow.convolve, stride=stride, padding=padding),
+            default=partial(narrow.native_convolve, stride=stride, padding=padding),
+        )
     return lax.platform_dependent(
         x,
         kernel,

@@ -39,7 +39,8 @@ class Conv(nn.Module):
         mode: Any = "fan_in" if self.depthwise else "fan_out"
         kernel = self.param("kernel", nn.initializers.variance_scaling(2.0, mode, "normal"), shape)
         padding: Padding = (self._margins(x.shape[1], height), self._margins(x.shape[2], width))
-        return convolve(x, kernel.astype(x.dtype), self.stride, padding)
+        kernel = kernel if kernel.dtype == jnp.bfloat16 else kernel.astype(x.dtype)
+        return convolve(x, kernel, self.stride, padding)
 
     def _margins(self, length: int, size: int) -> tuple[int, int]:
         if self.padding == "same":

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.encoding.detail import Detail
+from hhf_jax.encoding.detail import Blend, Detail
 from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.errors import InputError
 from hhf_jax.models.variables import Variables, digest_of, restore_variables, save_variables
@@ -33,7 +33,7 @@ class Fit:
     """How an index of pictures makes its detail codes, and what it has seen since it chose that."""
 
     detail: Detail
-    code_weight: float
+    blend: Blend
     size: int  # how many pictures it held then
     since: int = 0  # how many it has encoded after that
 
@@ -117,7 +117,7 @@ def _write_fit(folder: Path, fit: Fit | None) -> dict[str, Any] | None:
         return None
     digest = digest_of(fit.detail.variables)
     entry = _write_once(folder / f"planes-{digest}.safetensors", fit.detail.variables, digest)
-    return entry | {"code_weight": fit.code_weight, "size": fit.size, "since": fit.since}
+    return entry | fit.blend._asdict() | {"size": fit.size, "since": fit.since}
 
 
 def _write_once(path: Path, variables: Variables, digest: str) -> dict[str, Any]:
@@ -158,10 +158,10 @@ def _read(folder: Path, manifest: dict[str, Any], mmap: bool, module: Any) -> Co
         variables = restore_variables(folder / entry.pop("name"), entry.pop("digest"))
         model = Model(Architecture(**entry), variables, module)
     if manifest.get("fit"):
-        entry = dict(manifest["fit"])
-        fit = Fit(
-            Detail(**restore_variables(folder / entry.pop("name"), entry.pop("digest"))), **entry
-        )
+        entry = manifest["fit"]
+        planes = Detail(**restore_variables(folder / entry["name"], entry["digest"]))
+        blend = Blend(entry["code_weight"], entry["whitening"])
+        fit = Fit(planes, blend, entry["size"], entry["since"])
     if manifest["root"]:
         absolute, relative = ((folder / place).resolve() for place in manifest["root"])
         ids = columns["ids"][:: len(columns["ids"]) // 9 + 1]

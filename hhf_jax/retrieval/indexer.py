@@ -18,6 +18,7 @@ from hhf_jax.encoding.forward import Batches, regrouped
 from hhf_jax.encoding.model import HEAD_BATCH, Model
 from hhf_jax.errors import InputError
 from hhf_jax.hamming.packing import pack_flags
+from hhf_jax.models.precision import meant
 from hhf_jax.retrieval import index_files, plain_model, stock
 from hhf_jax.retrieval.index_files import Contents, Fit
 from hhf_jax.system import progress, storage
@@ -53,7 +54,7 @@ def update(
     with storage.sole_writer(folder):
         # Not mapped, since Windows could then not delete the old files.
         old = index_files.read(folder, mmap=False) if index_files.exists(folder) else None
-        chosen = _model(model, precision, old, folder)
+        chosen = _model(model, meant(precision), old, folder)
         found = found if found and old is None else stock.take(root.resolve(), old, folder)
         draft = _Draft(folder, found, old, chosen, model is None, workers)
         stale = draft.stale()
@@ -110,6 +111,9 @@ class _Draft:
         self.due = time.monotonic() + SAVE_SECONDS
         self.model, self.fit = model, old.fit if old else None
         self.owns_model = old.owns_model if old else plain
+        self.blend = (
+            self.fit.blend if self.fit else detail.blend(self.owns_model or model.label_free)
+        )
         self.codes = np.zeros((len(found), -(-model.architecture.bits // 32)), np.uint32)
         self.details = np.zeros((len(found), detail.WORDS), np.uint32)
         self.coded_at = np.full_like(found.stamps, NEVER)  # the stamp that each code was made at
@@ -185,7 +189,7 @@ class _Draft:
         rows, sample = rows[order], sample[order]
         spread = sample[:: -(-len(sample) // detail.sample_size(sample.shape[1]))]
         model = plain_model.fitted(self.model, spread) if self.owns_model else self.model
-        fit = Fit(detail.Detail.fitted(spread), self._code_weight, len(present))
+        fit = Fit(detail.Detail.fitted(spread, self.blend.whitening), self.blend, len(present))
 
         codes, details = self.codes.copy(), np.zeros_like(self.details)
         others = np.setdiff1d(np.flatnonzero(self.coded & ~self.stock.away & ~self.failed), rows)
@@ -194,12 +198,6 @@ class _Draft:
             if self.owns_model:
                 codes[done] = pack_flags(model.head(features) >= 0)
         self.model, self.fit, self.codes, self.details = model, fit, codes, details
-
-    @property
-    def _code_weight(self) -> float:
-        if self.fit is not None:
-            return self.fit.code_weight
-        return detail.code_weight(self.owns_model or self.model.label_free)
 
     def save(self, keep: np.ndarray) -> None:
         if not keep.any():

@@ -8,6 +8,7 @@ from typing import Any
 from hhf_jax.data import protocols, sources
 from hhf_jax.data.dataset import Dataset, Source, Split
 from hhf_jax.errors import InputError
+from hhf_jax.models.precision import meant
 from hhf_jax.runs import collapse
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.folder import Run
@@ -32,7 +33,7 @@ def evaluate(
     if step < run.facts.steps and not run.is_finished:
         progress.warn(f"This run is unfinished: it is at step {step:,} of {run.facts.steps:,}.")
     config, dataset, split = (_any_data if other else _own_data)(run, given, options)
-    precision = given.get("precision", run.precision)
+    precision = meant(given.get("precision")) or run.precision
     scorer = Scorer(config, dataset, split, run.frozen_backbone(), precision, options)
     scores = scorer.final(variables).scores | run.provenance(step)
     collapse.judge_end(run, scores)

@@ -13,6 +13,7 @@ import hhf_jax
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Split
 from hhf_jax.errors import InputError
+from hhf_jax.models.precision import MIXED
 from hhf_jax.models.variables import Variables, restore_variables, save_variables, with_backbone
 from hhf_jax.python_parts import name_of
 from hhf_jax.runs import checkpoints
@@ -86,8 +87,10 @@ class Run:
 
         Version 1 had it the other way round, and its runs keep their codes.
         """
-        applies = self.config.trains_backbone if self.facts.rules == 1 else self.config.freeze
-        return self.config.precision if applies else "float32"
+        if self.facts.rules == 1:
+            return self.config.precision if self.config.trains_backbone else "float32"
+        halved = self.config.precision == "bfloat16" and self.config.backbone and self.config.freeze
+        return MIXED if halved else "float32"
 
     def write(self, used: dict[str, Any], split: Split, frozen: Variables | None) -> None:
         """`used` holds the settings that were worked out from the data.

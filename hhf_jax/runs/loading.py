@@ -9,6 +9,7 @@ import flax.linen as nn
 from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.encoding.model import Architecture, Model, require_own_backbone
 from hhf_jax.models.network import Network
+from hhf_jax.models.precision import meant
 from hhf_jax.models.variables import Variables, require_fit, with_backbone, without_backbone
 from hhf_jax.python_parts import alike, is_own
 from hhf_jax.runs.folder import Run
@@ -29,7 +30,7 @@ def load(
     check_module(opened, variables, backbone)
     whole = with_backbone(variables, opened.frozen_backbone())
     model = Model(_architecture(opened), whole, backbone, is_label_free(opened.config.loss))
-    return Encoder(model.in_precision(precision))
+    return Encoder(model.in_precision(meant(precision)))
 
 
 def check_module(run: Run, trained: Variables, module: nn.Module | None) -> None:

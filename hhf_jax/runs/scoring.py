@@ -14,6 +14,7 @@ from hhf_jax.encoding import detail
 from hhf_jax.encoding.forward import Coder
 from hhf_jax.evaluation import scores
 from hhf_jax.evaluation.scores import Evaluation
+from hhf_jax.models.precision import activations
 from hhf_jax.models.variables import Variables, without_backbone
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.training import devices
@@ -51,15 +52,15 @@ class Scorer:
         features = self._features(body, sides) if config.trains_backbone else self.inputs(*sides)
         network = config.network(dataset.items.width).clone(backbone=None)
         encode = partial(Coder(network, features, 0, self.options.workers), head)
-        weight = None if dataset.items.width else detail.code_weight(is_label_free(config.loss))
-        evaluation = scores.evaluate(encode, features, dataset, split, config.top_n, weight)
+        blend = None if dataset.items.width else detail.blend(is_label_free(config.loss))
+        evaluation = scores.evaluate(encode, features, dataset, split, config.top_n, blend)
         return replace(evaluation, scores=evaluation.scores | self._protocol())
 
     @cached_property
     def _coder(self) -> Coder:
         split = self.split
         inputs = self.inputs(split.train, split.validation, split.query, split.database)
-        network = self.config.network(inputs.width).clone(dtype=self.precision)
+        network = self.config.network(inputs.width).clone(dtype=activations(self.precision))
         return Coder(network, inputs, self.config.image_size, self.options.workers)
 
     def on_the_way(self, variables: Variables, epoch: int) -> dict[str, float]:

@@ -12,8 +12,8 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from hhf_jax import dispatch
 from hhf_jax.data.batches import pieces, prefetch
-from hhf_jax.encoding.forward import in_float32
 from hhf_jax.models.layers import MOMENTS
+from hhf_jax.models.precision import in_precision
 from hhf_jax.models.variables import Variables
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.recipe import Recipe
@@ -28,7 +28,7 @@ def rebased(recipe: Recipe, examples: Examples, variables: Variables) -> Variabl
     def observe(variables: Variables, pixels: jax.Array) -> Variables:
         return backbone.module.apply(variables, backbone.normalise(pixels), mutable=MOMENTS)[1]
 
-    measure = dispatch.kernel(in_float32(observe))
+    measure = dispatch.kernel(in_precision(observe))
     rows = np.random.default_rng(recipe.seed).permutation(examples.rows)[:SAMPLE]
     rows = np.resize(rows, -(-len(rows) // AT_ONCE) * AT_ONCE)
     batches = prefetch(lambda piece: examples.items.read(piece, size), pieces(rows, AT_ONCE))

@@ -11,8 +11,8 @@ import numpy as np
 from hhf_jax.codes.bounds import MAX_BITS, zeta
 from hhf_jax.data.batches import Schedule
 from hhf_jax.encoding.features import Extractor
-from hhf_jax.encoding.model import PRECISIONS
 from hhf_jax.errors import InputError
+from hhf_jax.models import precision
 from hhf_jax.models.backbones import BACKBONES, Backbone, own
 from hhf_jax.models.network import Head, Network
 from hhf_jax.models.variables import Variables
@@ -25,7 +25,7 @@ MAX_WIDTH = 16_384
 CHOICES: dict[str, Collection[str | None]] = {
     "optimizer": ("sgd", "adamw"),
     "schedule": ("step", "cosine", "warmup-cosine"),
-    "precision": PRECISIONS,
+    "precision": precision.CHOICES,
     "proxy_init": ("random", "codebook", "semantic", "hadamard", "cnnh"),
     "centers": methods.CENTERS,
     "statistics": ("batch", "stored", "rebased"),

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from hhf_jax import InputError, metrics
-from hhf_jax.metrics import counting, ranking
+from hhf_jax.metrics import counting, ranking, sparse
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("strict_shapes")
@@ -149,3 +149,19 @@ def test_mismatched_arguments_are_named(change, message):
 def test_zero_one_codes_get_a_warning():
     with pytest.warns(UserWarning, match="booleans"):
         metrics.mean_average_precision(np.eye(3), np.eye(3), np.arange(3), np.arange(3))
+
+
+@pytest.mark.parametrize("multi_label", [False, True])
+def test_ranking_only_the_relevant_items_equals_ranking_all(monkeypatch, multi_label):
+    rng = np.random.default_rng(0)
+    codes, labels = rng.normal(size=(2150, 5)), rng.integers(0, 60, 2150)
+    labels[:150], labels[[150, -1]] = rng.integers(0, 3, 150), 0
+    labels = labels[:, None] == np.arange(60) if multi_label else labels
+    queries, database, bits = ranking.prepare(codes[:150], codes[150:], labels[:150], labels[150:])
+    found = [sparse.count(queries, database, bits, top_n) for top_n in (2000, 300)]
+    monkeypatch.setattr(sparse, "MOST_RELEVANT", 0)
+    for counts, top_n in zip(found, (2000, 300), strict=True):
+        for ours, expected in zip(
+            counts, counting.count(queries, database, bits, top_n), strict=True
+        ):
+            np.testing.assert_allclose(ours, expected, 1e-5)

@@ -10,10 +10,10 @@ import pytest
 import hhf_jax
 from hhf_jax import InputError
 from hhf_jax.encoding.encoder import model_of
-from hhf_jax.encoding.forward import in_float32
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.network import Head, Network
+from hhf_jax.models.precision import in_precision
 from hhf_jax.models.variables import initialise
 from tests import samples
 
@@ -84,7 +84,7 @@ def test_this_accelerator_gives_the_cpu_s_codes():
     body = weights.load_backbone("efficientnet_lite0", "imagenet")
     inputs, apply = (
         (initialise(network, images, 0, body), images),
-        jax.jit(in_float32(network.apply)),
+        jax.jit(in_precision(network.apply)),
     )
     on_cpu = apply(*jax.device_put(inputs, jax.devices("cpu")[0]))
     np.testing.assert_allclose(apply(*inputs), on_cpu, atol=2e-5)

@@ -2,10 +2,10 @@ import jax
 import numpy as np
 import pytest
 
-from hhf_jax.encoding.forward import in_float32
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.layers import BatchNorm, Training, dropout
+from hhf_jax.models.precision import in_precision
 from tests.golden import seeded_weights
 
 CASES = [(name, case) for name, g in seeded_weights.BACKBONES.items() for case in g["cases"]]
@@ -29,7 +29,7 @@ def test_features_match_pytorch(name, case):
             0
         ]
 
-    found = jax.jit(in_float32(features))(
+    found = jax.jit(in_precision(features))(
         variables, seeded_weights.seeded_images(case["count"], case["size"])
     )
     np.testing.assert_allclose(found[:, :64], case["first_64_features"], 1e-3, 1e-3)
@@ -40,7 +40,7 @@ def test_features_match_pytorch(name, case):
 def test_the_vit_matches_transformers_with_interpolated_positions(name):
     backbone, golden = BACKBONES[name], seeded_weights.TRANSFORMERS[name]
     variables = weights.backbone_variables(name, seeded_weights.seeded_state_dict(name), name)
-    features = jax.jit(in_float32(lambda v, x: backbone.module.apply(v, backbone.normalise(x))))
+    features = jax.jit(in_precision(lambda v, x: backbone.module.apply(v, backbone.normalise(x))))
     for case in golden["cases"]:
         found = features(variables, seeded_weights.seeded_images(case["count"], case["size"]))
         np.testing.assert_allclose(found[:, :64], case["first_64_features"], 0, 1e-3)

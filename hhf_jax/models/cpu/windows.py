@@ -38,7 +38,7 @@ def patches(x: Array, size: Shape, stride: int, padding: Padding) -> Array:
         (count, size[0], size[1] * channels),
         mode="promise_in_bounds",
     )
-    return barrier(gathered.reshape(count, *rows.shape, -1))
+    return gathered.reshape(count, *rows.shape, -1)
 
 
 def spread(

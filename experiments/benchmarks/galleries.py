@@ -1,0 +1,115 @@
+"""Indexing, searching and finding duplicates in large collections.
+
+python -m experiments.benchmarks.galleries PHOTOS [--only indexing search duplicates]
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+import hhf_jax
+from experiments.benchmarks import harness
+from hhf_jax.data import walking
+from hhf_jax.dispatch import pad_rows
+from hhf_jax.retrieval import duplicates, index_files
+from hhf_jax.retrieval.finder import Finder
+from hhf_jax.system import runtime
+
+MILLION, COPIES = 1_000_000, 10_000
+rng = np.random.default_rng(0)
+
+
+def command(*words: object, cache: Path) -> str:
+    """Its time and peak memory."""
+    line = [sys.executable, "-m", "hhf_jax", *map(str, words)]
+    start, place = time.perf_counter(), os.environ | {"HHF_CACHE": str(cache)}
+    with subprocess.Popen(line, env=place, stdout=subprocess.DEVNULL) as process:
+        peak = 0
+        while process.poll() is None:
+            peak = harness.resident("VmHWM", process.pid) or peak
+            time.sleep(0.05)
+    assert process.returncode == 0
+    return f"{harness.duration(time.perf_counter() - start)}, {peak / 2**20:,.0f} MB"
+
+
+def indexing(photos: Path, scratch: Path) -> None:
+    """With tiny files and a tiny network, so that nothing hides the cost of all the rest."""
+    tiles = [
+        Image.open(x).convert("RGB").resize((16, 16)) for x in walking.images_under(photos)[:100]
+    ]
+    run = partial(command, cache=scratch / "cache")
+    run("train", "--dataset", "digits", "--epochs", 1, "--out", scratch / "run")
+    for count in (100, 10_000, 100_000):  # the first compiles
+        for number in range(count):
+            (folder := scratch / f"{count}" / f"{number // 1000}").mkdir(
+                parents=True, exist_ok=True
+            )
+            tiles[number % len(tiles)].save(folder / f"{number}.bmp")
+        words = "index", scratch / "run", scratch / f"{count}", "--out", scratch / f"{count}.index"
+        print(f"Indexing {count:,} files: {run(*words)}. Again: {run(*words)}", flush=True)
+
+
+def padded_index(photos: Path, folder: Path) -> Finder:
+    """The photos' index, filled up with random codes. The last are edits of earlier ones."""
+    real = len(hhf_jax.Gallery.build(photos, folder))
+    contents = index_files.read(folder, mmap=False).with_rows(partial(pad_rows, count=MILLION))
+    assert contents.details is not None
+    for words in (contents.codes, contents.details):
+        words[real:] = rng.integers(0, 2**32, words[real:].shape, np.uint32)
+    flips = np.packbits(rng.random((COPIES, 448)) < 0.12, axis=1).view(np.uint32)
+    contents.details[-COPIES:] = contents.details[real : real + COPIES] ^ flips
+    contents.ids[real:] = [f"{number}.jpg" for number in range(real, MILLION)]
+    index_files.write(folder, contents)
+    return Finder(folder)
+
+
+def search(photos: Path, scratch: Path) -> None:
+    finder = padded_index(photos, scratch / "index")
+    picture = Image.open(walking.images_under(photos)[0])
+
+    def median(work: harness.Work) -> str:
+        work()
+        return harness.duration(statistics.median(harness.seconds(work) for _ in range(50)))
+
+    def whole(order: str) -> object:
+        return finder.nearest(next(finder.probes([picture]))[1], 10, order)
+
+    _, probe = next(finder.probes([picture]))
+    for order in ("code", "similar"):
+        times = median(partial(whole, order)), median(partial(finder.nearest, probe, 10, order))
+        print(f"A million items, order {order}: a search {times[0]}, of which ranking {times[1]}")
+
+
+def near_copies(photos: Path, scratch: Path) -> None:
+    details, found = np.array(padded_index(photos, scratch / "index").contents.details), []
+    start = time.perf_counter()
+    memory = harness.extra_memory(lambda: found.extend(duplicates.groups(details)))
+    planted = sum(rows[-1] >= MILLION - COPIES for rows in found)
+    print(
+        f"Duplicates among a million: {harness.duration(time.perf_counter() - start)}, "
+        f"{memory / 2**20:,.0f} MB more, {planted:,} of {COPIES:,} planted pairs found"
+    )
+
+
+MEASURES = {"indexing": indexing, "search": search, "duplicates": near_copies}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("photos", type=Path)
+    parser.add_argument("--only", nargs="+", choices=MEASURES, default=MEASURES)
+    arguments = parser.parse_args()
+    runtime.prepare()
+    for name in arguments.only:
+        with tempfile.TemporaryDirectory() as temporary:
+            MEASURES[name](arguments.photos, Path(temporary))

@@ -1,0 +1,73 @@
+"""Our PyTorch models, compiled by OpenVINO."""
+
+from collections.abc import Callable
+
+import numpy as np
+import openvino as ov
+import openvino.opset13 as ops
+from torch import nn
+
+from experiments.benchmarks.torch_models import PadForStride, Residual
+from hhf_jax.models.backbones import BACKBONES
+
+PRECISIONS = {"float32": "f32", "bfloat16": "bf16"}
+
+
+def encoder(model: nn.Module, backbone: str, precision: str) -> Callable[[np.ndarray], np.ndarray]:
+    """Of uint8 images [N, 224, 224, 3], by a queue of requests, as OpenVINO advises."""
+    image = ops.parameter([1, 224, 224, 3], np.uint8)
+    mean, std = (np.float32(x) for x in (BACKBONES[backbone].mean, BACKBONES[backbone].std))
+    x = ops.transpose(
+        (ops.convert(image, np.float32) - ops.constant(mean)) / ops.constant(std), [0, 3, 1, 2]
+    )
+    settings = {"PERFORMANCE_HINT": "THROUGHPUT", "INFERENCE_PRECISION_HINT": PRECISIONS[precision]}
+    compiled = ov.compile_model(ov.Model([_graph(model, x)], [image]), "CPU", settings)
+    queue = ov.AsyncInferQueue(compiled)
+
+    def encode(images: np.ndarray) -> np.ndarray:
+        codes = np.empty((len(images), compiled.output().shape[1]), np.float32)
+        queue.set_callback(
+            lambda request, row: codes.__setitem__(row, request.output_tensors[0].data)
+        )
+        for row in range(len(images)):
+            queue.start_async(images[row : row + 1], row)
+        queue.wait_all()
+        return codes
+
+    return encode
+
+
+def _graph(layer: nn.Module, x: ov.Node) -> ov.Node:
+    """Written out, since OpenVINO's own converter needs its telemetry package."""
+    state = {name: value.numpy() for name, value in layer.state_dict().items()}
+    match layer:
+        case nn.Sequential():
+            for part in layer:
+                x = _graph(part, x)
+            return x
+        case Residual():
+            return _graph(layer.branch, x) + _graph(layer.shortcut, x)
+        case nn.Conv2d(groups=1):
+            return ops.convolution(x, state["weight"], layer.stride, *[layer.padding] * 2, [1, 1])
+        case nn.Conv2d():
+            kernel = state["weight"][:, None]
+            return ops.group_convolution(x, kernel, layer.stride, *[layer.padding] * 2, [1, 1])
+        case nn.BatchNorm2d():
+            names = ("weight", "bias", "running_mean", "running_var")
+            return ops.batch_norm_inference(x, *(state[name] for name in names), layer.eps)
+        case nn.ReLU6():
+            return ops.clamp(x, 0, 6)
+        case nn.ReLU():
+            return ops.relu(x)
+        case PadForStride():
+            return ops.pad(x, *([0, 0, side, side] for side in layer.margins[:2]), "constant")
+        case nn.MaxPool2d():
+            return ops.convert(
+                ops.max_pool(x, [2, 2], [1, 1], [1, 1], [1, 1], [3, 3]).output(0), np.float32
+            )
+        case nn.AdaptiveAvgPool2d():
+            return ops.reduce_mean(x, [2, 3])
+        case nn.Linear():
+            return ops.matmul(x, state["weight"], False, True) + ops.constant(state["bias"])
+    assert isinstance(layer, nn.Flatten)
+    return x
