@@ -62,6 +62,7 @@ TABLES_SAVED_AS = SAVED_AS | {
     "spaces": lambda t: t.replace("|", " ").replace(",1", ",1.0"),
     "a row a label": lambda t: t.replace("sea|été", "sea\nsub/b 2.png,été"),
     "signs": lambda t: t.replace(",0", ",-1"),
+    "signs as a spreadsheet writes them": lambda t: t.replace(",0", ",−1.00E+00"),
     "lists": lambda t: t.replace("sea|été", "\"['sea', 'été']\""),
 }
 

@@ -16,7 +16,6 @@ PLURAL_HEADERS = {"labels", "classes", "categories", "tags"}
 LABEL_HEADERS = PLURAL_HEADERS | {"label", "class", "category", "tag", "target", "classname"}
 YES = {"1", "true", "yes", "y", "x"}
 NO = {"0", "false", "no", "n", ""}
-SIGNS = {"1": True, "+1": True, "1.0": True, "-1": False, "-1.0": False}
 
 
 def labels_of(grid: Grid, columns: list[int], source: Request) -> tuple[np.ndarray, list[str]]:
@@ -76,9 +75,18 @@ def _has_flags(cells: list[str]) -> bool:
     return sum(n for cell, n in counts.items() if flag(cell) is not None) > counts.total() / 2
 
 
+def _sign(cell: str) -> bool | None:
+    if not flag(cell.lstrip("+-−")) or cell.isalpha():
+        return None
+    return not cell.startswith(("-", "−"))
+
+
 def _has_signs(cells: list[str]) -> bool:
-    values = set(cells)
-    return values <= SIGNS.keys() and not all(map(SIGNS.get, values))
+    """Whether most cells are 1 or -1, and some -1."""
+    meanings = Counter[bool | None]()
+    for cell, count in Counter(cells).items():
+        meanings[_sign(cell)] += count
+    return meanings[False] > 0 and meanings[None] < len(cells) / 2
 
 
 def _flag_columns(grid: Grid, columns: list[int]) -> tuple[np.ndarray, list[str]]:
@@ -86,13 +94,13 @@ def _flag_columns(grid: Grid, columns: list[int]) -> tuple[np.ndarray, list[str]
     flags = np.zeros((len(grid.lines), len(columns)), bool)
     for place, column in enumerate(columns):
         cells = grid.columns[column]
-        meaning_of = SIGNS.get if _has_signs(cells) else flag
+        meaning_of = _sign if _has_signs(cells) else flag
         meanings = {cell: meaning_of(cell) for cell in dict.fromkeys(cells)}
         if odd := [cell for cell, meaning in meanings.items() if meaning is None]:
             raise InputError(
                 f"{grid.place(cells.index(odd[0]))}: {odd[0]!r} in the column "
-                f"{grid.header[column]!r} is not 0 or 1. Correct it, remove the column, or name "
-                "one column of labels with --label-column."
+                f"{grid.header[column]!r} is not {-1 if meaning_of is _sign else 0} or 1. Correct "
+                "it, remove the column, or name one column of labels with --label-column."
             )
         flags[:, place] = [meanings[cell] for cell in cells]
     names = [grid.header[column] for column in columns]

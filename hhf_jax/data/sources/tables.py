@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from hhf_jax.data import images, paths
-from hhf_jax.data.dataset import Dataset, Request, encode_labels, given_split
+from hhf_jax.data.dataset import Dataset, Request, Split, encode_labels, given_split
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES
 from hhf_jax.data.sources.grid import Grid, NoColumnsError, plain, read_grid
 from hhf_jax.data.sources.label_columns import flag, labels_of
+from hhf_jax.data.sources.lists import labelled_by_folder
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
@@ -26,6 +27,8 @@ def read_tables(tables: list[tuple[str, Path]], request: Request) -> Dataset:
     if not request.file_column and any(_has_files(grid.columns[c]) for c in others):
         chosen = grid.header[grid.file_column]
         progress.warn(f"Several columns name images. Reading {chosen!r}: see --file-column.")
+    if not others:
+        return labelled_by_folder(files, _split(parts, tables[0][1]), tables[0][1])
     labels, class_names = labels_of(grid, others, request)
 
     numbers: dict[tuple[str, str], int] = {}
@@ -35,8 +38,14 @@ def read_tables(tables: list[tuple[str, Path]], request: Request) -> Dataset:
     if len(numbers) < len(files):
         labels = _gathered(labels, items, len(class_names), grid)
     files, parts = (list(column) for column in zip(*numbers, strict=True))
-    rows = {name: np.flatnonzero(np.array(parts) == name) for name in dict.fromkeys(parts)}
-    return Dataset(ImageFiles(files), labels, class_names, given_split(rows, tables[0][1]))
+    return Dataset(ImageFiles(files), labels, class_names, _split(parts, tables[0][1]))
+
+
+def _split(parts: list[str], origin: Path) -> Split | None:
+    names = np.array(parts)
+    return given_split(
+        {name: np.flatnonzero(names == name) for name in dict.fromkeys(parts)}, origin
+    )
 
 
 def _joined(tables: list[tuple[str, Path]], request: Request) -> tuple[Grid, list[str], list[str]]:
