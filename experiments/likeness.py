@@ -114,7 +114,7 @@ def _sample(database: Side) -> np.ndarray:
     return database.features[: detail.SAMPLE]
 
 
-def by_both_codes(head: Head | None, blend: detail.Blend) -> Ranking:
+def by_both_codes(head: Head | None, blend: weighted.Blend) -> Ranking:
     """The order of `hhf search`. Without a `head`, that of an index with no run."""
 
     def rank(queries: Side, database: Side, k: int) -> np.ndarray:
@@ -122,9 +122,7 @@ def by_both_codes(head: Head | None, blend: detail.Blend) -> Ranking:
         halves = code, detail.Detail.fitted(_sample(database), blend.whitening)
         table = weighted.Table(*(np.asarray(pack_flags(f(database.features) >= 0)) for f in halves))
         probes = zip(*(f(queries.features) for f in halves), strict=True)
-        return np.stack(
-            [table.nearest(weighted.query(c, d, blend.code_weight), k) for c, d in probes]
-        )
+        return np.stack([table.nearest(c, d, blend, k) for c, d in probes])
 
     return rank
 

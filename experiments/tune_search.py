@@ -9,6 +9,7 @@ import argparse
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -16,18 +17,22 @@ from experiments import jobs, likeness
 from experiments.benchmarks.edits import EDITS
 from experiments.likeness import Collection, Head, Ranking
 from experiments.tables import Table
-from hhf_jax.encoding.detail import LABEL_FREE, WITH_CLASSES, Blend
+from hhf_jax.encoding.detail import LABEL_FREE, WITH_CLASSES
 from hhf_jax.retrieval.duplicates import THRESHOLD
 
 
 def trials(head: Head) -> Iterator[tuple[str, Ranking]]:
     yield "the run's code alone", likeness.by_code(head)
     yield "the floats", likeness.BY_FLOATS
-    for name, code, (weight, power) in (("run", head, WITH_CLASSES), ("no run", None, LABEL_FREE)):
-        weights, powers = (weight, weight / 2, weight * 2), (0, 0.5)
-        for blend in (*(Blend(x, power) for x in weights), *(Blend(weight, x) for x in powers)):
-            label = f"{name}, weight {blend.code_weight:g}, whitening {blend.whitening:g}"
-            yield label, likeness.by_both_codes(code, blend)
+    for name, code, chosen in (("run", head, WITH_CLASSES), ("no run", None, LABEL_FREE)):
+        weight = chosen.code_weight
+        others: dict[str, Any] = {"code_weight": (weight / 2, weight * 2), "whitening": (0, 0.5)}
+        others["advisers"] = (5 - chosen.advisers,)
+        yield f"{name}, as chosen", likeness.by_both_codes(code, chosen)
+        for key, values in others.items():
+            for value in values:
+                blend = chosen._replace(**{key: value})
+                yield f"{name}, {key} {value:g}", likeness.by_both_codes(code, blend)
 
 
 def rows_of(collection: Collection, runs: Path) -> Iterator[tuple[str, dict[str, float]]]:

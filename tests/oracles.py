@@ -270,8 +270,11 @@ def sdc(codes, features):
     return np.abs(ranked - targets).mean() + (1 - alignment).mean()
 
 
-def combined_order(code, detail, codes, details, code_weight):
+def combined_order(code, detail, codes, details, code_weight, advisers=0):
     """All rows of ±1 `codes` and `details`, for a query's real values."""
+    if advisers:
+        alike = combined_order(code, detail, codes, details, 0.3)[:advisers]
+        code = code / np.abs(code).mean() + codes[alike].mean(0)
 
     def cost(query, items):
         weights = np.minimum(np.round(1.25 * np.abs(query) / np.abs(query).mean()), 3)

@@ -58,9 +58,9 @@ def _rule(sample: list[str], origin: Path, data_dir: str | None) -> Rule:
         return usual
     around = [*_folders_within(bases[0]), bases[-1].parent, *_image_folders(bases[-1].parent)]
     hits = {folder: _hits(sample, (0, str(folder))) for folder in around}
-    best = [folder for folder in hits if hits[folder] == max(hits.values()) > least]
     role = ROLES.get(part_name(origin.stem) or "")
-    best = [folder for folder in best if role and role in _roles(folder, bases[0])] or best
+    hits = {x: n for x, n in hits.items() if n and role and role in _roles(x, bases[0])} or hits
+    best = [folder for folder in hits if hits[folder] == max(hits.values()) > least]
     if len(best) > 1:
         raise InputError(
             f"The images of {origin} could be those in any of {some(best)}. Give their folder "

@@ -62,6 +62,9 @@ class Walk:
     def __init__(self, root: str | Path, rules: int = RULES) -> None:
         self.start, self.root, self.rules = Path(root), Path(os.path.realpath(root)), rules
         self.closed: list[str] = []  # forbidden folders and dead links, which may hold images
+        self.emptied: list[
+            str
+        ] = []  # links to empty folders, as a mount point is without its drive
         self.unsupported: list[str] = []
         self.repeating: list[str] = []  # links to what is found anyway, or to above it
 
@@ -94,6 +97,7 @@ class Walk:
                 yield entry.path
             else:
                 inside = self._entries(entry.path)
+                self.emptied += [entry.path] if link and not inside else []
                 yield from self._images(inside, [*above, real], seen, link or linked)
 
     def _entries(self, folder: str) -> list[os.DirEntry[str]]:

@@ -7,13 +7,13 @@ stays nearer its original than a similar scene is. Full whitening would lose the
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from hhf_jax.encoding.forward import Forward
 from hhf_jax.encoding.model import HEAD_BATCH
+from hhf_jax.hamming.weighted import Blend
 from hhf_jax.losses.terms import unit
 from hhf_jax.models.variables import Variables
 
@@ -22,17 +22,9 @@ WORDS = BITS // 32
 SAMPLE = 4096  # pictures to fit it to
 SAMPLE_NUMBERS = 1 << 26  # or fewer, if their features are very wide
 PRIOR = 10  # items at the origin, so that a few like pictures are not centred into opposites
-
-
-class Blend(NamedTuple):
-    """How the detail code goes with the other. `experiments/tune_search.py` chose the two below."""
-
-    code_weight: float  # of the other code, against 1 for this one
-    whitening: float  # the power of the variances that is divided out. 0.5 would be all
-
-
-WITH_CLASSES = Blend(1.0, 0.15)
-LABEL_FREE = Blend(0.3, 0.25)  # the other code keeps the similar scenes, so this can whiten more
+# `experiments/tune_search.py` chose these. A whitening of 0.5 would be full.
+WITH_CLASSES = Blend(code_weight=1.0, whitening=0.15, advisers=5)
+LABEL_FREE = Blend(code_weight=0.3, whitening=0.25, advisers=0)
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ def find(
     split: Split,
     query_codes: np.ndarray,
     database_codes: np.ndarray,
-    blend: detail.Blend | None,
+    blend: weighted.Blend | None,
 ) -> Neighbours:
     """Without a `blend`, there is no search order to work out."""
     rng = np.random.default_rng(0)
@@ -56,9 +56,7 @@ def find(
         parts = (project(features.read(rows, 0)) for rows in pieces(split.database, AT_ONCE))
         table = weighted.Table(words, np.concatenate([pack_flags(part >= 0) for part in parts]))
         both = zip(codes, project(queries), strict=True)
-        by_search = np.stack(
-            [table.nearest(weighted.query(*x, blend.code_weight), k) for x in both]
-        )
+        by_search = np.stack([table.nearest(code, fine, blend, k) for code, fine in both])
     return Neighbours(chosen, by_cosine(queries, features, split.database, k), by_code, by_search)
 
 

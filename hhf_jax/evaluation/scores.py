@@ -10,9 +10,9 @@ import numpy as np
 from hhf_jax import metrics
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Items
-from hhf_jax.encoding.detail import Blend
 from hhf_jax.evaluation import neighbours
 from hhf_jax.hamming.packing import pack_flags
+from hhf_jax.hamming.weighted import Blend
 from hhf_jax.metrics import counting, ranking
 
 Encode = Callable[[np.ndarray], np.ndarray]  # rows to real-valued codes

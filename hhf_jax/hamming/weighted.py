@@ -3,6 +3,9 @@
 Each bit of a query gets a weight from 0 to 3, by how far its real value lies from zero. An item's
 cost is the share of the detail code's weight on which it differs, plus `code_weight` times that
 share for the run's code. All of it is in whole numbers, so the order is the same on any device.
+
+A class code gets a second opinion first: the mean code of the few items that look most like the
+query is added to the query's own. That matters most for a class that the run never saw.
 """
 
 from functools import reduce
@@ -20,11 +23,21 @@ UNIT = 64  # what one unit of a detail bit's weight costs. Any differing one cos
 FAR = 2**31 - 1
 SEGMENT = 1 << 20
 BLOCK = 256
+LOOK_WEIGHT = 0.3  # of the code, in choosing those items
+
+
+class Blend(NamedTuple):
+    """How the two codes go together."""
+
+    code_weight: float  # against 1 for the detail code
+    whitening: float  # of the detail code: the power of the variances that is divided out
+    advisers: int  # the items that give a second opinion
 
 
 class Query(NamedTuple):
     words: np.ndarray  # [3, W]: its signs, then the low and the high digit of each bit's weight
     factor: np.int32  # what one unit of a code bit's weight costs
+    own: np.ndarray  # its own packed code, from which a radius is measured
 
 
 def weights(values: np.ndarray) -> np.ndarray:
@@ -37,15 +50,13 @@ def weights(values: np.ndarray) -> np.ndarray:
     return np.minimum(np.round(1.25 * sizes / sizes.mean()), 3).astype(np.int32)
 
 
-def query(code: np.ndarray, detail: np.ndarray, code_weight: float) -> Query:
-    """From its two real-valued codes."""
-
+def _query(code: np.ndarray, detail: np.ndarray, code_weight: float, own: np.ndarray) -> Query:
     def planes(values: np.ndarray) -> np.ndarray:
         weight = weights(values)
         return np.asarray(pack_flags(np.stack([values >= 0, weight & 1 > 0, weight & 2 > 0])))
 
     factor = round(UNIT * code_weight * weights(detail).sum() / weights(code).sum())
-    return Query(np.hstack([planes(code), planes(detail)]), np.int32(factor))
+    return Query(np.hstack([planes(code), planes(detail)]), np.int32(factor), own)
 
 
 class Table:
@@ -53,17 +64,27 @@ class Table:
 
     def __init__(self, codes: np.ndarray, details: np.ndarray) -> None:
         self.size, self.code_words, devices = len(codes), codes.shape[1], jax.local_devices()
-        self._segments = []
+        self._codes, self._segments = codes, []
         for number, start in enumerate(range(0, self.size, SEGMENT)):
             parts = [np.asarray(words[start : start + SEGMENT]) for words in (codes, details)]
             placed = jax.device_put(_transposed(*parts), devices[number % len(devices)])
             self._segments.append((placed, np.int32(len(parts[0]))))
 
-    def nearest(self, query: Query, k: int, radius: int | None = None) -> np.ndarray:
-        """The rows of the k cheapest items, ties to the earliest.
+    def nearest(
+        self, code: np.ndarray, detail: np.ndarray, blend: Blend, k: int, radius: int | None = None
+    ) -> np.ndarray:
+        """The rows of the k cheapest items for a query's real-valued codes, ties to the earliest.
 
         With `radius`, only items whose run's code is within that Hamming distance count.
         """
+        own = np.asarray(pack_flags(code[None] >= 0))[0]
+        if blend.advisers:
+            rows = self._scan(_query(code, detail, LOOK_WEIGHT, own), blend.advisers, None)
+            flags = np.unpackbits(self._codes[rows].view(np.uint8), axis=1, count=len(code))
+            code = code / (np.abs(code).mean() + 1e-30) + (2 * flags.mean(0) - 1)
+        return self._scan(_query(code, detail, blend.code_weight, own), k, radius)
+
+    def _scan(self, query: Query, k: int, radius: int | None) -> np.ndarray:
         reach = np.int32(FAR if radius is None else min(radius, FAR))
         pending = [_costs(*s, query, reach, code_words=self.code_words) for s in self._segments]
         found = [_cheapest(np.asarray(costs), k) for costs in pending]
@@ -92,7 +113,7 @@ def _costs(table: Array, size: Any, query: Query, radius: Any, *, code_words: in
 
     costs = query.factor * total(each[:code_words]) + UNIT * total(each[code_words:])
     costs += total([ones(x) for x in differing[code_words:]])  # so that an exact copy comes first
-    near = total([ones(x) for x in differing[:code_words]]) <= radius
+    near = total([ones(table[word] ^ query.own[word]) for word in range(code_words)]) <= radius
     return jnp.where(near & (jnp.arange(table.shape[1]) < size), costs, FAR)
 
 

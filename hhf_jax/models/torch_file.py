@@ -171,12 +171,13 @@ def _sized_array(file: IO[bytes], dtype: np.dtype) -> np.ndarray:
 
 
 def _tensors(content: Any, storages: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """By dotted name. The usual wrappers are opened, unless the weights lie elsewhere."""
     for wrapper in ("state_dict", "model_state_dict", "model"):
-        if isinstance(content.get(wrapper), dict):
-            content = content[wrapper]
+        if isinstance(inner := content.get(wrapper), dict) and any(_walk(inner, "", set())):
+            content = inner
     found = dict(_walk(content, "", set()))
     direct = {name: tensor for name, tensor in found.items() if name in content}
-    found = direct if any(len(tensor.shape) > 1 for tensor in direct.values()) else found
+    found = direct if sum(len(tensor.shape) > 1 for tensor in direct.values()) > 1 else found
     if not found:
         raise ValueError("it holds no dict of tensors, but perhaps a whole model")
     return {name: x.read(storages[x.storage]) for name, x in found.items() if math.prod(x.shape)}

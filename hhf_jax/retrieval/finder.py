@@ -130,8 +130,7 @@ class Finder:
         """A query that is itself indexed comes before its ties, or it would be lost among them."""
         contents, words = self.contents, pack_flags(probe.code[None] >= 0)
         if order == "similar" and contents.fit and probe.detail is not None:
-            query = weighted.query(probe.code, probe.detail, contents.fit.blend.code_weight)
-            rows = self._table().nearest(query, k, radius)
+            rows = self._table().nearest(probe.code, probe.detail, contents.fit.blend, k, radius)
         elif radius is not None and rerank is None and k >= len(self):
             rows = self._lookup.within(contents, words, radius)[0][0]
         else:

@@ -15,9 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.encoding.detail import Blend, Detail
+from hhf_jax.encoding.detail import Detail
 from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.errors import InputError
+from hhf_jax.hamming.weighted import Blend
 from hhf_jax.models.variables import Variables, digest_of, restore_variables, save_variables
 from hhf_jax.system import storage
 
@@ -160,7 +161,7 @@ def _read(folder: Path, manifest: dict[str, Any], mmap: bool, module: Any) -> Co
     if manifest.get("fit"):
         entry = manifest["fit"]
         planes = Detail(**restore_variables(folder / entry["name"], entry["digest"]))
-        blend = Blend(entry["code_weight"], entry["whitening"])
+        blend = Blend(entry["code_weight"], entry["whitening"], entry["advisers"])
         fit = Fit(planes, blend, entry["size"], entry["since"])
     if manifest["root"]:
         absolute, relative = ((folder / place).resolve() for place in manifest["root"])

@@ -145,7 +145,9 @@ class _Draft:
             return True
         new, old = self.stale().sum(), self.coded.sum()
         doubled = self.fit.since + new >= self.fit.size
-        return new > 0 and doubled and old <= max(CHEAP_REFIT, new) and not self.stock.away.any()
+        affordable = old <= max(CHEAP_REFIT, new) or self.fit.size < detail.SAMPLE
+        # Pictures that are out of reach would lose their detail codes until they are back.
+        return doubled and affordable and 10 * self.stock.away.sum() <= self.fit.since + new
 
     def _features(self, rows: np.ndarray, activity: str) -> Batches:
         if not len(rows):
@@ -197,6 +199,9 @@ class _Draft:
             details[done] = pack_flags(fit.detail(features) >= 0)
             if self.owns_model:
                 codes[done] = pack_flags(model.head(features) >= 0)
+        if self.fit is not None:
+            which = "codes" if self.owns_model else "detail codes"
+            progress.note(f"The index has doubled, so all its {which} are new. Redo any export.")
         self.model, self.fit, self.codes, self.details = model, fit, codes, details
 
     def save(self, keep: np.ndarray) -> None:

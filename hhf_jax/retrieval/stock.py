@@ -43,7 +43,7 @@ def take(root: Path, old: Contents | None, folder: Path) -> Stock:
     if not names:
         raise InputError(f"There are no images under {root}, so the index is as it was.")
     known = {} if old is None else {name: row for row, name in enumerate(old.ids.tolist())}
-    closed = tuple(f"{name_of(path)}/" for path in walk.closed)
+    closed = tuple(f"{name_of(path)}/" for path in walk.closed + walk.emptied)
     names += [name for name in known if closed and f"{name}/".startswith(closed)]
     stamps = np.fromiter((images.stamp(f"{root}/{name}") for name in names), (np.int64, 2))
     earlier = np.fromiter((known.get(name, -1) for name in names), np.int64)

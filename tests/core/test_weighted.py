@@ -14,13 +14,13 @@ def test_the_combined_order_equals_the_oracle_on_heavy_ties(monkeypatch, size, b
     codes = rng.choice([-1, 1], (3, bits))[rng.integers(0, 3, size)]
     details = rng.choice([-1, 1], (40, 448))[rng.integers(0, 40, size)]
     table = weighted.Table(pack_flags(codes > 0), pack_flags(details > 0))
-    for noise, code_weight in ((0, 1.0), (0.5, 1.0), (3, 0.3)):
+    for noise, code_weight, advisers in ((0, 1.0, 0), (0.5, 1.0, 5), (3, 1.0, 5), (3, 0.3, 0)):
         code, detail = (x[0] + noise * rng.normal(size=x.shape[1]) for x in (codes, details))
-        query = weighted.query(code, detail, code_weight)
-        order = oracles.combined_order(code, detail, codes, details, code_weight)
+        query = code, detail, weighted.Blend(code_weight, 0, advisers)
+        order = oracles.combined_order(code, detail, codes, details, code_weight, advisers)
         for k in (1, 3, 500, size + 5):
-            np.testing.assert_array_equal(table.nearest(query, k), order[:k])
+            np.testing.assert_array_equal(table.nearest(*query, k), order[:k])
         distances = (codes != oracles.signs(code)).sum(1)[order]
         for radius in (0, bits // 2):
-            found = table.nearest(query, 200, radius)
+            found = table.nearest(*query, 200, radius)
             np.testing.assert_array_equal(found, order[distances <= radius][:200])

@@ -162,7 +162,7 @@ CONTAINERS = {
     "clip.npy": lambda path: (np.save(path, X), np.save(path.with_name("clip_labels.npy"), Y)),
     "x.npy": lambda path: (np.save(path, X), np.save(path.with_name("y.npy"), Y)),
     "lists.parquet": parquet(name=list("abcd"), clip=X.tolist(), label=Y.astype(str)),
-    "wide.parquet": parquet(f0=X[:, 0], f1=X[:, 1], f2=X[:, 2], weight=X[:, 0], target=Y),
+    "wide.parquet": parquet(f0=X[:, 0], f1=X[:, 1], f2=X[:, 2].astype(int), top1=X[:, 0], target=Y),
     "tags.parquet": parquet(embedding=X.tolist(), labels=[[str(y)] for y in Y]),
 }
 
@@ -197,3 +197,35 @@ def test_a_dry_run_checks_the_data(tmp_path):
     ):
         assert samples.hhf("train", *flags, "--dry-run").status == 2
     assert "will download" in samples.hhf("train", "--dataset", "cifar10", "--dry-run").err
+
+
+@pytest.mark.parametrize(
+    ("files", "classes"),
+    [
+        (flat("images") | {"labels.csv": TABLE, "training_logs/history.csv": "a,b"}, "cat dog"),
+        (classed("train") | {"train/train.txt": "cat/0.png 0\ndog/0.png 1\n"}, "cat dog"),
+        (classed("BulletTrain", "Bus"), "BulletTrain Bus"),
+        (classed("a", "b") | {"train.txt": "a/cat/0.png\nb/cat/0.png\n"}, "a/cat b/cat"),
+        (
+            flat("train", "test") | {"train.csv": TABLE, "test.csv": "filename,label\n0.png,\n"},
+            "cat dog",
+        ),
+    ],
+)
+def test_what_only_resembles_a_split_is_none(tmp_path, files, classes):
+    make(tmp_path, files)
+    assert (load(tmp_path).class_names, load(tmp_path).split) == (classes.split(), None)
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        (flat("train") | {"test/0.png": None, "train.csv": TABLE, "test.csv": TABLE}, "1 of 2"),
+        (flat("images") | {"labels.csv": TABLE, "test.csv": TABLE}, "one of them"),
+        (flat("images") | {"a.csv": "file,label,sure\n0.png,cat,1\n0.png,dog,0\n"}, "may deny"),
+    ],
+)
+def test_what_could_be_misread_is_refused(tmp_path, files, message):
+    make(tmp_path, files)
+    with pytest.raises(InputError, match=message):
+        load(tmp_path)

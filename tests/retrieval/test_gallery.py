@@ -165,5 +165,7 @@ def test_an_unplugged_drive_keeps_its_codes(tmp_path, gallery):
     result = hhf(*command)
     assert "45 unchanged, 0 removed" in result.out
     assert "photos/nas" in result.err
+    (tmp_path / "drive").mkdir()  # the bare mount point
+    assert "45 unchanged, 0 removed" in hhf(*command).out
     (tmp_path / "photos" / "nas").unlink()
     assert "5 removed" in hhf(*command).out

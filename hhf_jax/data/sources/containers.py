@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hhf_jax.errors import InputError
+from hhf_jax.system import progress
 
 MAX_BYTES = 64 << 30
 ADVICE = "Write it anew with np.savez, and text labels as np.array(labels, dtype=str)."
@@ -92,7 +93,7 @@ def _mat(path: Path) -> Loaders:
 
 
 def _parquet(path: Path) -> Loaders:
-    """Embeddings are a column of lists of floats, or else the numbered columns of floats."""
+    """Embeddings are a column of lists of floats, or else the longest series of numbered ones."""
     import pyarrow as pa
     import pyarrow.compute as pc
     import pyarrow.parquet as pq
@@ -122,7 +123,12 @@ def _parquet(path: Path) -> Loaders:
     loaders: Loaders = {name: partial(load, name) for name in types}
     if len(vectors) == 1:
         return {"embeddings": loaders[vectors[0]]} | loaders
-    numbered = [n for n, kind in types.items() if pa.types.is_floating(kind) and n[-1:].isdigit()]
-    if not vectors and numbered:
-        return {"embeddings": lambda: np.column_stack(read(*numbered))} | loaders
-    return loaders
+    series: dict[str, list[str]] = {}
+    for name, kind in types.items():
+        if name[-1:].isdigit() and (pa.types.is_floating(kind) or pa.types.is_integer(kind)):
+            series.setdefault(name.rstrip("0123456789"), []).append(name)
+    if vectors or not series:
+        return loaders
+    numbered = max(series.values(), key=len)
+    progress.note(f"The embeddings are the columns {numbered[0]} to {numbered[-1]}.")
+    return {"embeddings": lambda: np.column_stack(read(*numbered))} | loaders

@@ -118,7 +118,10 @@ def labels_from(
     numeric = raw.dtype.kind in "biuf"
     if raw.ndim == 1 and raw.dtype.kind in "SUO":
         cells = np.char.decode(raw, errors="replace") if raw.dtype.kind == "S" else raw
-        rows = [cell if isinstance(cell, list) else [cell] for cell in cells.tolist()]
+        rows = [
+            np.ravel(x).tolist() if isinstance(x, list | np.ndarray) else [x]
+            for x in cells.tolist()
+        ]
         if not _are_flags(rows):
             words = [[str(x).strip() for x in row if x is not None] for row in rows]
             return named_labels(one_spelling([[x for x in row if x] for row in words], rules))

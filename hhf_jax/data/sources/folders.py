@@ -25,7 +25,10 @@ OR_A_TABLE = "or give --dataset a CSV file of file names and labels."
 
 def split_folders(root: Path, rules: int) -> list[Path]:
     """A class may be called "train" too, but a class holds images and not more folders."""
-    return [x for x in subfolders(root) if part_name(x.name, rules) and subfolders(x)]
+    folders = [folder for folder in subfolders(root) if subfolders(folder)]
+    roles = {ROLES.get(part_name(folder.name, rules) or "") for folder in folders} - {None}
+    rules = rules if len(roles) > 1 else 1  # a lone BulletTrain is a class
+    return [folder for folder in folders if part_name(folder.name, rules)]
 
 
 def read_folders(root: Path, request: Request) -> Dataset:

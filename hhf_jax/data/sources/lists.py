@@ -21,7 +21,7 @@ from hhf_jax.data.dataset import (
     named_labels,
 )
 from hhf_jax.data.items import ImageFiles
-from hhf_jax.data.names import ROLES
+from hhf_jax.data.names import ROLES, part_name
 from hhf_jax.data.sources import text
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
@@ -96,7 +96,12 @@ def read_parts(parts: list[tuple[str, Path]], source: Request) -> Dataset:
 
 
 def labelled_by_folder(files: list[str], split: Split | None, origin: Path) -> Dataset:
-    names = [os.path.basename(os.path.dirname(file)) for file in files]
+    """A class is its folder's path below what all share, without the names of parts."""
+    shared = os.path.commonpath(folders := list({os.path.dirname(file) for file in files}))
+    below = {x: Path(x).relative_to(shared).parts for x in folders}
+    classes = {x: "/".join(p for p in parts[:-1] if not part_name(p)) for x, parts in below.items()}
+    classes = {x: f"{above}/{os.path.basename(x)}".lstrip("/") for x, above in classes.items()}
+    names = [classes[os.path.dirname(file)] for file in files]
     if len({name for name in set(names) if name.lower() not in ROLES}) < 2:
         advice = f"{origin} has no labels. After each path put a class number or 0/1 columns."
         return Dataset.unlabelled(ImageFiles(files), advice, split)

@@ -8,7 +8,7 @@ from pathlib import Path
 from hhf_jax.data import images, walking
 from hhf_jax.data.dataset import Dataset, Request
 from hhf_jax.data.items import ImageFiles
-from hhf_jax.data.names import part_name
+from hhf_jax.data.names import ROLES, part_name
 from hhf_jax.data.sources import EMBEDDING_FILES, NAMED, is_embeddings, lists, tfds
 from hhf_jax.data.sources.embeddings import read_embeddings
 from hhf_jax.data.sources.folders import read_folders, split_folders
@@ -58,11 +58,16 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
     files, folders, tables = walking.files(path), walking.subfolders(path), _tables(path)
     classes = [folder for folder in folders if not part_name(folder.name, request.rules)]
     parts = split_folders(path, request.rules)
-    if inside := _a_table_in_each_part(folders):
+    if not tables and (inside := _a_table_in_each_part(folders, request)):
         return _text_files(inside, request)
     if len(classes) < 2 and not any(len(walking.subfolders(part)) > 1 for part in parts):
         texts = tables or [file for file in files if _names_images(file, request)]
-        if named := [(part, file) for file in texts if (part := part_name(file.stem))]:
+        named = [(part, file) for file in texts if (part := part_name(file.stem))]
+        if any(ROLES[part] == "train" for part, _ in named):
+            if unused := [file.name for file in texts if not part_name(file.stem)]:
+                progress.warn(
+                    f"Ignoring {some(unused)}. If it has the labels, give it as --dataset."
+                )
             return _text_files(_one_a_part(named, path), request)
         if tables:
             return _text_files(_one_a_part([("train", file) for file in tables], path), request)
@@ -70,7 +75,10 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
         names = some([table.name for table in tables])
         progress.warn(f"Ignoring {names}. If the labels are there, give that as --dataset.")
     if not any(file.name.lower().endswith(images.SUFFIXES) for file in files):
-        if len(folders) == 1 and not folders[0].is_symlink():  # as an archive unpacks
+        is_part = len(parts) == 1 and len(walking.subfolders(parts[0])) > 1
+        if (
+            len(folders) == 1 and not is_part and not folders[0].is_symlink()
+        ):  # as an archive unpacks
             return _recognise_folder(folders[0], request)
         if not folders and (found := [f.name for f in files if f.name.endswith(EMBEDDING_FILES)]):
             raise InputError(f"{path} holds {some(found)}. Give --dataset the file of embeddings.")
@@ -87,10 +95,15 @@ def _names_images(file: Path, request: Request) -> bool:
     return is_text and any(is_kind(file, request.encoding) for is_kind in kinds)
 
 
-def _a_table_in_each_part(folders: list[Path]) -> Parts:
+def _a_table_in_each_part(folders: list[Path], request: Request) -> Parts:
     """As Roboflow and Hugging Face export them. Class folders beside a table count for more."""
     parts = [(name, folder) for folder in folders if (name := part_name(folder.name))]
-    if len(folders) - len(parts) > 1 or any(len(walking.subfolders(x)) > 1 for _, x in parts):
+    others = len(folders) - len(parts)
+    if (
+        request.rules == 1
+        or others >= min(len(parts), 2)
+        or any(len(walking.subfolders(x)) > 1 for _, x in parts)
+    ):
         return []
     found = [(name, table) for name, folder in parts for table in _tables(folder)]
     return _one_a_part(found, folders[0].parent) if found else []

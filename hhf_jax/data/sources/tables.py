@@ -36,6 +36,7 @@ def read_tables(tables: list[tuple[str, Path]], request: Request) -> Dataset:
         [numbers.setdefault(key, len(numbers)) for key in zip(files, parts, strict=True)]
     )
     if len(numbers) < len(files):
+        _refuse_denials(grid, [c for c in others if grid.header[c] not in class_names], class_names)
         labels = _gathered(labels, items, len(class_names), grid)
     files, parts = (list(column) for column in zip(*numbers, strict=True))
     return Dataset(ImageFiles(files), labels, class_names, _split(parts, tables[0][1]))
@@ -60,6 +61,11 @@ def _joined(tables: list[tuple[str, Path]], request: Request) -> tuple[Grid, lis
         if missing := [name for name in whole.header if plain(name) not in columns]:
             progress.warn(f"Ignoring {path}, which lacks the columns {some(missing)}.")
             continue
+        if not any(any(x) for n, x in enumerate(grid.columns) if n != grid.file_column):
+            progress.warn(f"Ignoring {path}, whose labels are empty.")
+            continue
+        if extra := [x for x in grid.header if plain(x) not in map(plain, whole.header)]:
+            progress.warn(f"{path}: ignoring {some(extra)}, which {tables[0][1].name} lacks.")
         for name, column in zip(whole.header, whole.columns, strict=True):
             column += columns[plain(name)]
         whole.lines.extend(grid.lines)
@@ -111,6 +117,17 @@ def _parts(grid: Grid, column: int) -> list[str]:
             "train, test, val, query or database."
         )
     return parts
+
+
+def _refuse_denials(grid: Grid, columns: list[int], class_names: list[str]) -> None:
+    """With a row for each label, a column such as Open Images' may say that the label is absent."""
+    for column in columns:
+        cells = set(grid.columns[column])
+        if {flag(cell) for cell in cells} == {True, False} and not cells - {""} <= set(class_names):
+            raise InputError(
+                f"{grid.files[0]} has several rows for an image, and its column "
+                f"{grid.header[column]!r} may deny their labels. Remove those rows, and the column."
+            )
 
 
 def _gathered(labels: np.ndarray, items: np.ndarray, classes: int, grid: Grid) -> np.ndarray:
