@@ -119,7 +119,7 @@ def by_both_codes(head: Head | None, blend: weighted.Blend) -> Ranking:
 
     def rank(queries: Side, database: Side, k: int) -> np.ndarray:
         code = head or plain_model.fitted(PLAIN, _sample(database)).head
-        halves = code, detail.Detail.fitted(_sample(database), blend.whitening)
+        halves = code, detail.Detail.fitted(_sample(database), blend)
         table = weighted.Table(*(np.asarray(pack_flags(f(database.features) >= 0)) for f in halves))
         probes = zip(*(f(queries.features) for f in halves), strict=True)
         return np.stack([table.nearest(c, d, blend, k) for c, d in probes])
@@ -155,16 +155,19 @@ def original_first(rank: Ranking, copies: Side, whole: Side) -> float:
     return float((rank(copies, whole, 1)[:, 0] == copies.labels).mean())
 
 
-def duplicate_scores(whole: Side, copies: Side, threshold: float) -> tuple[float, float]:
+def duplicate_scores(
+    whole: Side, copies: Side, blend: weighted.Blend, threshold: float
+) -> tuple[float, float]:
     """Precision and recall of pairs, with one edit of each original added. Each edit has a turn."""
     each, right, found = len(copies.labels) // ORIGINALS, 0, 0
     for turn in range(each):
         chosen = each * np.arange(ORIGINALS) + (np.arange(ORIGINALS) + turn) % each
         features = np.concatenate([whole.features, copies.features[chosen]])
         origins = np.r_[np.arange(len(whole.labels)), copies.labels[chosen]]
-        project = detail.Detail.fitted(features[: detail.SAMPLE], detail.LABEL_FREE.whitening)
+        project = detail.Detail.fitted(features[: detail.SAMPLE], blend)
+        shrinkage = detail.shrinkage(blend, len(features), len(features))
         codes = pack_flags(project(features) >= 0)
-        for rows in duplicates.groups(np.asarray(codes), threshold):
+        for rows in duplicates.groups(np.asarray(codes), threshold, shrinkage):
             found += len(rows) * (len(rows) - 1) // 2
             right += len(rows) - len(set(origins[rows]))
     return right / max(found, 1), right / len(copies.labels)

@@ -28,6 +28,7 @@ def trials(head: Head) -> Iterator[tuple[str, Ranking]]:
         weight = chosen.code_weight
         others: dict[str, Any] = {"code_weight": (weight / 2, weight * 2), "whitening": (0, 0.5)}
         others["advisers"] = (5 - chosen.advisers,)
+        others["turns"] = (2 - chosen.turns,)
         yield f"{name}, as chosen", likeness.by_both_codes(code, chosen)
         for key, values in others.items():
             for value in values:
@@ -49,9 +50,13 @@ def rows_of(collection: Collection, runs: Path) -> Iterator[tuple[str, dict[str,
             zip(("mAP", "10 in 10"), likeness.class_scores(rank, queries, database), strict=True)
         )
         yield name, scores | {"original first": likeness.original_first(rank, copies, whole)}
-    for threshold in (THRESHOLD - 0.05, THRESHOLD, THRESHOLD + 0.05):
-        precision, recall = likeness.duplicate_scores(whole, copies, threshold)
-        yield f"duplicates at {threshold:.2f}", {"precision": precision, "recall": recall}
+    for name, blend in (("run", WITH_CLASSES), ("no run", LABEL_FREE)):
+        for threshold in (THRESHOLD - 0.05, THRESHOLD, THRESHOLD + 0.05):
+            precision, recall = likeness.duplicate_scores(whole, copies, blend, threshold)
+            yield (
+                f"{name}, duplicates at {threshold:.2f}",
+                {"precision": precision, "recall": recall},
+            )
 
 
 def tune(args: argparse.Namespace, grid: jobs.Grid) -> list[str]:

@@ -51,7 +51,11 @@ def foreign_private_names(source):
     }
     used = {node.attr for node in attributes} - own
     used |= {alias.name for n in nodes if isinstance(n, ast.ImportFrom) for alias in n.names}
-    return {name for name in used if re.fullmatch(r"_[^_].*", name)} - {"_replace", "_asdict"}
+    return {name for name in used if re.fullmatch(r"_[^_].*", name)} - {
+        "_replace",
+        "_asdict",
+        "_fields",
+    }
 
 
 def test_no_module_uses_another_s_private_members():

@@ -43,11 +43,14 @@ def with_copies(collection: Collection, runs: Path, name: str) -> Table:
         firsts = [likeness.original_first(rank, each, whole) for each in copies]
         scores = *firsts, *likeness.class_scores(rank, queries, database)[::-1]
         rows.append([label, *(f"{score:.3f}" for score in scores)])
-    precision, recall = likeness.duplicate_scores(whole, copies[0], duplicates.THRESHOLD)
-    caption = (
-        f"{name}, {len(whole.labels):,} photos. With 150 copies added, `hhf duplicates` finds "
-        f"{recall:.3f} of them, at a precision of {precision:.3f}."
-    )
+    found = [
+        likeness.duplicate_scores(whole, copies[0], blend, duplicates.THRESHOLD)
+        for blend in (detail.LABEL_FREE, detail.WITH_CLASSES)
+    ]
+    caption = f"{name}, {len(whole.labels):,} photos. " + (
+        "With 150 copies added, `hhf duplicates` has a "
+        "precision of {:.3f} and a recall of {:.3f}, or with a run {:.3f} and {:.3f}."
+    ).format(*found[0], *found[1])
     return Table(caption, ["Order", "Original first", "With other edits", "10 in 10", "mAP"], rows)
 
 

@@ -3,6 +3,7 @@
 It takes no labels. Features are scaled to length one, centred, partly whitened, and cut by random
 orthogonal planes. Whitening plays down what a collection's pictures share, so that an edited copy
 stays nearer its original than a similar scene is. Full whitening would lose the similar scenes.
+A few turns of ITQ move the planes away from the pictures, which keeps more neighbours.
 """
 
 from dataclasses import dataclass
@@ -20,11 +21,13 @@ from hhf_jax.models.variables import Variables
 BITS = 448  # with a code of up to 64 bits, that makes 64 bytes
 WORDS = BITS // 32
 SAMPLE = 4096  # pictures to fit it to
-SAMPLE_NUMBERS = 1 << 26  # or fewer, if their features are very wide
+SAMPLE_NUMBERS = 1 << 23  # or fewer, if their features are very wide
+TURNED_FROM = 2 * BITS  # pictures. With fewer, ITQ would fit those and no others
+SHORTENED = 0.3
 PRIOR = 10  # items at the origin, so that a few like pictures are not centred into opposites
 # `experiments/tune_search.py` chose these. A whitening of 0.5 would be full.
-WITH_CLASSES = Blend(code_weight=1.0, whitening=0.15, advisers=5)
-LABEL_FREE = Blend(code_weight=0.3, whitening=0.25, advisers=0)
+WITH_CLASSES = Blend(code_weight=1.4, whitening=0.15, turns=2, advisers=5)
+LABEL_FREE = Blend(code_weight=0.5, whitening=0.25, turns=0, advisers=5)
 
 
 @dataclass(frozen=True)
@@ -33,16 +36,23 @@ class Detail:
     axes: np.ndarray  # [D, BITS]
 
     @classmethod
-    def fitted(cls, features: np.ndarray, whitening: float) -> "Detail":
+    def fitted(cls, features: np.ndarray, blend: Blend) -> "Detail":
         """To a sample [N, D] of the collection, however small."""
         points = features / np.linalg.norm(features, axis=1, keepdims=True).clip(1e-6)
         mean = shrunk_mean(points)
         variances, directions = _principal(points - mean)
         floor = variances.mean() + 1e-12  # keeps what the sample hardly shows from being blown up
-        gains = (1 + variances / floor) ** -whitening
+        gains = (1 + variances / floor) ** -blend.whitening
+
+        def whitened(x: np.ndarray) -> np.ndarray:
+            return x + (directions * (gains - 1)) @ (directions.T @ x)
+
         planes = _random_planes(len(mean))
-        axes = planes + (directions * (gains - 1)) @ (directions.T @ planes)
-        return cls(mean.astype(np.float32), axes.astype(np.float32))
+        for _ in range(blend.turns if len(points) >= TURNED_FROM else 0):
+            signs = np.sign((points - mean) @ whitened(planes))
+            left, _, right = np.linalg.svd(whitened((points - mean).T @ signs), full_matrices=False)
+            planes = left @ right
+        return cls(mean.astype(np.float32), whitened(planes).astype(np.float32))
 
     @property
     def variables(self) -> Variables:
@@ -68,6 +78,12 @@ def blend(label_free: bool) -> Blend:
     return LABEL_FREE if label_free else WITH_CLASSES
 
 
+def shrinkage(blend: Blend, fitted_at: int, count: int) -> float:
+    """The factor by which ITQ has shortened near distances, which it does within its sample."""
+    turned = blend.turns > 0 and fitted_at >= TURNED_FROM
+    return 1 - turned * SHORTENED * min(min(fitted_at, SAMPLE) / count, 1)
+
+
 def sample_size(width: int) -> int:
     return min(SAMPLE, SAMPLE_NUMBERS // width)
 
@@ -81,8 +97,10 @@ def _principal(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(centred) > centred.shape[1]:
         variances, directions = np.linalg.eigh(centred.T @ centred / len(centred))
         return variances.clip(0), directions
-    _, lengths, rows = np.linalg.svd(centred, full_matrices=False)
-    return lengths**2 / len(centred), rows.T
+    squares, mixtures = np.linalg.eigh(centred @ centred.T)
+    directions = centred.T @ mixtures
+    lengths = np.linalg.norm(directions, axis=0).clip(1e-6)
+    return squares.clip(0) / len(centred), directions / lengths
 
 
 def _random_planes(width: int) -> np.ndarray:

@@ -52,7 +52,7 @@ def find(
     by_search = None
     if blend is not None:
         sample = rng.permutation(split.database)[: detail.sample_size(queries.shape[1])]
-        project = detail.Detail.fitted(features.read(sample, 0), blend.whitening)
+        project = detail.Detail.fitted(features.read(sample, 0), blend)
         parts = (project(features.read(rows, 0)) for rows in pieces(split.database, AT_ONCE))
         table = weighted.Table(words, np.concatenate([pack_flags(part >= 0) for part in parts]))
         both = zip(codes, project(queries), strict=True)

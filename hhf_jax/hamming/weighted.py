@@ -4,7 +4,7 @@ Each bit of a query gets a weight from 0 to 3, by how far its real value lies fr
 cost is the share of the detail code's weight on which it differs, plus `code_weight` times that
 share for the run's code. All of it is in whole numbers, so the order is the same on any device.
 
-A class code gets a second opinion first: the mean code of the few items that look most like the
+The run's code gets a second opinion first: the mean code of the few items that look most like the
 query is added to the query's own. That matters most for a class that the run never saw.
 """
 
@@ -31,6 +31,7 @@ class Blend(NamedTuple):
 
     code_weight: float  # against 1 for the detail code
     whitening: float  # of the detail code: the power of the variances that is divided out
+    turns: int  # of ITQ, that fit its planes to the collection
     advisers: int  # the items that give a second opinion
 
 

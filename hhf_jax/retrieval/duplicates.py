@@ -23,11 +23,14 @@ AT_ONCE = 4096
 LINKED_BY = 16  # members of each group
 
 
-def groups(details: np.ndarray, threshold: float | None = None) -> list[list[int]]:
+def groups(
+    details: np.ndarray, threshold: float | None = None, shrinkage: float = 1
+) -> list[list[int]]:
     """Rows, ascending within each group. The largest groups come first."""
     threshold = THRESHOLD if threshold is None else threshold
     if not 0 <= threshold <= 1:
         raise InputError(f"The threshold is from 0 to 1, not {threshold}. {THRESHOLD} is usual.")
+    threshold *= shrinkage
     coded = np.flatnonzero(details.any(1))
     if len(coded) < 2:
         return []

@@ -144,11 +144,12 @@ class Finder:
         return [match for match in matches if radius is None or match.distance <= radius]
 
     def duplicates(self, threshold: float | None = None) -> list[list[int]]:
-        if self.contents.details is None:
+        if (fit := self.contents.fit) is None:
             raise InputError(
                 f"{self.folder} has no detail codes to find copies by. {self.upgrade_advice}"
             )
-        return duplicates.groups(np.asarray(self.contents.details), threshold)
+        shrinkage = detail.shrinkage(fit.blend, fit.size, max(len(self), 1))
+        return duplicates.groups(np.asarray(self.contents.details), threshold, shrinkage)
 
     def _table(self) -> weighted.Table:
         with self._lock:

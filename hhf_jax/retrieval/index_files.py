@@ -161,7 +161,7 @@ def _read(folder: Path, manifest: dict[str, Any], mmap: bool, module: Any) -> Co
     if manifest.get("fit"):
         entry = manifest["fit"]
         planes = Detail(**restore_variables(folder / entry["name"], entry["digest"]))
-        blend = Blend(entry["code_weight"], entry["whitening"], entry["advisers"])
+        blend = Blend(*(entry[name] for name in Blend._fields))
         fit = Fit(planes, blend, entry["size"], entry["since"])
     if manifest["root"]:
         absolute, relative = ((folder / place).resolve() for place in manifest["root"])

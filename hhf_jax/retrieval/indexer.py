@@ -191,7 +191,7 @@ class _Draft:
         rows, sample = rows[order], sample[order]
         spread = sample[:: -(-len(sample) // detail.sample_size(sample.shape[1]))]
         model = plain_model.fitted(self.model, spread) if self.owns_model else self.model
-        fit = Fit(detail.Detail.fitted(spread, self.blend.whitening), self.blend, len(present))
+        fit = Fit(detail.Detail.fitted(spread, self.blend), self.blend, len(present))
 
         codes, details = self.codes.copy(), np.zeros_like(self.details)
         others = np.setdiff1d(np.flatnonzero(self.coded & ~self.stock.away & ~self.failed), rows)

@@ -16,7 +16,7 @@ def test_the_combined_order_equals_the_oracle_on_heavy_ties(monkeypatch, size, b
     table = weighted.Table(pack_flags(codes > 0), pack_flags(details > 0))
     for noise, code_weight, advisers in ((0, 1.0, 0), (0.5, 1.0, 5), (3, 1.0, 5), (3, 0.3, 0)):
         code, detail = (x[0] + noise * rng.normal(size=x.shape[1]) for x in (codes, details))
-        query = code, detail, weighted.Blend(code_weight, 0, advisers)
+        query = code, detail, weighted.Blend(code_weight, 0, 0, advisers)
         order = oracles.combined_order(code, detail, codes, details, code_weight, advisers)
         for k in (1, 3, 500, size + 5):
             np.testing.assert_array_equal(table.nearest(*query, k), order[:k])
