@@ -37,7 +37,8 @@ class Side(NamedTuple):
     pictures: list[Any]
 
     def __add__(self, other: Any) -> "Side":
-        return Side(*map(np.concatenate, zip(self[:2], other[:2], strict=True)), self[2] + other[2])
+        features, labels = (np.concatenate([self[n], other[n]]) for n in (0, 1))
+        return Side(features, labels, self.pictures + other.pictures)
 
 
 Ranking = Callable[[Side, Side, int], np.ndarray]  # queries, database and k to places [Q, k]

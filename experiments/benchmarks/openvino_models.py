@@ -16,7 +16,9 @@ PRECISIONS = {"float32": "f32", "bfloat16": "bf16"}
 def encoder(model: nn.Module, backbone: str, precision: str) -> Callable[[np.ndarray], np.ndarray]:
     """Of uint8 images [N, 224, 224, 3], by a queue of requests, as OpenVINO advises."""
     image = ops.parameter([1, 224, 224, 3], np.uint8)
-    mean, std = (np.float32(x) for x in (BACKBONES[backbone].mean, BACKBONES[backbone].std))
+    mean, std = (
+        np.array(x, np.float32) for x in (BACKBONES[backbone].mean, BACKBONES[backbone].std)
+    )
     x = ops.transpose(
         (ops.convert(image, np.float32) - ops.constant(mean)) / ops.constant(std), [0, 3, 1, 2]
     )
