@@ -11,7 +11,7 @@ demo: $(VENV)/.with-serve
 	$(BIN)/hhf train --dataset digits --bits 12
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest -q -n 2 --dist worksteal $(TESTS)
+	$(BIN)/pytest -q -n 3 --dist worksteal $(TESTS)
 
 # The comparisons with oracles and golden values, on whichever device JAX finds. For a TPU, add
 # EXTRAS=,tpu.

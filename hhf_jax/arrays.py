@@ -30,12 +30,17 @@ def check_codes(codes: AnyArray, name: str = "codes") -> None:
         )
 
 
-def check_signs(codes: AnyArray, name: str = "codes") -> None:
-    """Warn of 0/1 codes and sigmoid outputs. Their values must be known, so not under jit."""
+def check_signs(codes: AnyArray, name: str = "codes", *, signs_alone: bool = True) -> None:
+    """Warn of 0/1 codes and sigmoid outputs. Their values must be known, so not under jit.
+
+    A loss takes angles too, so there a few floats such as `np.eye(2)` pass.
+    """
     if codes.size < 2 or codes.dtype == bool or not 0 <= (least := codes.min()) < 1:
         return
     flags = least == 0 and codes.dtype.kind == "i"
-    if (most := codes.max()) <= 1 and (flags or (least, most) == (0, 1) or codes.size >= 12):
+    if (most := codes.max()) <= 1 and (
+        flags or codes.size >= 12 or (most == 1 and least == 0 and signs_alone)
+    ):
         warnings.warn(
             f"{name} lies between 0 and 1, and 0 counts as +1, so every bit is +1. Pass 0/1 codes "
             "as booleans, and sigmoid outputs as outputs - 0.5.",
@@ -48,7 +53,7 @@ def signed(codes: AnyArray) -> jax.Array:
     codes = as_array(codes)
     check_codes(codes)
     if not is_traced(codes):
-        check_signs(np.asarray(codes))
+        check_signs(np.asarray(codes), signs_alone=False)
     return jnp.where(codes, 1.0, -1.0) if codes.dtype == bool else jnp.asarray(codes, jnp.float32)
 
 

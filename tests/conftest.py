@@ -38,6 +38,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest first, so that no worker is left with them at the end."""
+    items.sort(key=lambda item: item.path.name != "test_processes.py")
+
+
 def pytest_report_header():
     return f"JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}"
 

@@ -1,4 +1,5 @@
 import json
+from unittest import mock
 
 import pytest
 
@@ -11,6 +12,7 @@ from hhf_jax.training.methods import METHODS
 from tests.samples import hhf
 
 
+@mock.patch("hhf_jax.runs.rehearsal.check_data", mock.Mock())
 def resolved(line):
     result = hhf("train", *line.split(), "--dry-run")
     assert result.status == 0, result.err

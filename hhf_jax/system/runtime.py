@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import gc
 import logging
 import os
 import platform
@@ -13,11 +14,13 @@ from hhf_jax.system import storage
 
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
 USUAL_MMAP_MAX, USUAL_TRIM_THRESHOLD = 65536, 128 << 10
+GC_THRESHOLDS = (100_000, 20, 100)  # imports and tracing make many objects, and few cycles
 HOLES, HOLE_BYTES, WALL_BYTES = 32, 32 << 20, 1 << 20
 
 
 def prepare(*, keep_memory: bool = True, share_gpu: bool = False) -> None:
     """Call before the first computation. Unless told to share, JAX takes 75% of a GPU's memory."""
+    gc.set_threshold(*GC_THRESHOLDS)
     if share_gpu:
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if keep_memory:

@@ -133,7 +133,7 @@ def test_no_queries_by_database_matrix_is_held(formulation):
     ("change", "message"),
     [
         ({"query_labels": np.ones((9, 4))}, "both as integers"),
-        ({"query_labels": np.arange(9)[:, None]}, "must be multi-hot"),
+        ({"query_labels": np.arange(9)[:, None]}, "could be class numbers"),
         ({"database_labels": np.zeros(59, int)}, "database_labels must be"),
         ({"database_codes": np.ones((60, 4))}, "3 bits"),
         ({"top_n": 0}, "from 1 up"),

@@ -13,7 +13,7 @@ VECTORS = RNG.normal(size=(400, 6)) @ RNG.normal(size=(6, 40))
 
 @pytest.mark.parametrize("loss", ["itq", "lsh", "sdc"])
 def test_embeddings_without_labels_are_scored_by_their_neighbours(tmp_path, no_reports, loss):
-    run = hhf_jax.train(VECTORS, tmp_path, loss=loss, bits=32)
+    run = hhf_jax.train(VECTORS, tmp_path, loss=loss, bits=32, epochs=150 * (loss == "sdc"))
     assert (run.scores["map"], run.scores["queries"]) == (None, 40)
     assert run.scores["neighbours_kept"] > 0.4  # chance is 0.03
     assert "neighbours" in repr(run)
