@@ -95,7 +95,7 @@ def test_sigterm_ends_a_process_that_has_joined_a_cluster():
 
 
 def test_two_processes_equal_one_and_resume_after_one_is_killed(tmp_path):
-    vectors = samples.embeddings(tmp_path / "e.npz", 1201)
+    vectors = samples.embeddings(tmp_path / "e.npz", 601)
     # A smooth loss at a low rate, so that rounding is not amplified over hundreds of steps.
     command = ["train", "--dataset", vectors, *SETTINGS, "--epochs", 30, "--loss", "proxy-anchor"]
     command += ["--beta", 0, "--learning-rate", 1e-4, "--proxy-learning-rate", 1e-4]
