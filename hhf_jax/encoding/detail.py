@@ -25,7 +25,7 @@ SAMPLE_NUMBERS = 1 << 23  # or fewer, if their features are very wide
 TURNED_FROM = 2 * BITS  # pictures. With fewer, ITQ would fit those and no others
 SHORTENED = 0.3
 PRIOR = 10  # items at the origin, so that a few like pictures are not centred into opposites
-# `experiments/tune_search.py` chose these. A whitening of 0.5 would be full.
+# `experiments/tune_search.py` compares these with others. A whitening of 0.5 would be full.
 WITH_CLASSES = Blend(code_weight=1.4, whitening=0.15, turns=2, advisers=5)
 LABEL_FREE = Blend(code_weight=0.5, whitening=0.25, turns=0, advisers=5)
 
