@@ -2,7 +2,6 @@
 
 import argparse
 import json
-from pathlib import Path
 
 from hhf_jax.cli import flags
 
@@ -17,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="0.4 takes only close copies, and 0.7 similar shots too (0.57)",
     )
     add("--json", action="store_true", help="print a list of paths for each group, as JSON")
-    add("--sheet", type=Path, metavar="FILE", help="also save a contact sheet, as .png or .jpg")
+    flags.add_sheet(add)
 
 
 def run(args: argparse.Namespace) -> None:

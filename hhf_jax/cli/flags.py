@@ -57,6 +57,10 @@ def add_index(add: Any) -> None:
     add("--images", type=Path, metavar="DIR", help="where the indexed folder is, if it has moved")
 
 
+def add_sheet(add: Any) -> None:
+    add("--sheet", type=Path, metavar="FILE", help="also save a contact sheet, as .png or .jpg")
+
+
 def add_data(add: Any) -> None:
     add("--protocol", metavar="NAME", help="standard, validation, unseen or unseen-validation")
     add("--top-n", type=int, metavar="N", help="N of mAP@N (the paper's, or the whole database)")

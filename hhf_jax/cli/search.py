@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="go by the run's code alone, and reorder N candidates by its real values",
     )
     add("--json", action="store_true", help="print a list for each query, as JSON")
-    add("--sheet", type=Path, metavar="FILE", help="also save a contact sheet, as .png or .jpg")
+    flags.add_sheet(add)
 
 
 def run(args: argparse.Namespace) -> None:
