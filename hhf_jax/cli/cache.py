@@ -2,16 +2,16 @@
 
 import argparse
 
-KINDS = ("features", "compiled", "weights", "data")
+from hhf_jax.system import CACHE_KINDS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--clear",
         nargs="*",
-        choices=(*KINDS, "all"),
+        choices=(*CACHE_KINDS, "all"),
         metavar="KIND",
-        help=f"delete any of {', '.join(KINDS)} or all. Alone: the first two, no downloads",
+        help=f"delete any of {', '.join(CACHE_KINDS)} or all. Alone: the first two, no downloads",
     )
 
 
@@ -19,10 +19,10 @@ def run(args: argparse.Namespace) -> None:
     from hhf_jax.system import cache, storage
 
     if args.clear is not None:
-        for kind in KINDS if "all" in args.clear else args.clear or cache.RECOMPUTED:
+        for kind in CACHE_KINDS if "all" in args.clear else args.clear or cache.RECOMPUTED:
             cache.clear(kind)
     print(storage.cache_folder())
-    for kind, meaning in cache.KINDS.items():
+    for kind, meaning in CACHE_KINDS.items():
         size = sum(entry.size for entry in cache.entries(kind))
         print(f"  {kind:9}{size / 1e6:12,.1f} MB  {meaning}")
     print(f"Features and programs are kept within {cache.limit() / 1e9:g} GB (HHF_CACHE_GB).")

@@ -11,12 +11,6 @@ from typing import NamedTuple
 from hhf_jax.errors import InputError
 from hhf_jax.system.storage import cache_folder
 
-KINDS = {
-    "features": "backbone features of images",
-    "compiled": "compiled programs",
-    "weights": "downloaded weights",
-    "data": "downloaded data sets",
-}
 RECOMPUTED = ("features", "compiled")  # these need no network to get back, so the limit is theirs
 USUAL_GIGABYTES = 20
 
