@@ -4,6 +4,7 @@ import argparse
 import json
 
 from hhf_jax.cli import flags
+from hhf_jax.retrieval import THRESHOLD
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--threshold",
         type=float,
         metavar="X",
-        help="0.4 takes only close copies, and 0.7 similar shots too (0.57)",
+        help=f"0.4 takes only close copies, and 0.7 similar shots too ({THRESHOLD})",
     )
     add("--json", action="store_true", help="print a list of paths for each group, as JSON")
     flags.add_sheet(add)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
+from hhf_jax.retrieval import ORDERS
+
 
 class _Names:
     def __init__(self, names: Callable[[], Iterable[str]]) -> None:
@@ -35,7 +37,7 @@ def whole(text: str) -> int:
 def add_order(add: Any) -> None:
     add(
         "--order",
-        choices=("similar", "code"),
+        choices=ORDERS,
         help="by both codes (similar, the default), or by the distance of the run's code alone",
     )
 

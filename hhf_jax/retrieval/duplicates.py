@@ -12,9 +12,9 @@ from hhf_jax import hamming
 from hhf_jax.data.batches import pieces
 from hhf_jax.encoding.detail import BITS
 from hhf_jax.errors import InputError
+from hhf_jax.retrieval import THRESHOLD
 from hhf_jax.system import progress
 
-THRESHOLD = 0.57  # `experiments/tune_search.py` chose it
 ORDINARY = slice(8, 16)  # of a picture's neighbours, of which the 0th is itself
 LEAST_SCALE = 0.15 * BITS  # for a picture whose ordinary neighbours are all its copies
 SLACK = 1.15  # two edits of one picture lie further apart than either from it

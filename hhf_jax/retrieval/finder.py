@@ -16,11 +16,10 @@ from hhf_jax.encoding.pictures import BYTES, Pictures
 from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags
-from hhf_jax.retrieval import duplicates, index_files
+from hhf_jax.retrieval import ORDERS, duplicates, index_files
 from hhf_jax.retrieval.lookup import Lookup
 from hhf_jax.system import progress
 
-ORDERS = ("similar", "code")
 MAX_COMPARED = 100  # files of one size
 
 
