@@ -1,7 +1,7 @@
 """The settings that decide what training does. The defaults are the paper's recipe."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -42,6 +42,12 @@ OPTION_RANGES = {
     "delta": (0, 1),
     "ridge": (1e-6, 1e6),
     "threshold_steps": (1, 1e9),
+}
+# The keywords of a loss that may be None, and how each then follows from the bits and the classes.
+AUTOMATIC: dict[str, Callable[[int, int], float]] = {
+    "zeta": zeta,
+    # A softmax over more classes needs a larger scale before it can be sure of one.
+    "scale": lambda _, num_classes: max(2.2 * math.log(num_classes), 3.0),
 }
 
 
@@ -107,6 +113,8 @@ class Recipe:
             if name not in method.options:
                 known = ", ".join(method.options) or "none"
                 raise InputError(f"{loss} has no setting {name}. It has: {known}.")
+            if value is None and name not in AUTOMATIC:
+                raise InputError(f"{loss} cannot work out {name}. Give a number, or leave it out.")
             if not callable(self.loss):
                 check_range(name, value, *OPTION_RANGES.get(name, (0, 1e6)))
         if self.centers and not method.has_proxies:
@@ -147,12 +155,10 @@ class Recipe:
 
     def options(self, num_classes: int) -> dict[str, float | None]:
         """The loss's keywords, with the automatic ones worked out."""
-        automatic = {
-            "zeta": lambda: zeta(self.bits, num_classes),
-            # A softmax over more classes needs a larger scale before it can be sure of one.
-            "scale": lambda: max(2.2 * math.log(num_classes), 3.0),
+        return {
+            name: AUTOMATIC[name](self.bits, num_classes) if value is None else value
+            for name, value in self.loss_options.items()
         }
-        return {k: automatic[k]() if v is None else v for k, v in self.loss_options.items()}
 
     def batches(self, rows: np.ndarray) -> Schedule:
         views, least = self.method.views, (self.epochs, self.min_steps)
