@@ -29,7 +29,8 @@ def write(contents: Contents, root: Path | None, path: Path) -> None:
     if path.exists() and not _is_export(path):
         raise InputError(f"{path} exists, and is no earlier export. Give a new file name.")
     names, key = contents.ids.tolist(), "id" if root is None else "path"
-    names = names if root is None else [os.path.join(root.absolute(), name) for name in names]
+    if root is not None:
+        names = [os.path.join(root.absolute(), str(name)) for name in names]
     codes = {"code": hamming.to_bytes(contents.codes, contents.bits)}
     if contents.details is not None:
         codes["detail_code"] = np.ascontiguousarray(contents.details).view(np.uint8)
