@@ -64,17 +64,18 @@ class Index:
 
         If its model has your own `backbone`, its encoder works only once it is given that module.
         """
-        contents = index_files.read(Path(folder), mmap=mmap, module=backbone)
+        contents = index_files.read(Path(os.path.expanduser(folder)), mmap=mmap, module=backbone)
         index = cls(contents.bits)
         index._stored = contents
         return index
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write to a new folder, or over an index, which stays whole until this one is."""
-        if index_files.exists(Path(folder)):
-            storage.read_versioned(Path(folder) / index_files.MANIFEST)  # never over a newer format
-        with storage.sole_writer(Path(folder)):
-            index_files.write(Path(folder), self._contents)
+        place = Path(os.path.expanduser(folder))
+        if index_files.exists(place):
+            storage.read_versioned(place / index_files.MANIFEST)  # never over a newer format
+        with storage.sole_writer(place):
+            index_files.write(place, self._contents)
 
     @property
     def bits(self) -> int:
