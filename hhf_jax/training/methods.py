@@ -13,6 +13,7 @@ from typing import Any
 from hhf_jax.errors import InputError
 from hhf_jax.python_parts import PREFIX
 
+MAX_BATCH = 16_384
 # How a method's proxies, or centres, move. `training.centers` has all but the first.
 CENTERS = (
     "learned",  # by the loss's gradient
@@ -31,7 +32,7 @@ class Method:
     settings: Mapping[str, Any] = field(default_factory=dict)  # these replace the preset's
     centers: str = "learned"
     ends_with_itq: bool = False
-    largest_batch: int = 16_384
+    largest_batch: int = MAX_BATCH
     most_classes: int | None = None
     after_abstract: bool = False  # only its paper's abstract was there to follow
     label_free: bool = False  # it is given frozen features where the others get labels
@@ -96,7 +97,7 @@ FIXED_CENTERS = {**OWN_QUANTIZATION, "proxy_learning_rate": 0.0}
 MOVING_CENTERS = {**OWN_QUANTIZATION, "proxy_learning_rate": 0.01}
 LINEAR = {**OWN_QUANTIZATION, "hidden": (), "code_norm": False, "epochs": 0, "min_steps": 0}
 SDC_HEAD = {"hidden": (), "dropout": 0.0, "code_norm": True}
-CCA: dict[str, Any] = {"largest_batch": 4096, "after_abstract": True}
+CCA: dict[str, Any] = {"largest_batch": 4096, "most_classes": 4096, "after_abstract": True}
 CCA_SETTINGS = {**OWN_QUANTIZATION, "batch_size": 512}
 
 METHODS: dict[str, Method | Projection] = {
@@ -120,20 +121,8 @@ METHODS: dict[str, Method | Projection] = {
     "cnnh": Method("cnnh_loss", {**FIXED_CENTERS, "proxy_init": "cnnh"}),
     "dsdh": Method("dsdh_loss", OWN_QUANTIZATION),
     "idcwh": Method("idcwh_loss", MOVING_CENTERS, after_abstract=True),
-    "dcch": Method(
-        "dcch_loss",
-        {**CCA_SETTINGS, "code_norm": False},
-        ends_with_itq=True,
-        most_classes=4096,
-        **CCA,
-    ),
-    "dcsh": Method(
-        "dcsh_loss",
-        {**CCA_SETTINGS, "proxy_init": "hadamard"},
-        "class-signs",
-        most_classes=4096,
-        **CCA,
-    ),
+    "dcch": Method("dcch_loss", {**CCA_SETTINGS, "code_norm": False}, ends_with_itq=True, **CCA),
+    "dcsh": Method("dcsh_loss", {**CCA_SETTINGS, "proxy_init": "hadamard"}, "class-signs", **CCA),
     "sdc": Method("sdc_loss", {**OWN_QUANTIZATION, **SDC_HEAD}, label_free=True),
     "lsh": Projection("lsh", LINEAR),
     "itq": Projection("itq", LINEAR),

@@ -18,9 +18,8 @@ from hhf_jax.models.network import Head, Network
 from hhf_jax.models.variables import Variables
 from hhf_jax.python_parts import is_own, name_of
 from hhf_jax.training import methods
-from hhf_jax.training.methods import METHODS, Method, Projection
+from hhf_jax.training.methods import MAX_BATCH, METHODS, Method, Projection
 
-MAX_BATCH = 16_384
 MAX_WIDTH = 16_384
 CHOICES: dict[str, Collection[str | None]] = {
     "optimizer": ("sgd", "adamw"),
