@@ -18,6 +18,7 @@ from hhf_jax.system import processes, progress, runtime
 
 Place = str | os.PathLike[str]
 EXECUTION = {*settings.OPTIONS, *settings.CLUSTER}
+FOR_TRAINING = {"eval_every", "tensorboard"}  # of those, the ones that `evaluate` has no use for
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,7 +74,7 @@ def evaluate(
         given = {"backbone": run_folder._backbone} | given
         run_folder = run_folder.folder
     given["dataset"] = moved_to if dataset is None else dataset
-    given = settings.checked(given, evaluation.SETTINGS | EXECUTION - {"eval_every", "tensorboard"})
+    given = settings.checked(given, evaluation.SETTINGS | EXECUTION - FOR_TRAINING)
     options, path = _started(given), Path(os.path.expanduser(run_folder))
     given = {name: value for name, value in given.items() if name not in EXECUTION}
     with runtime.keeping_freed_memory():

@@ -51,19 +51,21 @@ def dataset_name(name: str | None) -> str | None:
 def test(config: "Config", folder: Path, given: dict[str, Any]) -> dict[str, Any]:
     """Their `--test`: score the run of these flags, or else the file that their code saves."""
     import hhf_jax
-    from hhf_jax.api import EXECUTION
+    from hhf_jax.api import EXECUTION, FOR_TRAINING
     from hhf_jax.runs.evaluation import FOR_ITS_OWN_DATA, SETTINGS
 
     theirs = None if folder.exists() else their_checkpoint(config)
     names = {*(SETTINGS if theirs else FOR_ITS_OWN_DATA), *EXECUTION}
-    names -= {"dataset", "backbone", "eval_every", "tensorboard"}
+    names -= {"dataset", "backbone", *FOR_TRAINING}
     wanted = {name: value for name, value in given.items() if name in names}
     return hhf_jax.evaluate(theirs or folder, moved_to=given["dataset"], **wanted)
 
 
 def their_checkpoint(config: "Config") -> Path | None:
     """The file that `--test` means: --weights, or what their code saves for these flags."""
-    if config.weights not in ("imagenet", "none"):
+    from hhf_jax.runs.config import NAMED_WEIGHTS
+
+    if config.weights not in NAMED_WEIGHTS:
         return Path(config.weights)
     method = {"proxy-anchor": "anchor", "proxy-nca": "NCA", "dhn": "DHN"}
     parts = (

@@ -13,6 +13,7 @@ from hhf_jax.python_parts import name_of
 from hhf_jax.system import storage
 from hhf_jax.training.recipe import Recipe, check_choice, check_range
 
+NAMED_WEIGHTS = ("imagenet", "none")  # any other text is a path
 RANGES = {"top_n": (1, math.inf), "patience": (1, math.inf), "split_seed": (0, 2**32 - 1)}
 
 

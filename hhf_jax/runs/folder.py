@@ -17,7 +17,7 @@ from hhf_jax.models.precision import MIXED
 from hhf_jax.models.variables import Variables, restore_variables, save_variables, with_backbone
 from hhf_jax.python_parts import name_of
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.config import Config
+from hhf_jax.runs.config import NAMED_WEIGHTS, Config
 from hhf_jax.system import processes, storage
 
 LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "pillow")
@@ -48,7 +48,7 @@ class Facts:
 
 def is_run(place: Any) -> bool:
     """Whether a `weights` setting names a run, and not a file or a built-in choice."""
-    is_path = isinstance(place, str) and place not in ("imagenet", "none")
+    is_path = isinstance(place, str) and place not in NAMED_WEIGHTS
     return is_path and os.path.isdir(os.path.expanduser(place))
 
 

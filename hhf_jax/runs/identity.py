@@ -14,7 +14,7 @@ from hhf_jax.data.items import ImageFiles
 from hhf_jax.errors import InputError, some
 from hhf_jax.models.variables import digest_of
 from hhf_jax.python_parts import PREFIX, alike, fingerprint, is_own, name_of
-from hhf_jax.runs.config import Config
+from hhf_jax.runs.config import NAMED_WEIGHTS, Config
 from hhf_jax.runs.folder import Facts, Run
 from hhf_jax.system import storage
 from hhf_jax.training.methods import Method
@@ -126,7 +126,7 @@ def _compared(config: Config) -> dict[str, Any]:
     values = config.to_json() | {"data_dir": None, "top_n": None}
     if sources.is_path(config.dataset):
         values["dataset"] = "a path"
-    if values["weights"] not in ("imagenet", "none"):
+    if values["weights"] not in NAMED_WEIGHTS:
         values["weights"] = "a file"
     return values
 

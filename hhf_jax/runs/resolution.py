@@ -15,7 +15,7 @@ from hhf_jax.errors import InputError
 from hhf_jax.models.backbones import BACKBONES, Backbone
 from hhf_jax.python_parts import is_own, name_of
 from hhf_jax.runs import settings
-from hhf_jax.runs.config import FIELDS, Config
+from hhf_jax.runs.config import FIELDS, NAMED_WEIGHTS, Config
 from hhf_jax.runs.folder import Run, is_run
 from hhf_jax.runs.presets import PRESETS
 from hhf_jax.system import progress
@@ -209,7 +209,7 @@ def _absolute_paths(values: Values) -> Values:
     is_path = {
         "dataset": sources.is_path(values.get("dataset", "digits")),
         "data_dir": "data_dir" in values,
-        "weights": not is_own(weights) and weights not in ("imagenet", "none"),
+        "weights": not is_own(weights) and weights not in NAMED_WEIGHTS,
     }
     paths = {k: os.path.abspath(os.path.expanduser(values[k])) for k in is_path if is_path[k]}
     return values | paths
