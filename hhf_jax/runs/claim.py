@@ -16,7 +16,7 @@ from hhf_jax.runs import checkpoints, identity
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.folder import Run
 from hhf_jax.runs.origin import origin_of
-from hhf_jax.runs.splits import split_for
+from hhf_jax.runs.splits import describe, split_for
 from hhf_jax.system import processes, progress, storage
 from hhf_jax.training import methods
 from hhf_jax.training.examples import Examples
@@ -105,13 +105,11 @@ def _announce(run: Run, split: Split) -> None:
     if config.backbone is not None:
         size = f" at {config.image_size} px" if config.image_size else ""
         model = f"{'frozen ' * config.freeze}{name_of(config.backbone)}{size}"
-    classes = f"{facts.num_classes:,} classes" if facts.num_classes else "no labels"
     fixed = config.center_rule == "learned" and config.proxy_learning_rate == 0
     loss = methods.label(name_of(config.loss)) + " to fixed centres" * fixed
     progress.note(
         f"Run:    {run.folder}\n"
-        f"Data:   {len(split.train):,} train, {len(split.query):,} queries, "
-        f"{len(split.database):,} database, {classes}\n"
+        f"Data:   {describe(split, facts.num_classes)}\n"
         f"Model:  {model}, {config.bits} bits\n"
         f"Recipe: preset {config.preset}, {loss}, beta {config.beta:g}, {facts.steps:,} steps\n"
         f"Device: {processes.describe()}"

@@ -4,7 +4,8 @@ from hhf_jax.data import sources
 from hhf_jax.errors import InputError
 from hhf_jax.python_parts import is_own
 from hhf_jax.runs.config import Config, Options
-from hhf_jax.runs.splits import split_for
+from hhf_jax.runs.identity import num_classes
+from hhf_jax.runs.splits import describe, split_for
 from hhf_jax.system import progress
 
 
@@ -22,7 +23,4 @@ def check_data(config: Config) -> None:
         progress.warn(str(error))  # no place was named, so these flags may be for another machine
         return
     split = split_for(config, dataset, Options())
-    progress.note(
-        f"Data:   {len(split.train):,} train, {len(split.query):,} queries, "
-        f"{len(split.database):,} database, {len(dataset.class_names):,} classes"
-    )
+    progress.note(f"Data:   {describe(split, num_classes(dataset, split))}")

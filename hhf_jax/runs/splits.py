@@ -40,6 +40,14 @@ def split_for(
     return protocols.restricted(split, usable)
 
 
+def describe(split: Split, num_classes: int) -> str:
+    classes = f"{num_classes:,} classes" if num_classes else "no labels"
+    return (
+        f"{len(split.train):,} train, {len(split.query):,} queries, "
+        f"{len(split.database):,} database, {classes}"
+    )
+
+
 def _check_labels(config: Config, dataset: Dataset, options: Options) -> None:
     if dataset.no_labels is None:
         return
