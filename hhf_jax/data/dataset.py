@@ -117,6 +117,11 @@ def encode_labels(items: np.ndarray, classes: np.ndarray, shape: tuple[int, int]
     return labels
 
 
+def label_pairs(labels: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The items and the classes of all (item, class) pairs: the inverse of `encode_labels`."""
+    return np.nonzero(labels) if labels.ndim == 2 else (np.arange(len(labels)), labels)
+
+
 def named_labels(rows: Sequence[Iterable[str]]) -> tuple[np.ndarray, list[str]]:
     """Labels and sorted class names, from each item's label names."""
     names = sorted({name for row in rows for name in row}, key=natural_order)

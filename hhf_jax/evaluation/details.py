@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.data.dataset import Dataset, Split, label_pairs
 from hhf_jax.evaluation.scores import Evaluation
 from hhf_jax.metrics import ranking
 
@@ -29,8 +29,7 @@ def _by_labels(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[s
     precision, recall = ranking.radius_curve(counts)
     cutoffs = np.unique(np.geomspace(1, size, 40).round().astype(int))
     each = np.asarray(ranking.scores_from(counts, evaluation.scores["top_n"], size, "stable"))
-    labels = dataset.labels[split.query]
-    queries, classes = np.nonzero(labels) if labels.ndim == 2 else (np.arange(len(labels)), labels)
+    queries, classes = label_pairs(dataset.labels[split.query])
     asked, places, sizes = np.unique(classes, return_inverse=True, return_counts=True)
     return {
         "precision": precision,

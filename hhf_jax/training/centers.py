@@ -10,6 +10,7 @@ from hhf_jax import codes, optim
 from hhf_jax.arrays import AnyArray
 from hhf_jax.codes import assignment
 from hhf_jax.codes.construction import csq_centers
+from hhf_jax.data.dataset import label_pairs
 from hhf_jax.losses.terms import class_pairs, inner
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.recipe import Recipe
@@ -65,7 +66,7 @@ def class_means(
     values: np.ndarray, labels: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each class's mean and weight. An item with several labels is shared out between them."""
-    items, classes = np.nonzero(labels) if labels.ndim == 2 else (np.arange(len(labels)), labels)
+    items, classes = label_pairs(labels)
     shares = 1 / np.bincount(items)[items]
     weights = np.bincount(classes, shares, count)
     sums = [np.bincount(classes, column[items] * shares, count) for column in values.T]

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from hhf_jax.data import images, paths
-from hhf_jax.data.dataset import Dataset, Request, Split, encode_labels, given_split
+from hhf_jax.data.dataset import Dataset, Request, Split, encode_labels, given_split, label_pairs
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES
 from hhf_jax.data.sources.grid import Grid, NoColumnsError, plain, read_grid
@@ -137,6 +137,6 @@ def _gathered(labels: np.ndarray, items: np.ndarray, classes: int, grid: Grid) -
         f"{grid.place(again[0])}: this image is on an earlier row too, as are {len(again):,} in "
         "all. Each is one item, with the labels of all its rows."
     )
-    rows, members = np.nonzero(labels) if labels.ndim == 2 else (np.arange(len(labels)), labels)
+    rows, members = label_pairs(labels)
     pairs = np.unique(np.column_stack([items[rows], members]), axis=0)
     return encode_labels(pairs[:, 0], pairs[:, 1], (items.max() + 1, classes))
