@@ -33,8 +33,8 @@ def origin_of(config: Config, dataset: Dataset, split: Split) -> Origin:
     else:
         origin = Origin(_backbone(config, dataset))
     if is_own(config.backbone) and origin.backbone is not None:
-        width, size = dataset.items.width, config.image_size
-        network, shape = Network(None, config.body(width)), (width,) if width else (size, size, 3)
+        width = dataset.items.width
+        network, shape = Network(None, config.body(width)), config.input_shape(width)
         require_fit(network, shape, with_backbone({}, origin.backbone))
     return origin
 
@@ -54,7 +54,7 @@ def _backbone(config: Config, dataset: Dataset) -> Variables | None:
     if not config.freeze:
         return None
     backbone, width = config.body(dataset.items.width), dataset.items.width
-    sample = np.zeros((1, width) if width else (1, config.image_size, config.image_size, 3), "f4")
+    sample = np.zeros((1, *config.input_shape(width)), np.float32)
     if not own:
         return initialise(backbone.module, sample, config.seed)
     return without_backbone(initialise(Network(None, backbone), sample, config.seed))[1]

@@ -8,6 +8,7 @@ import numpy as np
 
 from hhf_jax import optim
 from hhf_jax.arrays import AnyArray
+from hhf_jax.data.items import Items
 from hhf_jax.models.variables import Variables, with_backbone, without_backbone
 from hhf_jax.system import progress
 from hhf_jax.training import centers, devices
@@ -56,6 +57,12 @@ def new_state(
     return state if proxies is None else state.with_proxies(np.asarray(proxies, np.float32))
 
 
+def features_of(recipe: Recipe, examples: Examples, body: Variables, rows: np.ndarray) -> Items:
+    """What the backbone with these variables makes of those rows."""
+    extractor = recipe.extractor(body, examples.items.width)
+    return extractor.cached(examples.items, rows, examples.workers)
+
+
 def fit_head(
     recipe: Recipe, features: Examples, head: Variables, proxies: AnyArray | None
 ) -> tuple[Variables, AnyArray | None]:
@@ -79,10 +86,7 @@ def _head_refitted(recipe: Recipe, examples: Examples, state: State) -> State:
     """To the finished backbone's features of plain images, which training itself never shows it."""
     head, body = without_backbone(state.variables)
     rows = np.sort(np.random.default_rng(recipe.seed).permutation(examples.rows)[:REFIT_SAMPLE])
-    items = recipe.extractor(body, examples.items.width).cached(
-        examples.items, rows, examples.workers
-    )
-    features = replace(examples, items=items, rows=rows)
+    features = replace(examples, items=features_of(recipe, examples, body, rows), rows=rows)
     before = optim.get_proxies(state.opt_state) if recipe.method.has_proxies else None
     head, proxies = fit_head(recipe, features, head, before)
     state = state._replace(**with_backbone(head, body))

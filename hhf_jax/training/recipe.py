@@ -163,9 +163,11 @@ class Recipe:
         views, least = self.method.views, (self.epochs, self.min_steps)
         return Schedule(rows, self.batch_size, self.drop_remainder, views, self.seed, *least)
 
+    def input_shape(self, input_width: int | None) -> tuple[int, ...]:
+        return (input_width,) if input_width else (self.image_size, self.image_size, 3)
+
     def body(self, input_width: int | None = None) -> Backbone:
-        size = self.image_size
-        return own.find(self.backbone, (input_width,) if input_width else (size, size, 3))
+        return own.find(self.backbone, self.input_shape(input_width))
 
     def extractor(
         self, variables: Variables, input_width: int | None, precision: str = "float32"

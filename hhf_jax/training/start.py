@@ -7,7 +7,6 @@ import numpy as np
 
 from hhf_jax.arrays import AnyArray
 from hhf_jax.codes import assignment
-from hhf_jax.data.items import Items
 from hhf_jax.models.variables import (
     Variables,
     flatten,
@@ -20,7 +19,7 @@ from hhf_jax.models.variables import (
 from hhf_jax.system import progress
 from hhf_jax.training import centers, projections
 from hhf_jax.training.examples import Examples
-from hhf_jax.training.loop import fit_head, new_state
+from hhf_jax.training.loop import features_of, fit_head, new_state
 from hhf_jax.training.methods import Projection
 from hhf_jax.training.rebasing import rebased
 from hhf_jax.training.recipe import Recipe
@@ -60,7 +59,7 @@ def first_state(recipe: Recipe, examples: Examples, origin: Origin) -> State:
     head, body = without_backbone(variables)
     if recipe.head_steps:
         # The gradients that a random head sends back would undo the backbone's pretraining.
-        features = replace(examples, items=_features(recipe, examples, body, examples.rows))
+        features = replace(examples, items=features_of(recipe, examples, body, examples.rows))
         head, proxies = fit_head(recipe, features, head, proxies)
     body = rebased(recipe, examples, body) if recipe.statistics == "rebased" else body
     return new_state(recipe, examples, with_backbone(head, body), proxies)
@@ -89,12 +88,6 @@ def _proxies(recipe: Recipe, examples: Examples, origin: Origin) -> AnyArray:
     return centers.starting(recipe, examples.num_classes, means)
 
 
-def _features(recipe: Recipe, examples: Examples, body: Variables, rows: np.ndarray) -> Items:
-    return recipe.extractor(body, examples.items.width).cached(
-        examples.items, rows, examples.workers
-    )
-
-
 def _class_means(recipe: Recipe, examples: Examples, body: Variables | None) -> np.ndarray | None:
     """Of the starting backbone's features, over a sample of each class's training items."""
     items, count = examples.items, examples.num_classes
@@ -108,7 +101,7 @@ def _class_means(recipe: Recipe, examples: Examples, body: Variables | None) -> 
     ]
     members = [own if len(own) else rows[:MEAN_SAMPLE] for own in members]
     if recipe.trains_backbone and body:
-        items = _features(recipe, examples, body, np.concatenate(members))
+        items = features_of(recipe, examples, body, np.concatenate(members))
     return np.stack([items.read(own, 0).mean(0) for own in members])
 
 
