@@ -88,9 +88,8 @@ def final_runs(base: Settings, choice: Settings) -> list[Settings]:
 
 
 def describe(choice: Settings) -> str:
-    values = {k: v for k, v in choice.items() if isinstance(v, float)} | choice.get(
-        "loss_options", {}
-    )
+    values = {k: v for k, v in choice.items() if isinstance(v, float)}
+    values |= choice.get("loss_options", {})
     return ", ".join(f"{name.replace('learning_', '')} {value:g}" for name, value in values.items())
 
 

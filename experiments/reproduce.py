@@ -118,10 +118,8 @@ def reproduce(args: argparse.Namespace, grid: Grid) -> list[str]:
         grid.list_jobs(wanted)
         return []
     failures = grid.run_all(wanted)
-    table, stem = (
-        tabulate(args.table, args.preset, cells, grid),
-        args.results / f"{args.table}-{args.preset}",
-    )
+    table = tabulate(args.table, args.preset, cells, grid)
+    stem = args.results / f"{args.table}-{args.preset}"
     table.save(stem)
     every = [cell.settings(args.preset, seed) for cell in runs for seed in range(MOST_SEEDS)]
     grid.write_records(every, stem.with_suffix(".jsonl"))

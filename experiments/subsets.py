@@ -14,10 +14,8 @@ def cifar100_subset(root: Path, data_dir: str | None, classes: int, per_class: i
     """Evenly spaced classes, with their first `per_class` training images and all their queries."""
     folder = root / f"cifar100-{classes}x{per_class}"
     if not folder.exists():
-        dataset, partial = (
-            sources.load(Source("cifar100", data_dir)),
-            folder.with_suffix(".partial"),
-        )
+        dataset = sources.load(Source("cifar100", data_dir))
+        partial = folder.with_suffix(".partial")
         assert dataset.split is not None
         parts = {"train": dataset.split.train, "test": dataset.split.query}
         for part, rows in parts.items():

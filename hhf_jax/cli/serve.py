@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import ipaddress
 import socket
 
 from hhf_jax.cli import flags
@@ -21,8 +22,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    import ipaddress
-
     from hhf_jax.retrieval.finder import Finder
     from hhf_jax.system import progress
 
@@ -35,17 +34,14 @@ def run(args: argparse.Namespace) -> None:
     finder = Finder(args.index, args.images)
     with _listen(args.host, args.port) as listener:
         address, port = listener.getsockname()[:2]
-        host, private = (
-            f"[{address}]" if ":" in address else address,
-            ipaddress.ip_address(address).is_loopback,
-        )
+        host = f"[{address}]" if ":" in address else address
+        private = ipaddress.ip_address(address).is_loopback
         if not private:
             progress.warn(
                 "There is no login: whoever reaches this address sees the indexed images."
             )
-        app = server.create_app(
-            finder, ["localhost", args.host, host] if private else None, args.order
-        )
+        allowed_hosts = ["localhost", args.host, host] if private else None
+        app = server.create_app(finder, allowed_hosts, args.order)
         print(f"Serving {len(finder):,} images at http://{host}:{port}", flush=True)
         with contextlib.suppress(KeyboardInterrupt):
             uvicorn.Server(uvicorn.Config(app, log_level="warning")).run([listener])

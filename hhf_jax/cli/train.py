@@ -1,6 +1,7 @@
 """Train a network and score it. The same command resumes an interrupted run."""
 
 import argparse
+import json
 import pkgutil
 from pathlib import Path
 from typing import Any
@@ -119,8 +120,6 @@ def _registry(name: str) -> Any:
 
 
 def run(args: argparse.Namespace) -> None:
-    import json
-
     import hhf_jax
     from hhf_jax.runs import identity, rehearsal, resolution, settings
 
@@ -132,8 +131,7 @@ def run(args: argparse.Namespace) -> None:
         rehearsal.check_data(config)
     elif args.test:
         config = resolution.resolve(given)
-        flags.print_scores(
-            aliases.test(config, args.out or identity.default_folder(config), given), args
-        )
+        folder = args.out or identity.default_folder(config)
+        flags.print_scores(aliases.test(config, folder, given), args)
     else:
         flags.print_scores(hhf_jax.train(out=args.out, **given).scores, args)

@@ -62,9 +62,7 @@ class Walk:
     def __init__(self, root: str | Path, rules: int = RULES) -> None:
         self.start, self.root, self.rules = Path(root), Path(os.path.realpath(root)), rules
         self.closed: list[str] = []  # forbidden folders and dead links, which may hold images
-        self.emptied: list[
-            str
-        ] = []  # links to empty folders, as a mount point is without its drive
+        self.emptied: list[str] = []  # links to empty folders, such as a drive's bare mount point
         self.unsupported: list[str] = []
         self.repeating: list[str] = []  # links to what is found anyway, or to above it
 

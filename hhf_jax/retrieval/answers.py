@@ -54,9 +54,9 @@ class Answers:
 
     def duplicates(self, k: int, offset: int) -> Answer:
         with self._grouping:
-            groups = self._groups = (
-                self.finder.duplicates() if self._groups is None else self._groups
-            )
+            if self._groups is None:
+                self._groups = self.finder.duplicates()
+            groups = self._groups
         listed = [list(map(self.item, rows)) for rows in groups[offset : offset + k]]
         return {"groups": listed, "count": len(groups), "more": offset + k < len(groups)}
 

@@ -52,11 +52,8 @@ def _distances(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _close_pairs(codes: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
     """Each code's scale, and the pairs [P, 2] under the threshold, closest first."""
-    starts, scales, found = (
-        np.ascontiguousarray(codes[:, :CANDIDATE_WORDS]),
-        np.zeros(len(codes)),
-        [],
-    )
+    starts = np.ascontiguousarray(codes[:, :CANDIDATE_WORDS])
+    scales, found = np.zeros(len(codes)), []
     with progress.bar("comparing", len(codes), "img") as bar:
         for rows in pieces(np.arange(len(codes), dtype=np.int32), AT_ONCE):
             near = np.asarray(hamming.search(starts[rows], starts, CANDIDATES)[1])

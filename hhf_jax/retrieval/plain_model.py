@@ -33,9 +33,7 @@ def fitted(model: Model, features: np.ndarray) -> Model:
 
 
 def _head(features: np.ndarray) -> Variables:
-    mean, fit = (
-        shrunk_mean(features),
-        projections.itq if len(features) >= ITQ_FROM else projections.lsh,
-    )
+    mean = shrunk_mean(features)
+    fit = projections.itq if len(features) >= ITQ_FROM else projections.lsh
     kernel = fit(features - mean, BITS, np.random.default_rng(0)).astype(np.float32)
     return {"params": {"head": {"output": {"kernel": kernel, "bias": -mean @ kernel}}}}

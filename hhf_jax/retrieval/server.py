@@ -72,9 +72,8 @@ def create_app(
     ) -> Answer:
         check(item)
         probe = await compute(finder.probe_of, item, order or answers.order)
-        return await compute(answers.results, probe, k, offset, order) | {
-            "query": answers.item(item)
-        }
+        results = await compute(answers.results, probe, k, offset, order)
+        return results | {"query": answers.item(item)}
 
     @app.get("/api/items/{item}/image")
     async def image(

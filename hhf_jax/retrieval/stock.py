@@ -47,9 +47,8 @@ def take(root: Path, old: Contents | None, folder: Path) -> Stock:
     names += [name for name in known if closed and f"{name}/".startswith(closed)]
     stamps = np.fromiter((images.stamp(f"{root}/{name}") for name in names), (np.int64, 2))
     earlier = np.fromiter((known.get(name, -1) for name in names), np.int64)
-    stock = Stock(
-        root, np.array(names, object), stamps, earlier, (stamps[:, 0] < 0) & (earlier >= 0)
-    )
+    away = (stamps[:, 0] < 0) & (earlier >= 0)
+    stock = Stock(root, np.array(names, object), stamps, earlier, away)
     if old is not None:
         _require_same_folder(stock, old, folder)
     if stock.away.any():

@@ -59,9 +59,8 @@ def describe() -> str:
 
 def share_of_rows(rows: np.ndarray) -> np.ndarray:
     """This process's rows. All get equally many: `gather_rows` drops the repeats."""
-    return np.resize(rows, (jax.process_count(), -(-len(rows) // jax.process_count())))[
-        jax.process_index()
-    ]
+    count = jax.process_count()
+    return np.resize(rows, (count, -(-len(rows) // count)))[jax.process_index()]
 
 
 def gather_rows(values: np.ndarray, count: int) -> np.ndarray:

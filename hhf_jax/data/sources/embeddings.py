@@ -63,9 +63,8 @@ def _names(path: Path, arrays: Loaders, request: Request) -> dict[str, tuple[str
             role: (_find(arrays, vector_keys, role), _find(arrays, chosen or label_keys, role))
             for role in (*ROLES, "")
         }
-        parts = {role: pair for role, pair in found.items() if role and any(pair)} or {
-            "": found[""]
-        }
+        parts = {role: pair for role, pair in found.items() if role and any(pair)}
+        parts = parts or {"": found[""]}
         complete = {role: (x, y) for role, (x, y) in parts.items() if x and y}
         if own and own not in (x for x, _ in complete.values()):
             continue

@@ -76,10 +76,8 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
         progress.warn(f"Ignoring {names}. If the labels are there, give that as --dataset.")
     if not any(file.name.lower().endswith(images.SUFFIXES) for file in files):
         is_part = len(parts) == 1 and len(walking.subfolders(parts[0])) > 1
-        if (
-            len(folders) == 1 and not is_part and not folders[0].is_symlink()
-        ):  # as an archive unpacks
-            return _recognise_folder(folders[0], request)
+        if len(folders) == 1 and not is_part and not folders[0].is_symlink():
+            return _recognise_folder(folders[0], request)  # as an archive unpacks
         if not folders and (found := [f.name for f in files if f.name.endswith(EMBEDDING_FILES)]):
             raise InputError(f"{path} holds {some(found)}. Give --dataset the file of embeddings.")
     return "a folder per class" if len(folders) > 1 else "a folder", partial(read_folders, path)
