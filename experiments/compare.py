@@ -120,10 +120,8 @@ def compare(args: argparse.Namespace, grid: Grid) -> list[str]:
         "one seed. Unseen: trained on 75% of the classes, and searched among the others."
     )
     table = Table(caption, ["Method", *header, "Chosen", "Trials that diverged"], rows)
-    table.save(args.results / "methods")
-    grid.write_records(finals, args.results / "methods.jsonl")
+    grid.publish(table, finals, "methods")
     grid.write_records(trials, args.results / "methods-search.jsonl")
-    print(table.markdown())
     return failures
 
 

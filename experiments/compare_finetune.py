@@ -46,11 +46,7 @@ def compare_finetune(args: argparse.Namespace, grid: Grid) -> list[str]:
             for name, runs in rows.items()
         ],
     )
-    table.save(args.results / "finetune")
-    grid.write_records(
-        [run for runs in rows.values() for run in runs], args.results / "finetune.jsonl"
-    )
-    print(table.markdown())
+    grid.publish(table, [run for runs in rows.values() for run in runs], "finetune")
     return failures
 
 

@@ -71,9 +71,7 @@ def compare_presets(args: argparse.Namespace, grid: Grid) -> list[str]:
         ["Data", *(f"{preset}, {bits} bits" for bits, preset in COLUMNS)],
         [[name, *map(grid.cell, row)] for name, row in rows.items()],
     )
-    table.save(args.results / f"presets-{args.protocol}")
-    grid.write_records(runs, args.results / f"presets-{args.protocol}.jsonl")
-    print(table.markdown())
+    grid.publish(table, runs, f"presets-{args.protocol}")
     return failures
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from experiments.tables import Table
 from hhf_jax import InputError
 from hhf_jax.runs import training
 from hhf_jax.runs.config import Config, Options
@@ -129,6 +130,12 @@ class Grid:
     def write_records(self, jobs: Iterable[Settings], path: Path) -> None:
         records = filter(None, map(self.record, jobs))
         storage.write_text(path, "".join(json.dumps(record) + "\n" for record in records))
+
+    def publish(self, table: Table, jobs: Iterable[Settings], name: str) -> None:
+        """Save a table and the records behind it among the results, and print it."""
+        table.save(self.results / name)
+        self.write_records(jobs, self.results / f"{name}.jsonl")
+        print(table.markdown())
 
 
 def main(

@@ -58,9 +58,7 @@ def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
         ["Trial", "Settings", "mAP"],
         [[name, describe(name), grid.cell(run, "map_tie_aware")] for name, run in runs.items()],
     )
-    table.save(args.results / "finetune-search")
-    grid.write_records(runs.values(), args.results / "finetune-search.jsonl")
-    print(table.markdown())
+    grid.publish(table, runs.values(), "finetune-search")
     return failures
 
 
