@@ -2,8 +2,9 @@
 
     python experiments/compare.py --dataset cifar100
 
-All share `--preset cpu`: its features, head, optimizer and epochs. Each trained method gets five
-short trials on validation queries: three learning rates, then two more values of its main setting.
+All start from `--preset cpu`: its features, head, optimizer and epochs. Each method that takes
+labels gets five short trials on validation queries: three learning rates, then two more values of
+its main setting.
 """
 
 import argparse
