@@ -250,3 +250,8 @@ def test_a_notebook_gets_one_bar_that_redraws_in_place(monkeypatch):
         inner.refresh()
     assert stream.getvalue().startswith("\rinner")
     assert not {"\n", "\x1b"} & set(stream.getvalue())
+
+
+def test_only_an_automatic_setting_of_a_loss_may_be_none():
+    with pytest.raises(hhf_jax.InputError, match="cannot work out margin"):
+        resolve({"preset": "tuned", "set": {"margin": None}})

@@ -10,6 +10,7 @@ from PIL import Image
 
 import hhf_jax
 from hhf_jax import Index, InputError, hamming
+from hhf_jax.retrieval import export, index_files
 from tests import oracles, samples
 
 CODES = np.random.default_rng(0).normal(size=(300, 12))
@@ -142,3 +143,18 @@ def test_a_full_disk_at_any_write_leaves_a_whole_index(tmp_path, index, monkeypa
     else:
         assert len(Index.open(tmp_path)) == 299
     assert len(list(tmp_path.glob("[!.]*"))) == 3
+
+
+def test_a_tilde_is_the_home_folder(index, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    index.save("~/kept")
+    assert len(Index.open("~/kept")) == len(Index.open(tmp_path / "kept")) == 300
+
+
+def test_integer_ids_are_exported_under_a_folder(tmp_path):
+    index = Index(12)
+    index.add([7], CODES[:1])
+    index.save(tmp_path / "index")
+    export.write(index_files.read(tmp_path / "index"), tmp_path, tmp_path / "codes.csv")
+    assert str(tmp_path / "7") in (tmp_path / "codes.csv").read_text()
