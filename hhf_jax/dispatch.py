@@ -32,8 +32,8 @@ def cores() -> int:
 
 
 def concurrent_calls() -> int:
-    """Two for each device, so that one is always queued, and on a CPU one for each core."""
-    return max(2 * jax.local_device_count(), cores() if on_cpu() else 0)
+    """Two for each device, so that one is always queued, and on a CPU two more than its cores."""
+    return max(2 * jax.local_device_count(), cores() + 2 if on_cpu() else 0)
 
 
 def on_cpu() -> bool:

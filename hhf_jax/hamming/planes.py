@@ -21,9 +21,16 @@ def ones(words: Array) -> Array:
 
 
 def to_planes(values: Array, digits: int) -> Array:
-    """[..., 32, Q] integers to [digits, ..., Q] words. Bit t of a word belongs to item t."""
+    """[..., 32, Q] integers to [digits, ..., Q] words. Bit t of a word belongs to item t.
+
+    Several values first go side by side into a word, so that each shift moves a digit of them all.
+    """
+    width = 8 if digits <= 8 else 16
+    starts, lowest = range(0, WORD, width), np.uint32((2**WORD - 1) // (2**width - 1))
+    values = values.astype(jnp.uint32) & ((1 << digits) - 1)
+    words = barrier(reduce(jnp.bitwise_or, [values[..., t : t + width, :] << t for t in starts]))
     digit = jnp.arange(digits, dtype=jnp.uint32).reshape(-1, *[1] * (values.ndim - 1))
-    bits = [(values[None, ..., t, :].astype(jnp.uint32) >> digit & 1) << t for t in range(WORD)]
+    bits = [(words[None, ..., t, :] >> digit & lowest) << t for t in range(width)]
     return barrier(reduce(jnp.bitwise_or, bits))
 
 

@@ -131,14 +131,15 @@ def _scores(
     queries, database, bits = prepare(*ranking)
     size = len(database.codes)
     top_n = _top_n(top_n, size)
-    counts = counting.count(queries, database, bits, top_n if ties == "stable" else None)
+    stable_n = top_n if ties == "stable" else None
+    counts = counting.count(queries, database, bits, stable_n, denominator != "retrieved")
     return scores_from(counts, top_n, size, ties, denominator)
 
 
 def scores_from(
     counts: Counts, top_n: int, size: int, ties: Ties, denominator: Denominator = "retrieved"
 ) -> AnyArray:
-    histograms, relevant = (counts.items, counts.relevant), counts.relevant.sum(1)
+    histograms = (counts.items, counts.relevant)
     if ties == "stable":
         sums, retrieved = counts.precision_sum, counts.hits
     elif denominator == "retrieved" and top_n < size:
@@ -150,9 +151,9 @@ def scores_from(
         sums = dispatch.map_chunks(
             tie_aware.expected_precision_sum, histograms, np.int32(top_n), 1024
         )
-        retrieved = relevant
-    divisors = {"retrieved": retrieved, "relevant": relevant, "capped": relevant.clip(0, top_n)}
-    return sums / divisors[denominator].clip(1)
+        retrieved = counts.relevant.sum(1)
+    divisor = retrieved if denominator == "retrieved" else counts.relevant.sum(1)
+    return sums / divisor.clip(1, top_n if denominator == "capped" else None)
 
 
 def prepare(*ranking: AnyArray) -> tuple[Packed, Packed, int]:

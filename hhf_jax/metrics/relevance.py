@@ -13,6 +13,9 @@ class Packed(NamedTuple):
     labels: Any  # int32 [N], or multi-hot packed as uint32 [N, words]
 
 
+Shared = tuple[Packed, Any, Any]  # the padded database, its real size, and N or None
+
+
 class Counts(NamedTuple):
     """For each query."""
 

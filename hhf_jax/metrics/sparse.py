@@ -92,7 +92,7 @@ def _sweep(
             lax.dynamic_slice_in_dim(database.codes, end, WORD),
             jnp.arange(WORD)[:, None] >= WORD - (end - start),
         ))  # fmt: skip
-        distance = barrier(jnp.where(real, differing_bits(codes[None], block[:, None]), bits + 1))
+        distance = jnp.where(real, differing_bits(codes[None], block[:, None]), bits + 1)
         own = barrier(level[number][None])
         items = items + ones(planes.equal_to(planes.to_planes(distance, digits), levels))
         items, found = barrier((items, found + (own == levels)))

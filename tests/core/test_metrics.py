@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from hhf_jax import InputError, metrics
-from hhf_jax.metrics import counting, ranking, sparse
+from hhf_jax.metrics import counting, dense, ranking, sparse
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("strict_shapes")
@@ -165,3 +165,23 @@ def test_ranking_only_the_relevant_items_equals_ranking_all(monkeypatch, multi_l
             counts, counting.count(queries, database, bits, top_n), strict=True
         ):
             np.testing.assert_allclose(ours, expected, 1e-5)
+
+
+@pytest.mark.parametrize("bits", [2, 126, 127])  # ties beyond the top, and either side of a byte
+def test_ranking_only_the_nearest_items_equals_the_oracle(monkeypatch, bits):
+    inputs, selected, rank_nearest = (
+        problem(40, 1500, bits, multi_label=True),
+        [],
+        dense.rank_nearest,
+    )
+
+    def noting(*arguments, k, **options):
+        selected.append(k)
+        return rank_nearest(*arguments, k=k, **options)
+
+    monkeypatch.setattr(dense, "rank_nearest", noting)
+    for top_n, denominator in zip((128, 100, 1), DENOMINATORS, strict=True):
+        options = {"top_n": top_n, "denominator": denominator}
+        expected = oracles.average_precision(*inputs, **options)
+        np.testing.assert_allclose(metrics.average_precision(*inputs, **options), expected, 1e-5)
+    assert set(selected) == {128}
