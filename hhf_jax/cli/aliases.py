@@ -56,7 +56,7 @@ def test(config: "Config", folder: Path, given: dict[str, Any]) -> dict[str, Any
 
     theirs = None if folder.exists() else their_checkpoint(config)
     names = {*(SETTINGS if theirs else FOR_ITS_OWN_DATA), *EXECUTION}
-    names -= {"dataset", "backbone", *FOR_TRAINING}
+    names -= {"dataset", "backbone", "precision", *FOR_TRAINING}  # these say how it trained
     wanted = {name: value for name, value in given.items() if name in names}
     return hhf_jax.evaluate(theirs or folder, moved_to=given["dataset"], **wanted)
 

@@ -30,6 +30,9 @@ def _by_labels(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[s
     cutoffs = np.unique(np.geomspace(1, size, 40).round().astype(int))
     each = np.asarray(ranking.scores_from(counts, evaluation.scores["top_n"], size, "stable"))
     queries, classes = label_pairs(dataset.labels[split.query])
+    if len(split.scored_classes):
+        scored = np.isin(classes, split.scored_classes)
+        queries, classes = queries[scored], classes[scored]
     asked, places, sizes = np.unique(classes, return_inverse=True, return_counts=True)
     return {
         "precision": precision,

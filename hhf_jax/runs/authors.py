@@ -9,6 +9,7 @@ import numpy as np
 from hhf_jax.data import sources
 from hhf_jax.errors import InputError
 from hhf_jax.models import weights
+from hhf_jax.models.precision import meant
 from hhf_jax.models.torch_file import read_state_dict
 from hhf_jax.models.variables import with_backbone
 from hhf_jax.runs.config import Options
@@ -45,4 +46,5 @@ def evaluate(path: Path, given: Mapping[str, Any], options: Options) -> dict[str
     config = resolve({**given, **model})
     dataset = sources.load(config)
     split = split_for(config, dataset, options)
-    return Scorer(config, dataset, split, None, "float32", options).final(variables).scores
+    precision = meant(given.get("precision")) or "float32"
+    return Scorer(config, dataset, split, None, precision, options).final(variables).scores

@@ -134,6 +134,15 @@ def test_patience_stops_on_validation_queries_and_stays_stopped(tmp_path, vector
     assert train(vectors, tmp_path / "run", **settings) == scores
 
 
+def test_unseen_classes_alone_get_a_map_of_their_own(tmp_path):
+    rng = np.random.default_rng(0)
+    labels = np.eye(8, dtype=bool)[rng.integers(0, 8, (2, 240))].any(0)
+    np.savez(tmp_path / "e.npz", x=labels @ rng.normal(size=(8, 64)), y=labels)
+    train(tmp_path / "e.npz", tmp_path / "run", **HEAD | {"epochs": 1, "protocol": "unseen"})
+    unseen = Run.open(tmp_path / "run").split().scored_classes
+    assert np.load(tmp_path / "run/details.npz")["class_names"].tolist() == list(map(str, unseen))
+
+
 def test_the_tuned_preset_is_the_default_and_learns_several_labels(tmp_path):
     rng = np.random.default_rng(0)
     labels = np.eye(5, dtype=bool)[rng.integers(0, 5, (2, 120))].any(0)
@@ -188,7 +197,9 @@ def test_a_checkpoint_of_the_authors_code_evaluates(tmp_path, photo_run):
     assert scores["bits"] == 16
     assert scores["distinct_codes"] > 1
     flags = ["--test", "--weights", path, "--dataset", photo_run[1], "--image-size", 16, "--json"]
-    assert json.loads(hhf("train", *flags).out) == scores
+    assert json.loads(hhf("train", *flags, "--precision", "bfloat16").out) == scores
+    halved = hhf_jax.evaluate(path, photo_run[1], image_size=16, precision="bfloat16")
+    assert 0 < abs(halved["hpe"] - scores["hpe"]) < 0.05 * scores["hpe"]
     assert "Add --dataset" in hhf("evaluate", path).err
 
 
