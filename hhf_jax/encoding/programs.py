@@ -5,6 +5,7 @@ look a program up. For one search that takes longer than all the rest.
 """
 
 import functools
+import importlib.metadata
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,7 +14,6 @@ from typing import Any
 
 import jax
 
-from hhf_jax import models
 from hhf_jax.system import storage
 
 Apply = Callable[[Any, Any], Any]
@@ -28,7 +28,7 @@ def kept(name: Any, apply: Apply) -> Apply:
     def from_file(*arguments: Any) -> Any:
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
         listed = [f"{path}{x.shape}{x.dtype}" for path, x in jax.tree.leaves_with_path(shapes)]
-        key = storage.digest(name, listed, jax.default_backend(), jax.__version__, _source())
+        key = storage.digest(name, listed, jax.default_backend(), jax.__version__, _code())
         path = Path(folder, f"traced-{key}")
         if (content := _read(path)) is None:
             content = bytes(jax.export.export(jax.jit(apply))(*shapes).serialize())
@@ -49,7 +49,9 @@ def _read(path: Path) -> bytes | None:
 
 
 @functools.cache
-def _source() -> int:
-    """Any edit to the networks' code makes earlier traces void."""
-    files = sorted(Path(models.__file__).parent.rglob("*.py"))
-    return zlib.crc32(b"".join(path.read_bytes() for path in files))
+def _code() -> tuple[str, int]:
+    """Another Flax, or any edit to the networks or to their callers, makes earlier traces void."""
+    here = Path(__file__).parent
+    files = sorted([*here.glob("*.py"), *here.with_name("models").rglob("*.py")])
+    source = b"".join(path.read_bytes() for path in files)
+    return importlib.metadata.version("flax"), zlib.crc32(source)

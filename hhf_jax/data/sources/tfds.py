@@ -71,8 +71,9 @@ def _prepare(name: str, root: Path) -> Path:
         builder_class = tfds.core.registered.imported_builder_cls(re.split("[/:]", name)[0])
         builder = tfds.builder(name, data_dir=root, file_format="array_record")
     except Exception as error:
+        reason = str(error).partition("\n")[0][:200] or type(error).__name__
         raise InputError(
-            f"tensorflow-datasets cannot build {name!r} ({str(error).splitlines()[0][:200]}). "
+            f"tensorflow-datasets cannot build {name!r} ({reason}). "
             "Check the name in its catalogue, or give a prepared copy with --data-dir."
         ) from error
     expected = dict(builder.url_infos or {})
