@@ -28,10 +28,10 @@ COLUMNS = list(product((12, 48), ("cpu", "tuned")))
 FEW = 20
 
 
-def few_of_each_class(name: str, grid: Grid) -> str:
+def few_of_each_class(name: str, grid: Grid, dry_run: bool) -> str:
     """Lite0's features of the first 20 training images of each class, and of all the queries."""
     path = grid.root / f"{Path(name).stem}-{FEW}-a-class.npz"
-    if not path.exists():
+    if not (path.exists() or dry_run):
         dataset = sources.load(Source(name, grid.data_dir))
         assert dataset.split is not None, "--few needs a data set with a split"
         train, query, labels = dataset.split.train, dataset.split.query, dataset.labels
@@ -56,7 +56,8 @@ def compare_presets(args: argparse.Namespace, grid: Grid) -> list[str]:
 
     sets = {Path(spec).name: settings(spec) for spec in args.datasets}
     if args.few:
-        sets[f"{args.few}, {FEW} images a class"] = {"dataset": few_of_each_class(args.few, grid)}
+        few = few_of_each_class(args.few, grid, args.dry_run)
+        sets[f"{args.few}, {FEW} images a class"] = {"dataset": few}
     rows = {
         name: [base | {"protocol": args.protocol, "bits": k, "preset": p} for k, p in COLUMNS]
         for name, base in sets.items()

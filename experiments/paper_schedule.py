@@ -54,7 +54,7 @@ def plot(logs: Logs) -> Figure:
 
 
 def paper_schedule(args: argparse.Namespace, grid: Grid) -> list[str]:
-    dataset = cifar100_subset(grid.root, grid.data_dir, 10, 500)
+    dataset = cifar100_subset(grid, 10, 500, args.dry_run)
     runs = {loss: RECIPE | {"dataset": dataset, "loss": loss} for loss in LOSSES}
     if args.dry_run:
         grid.list_jobs(runs.values())

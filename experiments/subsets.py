@@ -1,20 +1,19 @@
 """Small cuts of a data set, written as folders of images, for experiments that train all layers."""
 
-from pathlib import Path
-
 from PIL import Image
 
+from experiments.jobs import Grid
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
 
 SIZE = 32  # CIFAR's own, so nothing is resampled
 
 
-def cifar100_subset(root: Path, data_dir: str | None, classes: int, per_class: int) -> str:
+def cifar100_subset(grid: Grid, classes: int, per_class: int, dry_run: bool = False) -> str:
     """Evenly spaced classes, with their first `per_class` training images and all their queries."""
-    folder = root / f"cifar100-{classes}x{per_class}"
-    if not folder.exists():
-        dataset = sources.load(Source("cifar100", data_dir))
+    folder = grid.root / f"cifar100-{classes}x{per_class}"
+    if not (folder.exists() or dry_run):
+        dataset = sources.load(Source("cifar100", grid.data_dir))
         partial = folder.with_suffix(".partial")
         assert dataset.split is not None
         parts = {"train": dataset.split.train, "test": dataset.split.query}

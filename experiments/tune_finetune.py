@@ -46,7 +46,7 @@ def describe(name: str) -> str:
 
 
 def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
-    data = {"dataset": cifar100_subset(grid.root, grid.data_dir, 100, 100)}
+    data = {"dataset": cifar100_subset(grid, 100, 100, args.dry_run)}
     runs = {name: data | settings_of(name) for name in TRIALS}
     own = [runs[name] for name in args.trials][args.shard[0] :: args.shard[1]]
     if args.dry_run:

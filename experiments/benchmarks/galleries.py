@@ -20,6 +20,7 @@ import hhf_jax
 from experiments.benchmarks import harness
 from hhf_jax.data import walking
 from hhf_jax.dispatch import pad_rows
+from hhf_jax.encoding import detail
 from hhf_jax.retrieval import duplicates, index_files
 from hhf_jax.retrieval.finder import Finder
 from hhf_jax.system import runtime
@@ -58,14 +59,14 @@ def indexing(photos: Path, scratch: Path) -> None:
         print(f"Indexing {count:,} files: {run(*words)}. Again: {run(*words)}", flush=True)
 
 
-def padded_index(photos: Path, folder: Path) -> Finder:
+def padded_index(photos: Path, folder: Path, encoder: hhf_jax.Encoder | None = None) -> Finder:
     """The photos' index, filled up with random codes. The last are edits of earlier ones."""
-    real = len(hhf_jax.Gallery.build(photos, folder))
+    real = len(hhf_jax.Gallery.build(photos, folder, encoder))
     contents = index_files.read(folder, mmap=False).with_rows(partial(pad_rows, count=MILLION))
     assert contents.details is not None
     for words in (contents.codes, contents.details):
         words[real:] = rng.integers(0, 2**32, words[real:].shape, np.uint32)
-    flips = np.packbits(rng.random((COPIES, 448)) < 0.12, axis=1).view(np.uint32)
+    flips = np.packbits(rng.random((COPIES, detail.BITS)) < 0.12, axis=1).view(np.uint32)
     contents.details[-COPIES:] = contents.details[real : real + COPIES] ^ flips
     contents.ids[real:] = [f"{number}.jpg" for number in range(real, MILLION)]
     index_files.write(folder, contents)

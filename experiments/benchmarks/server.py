@@ -18,31 +18,25 @@ import numpy as np
 
 import hhf_jax
 from experiments.benchmarks import harness
-from hhf_jax.data import walking
+from experiments.benchmarks.galleries import padded_index
 
-SIZE, CLIENTS, SECONDS, K = 1_000_000, 16, 60, 10
+PHOTOS, CLIENTS, SECONDS, K = 40, 16, 60, 10
 Upload = tuple[bytes, list[int]]  # a photo, and the rows that are its right answer
 
 
-def build(run: Path, photos: Path, folder: str) -> list[Upload]:
-    """An index of real codes padded out with random ones. NumPy works out the answers."""
-    encoder, files = hhf_jax.load(run), walking.images_under(photos)[:40]
-    real = np.asarray(encoder.encode(files)) >= 0
-    flags = np.concatenate(
-        [real, np.random.default_rng(0).random((SIZE - len(real), encoder.bits)) < 0.5]
-    )
-    index = hhf_jax.Index(encoder)
-    index.add([*files, *(f"{number}.jpg" for number in range(len(files), SIZE))], flags)
-    index.save(folder)
-    answers = [
-        np.argsort((flags != code).sum(1, np.uint16), kind="stable")[:K].tolist() for code in real
+def build(run: Path, photos: Path, folder: Path) -> list[Upload]:
+    """The right answers are those of searches made here, one at a time."""
+    finder = padded_index(photos, folder, hhf_jax.load(run))
+    contents = [finder.path(row).read_bytes() for row in range(PHOTOS)]
+    return [
+        (contents[row], [match.row for match in finder.nearest(probe, K, "similar")])
+        for row, probe in finder.probes(contents)
     ]
-    return [(Path(file).read_bytes(), answer) for file, answer in zip(files, answers, strict=True)]
 
 
 def request(client: httpx.Client, uploads: list[Upload], kind: str, row: int) -> tuple[str, float]:
     photo, answer = uploads[row]
-    bodies = {"upload": photo, "truncated": photo[:700], "junk": photo[::-1]}
+    bodies = {"upload": photo, "truncated": photo[:100], "junk": photo[::-1]}
     body = bytes(33 << 20) if kind == "oversized" else bodies.get(kind)
     start = time.perf_counter()
     if kind == "click":
@@ -52,8 +46,6 @@ def request(client: httpx.Client, uploads: list[Upload], kind: str, row: int) ->
     elapsed = time.perf_counter() - start
     right = response.status_code == {"upload": 200, "click": 200, "oversized": 413}.get(kind, 400)
     if right and response.status_code == 200:
-        if kind == "click":  # an item comes before its ties
-            answer = [row, *(other for other in answer if other != row)][:K]
         right = [match["id"] for match in response.json()["results"]] == answer
     return f"{kind}: {response.status_code} {'right' if right else 'WRONG'}", elapsed
 
@@ -103,7 +95,7 @@ def main() -> None:
     parser.add_argument("photos", type=Path)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        uploads = build(args.run, args.photos, folder)
+        uploads = build(args.run, args.photos, Path(folder))
         command = [sys.executable, "-m", "hhf_jax", "serve", folder, "--port", "0"]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
             try:
