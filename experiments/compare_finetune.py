@@ -54,4 +54,4 @@ if __name__ == "__main__":
     parser = jobs.parser(__doc__)
     parser.add_argument("datasets", nargs="+", metavar="D", help="as for hhf train")
     parser.add_argument("--recipes", nargs="*", choices=RECIPES, default=RECIPES, metavar="NAME")
-    jobs.main(parser, compare_finetune)
+    jobs.main(parser, compare_finetune, backbones_train=True)

@@ -139,13 +139,18 @@ class Grid:
 
 
 def main(
-    parser: argparse.ArgumentParser, work: Callable[[argparse.Namespace, Grid], list[str]]
+    parser: argparse.ArgumentParser,
+    work: Callable[[argparse.Namespace, Grid], list[str]],
+    *,
+    backbones_train: bool = False,
 ) -> None:
     """`work` returns its failures. Any makes the exit status 2."""
     args = parser.parse_args()
     if not 0 <= args.shard[0] < args.shard[1]:
         parser.error("--shard I N needs I from 0 to N - 1")
     runtime.prepare()
+    if backbones_train:
+        runtime.keep_large_scratch()
     try:
         failures = work(args, Grid(args.runs, args.data_dir, args.results))
     except InputError as error:

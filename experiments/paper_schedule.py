@@ -72,4 +72,4 @@ def paper_schedule(args: argparse.Namespace, grid: Grid) -> list[str]:
 
 
 if __name__ == "__main__":
-    jobs.main(jobs.parser(__doc__), paper_schedule)
+    jobs.main(jobs.parser(__doc__), paper_schedule, backbones_train=True)

@@ -65,4 +65,4 @@ def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
 if __name__ == "__main__":
     parser = jobs.parser(__doc__)
     parser.add_argument("--trials", nargs="+", choices=TRIALS, default=TRIALS, metavar="NAME")
-    jobs.main(parser, tune)
+    jobs.main(parser, tune, backbones_train=True)

@@ -47,7 +47,10 @@ def train(dataset: Any = None, out: Place | None = None, **given: Any) -> Traine
     your own Flax module.
     """
     given = settings.checked(given | {"dataset": dataset})
-    config, options = resolve(given), _started(given)
+    config = resolve(given)
+    if not config.freeze:
+        runtime.keep_large_scratch()
+    options = _started(given)
     with runtime.keeping_freed_memory():
         run, scores = training.train(
             config, None if out is None else Path(os.path.expanduser(out)), options

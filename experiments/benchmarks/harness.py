@@ -84,7 +84,7 @@ def extra_memory(work: Work) -> int:
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
     jax.block_until_ready(work())
-    return resident("VmHWM") - before
+    return max(resident("VmHWM") - before, 0)
 
 
 def resident(field: str, process: int | str = "self") -> int:

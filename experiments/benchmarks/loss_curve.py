@@ -54,6 +54,7 @@ if __name__ == "__main__":
     parser.add_argument("--data-dir", metavar="DIR", help="where CIFAR-100 is")
     data_dir = parser.parse_args().data_dir
     runtime.prepare()
+    runtime.keep_large_scratch()
     if jax.device_count() > 1:
         sys.exit("Run this on one device.")
     losses = curves(data_dir)

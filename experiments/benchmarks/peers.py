@@ -3,11 +3,13 @@
     pip install ".[benchmarks]" && pip install --no-deps openvino
     python -m experiments.benchmarks.peers --run RUN --photos FOLDER
 
-Both sides run in one process, with the allocator settings that the `hhf` command uses.
+Each group has a process for both sides, with the allocator settings that `hhf` uses for such work.
 """
 
 import argparse
-from collections.abc import Iterator
+import multiprocessing
+import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -17,34 +19,35 @@ from experiments.benchmarks.trained import run_codes
 from hhf_jax.data import images, walking
 from hhf_jax.system import runtime
 
-GROUPS = ("search", "ranking", "training", "encoding", "waits")
+GROUPS = ("search", "ranking", "head", "training", "encoding", "waits")
 
 
-def cases(args: argparse.Namespace) -> Iterator[harness.Case]:
-    if "search" in args.only:
+def cases(group: str, args: argparse.Namespace) -> Iterable[harness.Case]:
+    if group == "search":
         from experiments.benchmarks import search
 
-        yield from search.cases(run_codes(args.run)[:2] if args.run else None)
-    if "ranking" in args.only:
+        return search.cases(run_codes(args.run)[:2] if args.run else None)
+    if group == "ranking":
         from experiments.benchmarks import ranking
 
-        yield from ranking.cases()
-    if "training" in args.only:
+        return ranking.cases()
+    if group in ("head", "training"):
         from experiments.benchmarks import training
 
-        yield from training.cases()
-    if not {"encoding", "waits"} & {*args.only}:
-        return
+        return training.cases() if group == "training" else [training.head_epoch()]
+    from experiments.benchmarks import encoding, waits
+
     photos = walking.images_under(args.photos)
     pixels = np.stack([images.read(path, 224) for path in photos[:128]])
-    if "encoding" in args.only:
-        from experiments.benchmarks import encoding
+    return encoding.cases(pixels) if group == "encoding" else waits.cases(photos, pixels)
 
-        yield from encoding.cases(pixels)
-    if "waits" in args.only:
-        from experiments.benchmarks import waits
 
-        yield from waits.cases(photos, pixels)
+def print_rows(group: str, args: argparse.Namespace) -> None:
+    runtime.keep_freed_memory()
+    if group == "training":
+        runtime.keep_large_scratch()
+    for case in cases(group, args):
+        print(harness.row(harness.measure(case)), flush=True)
 
 
 def main() -> None:
@@ -57,10 +60,15 @@ def main() -> None:
         "--photos", type=Path, default=Path(), help="a folder of 128 photos or more"
     )
     args = parser.parse_args()
-    runtime.keep_freed_memory()
-    print(f"{harness.hardware()}\n\n{harness.HEADER}")
-    for case in cases(args):
-        print(harness.row(harness.measure(case)), flush=True)
+    print(f"{harness.hardware()}\n\n{harness.HEADER}", flush=True)
+    for group in args.only:
+        process = multiprocessing.get_context("spawn").Process(
+            target=print_rows, args=(group, args)
+        )
+        process.start()
+        process.join()
+        if process.exitcode:
+            sys.exit(f"The group {group} failed.")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import torch
 from torch.nn import functional
@@ -28,11 +27,9 @@ rng = np.random.default_rng(0)
 
 
 def cases() -> Iterator[Case]:
-    yield _head_epoch()
     yield _step("resnet50", 224, 16)
     yield _step("resnet50", 64, 85)
     yield _step("efficientnet_lite0", 224, 16)
-    jax.clear_caches()
 
 
 class OurTrainer:
@@ -105,7 +102,7 @@ def _same_step(ours: tuple[Any, np.ndarray], theirs: tuple[float, np.ndarray]) -
     )
 
 
-def _head_epoch() -> Case:
+def head_epoch() -> Case:
     config = resolve({"dataset": "cifar100", "preset": "cpu"})
     labels = rng.integers(0, CLASSES, 50_000)
     features = rng.random((CLASSES, 1280), np.float32)[labels] / 4 + rng.random(

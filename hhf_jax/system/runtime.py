@@ -47,8 +47,17 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(M_MMAP_MAX, 0)
         libc.mallopt(M_TRIM_THRESHOLD, -1)
-        libc.mallopt(M_ARENA_MAX, 1)
-        _leave_holes(libc)
+
+
+def keep_large_scratch() -> None:
+    """The same for a train step's blocks, after `keep_freed_memory` and before JAX starts.
+
+    A thread's own arena holds no block over 64 MB, so all threads must share the first. That is for
+    training a backbone alone. Encoding makes many small allocations, and takes up to twice as long
+    if they queue for one arena that compiling has left in pieces.
+    """
+    if keep_freed_memory.cache_info().currsize and platform.libc_ver()[0] == "glibc":
+        _share_one_arena()
 
 
 @contextmanager
@@ -66,6 +75,13 @@ def keeping_freed_memory() -> Iterator[None]:
         libc.mallopt(M_MMAP_MAX, USUAL_MMAP_MAX)
         libc.mallopt(M_TRIM_THRESHOLD, USUAL_TRIM_THRESHOLD)
         libc.malloc_trim(0)
+
+
+@functools.cache
+def _share_one_arena() -> None:
+    libc = ctypes.CDLL(None)
+    libc.mallopt(M_ARENA_MAX, 1)
+    _leave_holes(libc)
 
 
 def _leave_holes(libc: ctypes.CDLL) -> None:

@@ -10,6 +10,7 @@ import ctypes
 from hhf_jax.system import runtime
 
 runtime.keep_freed_memory()
+runtime.keep_large_scratch()
 libc = ctypes.CDLL(None)
 libc.malloc.restype = ctypes.c_void_p
 places = set()
@@ -21,9 +22,32 @@ for step in range(4):
     libc.malloc(4 << 20)  # an input, made between steps
 print(len(places))
 """
+ARENAS = """
+import ctypes, sys, threading
+import hhf_jax
+from hhf_jax.system import runtime
+
+if sys.argv[1] == "command":
+    runtime.prepare()
+try:
+    hhf_jax.train("digits", "/dev/null/run", backbone="efficientnet_lite0", preset=sys.argv[2])
+except (hhf_jax.InputError, OSError):
+    threading.Thread(target=ctypes.CDLL(None).malloc_stats).start()
+"""
+pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
 
 
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+@pytest.mark.parametrize(
+    ("caller", "preset", "shared"),
+    [("command", "finetune", True), ("command", "tuned", False), ("program", "finetune", False)],
+)
+def test_threads_share_an_arena_only_in_a_command_that_trains_a_backbone(caller, preset, shared):
+    with samples.spawn("-c", ARENAS, caller, preset, stderr=subprocess.PIPE) as process:
+        printed = process.stderr.read()
+    assert "Arena 0:" in printed
+    assert ("Arena 1:" not in printed) == shared
+
+
 def test_every_step_gets_the_same_scratch_space():
     with samples.spawn("-c", STEPS, stdout=subprocess.PIPE) as process:
         assert process.stdout.read() == "1\n"
