@@ -10,6 +10,11 @@ from tests import interface, samples
 
 FIXTURES = samples.ROOT / "tests" / "fixtures"
 RELEASES = [json.loads(path.read_text()) for path in sorted(FIXTURES.glob("interface-*.json"))]
+RECIPES = [
+    case
+    for path in sorted(FIXTURES.glob("recipes-*.json"))
+    for case in json.loads(path.read_text())
+]
 each_release = pytest.mark.parametrize("old", RELEASES, ids=lambda old: old["version"])
 
 
@@ -43,9 +48,7 @@ def test_every_route_still_takes_its_parameters(old):
     assert all(set(parameters) <= set(now[route]) for route, parameters in old["routes"].items())
 
 
-@pytest.mark.parametrize(
-    "case", json.loads((FIXTURES / "recipes-1.json").read_text()), ids=lambda c: c["folder"]
-)
+@pytest.mark.parametrize("case", RECIPES, ids=lambda case: case["folder"])
 def test_a_released_command_keeps_its_recipe_and_its_folder(case):
     config = resolve(case["given"])
     found = json.loads(json.dumps(config.to_json()))
