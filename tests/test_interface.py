@@ -25,7 +25,7 @@ def test_every_call_still_binds_as_it_did(old):
         if before is None:
             assert name in now
             continue
-        positional = [p for p in before if p[1] != "KEYWORD_ONLY"]
+        positional = [p for p in before if "POSITIONAL" in p[1]]
         assert now[name][: len(positional)] == positional, name
         assert all(p in now[name] for p in before), name
         assert all(p[2] is not None for p in now[name] if p not in before), name
