@@ -27,12 +27,12 @@ def encoder(model: nn.Module, backbone: str, precision: str) -> Callable[[np.nda
     queue = ov.AsyncInferQueue(compiled)
 
     def encode(images: np.ndarray) -> np.ndarray:
+        """With no Python callback, which can deadlock OpenVINO as it frees the model."""
         codes = np.empty((len(images), compiled.output().shape[1]), np.float32)
-        queue.set_callback(
-            lambda request, row: codes.__setitem__(row, request.output_tensors[0].data)
-        )
         for row in range(len(images)):
-            queue.start_async(images[row : row + 1], row)
+            request = queue[queue.get_idle_request_id()]
+            request.set_output_tensor(ov.Tensor(codes[row : row + 1], shared_memory=True))
+            queue.start_async(images[row : row + 1])
         queue.wait_all()
         return codes
 
