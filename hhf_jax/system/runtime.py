@@ -43,8 +43,7 @@ def keep_freed_memory() -> None:
     XLA allocates its scratch space anew for each call on a CPU. By default glibc hands such blocks
     back to the kernel, and every step then pays a page fault for each 4 KB that it touches.
     """
-    if platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL(None)
+    if libc := _glibc():
         libc.mallopt(M_MMAP_MAX, 0)
         libc.mallopt(M_TRIM_THRESHOLD, -1)
 
@@ -56,17 +55,17 @@ def keep_large_scratch() -> None:
     training a backbone alone. Encoding makes many small allocations, and takes up to twice as long
     if they queue for one arena that compiling has left in pieces.
     """
-    if keep_freed_memory.cache_info().currsize and platform.libc_ver()[0] == "glibc":
-        _share_one_arena()
+    if keep_freed_memory.cache_info().currsize and (libc := _glibc()):
+        libc.mallopt(M_ARENA_MAX, 1)
+        _leave_holes(libc)
 
 
 @contextmanager
 def keeping_freed_memory() -> Iterator[None]:
     """The same for a while, in a process that is somebody else's. Its memory then goes back."""
-    if keep_freed_memory.cache_info().currsize or platform.libc_ver()[0] != "glibc":
+    if keep_freed_memory.cache_info().currsize or not (libc := _glibc()):
         yield
         return
-    libc = ctypes.CDLL(None)
     libc.mallopt(M_MMAP_MAX, 0)
     libc.mallopt(M_TRIM_THRESHOLD, -1)
     try:
@@ -78,12 +77,11 @@ def keeping_freed_memory() -> Iterator[None]:
 
 
 @functools.cache
-def _share_one_arena() -> None:
-    libc = ctypes.CDLL(None)
-    libc.mallopt(M_ARENA_MAX, 1)
-    _leave_holes(libc)
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
+@functools.cache
 def _leave_holes(libc: ctypes.CDLL) -> None:
     """Free blocks with walls between them, for small allocations to use. They start untouched.
 
