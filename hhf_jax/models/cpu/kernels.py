@@ -114,7 +114,7 @@ def _tiny(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 def _unfolded(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     if x.shape[-1] < WIDE and len(_rows(kernel)) > kernel.shape[3]:  # patches outweigh the output
         return native_convolve(x, kernel, stride, padding)
-    return _product(barrier(windows.patches(x, kernel.shape, stride, padding)), _rows(kernel))
+    return _product(windows.patches(x, kernel.shape, stride, padding), _rows(kernel))
 
 
 def _unfolded_backward(
@@ -127,7 +127,7 @@ def _unfolded_backward(
     dx = windows.spread(
         lambda tap, *parts: parts[tap], shares, x.shape, kernel.shape, stride, padding
     )
-    dk = _summed_outer(barrier(windows.patches(x, kernel.shape, stride, padding)), g)
+    dk = _summed_outer(windows.patches(x, kernel.shape, stride, padding), g)
     return dx, dk.reshape(kernel.shape)
 
 

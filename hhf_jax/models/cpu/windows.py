@@ -38,7 +38,7 @@ def patches(x: Array, size: Shape, stride: int, padding: Padding) -> Array:
         (count, size[0], size[1] * channels),
         mode="promise_in_bounds",
     )
-    return gathered.reshape(count, *rows.shape, -1)
+    return barrier(gathered).reshape(count, *rows.shape, -1)  # fused, it copies number by number
 
 
 def spread(

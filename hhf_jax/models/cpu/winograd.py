@@ -34,7 +34,7 @@ def pays(x: Array) -> bool:
 def convolve(x: Array, kernel: Array) -> Array:
     """With one pixel of padding on each side."""
     count, height, width, _ = x.shape
-    products = _tiles(x, INPUT, 1) @ _kernel(kernel, KERNEL).reshape(36, *kernel.shape[2:])
+    products = _tiles(x, INPUT, 1) @ _kernel(kernel, KERNEL)
     products = products.reshape(6, 6, count, -(-height // 4), -(-width // 4), -1)
     columns = lax.optimization_barrier(_mix(OUTPUT, [products[:, j] for j in range(6)], 4))
     whole = _mix(OUTPUT, list(columns), 2).reshape(
@@ -46,7 +46,7 @@ def convolve(x: Array, kernel: Array) -> Array:
 def _backward(saved: tuple[Array, Array], g: Array) -> tuple[Array, Array]:
     x, kernel = saved
     points = _tiles(x, INPUT, 1).swapaxes(1, 2) @ _tiles(g, OUTPUT.T, 0)
-    dk = _kernel(points.reshape(6, 6, *kernel.shape[2:]), KERNEL.T)
+    dk = _kernel(points, KERNEL.T).reshape(kernel.shape)
     return convolve(g, lax.optimization_barrier(kernel[::-1, ::-1].swapaxes(2, 3))), dk
 
 
@@ -64,8 +64,9 @@ def _mix(matrix: np.ndarray, parts: Sequence[Array], axis: int) -> Array:
 
 
 def _kernel(kernel: Array, matrix: np.ndarray) -> Array:
-    rows = lax.optimization_barrier(_mix(matrix, list(kernel), 0))
-    return lax.optimization_barrier(_mix(matrix, [rows[:, j] for j in range(rows.shape[1])], 1))
+    """With `matrix` applied down and across, as [points, in, out]."""
+    both = np.kron(matrix, matrix).astype(kernel.dtype)
+    return (both @ kernel.reshape(both.shape[1], -1)).reshape(-1, *kernel.shape[-2:])
 
 
 def _tiles(x: Array, matrix: np.ndarray, margin: int) -> Array:
