@@ -15,7 +15,6 @@ from hhf_jax.system import storage
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
 USUAL_MMAP_MAX, USUAL_TRIM_THRESHOLD = 65536, 128 << 10
 GC_THRESHOLDS = (100_000, 20, 100)  # imports and tracing make many objects, and few cycles
-HOLES, HOLE_BYTES, WALL_BYTES = 32, 32 << 20, 1 << 20
 
 
 def prepare(*, keep_memory: bool = True, share_gpu: bool = False) -> None:
@@ -57,7 +56,6 @@ def keep_large_scratch() -> None:
     """
     if keep_freed_memory.cache_info().currsize and (libc := _glibc()):
         libc.mallopt(M_ARENA_MAX, 1)
-        _leave_holes(libc)
 
 
 @contextmanager
@@ -79,16 +77,3 @@ def keeping_freed_memory() -> Iterator[None]:
 @functools.cache
 def _glibc() -> ctypes.CDLL | None:
     return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
-
-
-@functools.cache
-def _leave_holes(libc: ctypes.CDLL) -> None:
-    """Free blocks with walls between them, for small allocations to use. They start untouched.
-
-    glibc cuts from the smallest free block that fits. Without these, that is soon the scratch space
-    of the last step. The next step then needs another, and the process takes twice the memory.
-    """
-    libc.malloc.restype = ctypes.c_void_p
-    blocks = [ctypes.c_void_p(libc.malloc(size)) for size in (HOLE_BYTES, WALL_BYTES) * HOLES]
-    for hole in blocks[::2]:
-        libc.free(hole)

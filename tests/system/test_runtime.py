@@ -5,23 +5,6 @@ import pytest
 
 from tests import samples
 
-STEPS = """
-import ctypes
-from hhf_jax.system import runtime
-
-runtime.keep_freed_memory()
-runtime.keep_large_scratch()
-libc = ctypes.CDLL(None)
-libc.malloc.restype = ctypes.c_void_p
-places = set()
-for step in range(4):
-    scratch = libc.malloc(200 << 20)
-    places.add(scratch)
-    libc.malloc(4 << 20)  # an output, made during the step
-    libc.free(ctypes.c_void_p(scratch))
-    libc.malloc(4 << 20)  # an input, made between steps
-print(len(places))
-"""
 ARENAS = """
 import ctypes, sys, threading
 import hhf_jax
@@ -46,8 +29,3 @@ def test_threads_share_an_arena_only_in_a_command_that_trains_a_backbone(caller,
         printed = process.stderr.read()
     assert "Arena 0:" in printed
     assert ("Arena 1:" not in printed) == shared
-
-
-def test_every_step_gets_the_same_scratch_space():
-    with samples.spawn("-c", STEPS, stdout=subprocess.PIPE) as process:
-        assert process.stdout.read() == "1\n"
