@@ -15,7 +15,7 @@ import numpy as np
 from hhf_jax.dispatch import cores
 
 Work = Callable[[], Any]
-TURNS = 3
+TURNS = 5
 compile_seconds = [0.0]
 
 

@@ -91,7 +91,8 @@ def _step(backbone: str, size: int, count: int) -> Case:
         return loss, kernel.permute(2, 3, 1, 0).numpy() - stem
 
     name = f"{torch_models.NAMES[backbone]} train step, {count} × {size} px"
-    return Case(name, ours, {"PyTorch, channels last": theirs}, _same_step, 1)
+    # The heap grows in the first few steps. At three a turn, the median is of later ones.
+    return Case(name, ours, {"PyTorch, channels last": theirs}, _same_step, 1, calls=3)
 
 
 def _same_step(ours: tuple[Any, np.ndarray], theirs: tuple[float, np.ndarray]) -> None:
