@@ -49,7 +49,7 @@ def indexing(photos: Path, scratch: Path) -> None:
     ]
     run = partial(command, cache=scratch / "cache")
     run("train", "--dataset", "digits", "--epochs", 1, "--out", scratch / "run")
-    for count in (100, 10_000, 100_000):  # the first compiles
+    for count in (100, 10_000, 100_000, 300_000):  # the first compiles
         for number in range(count):
             (folder := scratch / f"{count}" / f"{number // 1000}").mkdir(
                 parents=True, exist_ok=True
