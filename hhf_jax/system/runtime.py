@@ -43,8 +43,7 @@ def keep_freed_memory() -> None:
     back to the kernel, and every step then pays a page fault for each 4 KB that it touches.
     """
     if libc := _glibc():
-        libc.mallopt(M_MMAP_MAX, 0)
-        libc.mallopt(M_TRIM_THRESHOLD, -1)
+        _stop_returning_memory(libc)
 
 
 def keep_large_scratch() -> None:
@@ -64,14 +63,18 @@ def keeping_freed_memory() -> Iterator[None]:
     if keep_freed_memory.cache_info().currsize or not (libc := _glibc()):
         yield
         return
-    libc.mallopt(M_MMAP_MAX, 0)
-    libc.mallopt(M_TRIM_THRESHOLD, -1)
+    _stop_returning_memory(libc)
     try:
         yield
     finally:
         libc.mallopt(M_MMAP_MAX, USUAL_MMAP_MAX)
         libc.mallopt(M_TRIM_THRESHOLD, USUAL_TRIM_THRESHOLD)
         libc.malloc_trim(0)
+
+
+def _stop_returning_memory(libc: ctypes.CDLL) -> None:
+    libc.mallopt(M_MMAP_MAX, 0)
+    libc.mallopt(M_TRIM_THRESHOLD, -1)
 
 
 @functools.cache
