@@ -70,6 +70,7 @@ def _add_model(add: Any) -> None:
     add("--weights", metavar="W", help="imagenet, none, a .pth or .safetensors file, or a run")
     add("--freeze", action=SWITCH, help="train the head alone, on cached features")
     add("--image-size", type=int, metavar="N", help="images are resized to N x N")
+    add("--resampling", metavar="NAME", help="with this filter: bilinear, bicubic, lanczos, ...")
     add("--flip", action=SWITCH, help="mirror training images at random")
     add("--crop", type=float, metavar="X", help="crop at random, keeping at least this much (1)")
     add(

@@ -38,11 +38,17 @@ class _TooLargeError(Exception):
 
 
 def read(
-    file: File, size: int, name: str | None = None, *, rules: int = RULES, limit: int = MAX_PIXELS
+    file: File,
+    size: int,
+    name: str | None = None,
+    *,
+    resampling: str = "bilinear",
+    rules: int = RULES,
+    limit: int = MAX_PIXELS,
 ) -> np.ndarray:
-    """[size, size, 3] uint8: resized bilinearly, with no crop."""
+    """Decode a file to uint8 [size, size, 3], resized with no crop."""
     least = round(HEADROOM * size) if rules > 1 else None
-    return resized(_decode(file, name, least, limit, rules), size)
+    return resized(_decode(file, name, least, limit, rules), size, resampling)
 
 
 def thumbnail(file: File, size: int) -> Image.Image:

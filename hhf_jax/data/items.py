@@ -4,6 +4,7 @@ import copy
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from PIL import Image
@@ -19,7 +20,7 @@ class Readable(ABC):
     def __len__(self) -> int: ...
 
     @abstractmethod
-    def read(self, rows: np.ndarray, size: int) -> np.ndarray:
+    def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         """Images [N, size, size, 3] uint8, or embeddings [N, width] float32."""
 
 
@@ -64,7 +65,7 @@ class Embeddings(_InMemory):
         super().__init__(array)
         self.width = array.shape[1]
 
-    def read(self, rows: np.ndarray, size: int) -> np.ndarray:
+    def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         return np.asarray(self.array).take(rows, axis=0)
 
 
@@ -85,10 +86,11 @@ def checked_vectors(vectors: np.ndarray, origin: object) -> np.ndarray:
 class Pixels(_InMemory):
     """Small images, [N, H, W, 3] uint8."""
 
-    def read(self, rows: np.ndarray, size: int) -> np.ndarray:
+    def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         if self.array.shape[1:3] == (size, size):
             return self.array[rows]
-        return np.stack([pixels.resized(Image.fromarray(self.array[row]), size) for row in rows])
+        pictures = map(Image.fromarray, self.array[rows])
+        return np.stack([pixels.resized(picture, size, resampling) for picture in pictures])
 
 
 class ImageFiles(Items):
@@ -98,8 +100,9 @@ class ImageFiles(Items):
     def __len__(self) -> int:
         return len(self.paths)
 
-    def read(self, rows: np.ndarray, size: int) -> np.ndarray:
-        return np.stack([images.read(self.paths[row], size, rules=self.rules) for row in rows])
+    def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
+        read = partial(images.read, size=size, resampling=resampling, rules=self.rules)
+        return np.stack([read(self.paths[row]) for row in rows])
 
     def identity(self) -> str:
         return storage.digest([os.path.basename(path) for path in self.paths])

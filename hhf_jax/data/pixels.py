@@ -17,8 +17,9 @@ TURNS = {
 }
 
 
-def resized(image: Image.Image, size: int) -> np.ndarray:
-    return np.asarray(image.resize((size, size), Image.Resampling.BILINEAR))
+def resized(image: Image.Image, size: int, resampling: str = "bilinear") -> np.ndarray:
+    """Stretch the image to a square, with the Pillow filter that `resampling` names."""
+    return np.asarray(image.resize((size, size), Image.Resampling[resampling.upper()]))
 
 
 def to_rgb(image: Image.Image, rules: int = RULES) -> Image.Image:

@@ -8,4 +8,4 @@ range, takes a file once however links reach it, merges classes written as 1 and
 formats and names of parts.
 """
 
-RULES = 2
+RULES = 3

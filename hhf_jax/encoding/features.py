@@ -43,14 +43,25 @@ class Extractor:
             return network.apply(variables, inputs)
 
         built_in = isinstance(self.backbone.architecture, str)
-        name = [self.backbone.architecture, self.precision] if built_in else None
+        name = (
+            [self.backbone.identity, self.backbone.preprocessing_identity, self.precision]
+            if built_in
+            else None
+        )
         variables = prepared(with_backbone({}, self.variables), self.precision)
-        return Forward(programs.kept(name, apply), variables, self.size, precision=self.precision)
+        return Forward(
+            programs.kept(name, apply),
+            variables,
+            self.size,
+            precision=self.precision,
+            resampling=self.backbone.resampling,
+        )
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
         weights = digest_of(self.variables)
-        return ARITHMETIC, self.backbone.identity, weights, self.size, self.precision
+        network = self.backbone.identity, self.backbone.preprocessing_identity
+        return ARITHMETIC, network, weights, self.size, self.precision
 
     def _place(self, items: Items, rows: np.ndarray) -> tuple[Path, np.ndarray]:
         """The cache's folder for these items, and a key for each: empty, unless it is in `rows`."""

@@ -34,8 +34,10 @@ class Forward:
         image_size: int | None,
         most: int = 256,
         precision: str = "float32",
+        resampling: str = "bilinear",
     ) -> None:
         self.image_size = image_size or 0  # 0 for embeddings
+        self.resampling = resampling
         # A CPU is fastest while a batch's activations stay in its cache.
         pixels = (1 if dispatch.on_cpu() else 128) * 224 * 224
         self.batch_size = int(np.clip(pixels // max(self.image_size**2, 1), 1, most))
@@ -75,8 +77,8 @@ class Forward:
 
         def work(piece: np.ndarray) -> tuple[np.ndarray, Any]:
             if not skipping:
-                return piece, self(items.read(piece, self.image_size))
-            found = _readable(items, piece, self.image_size)
+                return piece, self(items.read(piece, self.image_size, self.resampling))
+            found = _readable(items, piece, self.image_size, self.resampling)
             return np.array([*found], int), found and self(np.concatenate([*found.values()]))
 
         pieces = batches.pieces(rows, self.batch_size)
@@ -91,11 +93,13 @@ class Forward:
                     yield piece, outputs
 
 
-def _readable(items: Readable, rows: np.ndarray, size: int) -> dict[int, np.ndarray]:
+def _readable(
+    items: Readable, rows: np.ndarray, size: int, resampling: str
+) -> dict[int, np.ndarray]:
     found = {}
     for row in rows.tolist():
         try:
-            found[row] = items.read(np.array([row]), size)
+            found[row] = items.read(np.array([row]), size, resampling)
         except UnreadableImageError as error:
             progress.warn(f"{error} Skipped.")
     return found
@@ -125,7 +129,9 @@ class Coder:
         self, network: "Network", items: Items, image_size: int, workers: int | None
     ) -> None:
         self.items, self.workers = items, workers
-        self.forward = Forward(network.apply, {}, None if items.width else image_size)
+        size = None if items.width else image_size
+        resampling = network.backbone.resampling if network.backbone else "bilinear"
+        self.forward = Forward(network.apply, {}, size, resampling=resampling)
 
     def __call__(self, variables: Variables, rows: np.ndarray) -> np.ndarray:
         """Real-valued codes. Each process encodes its share, and all get the whole."""

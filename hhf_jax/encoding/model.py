@@ -1,6 +1,7 @@
 """A trained network with its weights: what an `Encoder` fronts, and what an index stores."""
 
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import MISSING, asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -35,15 +36,19 @@ class Architecture:
     precision: str
     slice_width: int = 0
     rules: int = 1  # by which its images are decoded
+    resampling: str = "bilinear"
+    normalisation: Sequence[float] = ()  # empty for the backbone's own
 
     @property
     def input_shape(self) -> tuple[int, ...]:
         return (self.input_width,) if self.input_width else (self.image_size, self.image_size, 3)
 
     def to_json(self) -> dict[str, Any]:
-        """Without what version 1 had no word for, so that its models keep their ids."""
-        unsaid = (("slice_width", 0), ("rules", 1))
-        return {name: x for name, x in asdict(self).items() if (name, x) not in unsaid}
+        """Leave out later fields that have their defaults, so that old models keep their ids."""
+        later = {
+            field.name: field.default for field in fields(self) if field.default is not MISSING
+        }
+        return {name: x for name, x in asdict(self).items() if (name, x) not in later.items()}
 
 
 class Model:
@@ -94,12 +99,14 @@ class Model:
 
     @cached_property
     def _backbone(self) -> Backbone | None:
-        name = self.architecture.backbone
-        if name is None or name in BACKBONES:
-            return BACKBONES.get(name or "")
-        from hhf_jax.models.backbones import own
+        plan = self.architecture
+        if plan.backbone is None:
+            return None
+        if (backbone := BACKBONES.get(plan.backbone)) is None:
+            from hhf_jax.models.backbones import own
 
-        return own.find(self.module or name, self.architecture.input_shape)
+            backbone = own.find(self.module or plan.backbone, plan.input_shape)
+        return backbone.with_preprocessing(plan.resampling, plan.normalisation)
 
     @cached_property
     def extractor(self) -> Extractor:

@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -36,18 +37,19 @@ class Pictures(Readable):
     def __len__(self) -> int:
         return len(self.pictures)
 
-    def read(self, rows: np.ndarray, size: int) -> np.ndarray:
-        return np.stack([self._pixels(row, size) for row in rows])
+    def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
+        return np.stack([self._pixels(row, size, resampling) for row in rows])
 
-    def _pixels(self, row: int, size: int) -> np.ndarray:
+    def _pixels(self, row: int, size: int, resampling: str) -> np.ndarray:
         picture = self.pictures[row]
+        read = partial(images.read, resampling=resampling, rules=self.rules, limit=self.limit)
         if isinstance(picture, str | os.PathLike):
-            return images.read(picture, size, rules=self.rules, limit=self.limit)
+            return read(picture, size)
         if isinstance(picture, BYTES):
             name = "that was given" + f" as item {row}" * (len(self) > 1)
-            return images.read(io.BytesIO(picture), size, name, rules=self.rules, limit=self.limit)
+            return read(io.BytesIO(picture), size, name)
         image = picture if isinstance(picture, Image.Image) else _from_array(picture)
-        return pixels.resized(pixels.to_rgb(image, self.rules), size)
+        return pixels.resized(pixels.to_rgb(image, self.rules), size, resampling)
 
 
 def _detached(picture: Any) -> Any:

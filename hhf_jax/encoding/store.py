@@ -62,7 +62,7 @@ class Stored(Items):
     def identity(self) -> str:
         return storage.digest(self._keys)
 
-    def read(self, rows: np.ndarray, size: int) -> np.ndarray:
+    def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         segments, places = self._places[rows].T
         if len(self._segments) == 1:
             return self._segments[0].take(places, axis=0)

@@ -50,7 +50,7 @@ class Config(Recipe, Source):
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Config":
         values = as_asked(stored)
-        values["hidden"] = tuple(values["hidden"])
+        values |= {name: tuple(x) for name, x in values.items() if isinstance(x, list)}
         return cls(**values)
 
     def tag(self, *more: Any) -> str:

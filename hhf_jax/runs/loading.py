@@ -55,4 +55,5 @@ def _architecture(run: Run) -> Architecture:
     return Architecture(
         config.bits, config.backbone, config.image_size, run.facts.input_width,
         config.hidden, config.code_norm, run.precision, config.slice_width, run.facts.rules,
+        config.resampling, config.normalisation,
     )  # fmt: skip

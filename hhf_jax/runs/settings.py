@@ -26,6 +26,7 @@ KINDS |= {"alpha": float, "delta": float, "set": Mapping, "config": str}
 WANTED = {
     bool: "True or False", int: "a whole number", float: "a number", str: "text",
     "hidden": "widths such as (512, 256), or () for none",
+    "normalisation": "three means and three deviations",
     "loss_options": 'numbers by name, such as {"margin": 0.3}',
     "loss": "a name or a function", "backbone": "a name or a Flax Linen module, as in MyModule()",
     "weights": "imagenet, none, a file, a run or your own backbone's variables",
@@ -59,6 +60,8 @@ def _plain(name: str, value: Any) -> Any:
     with suppress(TypeError, ValueError, AttributeError):
         if name == "hidden":
             return _widths(value)
+        if name == "normalisation":
+            return tuple(map(_real, np.ravel(value).tolist()))
         if name == "loss_options":
             return {str(k): None if x is None else _real(x) for k, x in value.items()}
         if name in ("loss", "backbone", "weights"):

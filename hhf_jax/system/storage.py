@@ -17,7 +17,7 @@ import numpy as np
 from hhf_jax.errors import InputError
 from hhf_jax.system import progress
 
-FORMAT_VERSION = 2  # of run folders and indexes
+FORMAT_VERSION = 3  # of run folders and indexes
 NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 

@@ -20,6 +20,7 @@ class Feed:
     def __init__(self, recipe: Recipe, examples: Examples) -> None:
         self.items, self.labels, self.workers = examples.items, examples.labels, examples.workers
         self.schedule, self.image_size = recipe.batches(examples.rows), recipe.image_size
+        self.resampling = recipe.resampling
         self.augmentation = Augmentation(recipe.flip, recipe.crop)
         self.label_free = recipe.method.label_free
 
@@ -46,7 +47,7 @@ class Feed:
         full = np.arange(self.steps_per_call) % count  # every call has one shape
         rows, seeds = devices.local_share(plan.rows[full]), devices.local_share(plan.seeds[full])
         where = devices.local_share(plan.where[full], padding=False)
-        inputs = self.items.read(rows.ravel(), self.image_size)
+        inputs = self.items.read(rows.ravel(), self.image_size, self.resampling)
         self.augmentation.apply(inputs, seeds.ravel())
         inputs = inputs.reshape(*rows.shape, *inputs.shape[1:])
         return Batch(inputs, inputs if self.label_free else self.labels[rows], where, seeds), count

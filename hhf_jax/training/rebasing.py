@@ -6,6 +6,8 @@ ones avoids that, but then bears only a tiny learning rate. So each layer takes 
 statistics as its own, and its scale and bias make up the difference exactly.
 """
 
+from functools import partial
+
 import jax
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
@@ -31,7 +33,8 @@ def rebased(recipe: Recipe, examples: Examples, variables: Variables) -> Variabl
     measure = dispatch.kernel(in_precision(observe))
     rows = np.random.default_rng(recipe.seed).permutation(examples.rows)[:SAMPLE]
     rows = np.resize(rows, -(-len(rows) // AT_ONCE) * AT_ONCE)
-    batches = prefetch(lambda piece: examples.items.read(piece, size), pieces(rows, AT_ONCE))
+    read = partial(examples.items.read, size=size, resampling=recipe.resampling)
+    batches = prefetch(read, pieces(rows, AT_ONCE))
     parts = [jax.device_get(measure(variables, pixels)) for pixels in batches]
     stacked = jax.tree.map(lambda *values: np.array(values, np.float64), *parts)
 

@@ -24,6 +24,7 @@ MAX_WIDTH = 16_384
 CHOICES: dict[str, Collection[str | None]] = {
     "optimizer": ("sgd", "adamw"),
     "schedule": ("step", "cosine", "warmup-cosine"),
+    "resampling": ("nearest", "lanczos", "bilinear", "bicubic", "box", "hamming"),  # Pillow's order
     "precision": precision.CHOICES,
     "proxy_init": ("random", "codebook", "semantic", "hadamard", "cnnh"),
     "centers": methods.CENTERS,
@@ -64,6 +65,8 @@ class Recipe:
     backbone: Any = "resnet50"  # a name, from Python a module, or None for a head on embeddings
     freeze: bool = False
     image_size: int = 224  # 0 for embeddings
+    resampling: str = "bilinear"
+    normalisation: tuple[float, ...] = ()  # three means and three deviations, or the backbone's own
     flip: bool = True
     crop: float = 1.0  # the least share of an image's area that a random crop keeps
     statistics: str = "batch"  # what a training backbone's BatchNorm normalises by
@@ -94,6 +97,11 @@ class Recipe:
             check_range(name, getattr(self, name), least, most)
         for width in self.hidden:
             check_range("hidden", width, 1, MAX_WIDTH)
+        if self.normalisation and not _is_normalisation(self.normalisation):
+            raise InputError(
+                f"The normalisation {self.normalisation} is not three means and three positive "
+                "deviations. Give those, for pixels from 0 to 1."
+            )
         if self.backbone is not None and not is_own(self.backbone):
             check_choice("backbone", self.backbone, BACKBONES)
             known = BACKBONES[self.backbone]
@@ -167,7 +175,8 @@ class Recipe:
         return (input_width,) if input_width else (self.image_size, self.image_size, 3)
 
     def body(self, input_width: int | None = None) -> Backbone:
-        return own.find(self.backbone, self.input_shape(input_width))
+        backbone = own.find(self.backbone, self.input_shape(input_width))
+        return backbone.with_preprocessing(self.resampling, self.normalisation)
 
     def extractor(
         self, variables: Variables, input_width: int | None, precision: str = "float32"
@@ -179,6 +188,10 @@ class Recipe:
         head = Head(self.bits, self.hidden, self.dropout, self.code_norm, self.slice_width)
         body = self.body(input_width) if self.trains_backbone else None
         return Network(head, body, self.precision, self.statistics == "stored")
+
+
+def _is_normalisation(values: tuple[float, ...]) -> bool:
+    return len(values) == 6 and all(abs(x) <= 1 for x in values) and min(values[3:]) > 0
 
 
 def flag(name: str) -> str:

@@ -4,6 +4,7 @@ import functools
 import io
 import os
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -100,9 +101,9 @@ class Records(Items):
     def __len__(self) -> int:
         return len(self.places)
 
-    def read(self, rows: np.ndarray, size: int) -> np.ndarray:
-        files = ((self._file(row), self.name(row)) for row in rows)
-        return np.stack([images.read(file, size, name, rules=self.rules) for file, name in files])
+    def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
+        read = partial(images.read, size=size, resampling=resampling, rules=self.rules)
+        return np.stack([read(self._file(row), name=self.name(row)) for row in rows])
 
     def identity(self) -> str:
         return storage.digest(self.checksums)

@@ -4,7 +4,8 @@ The help lists these names, so an architecture is imported only when it is used.
 """
 
 import pkgutil
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +27,7 @@ class Backbone:
     largest_image: int = 1024
     mean: tuple[float, ...] = (127.5,)
     std: tuple[float, ...] = (127.5,)
+    resampling: str = "bilinear"  # the filter that images are resized with
     weights: str | None = None  # a URL, or a path inside an installed package
     sha256: str = ""  # of the file, or as many digits as its publisher gives
     tuning_rate: float = 1.0  # its multiple of the rate at which `--preset finetune` trains one
@@ -36,8 +38,22 @@ class Backbone:
 
     @property
     def identity(self) -> Any:
-        """What decides its features, besides weights."""
+        """Return a value that tells this architecture from any other."""
         return self.architecture
+
+    @property
+    def preprocessing_identity(self) -> Any:
+        return self.resampling, self.mean, self.std
+
+    def with_preprocessing(self, resampling: str, normalisation: Sequence[float]) -> "Backbone":
+        """Return the backbone with a run's filter and normalisation.
+
+        `normalisation` holds three means and then three deviations, of pixels from 0 to 1. If it
+        is empty, the backbone keeps its own.
+        """
+        scaled = tuple(255 * value for value in normalisation)
+        mean, std = scaled[:3] or self.mean, scaled[3:] or self.std
+        return replace(self, resampling=resampling, mean=mean, std=std)
 
     def normalise(self, images: Any) -> Any:
         """Pixels from 0 to 255, [N, H, W, 3], to what the weights were trained on."""
