@@ -1,4 +1,4 @@
-"""DINOv2's Vision Transformer, with the layer names of its files on the Hugging Face hub."""
+"""Vision Transformers: DINOv2 and Google's ViT, with the layer names of DINOv2's hub files."""
 
 from functools import partial
 
@@ -10,41 +10,35 @@ from jax import Array
 
 from hhf_jax.models.layers import Training
 
-PATCH = 14
-GRID = 37  # patches a side in the stored position embeddings: 518 px
 HEAD_WIDTH = 64
 SMALL = nn.initializers.truncated_normal(0.02)
 
 
-def _layers(x: Array) -> tuple[partial[nn.Dense], partial[nn.LayerNorm]]:
-    """Dense and LayerNorm, computing in the type of `x`."""
-    norm = partial(nn.LayerNorm, epsilon=1e-6, dtype=x.dtype, use_fast_variance=False)
-    return partial(nn.Dense, kernel_init=SMALL, dtype=x.dtype), norm
-
-
 class Embeddings(nn.Module):
-    """A class token, and one for each whole patch. Pixels beyond the last patch are left out."""
+    """Make a class token, and a token of each whole patch. Pixels beyond those are left out."""
 
     width: int
+    patch: int
+    grid: int
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        count, side = len(x), x.shape[1] // PATCH
-        x = x[:, : side * PATCH, : side * PATCH].reshape(count, side, PATCH, side, PATCH, 3)
+        count, patch, side = len(x), self.patch, x.shape[1] // self.patch
+        x = x[:, : side * patch, : side * patch].reshape(count, side, patch, side, patch, 3)
         project = nn.DenseGeneral(
             self.width, (3, 4, 5), kernel_init=SMALL, name="patch_embeddings.projection"
         )
         patches = project(x.swapaxes(2, 3))
         token = self.param("cls_token", SMALL, (1, 1, self.width))
-        stored = self.param("position_embeddings", SMALL, (1, 1 + GRID**2, self.width))
-        resize, grid = _bicubic(GRID, side), stored[:, 1:].reshape(1, GRID, GRID, -1)
+        stored = self.param("position_embeddings", SMALL, (1, 1 + self.grid**2, self.width))
+        resize, grid = _bicubic(self.grid, side), stored[:, 1:].reshape(1, self.grid, self.grid, -1)
         patches += jnp.einsum("ia,jb,nabd->nijd", resize, resize, grid)
         first = jnp.broadcast_to(token + stored[:, :1], (count, 1, self.width))
         return jnp.concatenate([first, patches.reshape(count, side**2, -1)], 1).astype(x.dtype)
 
 
 def _bicubic(old: int, new: int) -> np.ndarray:
-    """[new, old]: PyTorch's resampling, whose cubic has a = −0.75 where JAX's has −0.5."""
+    """Return PyTorch's resampling matrix [new, old]. Its cubic has a = −0.75, and JAX's −0.5."""
     centres = (np.arange(new) + 0.5) * old / new - 0.5
     taps = np.floor(centres).astype(int)[:, None] + np.arange(-1, 3)
     t = np.abs(taps - centres[:, None])
@@ -55,40 +49,77 @@ def _bicubic(old: int, new: int) -> np.ndarray:
 
 
 class Block(nn.Module):
+    """Apply attention and an MLP to tokens [N, T, D], and return the first `kept` of them."""
+
+    epsilon: float
+    layer_scale: bool
+
     @nn.compact
-    def __call__(self, x: Array) -> Array:
-        width, (dense, norm) = x.shape[-1], _layers(x)
+    def __call__(self, x: Array, kept: int | None = None) -> Array:
+        width = x.shape[-1]
+        dense = partial(nn.Dense, kernel_init=SMALL, dtype=x.dtype)
 
         def scaled(y: Array, name: str) -> Array:
+            if not self.layer_scale:
+                return y
             gain = self.param(f"{name}.lambda1", nn.initializers.ones, (width,))
             return y * gain.astype(y.dtype)[None, None]
 
-        y = norm(name="norm1")(x)
-        heads = [
-            dense(width, name=f"attention.attention.{role}")(y).reshape(
-                *x.shape[:2], -1, HEAD_WIDTH
-            )
-            for role in ("query", "key", "value")
-        ]
-        y = jax.nn.dot_product_attention(*heads).reshape(x.shape)
-        x += scaled(dense(width, name="attention.output.dense")(y), "layer_scale1")
-        y = nn.gelu(dense(4 * width, name="mlp.fc1")(norm(name="norm2")(x)), approximate=False)
-        return x + scaled(dense(width, name="mlp.fc2")(y), "layer_scale2")
+        y = layer_norm(x, self.epsilon, "norm1")
+        query = dense(width, name="attention.attention.query")(y[:, :kept])
+        key = dense(width, name="attention.attention.key")(y)
+        value = dense(width, name="attention.attention.value")(y)
+        y = dense(width, name="attention.output.dense")(_attention(query, key, value))
+        x = x[:, :kept] + scaled(y, "layer_scale1")
+        y = dense(4 * width, name="mlp.fc1")(layer_norm(x, self.epsilon, "norm2"))
+        return x + scaled(dense(width, name="mlp.fc2")(_gelu(y)), "layer_scale2")
+
+
+def layer_norm(x: Array, epsilon: float, name: str) -> Array:
+    return nn.LayerNorm(epsilon, x.dtype, use_fast_variance=False, name=name)(x)
+
+
+def _gelu(x: Array) -> Array:
+    """Return the exact GELU. JAX's own goes through erfc, which costs a CPU much more than erf."""
+    return 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5))
+
+
+def _attention(query: Array, key: Array, value: Array) -> Array:
+    """Return multi-head attention for inputs [N, T, D].
+
+    The scores are laid out keys by queries, so that the softmax adds whole rows, which vectorises.
+    Its division is left until the values are mixed, when there are fewer numbers to divide.
+    """
+    q, k, v = (x.reshape(*x.shape[:2], -1, HEAD_WIDTH).swapaxes(1, 2) for x in (query, key, value))
+    scores = (k @ (q * HEAD_WIDTH**-0.5).swapaxes(2, 3)).astype(jnp.float32)
+    weights = jnp.exp(scores - jax.lax.stop_gradient(scores.max(2, keepdims=True)))
+    mixed = v.swapaxes(2, 3) @ weights.astype(v.dtype) / weights.sum(2, keepdims=True)
+    return mixed.transpose(0, 3, 1, 2).reshape(query.shape).astype(query.dtype)
 
 
 class VisionTransformer(nn.Module):
-    """Normalised square images [N, S, S, 3] to the class token's features."""
+    """Turn normalised square images [N, S, S, 3] into the class token's features."""
 
     width: int
+    patch: int = 14  # pixels a side
+    grid: int = 37  # patches a side in the stored position embeddings
+    epsilon: float = 1e-6
+    layer_scale: bool = True
     depth: int = 12
 
-    @nn.compact
     def __call__(self, x: Array, training: Training | None = None) -> Array:
-        x = Embeddings(self.width, name="embeddings")(x)
+        return self.tokens(x, kept=1)[:, 0]
+
+    @nn.compact
+    def tokens(self, x: Array, kept: int | None = None) -> Array:
+        """Return the first `kept` output tokens. The last block does no work for the others."""
+        x = Embeddings(self.width, self.patch, self.grid, name="embeddings")(x)
         for number in range(self.depth):
-            x = Block(name=f"encoder.layer.{number}")(x)
-        return _layers(x)[1](name="layernorm")(x[:, 0])
+            block = Block(self.epsilon, self.layer_scale, name=f"encoder.layer.{number}")
+            x = block(x, kept if number == self.depth - 1 else None)
+        return layer_norm(x, self.epsilon, "layernorm")
 
 
 DINOV2_SMALL = VisionTransformer(384)
 DINOV2_BASE = VisionTransformer(768)
+VIT_BASE = VisionTransformer(768, patch=16, grid=14, epsilon=1e-12, layer_scale=False)

@@ -1,0 +1,78 @@
+"""The search behind the features of `--preset best`: DINOv2-small's image size, filter and pooling.
+
+    python experiments/tune_features.py
+
+It scores a linear classifier by cross-validation on the first 20 training images of each CIFAR-100
+class, so that no head or loss has to be chosen first. It sees no test image.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import cross_val_score
+
+from experiments import jobs
+from experiments.jobs import Grid
+from experiments.tables import Table
+from hhf_jax.data import sources
+from hhf_jax.data.dataset import Source
+from hhf_jax.encoding.features import Extractor
+from hhf_jax.models import weights
+from hhf_jax.models.backbones import IMAGENET, Backbone
+from hhf_jax.models.backbones.vit import VisionTransformer
+from hhf_jax.models.layers import Training
+
+PER_CLASS, WIDTH = 20, 384
+TRIALS = [(168, "bicubic"), (168, "lanczos"), (224, "bicubic"), (140, "bicubic"), (168, "bilinear")]
+
+
+class WithPatchMean(VisionTransformer):
+    """Join the class token to the mean of the patches, as DINOv2's own classifier does."""
+
+    def __call__(self, x: Array, training: Training | None = None) -> Array:
+        tokens = self.tokens(x)
+        return jnp.concatenate([tokens[:, 0], tokens[:, 1:].mean(1)], 1)
+
+
+class BothPoolings(Backbone):
+    module = WithPatchMean(WIDTH)
+
+
+def accuracy(features: np.ndarray, labels: np.ndarray) -> str:
+    probe = LogisticRegression(C=0.01, max_iter=200)
+    return f"{cross_val_score(probe, features - features.mean(0), labels, cv=5).mean():.3f}"
+
+
+def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
+    dataset = sources.load(Source("cifar100", grid.data_dir))
+    assert dataset.split is not None
+    train, labels = dataset.split.train, dataset.labels
+    rows = np.concatenate([train[labels[train] == c][:PER_CLASS] for c in range(100)])
+    variables = weights.load_backbone("dinov2_small", "imagenet")
+    lines = []
+    for size, resampling in TRIALS:
+        backbone = BothPoolings("both poolings", resampling=resampling, **IMAGENET)
+        extractor = Extractor(backbone, variables, size)
+        both = extractor.cached(dataset.items, rows).read(rows, 0)
+        scores = [accuracy(features, labels[rows]) for features in (both[:, :WIDTH], both)]
+        lines.append([f"{size} px", resampling, *scores])
+        print(lines[-1], file=sys.stderr, flush=True)
+    table = Table(
+        "Accuracy of a linear classifier, by five-fold cross-validation on 2,000 training images.",
+        ["Size", "Filter", "Class token", "With the mean of the patches"],
+        sorted(lines),
+    )
+    table.save(args.results / "features-search")
+    print(table.markdown())
+    return []
+
+
+if __name__ == "__main__":
+    jobs.main(jobs.parser(__doc__, grid=False), tune)
