@@ -3,6 +3,7 @@
 `make test-device` sets HHF_TEST_DEVICE, which leaves the choice of device to JAX.
 """
 
+import json
 import os
 import shutil
 import tempfile
@@ -20,6 +21,12 @@ CACHE = tempfile.TemporaryDirectory(prefix="hhf-tests-")
 if "PYTEST_XDIST_WORKER" not in os.environ:  # workers share their parent's, and what is compiled
     os.environ["HHF_CACHE"] = CACHE.name
 os.environ["TFDS_DATA_DIR"] = CACHE.name
+# The hub is out of reach and its cache empty, except under the fixture `real_hub`.
+HUB_SETTINGS = {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": os.path.join(CACHE.name, "hub")}
+USERS_HUB = json.loads(
+    os.environ.setdefault("HHF_TEST_HUB", json.dumps({k: os.environ.get(k) for k in HUB_SETTINGS}))
+)
+os.environ.update(HUB_SETTINGS)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
@@ -59,6 +66,29 @@ def formulation(request, monkeypatch):
     if request.param == "cpu" and jax.default_backend() != "cpu":
         pytest.skip("an accelerator never runs the CPU's formulation")
     monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: request.param == "cpu")
+
+
+@pytest.fixture
+def real_hub(monkeypatch):
+    """A function that fetches a real model. Offline it skips the test, but never in CI."""
+    from huggingface_hub import constants
+
+    from hhf_jax.models import hub, published
+
+    offline = (USERS_HUB["HF_HUB_OFFLINE"] or "").upper() in constants.ENV_VARS_TRUE_VALUES
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", offline)
+    cache = USERS_HUB["HF_HUB_CACHE"] or constants.HUGGINGFACE_HUB_CACHE
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", cache)
+
+    def fetch(name):
+        try:
+            return published.weight_file(hub.parse(name))
+        except hub.UnreachableError as error:
+            if os.environ.get("CI"):
+                raise
+            pytest.skip(f"needs the Hugging Face hub: {error}")
+
+    return fetch
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--data-dir", metavar="DIR", help="where the data set or its images are")
     add("--bits", type=int, metavar="K", help="code length, 1 to 256 (48)")
-    add("--preset", metavar="NAME", help="paper, cpu, tuned or finetune. Flags override it")
+    add("--preset", metavar="NAME", help="best, tuned, finetune, cpu or paper. Flags override it")
     add("--out", type=Path, metavar="RUN", help="the run folder (under runs/)")
     add("--seed", type=int, metavar="N", help="for the starting weights and the batches (0)")
     add("--config", metavar="FILE", help="start from the settings of a run or its config.json")
@@ -67,7 +67,11 @@ def _add_model(add: Any) -> None:
     flags.listing(
         add("--backbone", metavar="NAME"), "{}", lambda: _registry("models.backbones:BACKBONES")
     )
-    add("--weights", metavar="W", help="imagenet, none, a .pth or .safetensors file, or a run")
+    add(
+        "--weights",
+        metavar="W",
+        help="a hub name such as timm/resnet50.a1_in1k, a folder, a file, a run, imagenet or none",
+    )
     add("--freeze", action=SWITCH, help="train the head alone, on cached features")
     add("--image-size", type=int, metavar="N", help="images are resized to N x N")
     add("--resampling", metavar="NAME", help="with this filter: bilinear, bicubic, lanczos, ...")
@@ -129,6 +133,7 @@ def run(args: argparse.Namespace) -> None:
     if args.dry_run:
         config = resolution.resolve(given)
         print(json.dumps(config.to_json(), indent=2), flush=True)
+        rehearsal.check_weights(config)
         rehearsal.check_data(config)
     elif args.test:
         config = resolution.resolve(given)

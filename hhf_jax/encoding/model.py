@@ -36,8 +36,8 @@ class Architecture:
     precision: str
     slice_width: int = 0
     rules: int = 1  # by which its images are decoded
-    resampling: str = "bilinear"
-    normalisation: Sequence[float] = ()  # empty for the backbone's own
+    resampling: str | None = None  # for these two, empty means the backbone's own
+    normalisation: Sequence[float] = ()
 
     @property
     def input_shape(self) -> tuple[int, ...]:

@@ -81,7 +81,15 @@ class _Unpickler(TolerantUnpickler):
 def read_state_dict(path: Path) -> dict[str, np.ndarray]:
     """Tensors by name, in PyTorch's layout. The format is told from the content."""
     if not path.is_file():
-        raise InputError(f"There is no weight file {path}. Give imagenet, none or a file's path.")
+        raise InputError(
+            f"There is no weight file {path}. Give imagenet, none, a file, a model's folder or a "
+            "hub name such as hf-hub:timm/resnet50.a1_in1k."
+        )
+    if _is_lfs_pointer(path):
+        raise InputError(
+            f"{path} is a Git LFS pointer, not the weights. Run git lfs pull in its repository, or "
+            "give the model's hub name."
+        )
     try:
         if path.stat().st_size > MAX_BYTES:
             raise ValueError(f"it is above the limit of {MAX_BYTES >> 30} GiB")
@@ -100,6 +108,11 @@ def read_state_dict(path: Path) -> dict[str, np.ndarray]:
             ".safetensors file, or one written by torch.save(model.state_dict(), ...)."
         ) from error
     return {WRAPPERS.sub("", name): tensor for name, tensor in tensors.items()}
+
+
+def _is_lfs_pointer(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"version https://git-lfs" in file.read(32)
 
 
 def _read_safetensors(file: IO[bytes]) -> dict[str, np.ndarray]:

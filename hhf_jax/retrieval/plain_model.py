@@ -1,31 +1,65 @@
-"""The model of an index with no run: the pretrained backbone, and 64 label-free bits."""
+"""The model of an index with no run: a pretrained backbone, and 64 label-free bits."""
 
+import jax
 import numpy as np
 
 from hhf_jax.data.rules import RULES
 from hhf_jax.encoding.detail import shrunk_mean
 from hhf_jax.encoding.model import Architecture, Model
+from hhf_jax.errors import InputError
+from hhf_jax.models import hub
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.variables import Variables, with_backbone, without_backbone
+from hhf_jax.system import progress
 from hhf_jax.training import projections
 
-BACKBONE, WIDTH = "efficientnet_lite0", 1280  # its weights are installed, so this works offline
+BACKBONE, OFFLINE_BACKBONE = "dinov2_small", "efficientnet_lite0"
+IMAGE_SIZES = {"dinov2_small": 168, "dinov2_base": 168}  # the others keep their own
 BITS = 64
 ITQ_FROM = 4 * BITS  # pictures. With fewer, its axes would miss whatever comes later
 
 
-def unfitted(precision: str | None) -> Model:
-    from hhf_jax.models import weights
+def unfitted(
+    precision: str | None, backbone: str | None = None, weights: str | None = None
+) -> Model:
+    """Return a pretrained backbone with a head that has seen no picture yet.
 
-    size = BACKBONES[BACKBONE].image_size
-    plan = Architecture(BITS, BACKBONE, size, None, (), False, precision or "float32", rules=RULES)
-    body = weights.load_backbone(BACKBONE, "imagenet")
-    variables = with_backbone(_head(np.zeros((1, WIDTH), np.float32)), body)
-    return Model(plan, variables)
+    Only when neither `backbone` nor `weights` is given may another model stand in for the default.
+    """
+    if backbone or weights:
+        return _pretrained(precision, backbone, weights or "imagenet")
+    try:
+        return _pretrained(precision, BACKBONE, "imagenet")
+    except hub.UnreachableError as error:
+        progress.warn(
+            f"{error} This index uses EfficientNet-Lite0 instead, which is installed, and will "
+            "keep that model. DINOv2 finds similar pictures better."
+        )
+        return _pretrained(precision, OFFLINE_BACKBONE, "imagenet")
+
+
+def _pretrained(precision: str | None, backbone: str | None, source: str) -> Model:
+    from hhf_jax.models import weights  # it imports Flax, which updating an index may not need
+
+    if backbone is not None and backbone not in BACKBONES:
+        raise InputError(f"--backbone {backbone} is unknown. Choose from: {', '.join(BACKBONES)}.")
+    source = weights.portable(source)
+    if source == "none":
+        raise InputError("An index with no run needs pretrained weights. Leave out --weights none.")
+    implied = weights.implied_settings(source, backbone)
+    name = implied.pop("backbone", backbone or BACKBONE)
+    known, body = BACKBONES[name], weights.load_backbone(name, source)
+    size = IMAGE_SIZES.get(name, known.image_size)
+    plan = Architecture(
+        BITS, name, size, None, (), False, precision or "float32", rules=RULES, **implied
+    )
+    image = jax.ShapeDtypeStruct((1, size, size, 3), np.float32)
+    features = np.zeros(jax.eval_shape(known.module.apply, body, image).shape, np.float32)
+    return Model(plan, with_backbone(_head(features), body))
 
 
 def fitted(model: Model, features: np.ndarray) -> Model:
-    """To a sample of the collection's features."""
+    """Return the model with its head fitted to a sample of the collection's features."""
     body = without_backbone(model.variables)[1]
     new = Model(model.architecture, with_backbone(_head(features), body))
     new.extractor = model.extractor  # already compiled

@@ -8,7 +8,7 @@ import numpy as np
 
 from hhf_jax.data import sources
 from hhf_jax.errors import InputError
-from hhf_jax.models import weights
+from hhf_jax.models import tensor_names, weights
 from hhf_jax.models.precision import meant
 from hhf_jax.models.torch_file import read_state_dict
 from hhf_jax.models.variables import with_backbone
@@ -17,19 +17,13 @@ from hhf_jax.runs.resolution import resolve
 from hhf_jax.runs.scoring import Scorer
 from hhf_jax.runs.splits import split_for
 
-TELLTALES = {
-    "Mixed_5b.branch1x1.conv.weight": "inception_v3",
-    "layer1.0.conv3.weight": "resnet50",
-    "layer1.0.conv2.weight": "resnet18",
-}
-
 
 def evaluate(path: Path, given: Mapping[str, Any], options: Options) -> dict[str, Any]:
     """`given` names the data. The backbone and the number of bits come from the file."""
     if not given.get("dataset"):
         raise InputError(f"{path} does not say what it was trained on. Add --dataset.")
-    tensors = weights.without_prefix(read_state_dict(path), ["fc.weight", "fc.bias"], path)
-    backbone = next((name for key, name in TELLTALES.items() if key in tensors), None)
+    tensors = tensor_names.without_prefix(read_state_dict(path), ["fc.weight", "fc.bias"], path)
+    backbone = tensor_names.recognised(tensors)
     if backbone is None or not {"fc.weight", "fc.bias"} <= set(tensors):
         raise InputError(
             f"{path} is no ResNet or Inception-v3 with a layer `fc`. Give their .ckpt."

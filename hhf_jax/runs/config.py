@@ -9,11 +9,11 @@ from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
 from hhf_jax.data.protocols import PROTOCOLS
 from hhf_jax.errors import InputError
+from hhf_jax.models.weights import NAMED_WEIGHTS as NAMED_WEIGHTS
 from hhf_jax.python_parts import name_of
 from hhf_jax.system import storage
 from hhf_jax.training.recipe import Recipe, check_choice, check_range
 
-NAMED_WEIGHTS = ("imagenet", "none")  # any other text is a path
 RANGES = {"top_n": (1, math.inf), "patience": (1, math.inf), "split_seed": (0, 2**32 - 1)}
 
 
@@ -22,7 +22,7 @@ class Config(Recipe, Source):
     preset: str = "paper"
     protocol: str = "standard"
     top_n: int | None = None  # None: the data set's own N
-    weights: Any = "imagenet"  # or "none", a file, a run, or from Python a backbone's variables
+    weights: Any = "imagenet"  # or "none", a hub name, a path, or from Python variables
     patience: int | None = None
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""What `--weights` stands for: nothing, published weights, a file, an earlier run, or variables."""
+"""What `--weights` stands for: nothing, pretrained weights, an earlier run, or variables."""
 
 from pathlib import Path
 
@@ -19,10 +19,17 @@ from hhf_jax.models.variables import (
 from hhf_jax.python_parts import PREFIX, is_own
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.config import Config
-from hhf_jax.runs.folder import Run, is_run
+from hhf_jax.runs.folder import Run
 from hhf_jax.runs.identity import classes_digest
 from hhf_jax.system import progress
 from hhf_jax.training.start import Origin
+
+
+def is_run(place: object) -> bool:
+    """Tell whether a `weights` setting names a run. A downloaded model has a config.json too."""
+    if not isinstance(place, str) or place in weights.NAMED_WEIGHTS:
+        return False
+    return any(Path(place, name).exists() for name in ("split.npz", "checkpoints"))
 
 
 def origin_of(config: Config, dataset: Dataset, split: Split) -> Origin:
@@ -47,7 +54,7 @@ def _backbone(config: Config, dataset: Dataset) -> Variables | None:
     if not isinstance(given, str) or given.startswith(PREFIX) or (own and given != "none"):
         raise InputError(
             "Your own backbone takes weights=variables, as its init gives them, or an earlier run. "
-            "A built-in one takes imagenet, a file or a run."
+            "A built-in one takes imagenet, a hub name, a folder, a file or a run."
         )
     if given != "none":
         return weights.load_backbone(config.backbone, given)

@@ -25,21 +25,35 @@ _CODEWORDS = {
     "min_steps": 600,
     "drop_remainder": True,
 }
+_ALL_LAYERS = {
+    "crop": 0.8,
+    "statistics": "rebased",
+    "backbone_rate": 0.2,
+    "clip_norm": 1.0,
+    "head_steps": 1500,
+    "refit_head": True,
+    "epochs": 4,
+    "batch_size": 64,
+}
+BEST_UNFROZEN = {**_ALL_LAYERS}  # what `--no-freeze` changes in `best`
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},
     "cpu": {**_FROZEN, "hidden": (512,), "learning_rate": 0.02, "epochs": 20},
     "tuned": {**_FROZEN, **_CODEWORDS, "epochs": 15, "batch_size": 256},
     "finetune": {
         **_CODEWORDS,
+        **_ALL_LAYERS,
         "backbone": "efficientnet_lite0",
-        "crop": 0.8,
-        "statistics": "rebased",
-        "backbone_rate": 0.2,
-        "clip_norm": 1.0,
-        "head_steps": 1500,
-        "refit_head": True,
-        "epochs": 4,
-        "batch_size": 64,
+    },
+    "best": {
+        **_FROZEN,
+        **_CODEWORDS,
+        "backbone": "dinov2_small",
+        "image_size": 168,
+        "loss": "hhf-proxy-anchor",
+        "loss_options": {"alpha": 4.0, "delta": 0.05},
+        "epochs": 40,
+        "batch_size": 256,
     },
     "digits": {
         "backbone": "small_cnn",

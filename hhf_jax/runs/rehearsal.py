@@ -1,12 +1,43 @@
-"""What `--dry-run` checks: that the data is there and fits the recipe. It downloads nothing."""
+"""What `--dry-run` checks: that the weights and the data are there, and fit the recipe.
+
+It downloads nothing but a hub model's config files.
+"""
+
+import os
 
 from hhf_jax.data import sources
 from hhf_jax.errors import InputError
+from hhf_jax.models import hub, published, weights
 from hhf_jax.python_parts import is_own
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.identity import num_classes
+from hhf_jax.runs.origin import is_run
 from hhf_jax.runs.splits import describe, split_for
 from hhf_jax.system import progress
+
+
+def check_weights(config: Config) -> None:
+    if config.backbone is None or config.weights == "none" or is_run(config.weights):
+        return
+    if is_own(config.backbone) or is_own(config.weights):
+        return
+    if config.weights == "imagenet":
+        model = weights.needs_the_hub(config.backbone)
+    elif (model := hub.parse(config.weights)) is None and not os.path.exists(config.weights):
+        progress.warn(f"There is no weight file {config.weights} on this machine.")
+        return
+    elif model is None or any(map(model.cached, published.WEIGHT_FILES)):
+        weights.load_backbone(config.backbone, config.weights)
+        return
+    if model is not None:
+        try:
+            model._replace(revision=None).require_reachable()
+        except hub.UnreachableError as error:
+            if config.weights != "imagenet" or config.preset == "best":
+                raise
+            progress.warn(str(error))  # this command has always passed with no network
+            return
+        progress.note(f"{model.repository} is not on this machine. Training will download it.")
 
 
 def check_data(config: Config) -> None:

@@ -1,7 +1,7 @@
 """From the settings that were given to a whole config.
 
-The preset comes first, then what the loss and the backbone imply, then the architecture of any run
-that `--weights` names, and last what was given. `--config` adds to what was given.
+The preset comes first, then what the loss and the backbone imply, then the architecture of the run
+or model that `--weights` names, and last what was given. `--config` adds to what was given.
 """
 
 import os
@@ -12,12 +12,14 @@ from typing import Any
 from hhf_jax.data import sources
 from hhf_jax.data.items import Pixels
 from hhf_jax.errors import InputError
+from hhf_jax.models import published, weights
 from hhf_jax.models.backbones import BACKBONES, Backbone
 from hhf_jax.python_parts import is_own, name_of
 from hhf_jax.runs import settings
-from hhf_jax.runs.config import FIELDS, NAMED_WEIGHTS, Config
-from hhf_jax.runs.folder import Run, is_run
-from hhf_jax.runs.presets import PRESETS
+from hhf_jax.runs.config import FIELDS, Config
+from hhf_jax.runs.folder import Run
+from hhf_jax.runs.origin import is_run
+from hhf_jax.runs.presets import BEST_UNFROZEN, PRESETS
 from hhf_jax.system import progress
 from hhf_jax.training import methods
 from hhf_jax.training.recipe import check_choice, flag
@@ -26,7 +28,17 @@ Values = dict[str, Any]
 
 # DHN is a mean and quantisation a sum. On frozen features the paper's β collapses the codes.
 FROZEN_DHN_BETA = 1e-5
-ARCHITECTURE = ("backbone", "image_size", "bits", "hidden", "slice_width", "code_norm")
+ALIASES = {"googlenet": "inception_v3", "resnet": "resnet50"}  # the authors' names
+PREPROCESSING = ("resampling", "normalisation")
+ARCHITECTURE = (
+    "backbone",
+    "image_size",
+    *PREPROCESSING,
+    "bits",
+    "hidden",
+    "slice_width",
+    "code_norm",
+)
 FROZEN = {"flip": False, "crop": 1.0, "statistics": "batch", "head_steps": 0, "refit_head": False}
 UNTRAINED = {"statistics": "batch", "head_steps": 0, "refit_head": False, "backbone_rate": 1.0}
 NO_IMAGES = {"image_size": 0, "flip": False, "crop": 1.0}
@@ -43,8 +55,8 @@ LEADING = {
     ),
     "preset": (),
     "loss": ("loss_options", "centers"),
-    "backbone": ("weights",),
-    "weights": (),
+    "backbone": ("weights", *PREPROCESSING),
+    "weights": PREPROCESSING,
     "freeze": (),
     "epochs": ("min_steps",),
 }
@@ -70,6 +82,8 @@ def _values(asked: Values) -> Values:
     asked = _inherited(asked) | asked
     preset = _preset_of(asked)
     values = {"preset": preset, **PRESETS[preset]}
+    if preset == "best" and not asked.get("freeze", not _starts_untrained(asked)):
+        values |= BEST_UNFROZEN
     loss = asked.get("loss", values.get("loss", Config.loss))
     method = _method(loss)
     if loss != values.get("loss", Config.loss):
@@ -91,6 +105,8 @@ def _over_file(asked: Values, filed: Values) -> Values:
     for name, belonging in LEADING.items():
         if name in asked and name in before and _stored(name, asked[name]) != before[name]:
             filed = {key: value for key, value in filed.items() if key not in belonging}
+    if published.source_of(asked.get("weights")) and not is_own(filed.get("backbone")):
+        filed = {name: value for name, value in filed.items() if name != "backbone"}
     options = filed.get("loss_options", {}) | asked.get("loss_options", {})
     return filed | asked | {"loss_options": options}
 
@@ -103,17 +119,28 @@ def _chosen(config: Values) -> Values:
     """The few settings that lead to this config, so that the others follow any change to them."""
     chosen = {name: config[name] for name in ("dataset", "preset")}
     usual = Config("").to_json()
+    follows = usual | _values(chosen)
     for name in (name for name in (*LEADING, *config) if name in config):
-        follows = _values(chosen).get(name, usual[name])
-        if config[name] != follows:
+        if config[name] != follows[name]:
             chosen[name] = config[name]
+            if name == "weights":  # or a file would be searched for its backbone, and read in vain
+                chosen["backbone"] = config["backbone"]
+            follows = usual | _values(chosen)
     return chosen
 
 
 def _inherited(asked: Values) -> Values:
-    """The architecture of the run that `--weights` names, if it names one."""
-    if not is_run(asked.get("weights")):
-        return {}
+    """Return the architecture of the run or the pretrained model that `--weights` names."""
+    if not is_run(given := asked.get("weights")):
+        backbone = asked.get("backbone")
+        if (
+            not isinstance(given, str)
+            or is_own(given)
+            or is_own(backbone)
+            or sources.is_embeddings(asked["dataset"])
+        ):
+            return {}
+        return weights.implied_settings(given, ALIASES.get(backbone or "", backbone))
     earlier = Run.open(Path(asked["weights"])).config
     backbone = asked.get("backbone", earlier.backbone)
     if backbone != earlier.backbone and not (is_own(backbone) and is_own(earlier.backbone)):
@@ -122,6 +149,11 @@ def _inherited(asked: Values) -> Values:
     if (takes == "embeddings") != sources.is_embeddings(asked["dataset"]):
         raise InputError(f"--weights is a run on {takes}, and this data is not. Give {takes}.")
     return {name: getattr(earlier, name) for name in ARCHITECTURE}
+
+
+def _starts_untrained(asked: Values) -> bool:
+    """Tell whether the backbone is a user's with random weights, which is not worth freezing."""
+    return is_own(asked.get("backbone")) and asked.get("weights", "none") == "none"
 
 
 def _preset_of(asked: Values) -> str:
@@ -155,27 +187,29 @@ def _model(values: Values, asked: Values) -> Values:
     """The backbone, its weights and its input, and the settings that they rule out."""
     own, embeddings = is_own(asked.get("backbone")), sources.is_embeddings(asked["dataset"])
     if embeddings and not own:
-        start = {"weights": asked["weights"] if is_run(asked.get("weights")) else "none"}
-        return _forced(NO_BACKBONE | FROZEN | start, asked, "Embeddings train the head alone")
+        head = {"weights": asked["weights"] if is_run(asked.get("weights")) else "none"}
+        return _forced(NO_BACKBONE | FROZEN | head, asked, "Embeddings train the head alone")
     name = asked["backbone"] if own else _backbone_name(values.get("backbone", Config.backbone))
     known = Backbone(None, _own_size(asked["dataset"])) if own else BACKBONES[name]
-    weights = asked.get("weights", "imagenet" if known.weights else "none")
+    start = asked.get("weights", "imagenet" if known.weights else "none")
+    preset = PRESETS[values["preset"]]  # its image size is for its own backbone
+    size = preset.get("image_size") if name == preset.get("backbone") else None
     model = {
         "backbone": name,
-        "weights": weights,
-        "image_size": asked.get("image_size", known.image_size),
+        "weights": start,
+        "image_size": asked.get("image_size", size or known.image_size),
     }
     if embeddings:
         model |= _forced(NO_IMAGES, asked, "Embeddings are not images")
-    if own and weights == "none":  # nothing is worth freezing
+    if _starts_untrained(asked):
         model["freeze"] = asked.get("freeze", False)
     if (values | model).get("freeze"):
         return model | _forced(FROZEN, asked, "Frozen features are computed once", "--no-freeze")
     if own:
         model["statistics"] = asked.get("statistics", "batch")
-    if values["preset"] == "finetune":
+    if values["preset"] in ("finetune", "best"):
         rate = {"backbone_rate": values["backbone_rate"] * known.tuning_rate}
-        adapted = UNTRAINED if weights == "none" else rate
+        adapted = UNTRAINED if start == "none" else rate
         model |= {name: value for name, value in adapted.items() if name not in asked}
     return model
 
@@ -191,7 +225,7 @@ def _forced(values: Values, asked: Values, reason: str, other: str | None = None
 def _backbone_name(name: str) -> str:
     if name == "googlenet":
         progress.note("What the paper calls GoogLeNet is Inception-v3, so this is inception_v3.")
-    name = {"googlenet": "inception_v3", "resnet": "resnet50"}.get(name, name)
+    name = ALIASES.get(name, name)
     check_choice("backbone", name, BACKBONES)
     return name
 
@@ -205,11 +239,11 @@ def _own_size(dataset: Any) -> int:
 
 def _absolute_paths(values: Values) -> Values:
     """So that a run can be evaluated from any working directory."""
-    weights = values.get("weights", "none")
+    if "weights" in values and not is_own(values["weights"]):
+        values = values | {"weights": weights.portable(values["weights"])}
     is_path = {
         "dataset": sources.is_path(values.get("dataset", "digits")),
         "data_dir": "data_dir" in values,
-        "weights": not is_own(weights) and weights not in NAMED_WEIGHTS,
     }
     paths = {k: os.path.abspath(os.path.expanduser(values[k])) for k in is_path if is_path[k]}
     return values | paths

@@ -20,7 +20,7 @@ class Feed:
     def __init__(self, recipe: Recipe, examples: Examples) -> None:
         self.items, self.labels, self.workers = examples.items, examples.labels, examples.workers
         self.schedule, self.image_size = recipe.batches(examples.rows), recipe.image_size
-        self.resampling = recipe.resampling
+        self.resampling = "bilinear" if self.items.width else recipe.body().resampling
         self.augmentation = Augmentation(recipe.flip, recipe.crop)
         self.label_free = recipe.method.label_free
 

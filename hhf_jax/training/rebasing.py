@@ -33,7 +33,7 @@ def rebased(recipe: Recipe, examples: Examples, variables: Variables) -> Variabl
     measure = dispatch.kernel(in_precision(observe))
     rows = np.random.default_rng(recipe.seed).permutation(examples.rows)[:SAMPLE]
     rows = np.resize(rows, -(-len(rows) // AT_ONCE) * AT_ONCE)
-    read = partial(examples.items.read, size=size, resampling=recipe.resampling)
+    read = partial(examples.items.read, size=size, resampling=backbone.resampling)
     batches = prefetch(read, pieces(rows, AT_ONCE))
     parts = [jax.device_get(measure(variables, pixels)) for pixels in batches]
     stacked = jax.tree.map(lambda *values: np.array(values, np.float64), *parts)

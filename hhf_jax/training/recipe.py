@@ -13,7 +13,7 @@ from hhf_jax.data.batches import Schedule
 from hhf_jax.encoding.features import Extractor
 from hhf_jax.errors import InputError
 from hhf_jax.models import precision
-from hhf_jax.models.backbones import BACKBONES, Backbone, own
+from hhf_jax.models.backbones import BACKBONES, RESAMPLING, Backbone, own
 from hhf_jax.models.network import Head, Network
 from hhf_jax.models.variables import Variables
 from hhf_jax.python_parts import is_own, name_of
@@ -24,7 +24,7 @@ MAX_WIDTH = 16_384
 CHOICES: dict[str, Collection[str | None]] = {
     "optimizer": ("sgd", "adamw"),
     "schedule": ("step", "cosine", "warmup-cosine"),
-    "resampling": ("nearest", "lanczos", "bilinear", "bicubic", "box", "hamming"),  # Pillow's order
+    "resampling": RESAMPLING,
     "precision": precision.CHOICES,
     "proxy_init": ("random", "codebook", "semantic", "hadamard", "cnnh"),
     "centers": methods.CENTERS,
@@ -65,7 +65,7 @@ class Recipe:
     backbone: Any = "resnet50"  # a name, from Python a module, or None for a head on embeddings
     freeze: bool = False
     image_size: int = 224  # 0 for embeddings
-    resampling: str = "bilinear"
+    resampling: str | None = None  # the filter that resizes images, if not the backbone's own
     normalisation: tuple[float, ...] = ()  # three means and three deviations, or the backbone's own
     flip: bool = True
     crop: float = 1.0  # the least share of an image's area that a random crop keeps
@@ -191,7 +191,7 @@ class Recipe:
 
 
 def _is_normalisation(values: tuple[float, ...]) -> bool:
-    return len(values) == 6 and all(abs(x) <= 1 for x in values) and min(values[3:]) > 0
+    return len(values) == 6 and all(map(math.isfinite, values)) and min(values[3:]) > 0
 
 
 def flag(name: str) -> str:

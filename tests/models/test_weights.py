@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hhf_jax import InputError
-from hhf_jax.models import weights
+from hhf_jax.models import tensor_names, weights
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.torch_file import read_state_dict
 from tests import samples
@@ -84,7 +84,9 @@ def test_a_download_is_checked_kept_and_explained_when_it_fails(tmp_path, monkey
     kept = weights.imagenet_file("resnet18")
     assert kept.read_bytes() == content
     kept.unlink()
-    with pytest.raises(InputError, match=f"{url}w.pth.*put it at {kept}.*--preset cpu"):
+    with pytest.raises(
+        InputError, match=f"{url}w.pth.*put it at {kept}.*timm/resnet18.*--preset cpu"
+    ):
         weights.imagenet_file("resnet18")
 
 
@@ -115,7 +117,7 @@ def test_weights_load_under_any_prefix_beside_harmless_objects(tmp_path, prefix)
 def test_of_two_networks_in_one_file_the_first_is_read_with_a_warning(tmp_path, capsys):
     nets = {"student": TENSORS, "teacher": {name: -x for name, x in TENSORS.items()}}
     tensors = read_state_dict(samples.save_pth(tmp_path / "w.pth", nets))
-    np.testing.assert_equal(weights.without_prefix(tensors, TENSORS, "w.pth"), TENSORS)
+    np.testing.assert_equal(tensor_names.without_prefix(tensors, TENSORS, "w.pth"), TENSORS)
     assert "student., teacher." in capsys.readouterr().err
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 TORCHVISION = "https://download.pytorch.org/models/"
-HUB = "https://huggingface.co/facebook/{}/resolve/{}/model.safetensors"
+RESAMPLING = ("nearest", "lanczos", "bilinear", "bicubic", "box", "hamming")  # by Pillow's numbers
 IMAGENET: dict[str, Any] = {
     "mean": (255 * 0.485, 255 * 0.456, 255 * 0.406),
     "std": (255 * 0.229, 255 * 0.224, 255 * 0.225),
@@ -28,7 +28,7 @@ class Backbone:
     mean: tuple[float, ...] = (127.5,)
     std: tuple[float, ...] = (127.5,)
     resampling: str = "bilinear"  # the filter that images are resized with
-    weights: str | None = None  # a URL, or a path inside an installed package
+    weights: str | None = None  # a URL, a hub name, or a path inside an installed package
     sha256: str = ""  # of the file, or as many digits as its publisher gives
     tuning_rate: float = 1.0  # its multiple of the rate at which `--preset finetune` trains one
 
@@ -45,15 +45,17 @@ class Backbone:
     def preprocessing_identity(self) -> Any:
         return self.resampling, self.mean, self.std
 
-    def with_preprocessing(self, resampling: str, normalisation: Sequence[float]) -> "Backbone":
+    def with_preprocessing(
+        self, resampling: str | None, normalisation: Sequence[float]
+    ) -> "Backbone":
         """Return the backbone with a run's filter and normalisation.
 
-        `normalisation` holds three means and then three deviations, of pixels from 0 to 1. If it
-        is empty, the backbone keeps its own.
+        `normalisation` holds three means and then three deviations, of pixels from 0 to 1. For
+        either setting that is empty, the backbone keeps its publisher's.
         """
         scaled = tuple(255 * value for value in normalisation)
         mean, std = scaled[:3] or self.mean, scaled[3:] or self.std
-        return replace(self, resampling=resampling, mean=mean, std=std)
+        return replace(self, resampling=resampling or self.resampling, mean=mean, std=std)
 
     def normalise(self, images: Any) -> Any:
         """Pixels from 0 to 255, [N, H, W, 3], to what the weights were trained on."""
@@ -95,7 +97,8 @@ BACKBONES = {
     "dinov2_small": Backbone(
         "vit:DINOV2_SMALL",
         smallest_image=14,
-        weights=HUB.format("dinov2-small", "ed25f3a31f01632728cabb09d1542f84ab7b0056"),
+        resampling="bicubic",
+        weights="hf-hub:facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056",
         sha256="ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
         tuning_rate=0.02,
         **IMAGENET,
@@ -103,10 +106,18 @@ BACKBONES = {
     "dinov2_base": Backbone(
         "vit:DINOV2_BASE",
         smallest_image=14,
-        weights=HUB.format("dinov2-base", "f9e44c814b77203eaa57a6bdbbd535f21ede1415"),
+        resampling="bicubic",
+        weights="hf-hub:facebook/dinov2-base@f9e44c814b77203eaa57a6bdbbd535f21ede1415",
         sha256="d73036b56966966d07975d696bde331762f37297e2f095de8cea0040c3aa0841",
         tuning_rate=0.02,
         **IMAGENET,
+    ),
+    "vit_base": Backbone(
+        "vit:VIT_BASE",
+        smallest_image=16,
+        weights="hf-hub:google/vit-base-patch16-224@3f49326eb077187dfe1c2a2bb15fbd74e6ab91e3",
+        sha256="1cea07110a4a47edc51420b2dda6f3b8b58e7256e8f44b4ea6aa9696162ccb5d",
+        tuning_rate=0.02,
     ),
     "small_cnn": Backbone("small_cnn:SMALL_CNN", image_size=8, largest_image=64),
 }

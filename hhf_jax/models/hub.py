@@ -1,0 +1,113 @@
+"""Models on the Hugging Face hub: their names, and their files.
+
+All goes through `huggingface_hub`, so its cache, mirrors, tokens and offline switch apply. A file
+that is in the cache is used without asking for a newer one, so a run resumes on the weights that it
+began with. The library is slow to import, so each function imports it only when called.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from hhf_jax.errors import InputError
+
+PREFIX = "hf-hub:"  # timm's spelling, and the one that a run stores
+NAME = re.compile(
+    r"(?P<prefix>hf[-_]hub:|hf://|https://(?:huggingface|hf)\.co/)?"
+    r"(?P<repository>\w[\w.-]*/\w[\w.-]*)(?:(?:@|/tree/)(?P<revision>\S+?))?/?",
+    re.ASCII,
+)
+WEIGHT_SUFFIXES = (".safetensors", ".pth", ".pt", ".bin", ".ckpt", ".tar", ".json")
+LONGEST_WAIT = 20  # seconds for the hub's first answer
+TOO_MANY_REQUESTS = 429
+
+
+class UnreachableError(InputError):
+    """The hub cannot supply a model just now. A caller with another model to use catches this."""
+
+
+class HubModel(NamedTuple):
+    repository: str
+    revision: str | None = None
+
+    def __str__(self) -> str:
+        return PREFIX + self.repository + (f"@{self.revision}" if self.revision else "")
+
+    def cached(self, name: str) -> Path | None:
+        from huggingface_hub import try_to_load_from_cache
+
+        with self._explaining_errors():
+            found = try_to_load_from_cache(self.repository, name, revision=self.revision)
+        return Path(found) if isinstance(found, str) else None
+
+    def file(self, name: str) -> Path | None:
+        """Return one of the model's files, downloaded if need be, or None if there is none."""
+        from huggingface_hub import errors, hf_hub_download
+
+        if path := self.cached(name):
+            return path
+        self.require_reachable()
+        with self._explaining_errors():
+            try:
+                return Path(hf_hub_download(self.repository, name, revision=self.revision))
+            except errors.RemoteEntryNotFoundError:
+                return None
+
+    def require_reachable(self) -> None:
+        """Ask the hub once. With no network, a download would keep trying for half a minute."""
+        from huggingface_hub import constants, errors, get_hf_file_metadata, hf_hub_url
+
+        with self._explaining_errors():
+            url = hf_hub_url(self.repository, "config.json", revision=self.revision)
+            try:
+                get_hf_file_metadata(url, timeout=min(constants.HF_HUB_ETAG_TIMEOUT, LONGEST_WAIT))
+            except errors.RemoteEntryNotFoundError:
+                return
+            except errors.HfHubHTTPError as error:
+                if error.response.status_code != TOO_MANY_REQUESTS:  # the download waits that out
+                    raise
+
+    @contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        from huggingface_hub import errors
+
+        name = str(self).removeprefix(PREFIX)
+        try:
+            yield
+        except errors.GatedRepoError as error:
+            raise UnreachableError(
+                f"The hub's model {name} is gated. Ask for access on its page, and then set "
+                "HF_TOKEN or run: hf auth login"
+            ) from error
+        except (
+            errors.RepositoryNotFoundError,
+            errors.RevisionNotFoundError,
+            errors.HFValidationError,
+        ) as error:
+            raise UnreachableError(
+                f"There is no file or folder {name}, and the Hugging Face hub has no such model. "
+                "Check the spelling. For a private model, set HF_TOKEN or run: hf auth login"
+            ) from error
+        except Exception as error:  # each release of the library has another HTTP client's errors
+            offline = isinstance(error, errors.OfflineModeIsEnabled)
+            cause = "HF_HUB_OFFLINE is set" if offline else str(error).strip().partition("\n")[0]
+            raise UnreachableError(
+                f"Cannot get {name} from the Hugging Face hub ({cause[:160] or repr(error)}), and "
+                "it is not in the hub's cache. Try again with a network, set HF_ENDPOINT to a "
+                "mirror, or give --weights a downloaded copy's folder."
+            ) from error
+
+
+def parse(weights: object) -> HubModel | None:
+    """Return the hub model that this text names. Text that could be a local path is a path.
+
+    >>> str(parse("hf://timm/resnet50.a1_in1k")), parse("weights/resnet50.pth")
+    ('hf-hub:timm/resnet50.a1_in1k', None)
+    """
+    if not isinstance(weights, str) or not (match := NAME.fullmatch(weights)):
+        return None
+    is_local = os.path.isdir(weights.partition("/")[0]) or weights.endswith(WEIGHT_SUFFIXES)
+    return None if is_local and not match["prefix"] else HubModel(*match.groups()[1:])

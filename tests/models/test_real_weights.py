@@ -1,0 +1,51 @@
+"""Real models from the Hugging Face hub, against the features of `transformers` and timm."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hhf_jax
+from hhf_jax.encoding.encoder import model_of
+from hhf_jax.models import weights
+from hhf_jax.retrieval import plain_model
+from hhf_jax.runs.resolution import resolve
+from tests import samples
+from tests.golden import make_hub
+
+GOLDEN = json.loads(Path(make_hub.__file__).with_name("hub.json").read_text())
+SMALL = ("timm/resnet18.a1_in1k", "facebook/dinov2-small")
+
+
+@pytest.mark.device
+@pytest.mark.parametrize(("name", "size"), [(n, int(size)) for n in GOLDEN for size in GOLDEN[n]])
+def test_a_hub_name_alone_gives_its_publisher_s_features(real_hub, name, size):
+    if name not in SMALL and not os.environ.get("HHF_TEST_LARGE_MODELS"):
+        pytest.skip("set HHF_TEST_LARGE_MODELS=1 to download the three larger models, 550 MB")
+    real_hub(name)
+    config = resolve({"dataset": "cifar100", "weights": name, "image_size": size})
+    forward = config.extractor(weights.load_backbone(config.backbone, config.weights), None).forward
+    resampling = make_hub.Image.Resampling[config.body().resampling.upper()]
+    found = forward(np.asarray(make_hub.picture().resize((size, size), resampling))[None])
+    np.testing.assert_allclose(found[0, :256], GOLDEN[name][str(size)], rtol=0, atol=1e-3)
+
+
+def test_best_trains_on_dinov2_and_encodes_with_its_filter(real_hub, no_reports, tmp_path):
+    real_hub("facebook/dinov2-small")
+    samples.photos(tmp_path / "photos", per_class=3, names=("red", "blue"))
+    run = hhf_jax.train(tmp_path / "photos", tmp_path / "run", preset="best", bits=12, epochs=30)
+    head = model_of(run.encoder).head
+    first = np.float32(GOLDEN["facebook/dinov2-small"]["168"])
+    pixels = make_hub.picture().resize((168, 168), make_hub.Image.Resampling.BICUBIC)
+    features = model_of(run.encoder).extractor.forward(np.asarray(pixels)[None])
+    np.testing.assert_allclose(features[0, :256], first, rtol=0, atol=1e-3)
+    np.testing.assert_array_equal(run.encoder.encode(make_hub.picture()), head(features))
+    assert run.scores["map"] == 1
+
+
+def test_a_new_index_takes_dinov2_where_the_hub_has_it(real_hub, capsys):
+    real_hub("facebook/dinov2-small")
+    assert plain_model.unfitted(None).architecture.backbone == "dinov2_small"
+    assert "Lite0" not in capsys.readouterr().err
