@@ -1,5 +1,6 @@
 """The shapes that the pure core takes, and the checks that refuse any other."""
 
+import numbers
 import warnings
 from typing import Any, TypeAlias
 
@@ -49,7 +50,7 @@ def check_signs(codes: AnyArray, name: str = "codes", *, signs_alone: bool = Tru
 
 
 def signed(codes: AnyArray) -> jax.Array:
-    """Checked float32 codes, with booleans as ±1."""
+    """Check codes and return them as float32, with booleans as ±1."""
     codes = as_array(codes)
     check_codes(codes)
     if not is_traced(codes):
@@ -86,13 +87,32 @@ def check_same_form(labels: AnyArray, others: AnyArray, names: tuple[str, str]) 
         )
 
 
+def numbered(*labels: AnyArray) -> list[AnyArray]:
+    """Replace labels [N] that are text, booleans or whole floats by integers, alike in each array.
+
+    Labels of any other kind are returned as they are, for `check_labels` to judge.
+    """
+    if is_traced(*labels) or any(x.ndim != 1 for x in labels):
+        return list(labels)
+    if all(x.dtype.kind in "iu" for x in labels):
+        return list(labels)
+    values = [value for x in labels for value in x.tolist()]
+    if all(isinstance(x, str | bytes) for x in values):
+        values = [(x if isinstance(x, str) else x.decode(errors="replace")).strip() for x in values]
+    elif not all(isinstance(x, numbers.Real) and x % 1 == 0 for x in values):
+        raise InputError("Labels must be all whole numbers or all text, with no None or NaN.")
+    classes = {value: number for number, value in enumerate(dict.fromkeys(values))}
+    joined = np.array([classes[value] for value in values], np.int32)
+    return list(np.split(joined, np.cumsum([len(x) for x in labels[:-1]], dtype=int)))
+
+
 def as_array(values: Any, name: str = "An argument") -> AnyArray:
-    """JAX arrays stay on their device. Anything else is as `on_host` has it."""
+    """Leave a JAX array on its device, and convert anything else as `on_host` does."""
     return values if isinstance(values, jax.Array) else on_host(values, name)
 
 
 def on_host(values: Any, name: str) -> np.ndarray:
-    """From lists, and from PyTorch's tensors on any device, of any type, with gradients or not."""
+    """Make a NumPy array of a list, or of a PyTorch tensor of any type and on any device."""
     if isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
         values = [on_host(value, name) for value in values]
     try:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import nnx
 
 import hhf_jax
 from hhf_jax import InputError, cli
@@ -72,6 +73,7 @@ def test_every_flag_of_the_help_is_a_keyword():
         ({"bits": "12"}, "bits must be a whole number"),
         ({"freeze": "no"}, "True or False"),
         ({"backbone": OwnNet}, r"as in MyModule\(\)"),
+        ({"backbone": nnx.Linear(3, 3, rngs=nnx.Rngs(0))}, r"nnx\.bridge\.to_linen"),
         ({"dataset": IMAGES}, r"\(inputs, labels\)"),
         ({"dataset": (IMAGES, NAMES[1:])}, "40 inputs and 39 labels"),
         ({"dataset": (np.moveaxis(IMAGES, 3, 1), NAMES)}, "channels last"),
@@ -149,6 +151,30 @@ def test_statistics_that_devices_cannot_share_are_refused(tmp_path):
 
     with pytest.raises(InputError, match="BatchNorm or LayerNorm, or one device"):
         train((IMAGES.mean((1, 2)), NAMES), tmp_path, backbone=Centring(), bits=8)
+
+
+class Bridged(nnx.Module):
+    def __init__(self, norm, rngs):
+        self.linear, self.norm = nnx.Linear(3, 6, rngs=rngs), norm(6, rngs=rngs)
+
+    def __call__(self, x):
+        return self.norm(self.linear(x.mean((1, 2))))
+
+
+def test_an_nnx_backbone_trains_through_the_bridge_and_its_batch_norm_is_warned_of(
+    tmp_path, capsys
+):
+    backbone = nnx.bridge.to_linen(Bridged, nnx.LayerNorm)
+    images = list(IMAGES / 255)
+    assert (
+        train((images, NAMES), tmp_path, **OWN | {"backbone": backbone}, learning_rate=0.05)["map"]
+        > 0.9
+    )
+    codes = hhf_jax.load(tmp_path, backbone=backbone).encode(images)
+    assert hhf_jax.metrics.mean_average_precision(codes, codes, NAMES, NAMES) > 0.9
+    assert "NNX BatchNorm" not in capsys.readouterr().err
+    settings.checked({"backbone": nnx.bridge.to_linen(Bridged, nnx.BatchNorm)})
+    assert "NNX BatchNorm" in capsys.readouterr().err
 
 
 def test_a_user_s_pretrained_backbone_can_be_frozen(tmp_path):

@@ -1,4 +1,4 @@
-"""Any ordinary image file, decoded."""
+"""Decoding any ordinary image file, within a limit on its pixels."""
 
 import io
 import os
@@ -46,13 +46,17 @@ def read(
     rules: int = RULES,
     limit: int = MAX_PIXELS,
 ) -> np.ndarray:
-    """Decode a file to uint8 [size, size, 3], resized with no crop."""
+    """Decode a file to uint8 [size, size, 3], resized with no crop.
+
+    `limit` bounds the pixels that are held in memory. A JPEG may have more, if it can be decoded at
+    a reduced scale.
+    """
     least = round(HEADROOM * size) if rules > 1 else None
     return resized(_decode(file, name, least, limit, rules), size, resampling)
 
 
 def thumbnail(file: File, size: int) -> Image.Image:
-    """No larger than `size` on either side, in proportion."""
+    """Decode a file to an image in proportion, no larger than `size` on either side."""
     image = _decode(file, None, size, MAX_PIXELS, RULES)
     image.thumbnail((size, size))
     return image
@@ -87,17 +91,12 @@ def _repairing(file: IO[bytes], name: object, least: int | None, limit: int) -> 
 
 
 def _loaded(file: IO[bytes], least: int | None, limit: int) -> Image.Image:
-    """A JPEG is decoded no larger than it takes to keep `least` pixels a side."""
+    """Decode a file. A JPEG may be reduced, as long as it keeps `least` pixels a side."""
     file.seek(0)
     start = file.read(12)
     file.seek(0)
     if start.startswith(repairs.JPEG):
-        jpeg = JpegImagePlugin.JpegImageFile(file)  # `Image.open` would refuse a large one
-        _check_size(jpeg.size, MAX_JPEG_PIXELS)
-        if side := least or (1 if jpeg.width * jpeg.height > limit else None):
-            jpeg.draft(None, (side, side))
-        jpeg.load()
-        return jpeg
+        return _loaded_jpeg(file, least, limit)
     try:
         image = Image.open(file, formats=FORMATS)
     except Image.DecompressionBombError:
@@ -116,6 +115,30 @@ def _loaded(file: IO[bytes], least: int | None, limit: int) -> Image.Image:
     return image
 
 
+def _loaded_jpeg(file: IO[bytes], least: int | None, limit: int) -> Image.Image:
+    jpeg = JpegImagePlugin.JpegImageFile(file)  # `Image.open` would refuse a large one
+    # Only a limit that was lowered, as a server's is, applies to a JPEG that is held whole.
+    strict = limit < MAX_PIXELS and _has_several_scans(jpeg, file)
+    _check_size(jpeg.size, limit if strict else MAX_JPEG_PIXELS)
+    if side := least or (1 if jpeg.width * jpeg.height > limit else None):
+        jpeg.draft(None, (side, side))
+    _check_size(jpeg.size, limit)
+    jpeg.load()
+    return jpeg
+
+
+def _has_several_scans(jpeg: JpegImagePlugin.JpegImageFile, file: IO[bytes]) -> bool:
+    """Return whether libjpeg would hold all of a JPEG's coefficients, whatever the scale.
+
+    It does so if the file is progressive, or if its first scan lacks some of the channels. Pillow
+    has just read the header of that scan.
+    """
+    length = 6 + 2 * jpeg.layers
+    file.seek(-length - 2, os.SEEK_CUR)
+    whole_scan = bytes([0xFF, repairs.SCAN, 0, length, jpeg.layers])
+    return "progressive" in jpeg.info or file.read(len(whole_scan)) != whole_scan
+
+
 def _check_size(size: tuple[int, int], limit: int) -> None:
     if size[0] * size[1] > limit:
         raise _TooLargeError(limit)
@@ -126,7 +149,7 @@ def _is_heif(start: bytes) -> bool:
 
 
 def stamp(path: str | Path) -> tuple[int, int]:
-    """The size and modification time, by which a changed file is known."""
+    """Return a file's size and modification time, or (-1, -1) if it cannot be reached."""
     try:
         status = os.stat(path)
     except OSError:  # a broken link, which reading will report
@@ -135,7 +158,7 @@ def stamp(path: str | Path) -> tuple[int, int]:
 
 
 def is_image(path: str, rules: int = RULES) -> bool:
-    """By its suffix, or else by its first bytes."""
+    """Return whether a file is an image, by its suffix or else by its first bytes."""
     if path.lower().endswith(SUFFIXES):
         return True
     if rules > 1 and path.lower().endswith(UNSUPPORTED):

@@ -1,11 +1,14 @@
-"""A decoded image of any kind, as upright 8-bit RGB."""
+"""Turning a decoded image or an array of any kind into upright 8-bit RGB."""
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, ImageOps
 
 from hhf_jax.data.rules import RULES
+from hhf_jax.errors import InputError
 from hhf_jax.system import progress
 
+UNIT_CEILING = 2  # an array that stays below this runs from 0 to 1, which resizing may overshoot
+STRAIGHT_ALPHA = {"La": "LA", "RGBa": "RGBA"}
 TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -22,19 +25,44 @@ def resized(image: Image.Image, size: int, resampling: str = "bilinear") -> np.n
     return np.asarray(image.resize((size, size), Image.Resampling[resampling.upper()]))
 
 
+def white_of(array: np.ndarray) -> int:
+    """Return the value of white in one picture whose type is not uint8."""
+    low, high = array.min(), array.max()
+    if 0 <= low <= high <= 255:
+        return 1 if high < UNIT_CEILING else 255
+    if array.ndim == 2 and array.dtype.name == "uint16":
+        return 65535
+    raise InputError(
+        f"Images must run from 0 to 255, or from 0 to 1, and one runs from {low:g} to {high:g}. "
+        "Undo their normalisation, since each backbone applies its own, and clip any overshoot."
+    )
+
+
+def from_array(array: np.ndarray) -> Image.Image:
+    """Make an image of an array [H, W], [H, W, 3] or [H, W, 4], whatever its range."""
+    if array.dtype != np.uint8 and (white := white_of(array)) <= 255:
+        array = (array * (255 / white)).round().clip(0, 255).astype(np.uint8)
+    return Image.fromarray(array)
+
+
 def to_rgb(image: Image.Image, rules: int = RULES) -> Image.Image:
-    """Turned as its EXIF says, deep greys scaled to 8 bits, and transparency laid over white."""
+    """Turn an image as its EXIF says, scale deep greys to 8 bits, and lay it over white."""
+    tiff_tags = getattr(image, "tag_v2", {})
+    zero_is_white = rules > 2 and tiff_tags.get(ExifTags.Base.PhotometricInterpretation) == 0
     if (turn := _turn(image)) is not None:
         image = image.transpose(turn)
     if image.mode.startswith(("I", "F")):
         image = _eight_bits(image, rules)
+        image = ImageOps.invert(image) if zero_is_white else image  # Pillow inverts up to 8 bits
+    if image.mode in STRAIGHT_ALPHA:
+        image = image.convert(STRAIGHT_ALPHA[image.mode])
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image if image.mode == "RGB" else image.convert("RGB")
 
 
 def _turn(image: Image.Image) -> Image.Transpose | None:
-    """Pillow's `exif_transpose` also writes the other tags back, and fails on odd ones."""
+    """Read the orientation alone, since Pillow's `exif_transpose` fails on other, odd tags."""
     try:
         return TURNS.get(image.getexif().get(ExifTags.Base.Orientation, 1))
     except Exception:  # damaged metadata can raise anything
@@ -42,7 +70,7 @@ def _turn(image: Image.Image) -> Image.Transpose | None:
 
 
 def _eight_bits(image: Image.Image, rules: int) -> Image.Image:
-    """A file does not say where white is. If the usual place fits badly, its own range is taken."""
+    """Scale deep greys by the usual range of their type, or by their own if that fits badly."""
     values = np.asarray(image, np.float32)
     values = np.nan_to_num(values) if rules == 1 else np.nan_to_num(values, posinf=0, neginf=0)
     low, high = float(values.min()), float(values.max())

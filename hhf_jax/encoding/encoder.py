@@ -8,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hhf_jax.arrays import AnyArray, as_array, on_host
+from hhf_jax.arrays import AnyArray, as_array, is_traced, on_host
 from hhf_jax.data.items import Embeddings, Readable, checked_vectors
+from hhf_jax.data.pictures import Picture, Pictures, several
+from hhf_jax.data.pixels import UNIT_CEILING
+from hhf_jax.data.vectors import as_rows
 from hhf_jax.encoding.forward import regrouped
 from hhf_jax.encoding.model import HEAD_BATCH, Model
-from hhf_jax.encoding.pictures import Picture, Pictures, several
 from hhf_jax.errors import InputError
 from hhf_jax.hamming.packing import pack_signs
 from hhf_jax.models.precision import in_precision, prepared
 from hhf_jax.models.variables import Variables
+from hhf_jax.system import progress
 
 
 class Codes(np.ndarray):
@@ -52,7 +55,7 @@ def marked(array: np.ndarray, model_id: str | None) -> Codes:
 
 
 class Encoder:
-    """Made by `load`. It may be shared between threads, and pickled."""
+    """A trained model, as `load` gives it. It may be shared between threads, and pickled."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -72,12 +75,15 @@ class Encoder:
         return jax.tree.map(jnp.asarray, self._model.variables)
 
     def apply(self, variables: Variables, inputs: AnyArray) -> Array:
-        """Real-valued codes [..., bits], as a pure function for jit, grad and vmap.
+        """Compute real-valued codes [..., bits], as a pure function for jit, grad and vmap.
 
-        `inputs` are images [..., S, S, 3] at the model's size, from 0 to 255, or embeddings
-        [..., D]. To differentiate by the pixels, give them as floats.
+        `inputs` are embeddings [..., D], or images at the model's size: [..., S, S, C] with 1, 3
+        or 4 channels, or grey [S, S] or [N, S, S]. As in `encode`, each image runs from 0 to 255
+        or from 0 to 1. To differentiate by the pixels, give them as floats.
         """
         inputs, shape = jnp.asarray(as_array(inputs)), self._model.architecture.input_shape
+        if self._model.takes_images:
+            inputs = _as_rgb(inputs, shape[0])
         if inputs.shape[-len(shape) :] != shape:
             raise InputError(
                 f"apply takes [..., {', '.join(map(str, shape))}], not {inputs.shape}. Resize "
@@ -89,11 +95,11 @@ class Encoder:
         return codes.reshape(*inputs.shape[: -len(shape)], self.bits)
 
     def encode(self, inputs: Picture | Iterable[Picture], *, packed: bool = False) -> np.ndarray:
-        """Real-valued codes [N, bits], or with `packed` their signs as `hamming.pack` gives them.
+        """Compute real-valued codes [N, bits], or with `packed` their signs as `hamming.pack` does.
 
-        `inputs` is one image or several, as paths, open files, their bytes, PIL images or uint8
-        arrays [H, W, channels]. A run on embeddings takes [D] or [N, D].
-        An item's code never depends on the others.
+        `inputs` is one picture or several, in any form that `train` takes: paths, open files,
+        bytes, PIL images, or grey, RGB or RGBA arrays from 0 to 255 or from 0 to 1. A run on
+        embeddings takes [D] or [N, D]. An item's code never depends on the others.
         """
         model, items = self._model, self._items(inputs)
         latent, rows = np.empty((len(items), self.bits), np.float32), np.arange(len(items))
@@ -110,7 +116,7 @@ class Encoder:
         width = self._model.architecture.input_width
         if width is None:
             return Pictures(several(inputs), self._model.architecture.rules)
-        vectors = np.atleast_2d(on_host(inputs, "inputs"))
+        vectors = as_rows(np.atleast_2d(on_host(inputs, "inputs")), "inputs")
         if vectors.shape[1:] != (width,):
             raise InputError(
                 f"This model takes embeddings [N, {width}], and no images or other shapes."
@@ -123,6 +129,26 @@ class Encoder:
         return f"<Encoder: {takes} to {self.bits} bits, model {self.model_id}>"
 
 
+def _as_rgb(images: Array, size: int) -> Array:
+    """Do what reading does to image arrays, in a way that can be traced and differentiated."""
+    if images.shape[-3:] not in [(size, size, channels) for channels in (1, 3, 4)]:
+        if images.ndim > 3 or images.shape[-2:] != (size, size):
+            return images  # the caller refuses it
+        images = images[..., None]
+    if images.dtype != jnp.uint8:
+        images = images.astype(jnp.float32)
+        if not is_traced(images) and images.size and images.min() < -images.max() / 4:
+            progress.warn_once(
+                "These images look normalised. apply takes them from 0 to 255, or from 0 to 1."
+            )
+        high = images.max((-3, -2, -1), keepdims=True)
+        images = jnp.where((high > 0) & (high < UNIT_CEILING), 255 * images, images)
+    if images.shape[-1] == 4:
+        opacity = images[..., 3:] / 255
+        images = images[..., :3] * opacity + 255 * (1 - opacity)
+    return jnp.broadcast_to(images, (*images.shape[:-1], 3))
+
+
 def model_of(encoder: Encoder) -> Model:
-    """For the package's own use. As an attribute it would look like part of the API."""
+    """Return an encoder's model. As an attribute it would look like part of the API."""
     return encoder._model

@@ -1,7 +1,7 @@
 """How well codes rank, and what shape they have.
 
-Codes are real or ±1 [N, K], and labels integers [N] or multi-hot [N, C]. An item is relevant to a
-query when they share a label. No function holds a queries × database matrix.
+Codes are real or ±1 [N, K], and labels integers or text [N], or multi-hot [N, C]. An item is
+relevant to a query when they share a label. No function holds a queries × database matrix.
 """
 
 from hhf_jax.metrics.geometry import bit_bias, distance_ratios, distinct_codes, hash_position_error

@@ -54,7 +54,7 @@ def distance_ratios(
     takes the mean over its own centres, and one with none is left out. Under jit, integer labels
     need `num_classes`.
     """
-    codes, labels = arrays.signed(codes), arrays.as_array(labels)
+    codes, labels = arrays.signed(codes), arrays.numbered(arrays.as_array(labels))[0]
     if len(codes) == 0:
         raise InputError("codes is empty, so there is nothing to measure.")
     arrays.check_labels(labels, len(codes))

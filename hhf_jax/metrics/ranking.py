@@ -157,8 +157,9 @@ def scores_from(
 
 
 def prepare(*ranking: AnyArray) -> tuple[Packed, Packed, int]:
-    """Checked and packed queries and database, and the number of bits."""
+    """Check and pack the queries and the database, and return the number of bits too."""
     query_codes, database_codes, *labels = (dispatch.host_view(arrays.as_array(x)) for x in ranking)
+    labels = arrays.numbered(*labels)
     sides = {"query": (query_codes, labels[0]), "database": (database_codes, labels[1])}
     words = [pack_signs(codes, f"{side}_codes") for side, (codes, _) in sides.items()]
     for side, (codes, side_labels) in sides.items():
@@ -175,7 +176,7 @@ def prepare(*ranking: AnyArray) -> tuple[Packed, Packed, int]:
 
 
 def _narrowed(labels: list[AnyArray]) -> list[AnyArray]:
-    """As int32. Larger ids are renumbered, as JAX would silently drop their upper half."""
+    """Return int32 labels. Larger ids are renumbered, as JAX would drop their upper half."""
     if (
         not arrays.is_traced(*labels)
         and max(max(int(x.max()), -int(x.min())) for x in labels) >> 31

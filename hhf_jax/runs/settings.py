@@ -17,7 +17,7 @@ import numpy as np
 from hhf_jax.data.sources.in_memory import read_arrays
 from hhf_jax.errors import InputError
 from hhf_jax.runs.config import FIELDS, Options, as_asked
-from hhf_jax.system import storage
+from hhf_jax.system import progress, storage
 
 OPTIONS = {field.name: field.type for field in fields(Options)}
 CLUSTER = {"distributed": bool, "coordinator": str, "processes": int, "process_id": int}
@@ -28,13 +28,15 @@ WANTED = {
     "hidden": "widths such as (512, 256), or () for none",
     "normalisation": "three means and three deviations",
     "loss_options": 'numbers by name, such as {"margin": 0.3}',
-    "loss": "a name or a function", "backbone": "a name or a Flax Linen module, as in MyModule()",
+    "loss": "a name or a function",
+    "backbone": "a name or a Flax Linen module, as in MyModule(), or for an NNX class "
+    "nnx.bridge.to_linen(MyModule, *arguments)",
     "weights": "imagenet, none, a file, a run or your own backbone's variables",
 }  # fmt: skip
 
 
 def checked(given: Mapping[str, Any], known: typing.Collection[str] = KINDS) -> dict[str, Any]:
-    """Without those that are None, and with `set` as `loss_options`."""
+    """Check and convert settings. Leave out those that are None, and call `set` `loss_options`."""
     settings: dict[str, Any] = {}
     for name, value in given.items():
         if name not in known:
@@ -108,11 +110,27 @@ def _object(name: str, value: Any) -> Any:
     }
     if not isinstance(value, str) and not fits[name]:
         raise TypeError
+    if hasattr(value, "nnx_class"):
+        _check_bridged(value)
     return value
 
 
+def _check_bridged(module: Any) -> None:
+    """Warn of the NNX layers that `to_linen` cannot switch between training and encoding."""
+    from flax import nnx
+
+    rngs = {} if module.skip_rng else {"rngs": nnx.Rngs(0)}
+    layers = nnx.iter_graph(module.nnx_class(*module.args, **module.kwargs, **rngs))
+    if any(isinstance(layer, nnx.BatchNorm | nnx.Dropout) for _, layer in layers):
+        progress.warn_once(
+            "The backbone has an NNX BatchNorm or Dropout, which is never told whether it is "
+            "training. Unless it is switched off, codes will be random or depend on their batch. "
+            "Use LayerNorm or GroupNorm and no dropout, or write the backbone in Linen."
+        )
+
+
 def read_file(path: Path) -> dict[str, Any]:
-    """The settings of a run, of its config.json, or of a JSON file that has some of those keys."""
+    """Read the settings of a run, of its config.json, or of a JSON file with some of those keys."""
     path = path / "config.json" if path.is_dir() else path
     try:
         stored = dict(json.loads(path.read_bytes()))

@@ -59,6 +59,23 @@ def test_proper_codes_get_no_warning():
         assert hamming.pack(codes).shape[1] == 1
 
 
+@pytest.mark.parametrize(
+    "names", [["cat", "dog"], [b"cat", b"dog"], np.array(["cat", "dog"], object), [3.0, 1.0]]
+)
+def test_the_metrics_take_the_labels_that_training_takes(names):
+    labels = np.asarray(names)[LABELS]
+    found = metrics.average_precision(CODES[1:2], CODES, labels[1:2].tolist(), labels)
+    assert found == metrics.average_precision(CODES[1:2], CODES, LABELS[1:2], LABELS)
+    ratios = metrics.distance_ratios(CODES, labels)
+    np.testing.assert_allclose(ratios, metrics.distance_ratios(CODES, LABELS), 1e-6)
+
+
+@pytest.mark.parametrize("labels", [LABELS.astype(str), LABELS / 2, [None] * 40])
+def test_labels_that_could_never_match_are_refused(labels):
+    with pytest.raises(InputError, match="all whole numbers or all text"):
+        metrics.mean_average_precision(CODES, CODES, labels, LABELS)
+
+
 def test_tensors_are_taken_wherever_arrays_are():
     assert score(Tensor(CODES)) == score(CODES)
     loss = losses.hhf_proxy_anchor_loss

@@ -102,6 +102,32 @@ def test_a_200_megapixel_jpeg_is_read_under_either_rules():
     assert [images.read(file, 8, rules=rules).mean() for rules in (1, 2)] == [128, 128]
 
 
+def with_a_scan_of_one_channel(file):
+    head, _, rest = file.getvalue().partition(b"\xff\xda")
+    return io.BytesIO(head + b"\xff\xda\0\x08\x01\x01\0\0\x3f\0" + rest[12:])
+
+
+def test_a_lowered_limit_counts_the_pixels_that_a_jpeg_takes_in_memory():
+    photo = PLAIN.resize((400, 300))
+    baseline, progressive = (saved(photo, "JPEG", progressive=x) for x in (False, True))
+    for file in (baseline, saved(photo.convert("L"), "JPEG"), saved(photo.convert("CMYK"), "JPEG")):
+        np.testing.assert_array_equal(images.read(file, 8, limit=10_000), images.read(file, 8))
+    assert images.read(progressive, 8, limit=120_000).shape == (8, 8, 3)
+    for file, size in (progressive, 8), (with_a_scan_of_one_channel(baseline), 8), (baseline, 200):
+        with pytest.raises(InputError, match="limit of 10,000 pixels"):
+            images.read(file, size, limit=10_000)
+
+
+@pytest.mark.parametrize("compression", [None, "tiff_lzw"])
+@pytest.mark.parametrize(
+    "negative", [(255 - GREYS).astype("u2") * 257, 1 - GREYS / np.float32(255)]
+)
+def test_a_deep_tiff_may_say_that_zero_is_white_from_version_3(negative, compression):
+    file = saved(Image.fromarray(negative), "TIFF", tiffinfo={262: 0}, compression=compression)
+    np.testing.assert_array_equal(images.read(file, 32), PLAIN)
+    np.testing.assert_array_equal(255 - images.read(file, 32, rules=2), PLAIN)
+
+
 def test_a_large_jpeg_is_decoded_smaller_but_not_for_a_model_of_version_1():
     file = saved(samples.picture("red").resize((1600, 1200)), "JPEG")
     exact = np.array(Image.open(file).resize((64, 64), Image.Resampling.BILINEAR), int)

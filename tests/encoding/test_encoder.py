@@ -34,6 +34,26 @@ def test_apply_gives_the_codes_of_encode_under_jit_and_vmap(encoder):
         encoder.apply(encoder.variables, PIXELS[:, :4])
 
 
+@pytest.mark.parametrize(
+    "images",
+    [
+        PIXELS / 255,
+        PIXELS[..., 0] / 255,
+        PIXELS[..., :1],
+        np.concatenate([PIXELS, 255 * (PIXELS[..., :1] > 99)], -1) / 255,
+        np.stack([PIXELS[0] / 255, PIXELS[1], 0 * PIXELS[2]]),
+    ],
+)
+def test_apply_reads_an_array_as_encode_does(encoder, images):
+    found = jax.jit(encoder.apply)(encoder.variables, images)
+    np.testing.assert_allclose(found, encoder.encode(images), 1e-4, 1e-4)
+
+
+def test_apply_warns_of_normalised_images(encoder, capsys):
+    encoder.apply(encoder.variables, PIXELS / 128 - 1)
+    assert "look normalised" in capsys.readouterr().err
+
+
 @pytest.mark.device
 def test_apply_differentiates_by_the_weights_and_the_pixels(encoder):
     def total(variables, pixels):
@@ -102,7 +122,8 @@ def test_open_files_and_bytes_give_the_code_of_the_path(encoder):
         (b"text", "not a JPEG"),
         (None, "is no picture"),
         ({"image": path}, "is no picture"),
-        (np.zeros((3, 8, 8), np.float32), "channels last.*0 to 255"),
+        ([np.zeros((3, 8, 8), np.float32)], "channels last"),
+        (PIXELS / 128 - 1, "Undo their normalisation"),
     ]:
         with pytest.raises(InputError, match=advice):
             encoder.encode(given)

@@ -22,7 +22,7 @@ def load(source: "Source", rules: int = RULES) -> "Dataset":
 
     name = source.dataset
     if not isinstance(name, str):
-        return name
+        return name if name.items.rules == rules else replace(name, items=name.items.under(rules))
     if is_own(name):
         raise InputError(
             "This run's data was arrays in memory, which a run does not keep. Pass them again "
