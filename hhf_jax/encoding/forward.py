@@ -1,6 +1,7 @@
 """Running a network over items, on all local devices, while threads read the next ones."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from hhf_jax import dispatch
 from hhf_jax.data import batches
 from hhf_jax.data.items import Items, Readable
-from hhf_jax.errors import UnreadableImageError
+from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.models.precision import in_precision
 from hhf_jax.models.variables import Variables
 from hhf_jax.system import processes, progress
@@ -19,6 +20,22 @@ if TYPE_CHECKING:
     from hhf_jax.models.network import Network
 
 Batches = Iterator[tuple[np.ndarray, np.ndarray]]  # rows, and an output for each
+
+# A CPU is fastest while a batch's activations stay in its cache. An accelerator needs a few images
+# to be busy, but a lone query is padded to a whole batch, so it too gets few, and calls are queued.
+CPU_PIXELS, ACCELERATOR_PIXELS = 224 * 224, 8 * 224 * 224
+ACCELERATOR_IMAGES = 16  # at most
+
+
+def images_per_batch(image_size: int) -> int:
+    """Return how many images a network is given at once, which HHF_ENCODE_BATCH may set."""
+    if text := os.environ.get("HHF_ENCODE_BATCH"):
+        if not text.isdecimal() or int(text) < 1:
+            raise InputError(f"HHF_ENCODE_BATCH is {text!r}. Set it to a number of images, from 1.")
+        return int(text)
+    if dispatch.on_cpu():
+        return max(CPU_PIXELS // image_size**2, 1)
+    return int(np.clip(ACCELERATOR_PIXELS // image_size**2, 1, ACCELERATOR_IMAGES))
 
 
 class Forward:
@@ -38,9 +55,7 @@ class Forward:
     ) -> None:
         self.image_size = image_size or 0  # 0 for embeddings
         self.resampling = resampling
-        # A CPU is fastest while a batch's activations stay in its cache.
-        pixels = (1 if dispatch.on_cpu() else 128) * 224 * 224
-        self.batch_size = int(np.clip(pixels // max(self.image_size**2, 1), 1, most))
+        self.batch_size = min(images_per_batch(image_size), most) if image_size else most
         exact = in_precision(apply, precision)
         self._apply = dispatch.kernel(exact, threads=False, ynnpack=precision != "float32")
         self._turn = count()
@@ -50,7 +65,7 @@ class Forward:
         self._copies = [jax.device_put(variables, device) for device in jax.local_devices()]
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        """Each batch goes to the next device in turn."""
+        """Return the outputs. Each batch goes to the next device in turn."""
         if len(inputs) > self.batch_size:
             return np.concatenate([self(part) for part in batches.pieces(inputs, self.batch_size)])
         variables = self._copies[next(self._turn) % len(self._copies)]
@@ -58,7 +73,7 @@ class Forward:
         return np.asarray(outputs)[: len(inputs)]
 
     def workers(self, requested: int | None = None) -> int:
-        """Threads that each read a batch and then wait for its outputs. Two spare fill the gaps."""
+        """Return how many threads read a batch each and wait for its outputs. Two fill the gaps."""
         return max(requested or dispatch.cores() + 2, dispatch.concurrent_calls())
 
     def over(
@@ -70,56 +85,60 @@ class Forward:
         *,
         skipping: bool = False,
     ) -> Batches:
-        """Each batch in order, with a progress bar if it has a description.
+        """Yield each batch in order, with a progress bar if there is a `description`.
 
         With `skipping`, an unreadable image is left out with a warning.
         """
+        batch_count = -(-len(rows) // self.batch_size)
+        threads = self.workers(workers)
+        # With fewer batches than threads, several threads decode each batch.
+        decoders = threads // max(batch_count, 1) if self.image_size else 1
 
-        def work(piece: np.ndarray) -> tuple[np.ndarray, Any]:
-            if not skipping:
-                return piece, self(items.read(piece, self.image_size, self.resampling))
-            found = _readable(items, piece, self.image_size, self.resampling)
-            return np.array([*found], int), found and self(np.concatenate([*found.values()]))
+        def read(part: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+            try:
+                return part, items.read(part, self.image_size, self.resampling)
+            except UnreadableImageError as error:
+                if not skipping:
+                    raise
+                progress.warn(f"{error} Skipped.")
+                return None
+
+        def work(piece: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+            parts = batches.pieces(piece, 1) if skipping or decoders > 1 else [piece]
+            found = list(filter(None, _mapped(read, parts, min(decoders, len(piece)))))
+            if not found:
+                return None
+            readable, inputs = _joined(found)
+            return readable, self(inputs)
 
         pieces = batches.pieces(rows, self.batch_size)
-        several = len(rows) > self.batch_size
-        done = (
-            batches.prefetch(work, pieces, self.workers(workers)) if several else map(work, pieces)
-        )
         with progress.bar(description, len(rows), "item") as bar:
-            for piece, outputs in done:
+            for piece, outputs in filter(None, _mapped(work, pieces, min(threads, batch_count))):
                 bar.update(len(piece))
-                if len(piece):
-                    yield piece, outputs
+                yield piece, outputs
 
 
-def _readable(
-    items: Readable, rows: np.ndarray, size: int, resampling: str
-) -> dict[int, np.ndarray]:
-    found = {}
-    for row in rows.tolist():
-        try:
-            found[row] = items.read(np.array([row]), size, resampling)
-        except UnreadableImageError as error:
-            progress.warn(f"{error} Skipped.")
-    return found
+def _mapped(work: Callable[[Any], Any], tasks: Iterable[Any], threads: int) -> Iterable[Any]:
+    return batches.prefetch(work, tasks, threads) if threads > 1 else map(work, tasks)
+
+
+def _joined(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    if len(parts) == 1:
+        return parts[0]
+    rows, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return rows, values
 
 
 def regrouped(parts: Batches, size: int) -> Batches:
-    """The same rows, in batches of at least `size`. The last may be smaller."""
+    """Yield the same rows in batches of at least `size`. The last may be smaller."""
     pending: list[tuple[np.ndarray, np.ndarray]] = []
-
-    def joined() -> tuple[np.ndarray, np.ndarray]:
-        rows, outputs = (np.concatenate(column) for column in zip(*pending, strict=True))
-        pending.clear()
-        return rows, outputs
-
     for part in parts:
         pending.append(part)
         if sum(len(rows) for rows, _ in pending) >= size:
-            yield joined()
+            yield _joined(pending)
+            pending = []
     if pending:
-        yield joined()
+        yield _joined(pending)
 
 
 class Coder:
@@ -134,7 +153,7 @@ class Coder:
         self.forward = Forward(network.apply, {}, size, resampling=resampling)
 
     def __call__(self, variables: Variables, rows: np.ndarray) -> np.ndarray:
-        """Real-valued codes. Each process encodes its share, and all get the whole."""
+        """Return real-valued codes. Each process encodes its share, and all get the whole."""
         self.forward.load(variables)
         own = processes.share_of_rows(rows)
         parts = [codes for _, codes in self.forward.over(self.items, own, "encoding", self.workers)]

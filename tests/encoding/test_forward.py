@@ -1,0 +1,59 @@
+import threading
+
+import numpy as np
+import pytest
+
+from hhf_jax import InputError
+from hhf_jax.data.items import Pixels
+from hhf_jax.encoding.forward import Forward
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: False)
+    monkeypatch.setattr("hhf_jax.dispatch.cores", lambda: 8)
+
+
+def shapes_for(size, *counts):
+    """The shapes that a network is compiled for, to encode so many images."""
+    shapes = []
+
+    def apply(_, images):
+        shapes.append(images.shape[0])
+        return images[:, 0, 0]
+
+    forward = Forward(apply, {}, size)
+    for count in counts:
+        images = np.random.default_rng(0).integers(0, 256, (count, size, size, 3), np.uint8)
+        outputs = [x for _, x in forward.over(Pixels(images), np.arange(count), None)]
+        np.testing.assert_array_equal(np.concatenate(outputs), images[:, 0, 0])
+    return set(shapes)
+
+
+def test_one_query_takes_an_accelerator_the_same_small_batch_as_many_do(accelerator):
+    assert shapes_for(224, 1, 20) == {8}
+    assert shapes_for(32, 1, 100) == {16}
+
+
+def test_the_batch_can_be_lowered(accelerator, monkeypatch):
+    monkeypatch.setenv("HHF_ENCODE_BATCH", "2")
+    assert shapes_for(32, 1, 5) == {2}
+    monkeypatch.setenv("HHF_ENCODE_BATCH", "0")
+    with pytest.raises(InputError, match="HHF_ENCODE_BATCH"):
+        shapes_for(32)
+
+
+@pytest.mark.parametrize("count", [8, 1600])
+def test_decoding_uses_every_core_for_one_batch_and_for_many(accelerator, count):
+    together, met = threading.Barrier(8, timeout=60), threading.Event()
+
+    class Meeting(Pixels):
+        def read(self, rows, *how):
+            if not met.is_set() and rows[0] < 8 * 16:
+                together.wait()
+                met.set()
+            return super().read(rows, *how)
+
+    forward = Forward(lambda _, images: images[:, 0, 0], {}, 8)
+    list(forward.over(Meeting(np.zeros((count, 8, 8, 3), np.uint8)), np.arange(count), None))
+    assert met.is_set()
