@@ -8,6 +8,8 @@ import pytest
 from PIL import Image
 
 import hhf_jax
+from hhf_jax.data.sources.in_memory import read_arrays
+from hhf_jax.retrieval import index_files
 from hhf_jax.runs.folder import Run
 from tests import samples
 
@@ -92,3 +94,44 @@ def test_a_version_2_run_scores_and_resumes_and_its_index_opens(v1, v2):
     moved = {"config": v2 / "run", "weights": v1 / "weights.safetensors"}
     scores = samples.train(v1 / "photos", v2 / "run", **moved)
     assert (scores["step"], scores["map"]) == (stored["step"], stored["map"])
+
+
+def test_a_version_2_index_keeps_its_codes_and_its_fit_when_it_is_updated(v1, v2):
+    before = index_files.read(v2 / "index", mmap=False)
+    assert samples.hhf("index", v1 / "photos", "--out", v2 / "index").status == 0
+    after = index_files.read(v2 / "index")
+    assert (after.model.id, after.fit.since) == (before.model.id, before.fit.since)
+    for column in ("ids", "codes", "details"):
+        np.testing.assert_array_equal(getattr(after, column), getattr(before, column))
+    assert "0 encoded" in samples.hhf("index", v1 / "photos", "--out", v2 / "index").out
+
+
+def test_a_run_keeps_the_library_versions_that_trained_it(v1, v2, monkeypatch):
+    def again():
+        moved = {"config": v2 / "run", "weights": v1 / "weights.safetensors"}
+        samples.train(v1 / "photos", v2 / "run", **moved)
+        return json.loads((v2 / "run" / "config.json").read_text())
+
+    first = json.loads((v2 / "run" / "config.json").read_text())["versions"]
+    monkeypatch.setattr(hhf_jax, "__version__", "99")
+    finished = again()
+    assert (finished["versions"], "resumed_with" in finished) == (first, False)
+    (v2 / "run" / "metrics.json").unlink()
+    resumed = again()
+    assert (resumed["versions"], resumed["resumed_with"][0]["hhf_jax"]) == (first, "99")
+
+
+def test_a_run_from_python_resumes_under_the_reader_version_that_it_began_with(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    vectors = np.random.default_rng(0).normal(size=(40, 8))
+    data = read_arrays((vectors, np.arange(40) % 2))
+    settings = {"bits": 8, "epochs": 1, "hidden": (), "loss": samples.unmasked_loss}
+    with monkeypatch.context() as patch:
+        patch.setattr("hhf_jax.runs.setup.RULES", 2)
+        scores = samples.train(data, None, **settings)
+    assert samples.train(data, None, **settings) == scores
+    assert [Run.open(folder).facts.rules for folder in tmp_path.glob("runs/*")] == [2]
+    with pytest.raises(hhf_jax.InputError, match="has no labels"):
+        samples.train(read_arrays((vectors, None)), None, **settings)

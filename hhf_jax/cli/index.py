@@ -17,6 +17,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("images", type=Path, metavar="IMAGES", help="a folder, searched with its subfolders")
     add("--out", type=Path, metavar="INDEX", required=True, help="the index's folder")
+    add(
+        "--exclude",
+        action="append",
+        metavar="PATTERN",
+        help="leave out files and folders, as in Screenshots, '*.png' or 2019/scans. It can be "
+        "repeated, and the index remembers the list. --exclude '' clears it",
+    )
+    add("--backbone", metavar="NAME", help="for a new index with no run: the pretrained network")
+    add("--weights", metavar="W", help="or its weights: a name on the hub, a folder or a file")
     flags.add_precision(add)
     flags.add_workers(add)
 
@@ -27,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
     from hhf_jax.retrieval import indexer
 
     model = args.run and model_of(hhf_jax.load(args.run))
-    how = {"precision": args.precision, "workers": args.workers}
+    how = flags.keywords(args, ("precision", "backbone", "weights", "exclude", "workers"))
     changes = indexer.update(args.images, args.out, model, **how)
     counts = ", ".join(f"{count:,} {name}" for name, count in changes._asdict().items())
     print(f"{args.out} holds {changes.encoded + changes.unchanged:,} images: {counts}.")

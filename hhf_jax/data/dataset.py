@@ -56,6 +56,11 @@ class Split:
     seen_classes: np.ndarray = field(default_factory=_nothing)  # none: training sees them all
     scored_classes: np.ndarray = field(default_factory=_nothing)  # none: all make items relevant
 
+    @property
+    def rows(self) -> np.ndarray:
+        """Return the rows that have any role."""
+        return np.unique(np.concatenate([self.train, self.validation, self.query, self.database]))
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -76,11 +81,11 @@ class Dataset:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Of the labels and the items' identities. It survives moving and copying the files."""
+        """Digest the labels and the items' identity. Moving or copying files leaves it alone."""
         return storage.digest(self.labels, list(self.class_names), self.items.identity())
 
     def labels_among(self, classes: np.ndarray) -> np.ndarray:
-        """Labels renumbered to `classes`, if any are given. Integers outside them become −1."""
+        """Return labels renumbered to `classes`, if any are given. Other integers become −1."""
         if len(classes) == 0:
             return self.labels
         if self.labels.ndim == 2:
@@ -103,7 +108,7 @@ def check_size(rows: int, classes: int = 0) -> None:
 
 
 def encode_labels(items: np.ndarray, classes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Labels from (item, class) pairs in item order: integers if each item has exactly one."""
+    """Make labels of (item, class) pairs in item order: integers if each item has exactly one."""
     check_size(*shape)
     if np.array_equal(items, np.arange(shape[0])):
         return classes.astype(np.int32)
@@ -118,12 +123,12 @@ def encode_labels(items: np.ndarray, classes: np.ndarray, shape: tuple[int, int]
 
 
 def label_pairs(labels: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The items and the classes of all (item, class) pairs: the inverse of `encode_labels`."""
+    """Return the items and the classes of all pairs, which is the inverse of `encode_labels`."""
     return np.nonzero(labels) if labels.ndim == 2 else (np.arange(len(labels)), labels)
 
 
 def named_labels(rows: Sequence[Iterable[str]]) -> tuple[np.ndarray, list[str]]:
-    """Labels and sorted class names, from each item's label names."""
+    """Return labels and sorted class names, from each item's label names."""
     names = sorted({name for row in rows for name in row}, key=natural_order)
     if len({name.casefold() for name in names}) < len(names):
         twins = [name for name in names if name != name.lower()]
@@ -137,7 +142,7 @@ def named_labels(rows: Sequence[Iterable[str]]) -> tuple[np.ndarray, list[str]]:
 
 
 def one_spelling(rows: Sequence[list[str]], rules: int) -> Sequence[list[str]]:
-    """With 1.0 as 1 where both occur, as they do once part of a column has been through floats."""
+    """Write 1.0 as 1 where both occur, as when part of a column has been through floats."""
     spellings: dict[str, list[str]] = {}
     for name in sorted({name for row in rows for name in row}, key=len):
         whole = re.fullmatch(r"(-?[0-9]+)[.,]0+", name)
@@ -158,7 +163,7 @@ def warn_of_placeholders(class_names: Sequence[str]) -> None:
 
 
 def given_split(parts: Mapping[str, np.ndarray], origin: object) -> Split | None:
-    """The split that parts named as in `ROLES` describe, or None if all is training data."""
+    """Return the split of parts that are named as in `ROLES`, or None if all is training data."""
     rows: dict[str, np.ndarray] = {}
     for name, part in parts.items():
         role = ROLES[name.lower()]
@@ -175,6 +180,6 @@ def given_split(parts: Mapping[str, np.ndarray], origin: object) -> Split | None
 
 
 def consecutive(sizes: Mapping[str, int]) -> dict[str, np.ndarray]:
-    """Row numbers of parts that lie one after another."""
+    """Return the row numbers of parts that lie one after another."""
     ends = np.cumsum(list(sizes.values()))
     return {name: np.arange(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}

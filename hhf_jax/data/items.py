@@ -4,12 +4,12 @@ import copy
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from PIL import Image
 
-from hhf_jax.data import images, pixels, walking
+from hhf_jax.data import images, pixels, stamps
 from hhf_jax.data.rules import RULES
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import storage
@@ -21,30 +21,39 @@ class Readable(ABC):
 
     @abstractmethod
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
-        """Images [N, size, size, 3] uint8, or embeddings [N, width] float32."""
+        """Return images [N, size, size, 3] uint8, or embeddings [N, width] float32."""
 
 
 class Items(Readable):
     """The items of a data set."""
 
     width: int | None = None  # the length of an embedding, or None for images
-    rules: int = RULES  # by which images are decoded
+    rules: int = RULES  # the reader version, by which images are decoded
 
     @abstractmethod
     def identity(self) -> str:
-        """A digest of which items these are, in order."""
+        """Return a digest of which items these are, in order."""
+
+    def digests(self) -> np.ndarray | None:
+        """Return a digest of each item's content, or None if `identity` covers the contents."""
+        return None
+
+    def changed(self, rows: np.ndarray) -> np.ndarray:
+        """Return for each row whether its content is no longer what its cache key stands for."""
+        return np.zeros(len(rows), bool)
 
     def under(self, rules: int) -> "Items":
+        """Return these items as that reader version decodes them."""
         other = copy.copy(self)
         other.rules = rules
         return other
 
     def cache_keys(self, rows: np.ndarray) -> tuple[str, np.ndarray]:
-        """A group, and within it a key for each row that changes whenever its content does."""
+        """Return a group, and within it a key for each row that changes with its content."""
         return storage.digest(self.identity(), self.rules), rows.astype("S20")
 
     def name(self, row: int) -> str:
-        """Rows with the same name are the same item."""
+        """Return a name for messages. Rows with the same name are the same item."""
         return f"item {row}"
 
 
@@ -70,7 +79,7 @@ class Embeddings(_InMemory):
 
 
 def checked_vectors(vectors: np.ndarray, origin: object) -> np.ndarray:
-    """Finite float32 [N, D]."""
+    """Return the vectors as float32 [N, D], and refuse any that are not finite."""
     real = vectors.dtype.kind in "biuf" or vectors.dtype.name == "bfloat16"
     if vectors.ndim != 2 or not real or vectors.shape[1] == 0:
         raise InputError(
@@ -94,8 +103,14 @@ class Pixels(_InMemory):
 
 
 class ImageFiles(Items):
-    def __init__(self, paths: Sequence[str]) -> None:
+    def __init__(self, paths: Sequence[str], known_stamps: np.ndarray | None = None) -> None:
         self.paths = paths
+        if known_stamps is not None:
+            self._stamps = known_stamps
+
+    @cached_property
+    def _stamps(self) -> np.ndarray:
+        return stamps.of(self.paths)
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -105,13 +120,18 @@ class ImageFiles(Items):
         return np.stack([read(self.paths[row]) for row in rows])
 
     def identity(self) -> str:
+        """Digest the names alone, so that a run can tell a mended file from another data set."""
         return storage.digest([os.path.basename(path) for path in self.paths])
 
+    def digests(self) -> np.ndarray:
+        return stamps.digests(self._stamps)
+
+    def changed(self, rows: np.ndarray) -> np.ndarray:
+        return stamps.changed((self.paths[row] for row in rows), self._stamps[rows])
+
     def cache_keys(self, rows: np.ndarray) -> tuple[str, np.ndarray]:
-        """All files are one group, so that a photo is known again in any set or index."""
-        paths = walking.real_paths(self.paths[row] for row in rows)
-        keys = (storage.digest(path, images.stamp(path), self.rules) for path in paths)
-        return "files", np.fromiter(keys, "S20", len(rows))
+        """Put all files in one group, so that a photo is known again in any set or index."""
+        return f"files, version {self.rules}", stamps.digests(self._stamps[rows])
 
     def name(self, row: int) -> str:
         return self.paths[row]

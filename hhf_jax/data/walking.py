@@ -2,9 +2,10 @@
 
 import functools
 import os
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from hhf_jax.data import images
@@ -14,17 +15,28 @@ from hhf_jax.errors import some
 from hhf_jax.system import progress
 
 CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "__pycache__"}
+# The recycle bins, snapshots and thumbnail folders of Windows, macOS, Linux, Synology, QNAP and
+# Lightroom. A name that a person might choose, such as Trash or thumbnails, is not among them.
+SYSTEM_FOLDER = re.compile(
+    r"(?i:[$]recycle[.]bin|[#@]recycle|[.]recycle|[.]trash(es|-[0-9]+)?|network trash folder"
+    r"|#snapshot|@recently-snapshot|system volume information"
+    r"|@eadir|[.]?@__thumb|[.]thumbnails|.+[.]lrdata)|RECYCLER"
+)
+ARCHIVES = (".zip", ".7z", ".rar", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".cbz", ".cbr")
 
 
 def entries(folder: str | Path) -> list[os.DirEntry[str]]:
-    """A folder's contents in a fixed order, without what systems and tools leave behind."""
+    """Return a folder's contents in a fixed order, without what systems and tools leave behind."""
+    return [entry for entry in _all_entries(folder) if not _is_hidden(entry.name)]
+
+
+def _all_entries(folder: str | Path) -> list[os.DirEntry[str]]:
     with os.scandir(folder) as found:
-        kept = [entry for entry in found if not _is_hidden(entry.name)]
-    return sorted(kept, key=lambda entry: natural_order(unicodedata.normalize("NFC", entry.name)))
+        return sorted(found, key=lambda x: natural_order(unicodedata.normalize("NFC", x.name)))
 
 
 def subfolders(folder: str | Path) -> list[Path]:
-    """Of a folder that cannot be opened, none. Walking it will say why."""
+    """Return the folders in `folder`, or none if it cannot be opened. A walk will say why."""
     try:
         return [Path(entry.path) for entry in entries(folder) if os.path.isdir(entry)]
     except OSError:
@@ -40,7 +52,7 @@ def _is_hidden(name: str) -> bool:
 
 
 def real_paths(paths: Iterable[str]) -> Iterator[str]:
-    """`os.path.realpath` of each, with each folder resolved once."""
+    """Yield `os.path.realpath` of each path, with each folder resolved once."""
     resolved = functools.lru_cache(1024)(os.path.realpath)
     for path in paths:
         folder, name = os.path.split(path)
@@ -59,18 +71,25 @@ def images_under(folder: str | Path) -> list[str]:
 class Walk:
     """Lists images at or below `root`, and notes what it had to pass over."""
 
-    def __init__(self, root: str | Path, rules: int = RULES) -> None:
+    def __init__(
+        self, root: str | Path, rules: int = RULES, is_excluded: Callable[[str], bool] | None = None
+    ) -> None:
         self.start, self.root, self.rules = Path(root), Path(os.path.realpath(root)), rules
+        self.is_excluded = is_excluded  # by its path, of a file or a folder
         self.closed: list[str] = []  # forbidden folders and dead links, which may hold images
         self.emptied: list[str] = []  # links to empty folders, such as a drive's bare mount point
         self.unsupported: list[str] = []
+        self.archives: list[str] = []
+        self.system_folders: list[str] = []
         self.repeating: list[str] = []  # links to what is found anyway, or to above it
 
     def images(self, folder: str | Path) -> Iterator[str]:
-        """Each image under `folder` once, by its own path where a link leads there too."""
+        """Yield each image under `folder` once, by its own path where a link leads there too."""
         top = Path(os.path.realpath(folder))
         if Path(folder) == self.start:
-            return self._images(entries(folder), [top], set(), linked=False)
+            return self._images(self._wanted(_all_entries(folder)), [top], set(), linked=False)
+        if self._passes_over(str(folder), Path(folder).name):
+            return iter(())
         if self.rules > 1 and self.root.is_relative_to(top):
             self.repeating.append(str(folder))
             return iter(())
@@ -81,6 +100,8 @@ class Walk:
     ) -> Iterator[str]:
         """`above` are the real folders on the way down, and `seen` what links have led to."""
         for entry in found:
+            if self.is_excluded and self.is_excluded(entry.path):
+                continue
             link = entry.is_symlink()
             is_folder = os.path.isdir(entry) if link else entry.is_dir()
             if not is_folder and not self._is_image(entry):
@@ -100,18 +121,29 @@ class Walk:
 
     def _entries(self, folder: str) -> list[os.DirEntry[str]]:
         try:
-            return entries(folder)
+            return self._wanted(_all_entries(folder))
         except OSError:
             self.closed.append(folder)
             return []
 
+    def _wanted(self, found: list[os.DirEntry[str]]) -> list[os.DirEntry[str]]:
+        return [x for x in found if not (self._passes_over(x.path, x.name) or _is_hidden(x.name))]
+
+    def _passes_over(self, path: str, name: str) -> bool:
+        """Note a system's folder, and return whether this is one. Version 2 looked into them."""
+        found = self.rules > 2 and SYSTEM_FOLDER.fullmatch(name)
+        self.system_folders += [path] if found else []
+        return bool(found)
+
     def _is_image(self, entry: os.DirEntry[str]) -> bool:
-        """A dead link with an image's name is one, so that reading it reports it."""
+        """Count a dead link with an image's name as an image, so that reading it reports it."""
         dead = entry.is_symlink() and not os.path.exists(entry)
         if (dead or entry.is_file()) and images.is_image(entry.path, self.rules):
             return True
         if entry.name.lower().endswith(images.UNSUPPORTED):
             self.unsupported.append(entry.path)
+        elif entry.name.lower().endswith(ARCHIVES):
+            self.archives.append(entry.path)
         elif dead:
             self.closed.append(entry.path)
         return False
@@ -136,6 +168,16 @@ class Walk:
             progress.warn(
                 f"Skipped {some(self.repeating)}: links lead from there to a folder above, or to "
                 "images that are read anyway."
+            )
+        if self.system_folders:
+            progress.note(
+                f"Skipped {len(self.system_folders):,} of the system's recycle bins, snapshots and "
+                f"thumbnail folders: {some(self.system_folders, 3)}."
+            )
+        if count := len(self.archives):
+            progress.warn(
+                f"Skipped {count:,} archive{'s' * (count > 1)}: {some(self.archives, 3)}. Unpack "
+                "any whose pictures you want."
             )
         if self.unsupported:
             kinds = Counter(Path(path).suffix.upper() for path in self.unsupported)

@@ -1,8 +1,9 @@
 """A backbone's features of items, computed once and kept on disk."""
 
+import shutil
+import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import closing
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,15 @@ from hhf_jax.data import batches
 from hhf_jax.data.items import Items
 from hhf_jax.encoding import programs
 from hhf_jax.encoding.forward import Batches, Forward
-from hhf_jax.encoding.store import KEY, Segment, Stored
-from hhf_jax.errors import InputError
+from hhf_jax.encoding.store import Stored
 from hhf_jax.models.backbones import Backbone
 from hhf_jax.models.precision import activations, prepared
 from hhf_jax.models.variables import Variables, digest_of, with_backbone
-from hhf_jax.system import cache, progress, storage
+from hhf_jax.system import cache, progress, segments, storage
 
 ARITHMETIC = 3  # part of the key: raise it when resizing or a backbone's arithmetic changes
 READ_AT_ONCE = 256
+IN_MEMORY = 1 << 28  # bytes of features that the cache could not take
 
 
 class Extractor:
@@ -64,60 +65,104 @@ class Extractor:
         return ARITHMETIC, network, weights, self.size, self.precision
 
     def _place(self, items: Items, rows: np.ndarray) -> tuple[Path, np.ndarray]:
-        """The cache's folder for these items, and a key for each: empty, unless it is in `rows`."""
-        keys = np.zeros(len(items), KEY)
+        """Return the cache's folder for these items, and a key for each one that is in `rows`."""
+        keys = np.zeros(len(items), segments.KEY)
         group, keys[rows] = items.cache_keys(rows)
         return storage.cache_folder("features", storage.digest(*self._key, group)), keys
 
     def cached(self, items: Items, rows: np.ndarray, workers: int | None = None) -> Stored:
-        """Features to read in any order, of which those of `rows` are filled in."""
+        """Return the features of `rows`, to be read in any order.
+
+        Those that the cache cannot take, or loses meanwhile, are held for this job alone.
+        """
         rows, start = np.unique(rows), time.time() - 2
         folder, keys = self._place(items, rows)
         if (stored := Stored(folder, keys)).has(rows).all():
             return stored
-        lock = folder / f".{storage.digest(keys)}.lock"
-        with storage.waiting_for(lock, "is computing the same features"):
-            if len(missing := rows[~Stored(folder, keys).has(rows)]):
-                progress.note(f"Computing features of {len(missing):,} images, into {folder}")
-                with closing(Segment(folder)) as segment:
-                    for piece, features in self.forward.over(items, missing, "features", workers):
-                        segment.add(keys[piece], features)
-            stored = Stored(folder, keys)
-        if not stored.has(rows).all():
-            raise InputError(f"{folder} was cleared while it was being filled. Run this again.")
+        try:
+            lock = folder / f".{storage.digest(keys)}.lock"
+            with storage.waiting_for(lock, "is computing the same features"):
+                if len(missing := rows[~Stored(folder, keys).has(rows)]):
+                    self._fill_cache(items, missing, folder, keys, workers)
+        except OSError as error:
+            _warn_not_cached(error)
+        stored = Stored(folder, keys)
+        if len(missing := rows[~stored.has(rows)]):
+            computed = self.forward.over(items, missing, "features", workers)
+            stored.fill(missing, _gathered(computed, len(missing)))
         cache.trim(spared_since=start)
         return stored
 
+    def _fill_cache(
+        self, items: Items, rows: np.ndarray, folder: Path, keys: np.ndarray, workers: int | None
+    ) -> None:
+        progress.note(f"Computing features of {len(rows):,} images, into {folder}")
+        with segments.writing(folder) as segment:
+            for piece, features in self.forward.over(items, rows, "features", workers):
+                same = ~items.changed(piece)  # or one picture's key would get another's features
+                segment.add(keys[piece[same]], features[same])
+                if segment.failure:
+                    break
+        if segment.failure:
+            raise segment.failure
+
     def streamed(self, items: Items, rows: np.ndarray, workers: int | None = None) -> Batches:
-        """Features in flat memory, those in the cache first. Unreadable images are left out."""
+        """Yield rows and their features in flat memory, those in the cache first.
+
+        Images that cannot be read, or that change meanwhile, are left out with a warning.
+        """
         folder, keys = self._place(items, rows)
         stored = Stored(folder, keys)
         for piece in batches.pieces(rows[stored.has(rows)], READ_AT_ONCE):
             self.reused += len(piece)
             yield piece, stored.read(piece, 0)
             stored.release()
-        if len(missing := rows[~stored.has(rows)]):
-            computed = self.forward.over(items, missing, None, workers, skipping=True)
-            yield from _keeping(computed, folder, keys)
-
-
-def _keeping(computed: Batches, folder: Path, keys: np.ndarray) -> Iterator[Any]:
-    """The same batches, cached while there is room. No failure of the cache is fatal."""
-    segment, room = Segment(folder), 0.9 * cache.limit()
-
-    def attempt(write: Any, *arguments: Any) -> None:
-        nonlocal room
-        try:
-            write(*arguments)
-        except OSError as error:
-            progress.warn(f"Features are not being cached ({error}). Set HHF_CACHE to mend that.")
-            room = 0
-
-    try:
-        for piece, features in computed:
-            if segment.size + features.nbytes < room:
-                attempt(segment.add, keys[piece], features)
-            yield piece, features
-    finally:
-        attempt(segment.close)
+        if not len(missing := rows[~stored.has(rows)]):
+            return
+        computed = self.forward.over(items, missing, None, workers, skipping=True)
+        room = 0.9 * cache.limit()
+        with segments.writing(folder) as segment:
+            for piece, features in _unchanged(computed, items):
+                if segment.size + features.nbytes < room:
+                    segment.add(keys[piece], features)
+                yield piece, features
+        if segment.failure:
+            _warn_not_cached(segment.failure)
         cache.trim()
+
+
+def _warn_not_cached(error: OSError) -> None:
+    progress.warn_once(
+        f"Features are not being cached in {storage.cache_folder()} ({error.strerror}), so the "
+        "next job will compute them again. Set HHF_CACHE to a folder that has room."
+    )
+
+
+def _unchanged(computed: Batches, items: Items) -> Batches:
+    for piece, features in computed:
+        changed = items.changed(piece)
+        for row in piece[changed]:
+            progress.warn(f"{items.name(row)} changed while this job was running. Skipped.")
+        if not changed.all():
+            yield piece[~changed], features[~changed]
+
+
+def _gathered(computed: Batches, count: int) -> np.ndarray:
+    """Join the batches' features into one array, without holding them twice."""
+    _, first = next(computed)
+    whole, done = _scratch((count, first.shape[1])), len(first)
+    whole[:done] = first
+    for _, features in computed:
+        whole[done : done + len(features)] = features
+        done += len(features)
+    return whole
+
+
+def _scratch(shape: tuple[int, int]) -> np.ndarray:
+    """Return an empty array, in a temporary file if it is large and there is ample room for one."""
+    size = 4 * shape[0] * shape[1]
+    with suppress(OSError):
+        if IN_MEMORY < size < shutil.disk_usage(tempfile.gettempdir()).free / 2:
+            with tempfile.TemporaryFile() as file:
+                return np.asarray(np.memmap(file, np.float32, "w+", shape=shape))
+    return np.empty(shape, np.float32)

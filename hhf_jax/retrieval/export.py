@@ -22,7 +22,7 @@ NOT_TEXT = re.compile(r"[=+\-@'\s]|[\d.,:/eE%+\- ]+$")
 
 
 def write(contents: Contents, root: Path | None, path: Path) -> None:
-    """With a `root`, each path is whole. An index of other items gives its ids."""
+    """Export the codes, under whole paths if there is a `root`, and otherwise under their ids."""
     kind = path.suffix.lower()
     if kind not in (".csv", ".npz"):
         raise InputError(f"{path} must end in .csv or .npz.")

@@ -46,19 +46,21 @@ class Contents:
     ids: np.ndarray  # int64, or objects that are str
     codes: np.ndarray  # uint32 [N, words]
     root: Path | None = None  # for a folder of images; ids are then paths within it
-    stamps: np.ndarray | None = None  # and these their sizes and modification times, [N, 2]
+    stamps: np.ndarray | None = None  # and these their `data.stamps`, each with the size first
     details: np.ndarray | None = None  # uint32 [N, 14]. A row of zeros stands for none yet
     fit: Fit | None = None
     owns_model: bool = False  # it had no run, and fits its code to its pictures too
+    weights: str | None = None  # the --weights that it was made with
+    excluded: tuple[str, ...] = ()  # the patterns of --exclude
 
     def with_rows(self, change: Callable[[np.ndarray], Any]) -> "Contents":
-        """With `change` made to each array that has a row for each item."""
+        """Return a copy, with `change` made to each array that has a row for each item."""
         columns = {role: getattr(self, role) for role in COLUMNS}
         return replace(self, **{role: change(x) for role, x in columns.items() if x is not None})
 
 
 def exists(folder: Path) -> bool:
-    """Whether `folder` holds an index. If not, it may hold only what a first save left behind."""
+    """Return whether `folder` holds an index. If not, it may hold only a first save's remains."""
     if (folder / MANIFEST).exists():
         return True
     storage.require_vacant(folder, "an index", ours=DATA_FILE)
@@ -66,7 +68,7 @@ def exists(folder: Path) -> bool:
 
 
 def write(folder: Path, contents: Contents) -> None:
-    """The caller holds the folder's lock."""
+    """Save the index. The caller holds the folder's lock."""
     tag, files = os.urandom(4).hex(), {}
     manifest: dict[str, Any] = {"format_version": storage.FORMAT_VERSION, "bits": contents.bits}
     try:
@@ -79,6 +81,8 @@ def write(folder: Path, contents: Contents) -> None:
             "model": _write_model(folder, contents.model),
             "fit": _write_fit(folder, contents.fit),
             "owns_model": contents.owns_model,
+            "weights": contents.weights,
+            "excluded": contents.excluded,
             "root": _roots(folder, contents.root),
         }
         storage.write_json(folder / MANIFEST, manifest | {"checksum": storage.digest(manifest)})
@@ -130,12 +134,12 @@ def _write_once(path: Path, variables: Variables, digest: str) -> dict[str, Any]
 
 
 def _roots(folder: Path, root: Path | None) -> list[str] | None:
-    """Absolute, for when the index moves alone, and relative, for when both move together."""
+    """Return the absolute path, for when the index moves alone, and the relative one."""
     return None if root is None else [str(root), os.path.relpath(root, folder.resolve())]
 
 
 def read(folder: Path, *, mmap: bool = True, module: Any = None) -> Contents:
-    """Every file is checked against its checksum."""
+    """Open an index, and check each of its files against its checksum."""
     if not (folder / MANIFEST).is_file():
         raise InputError(
             f"{folder} is not an index: it has no {MANIFEST}. Make one with hhf index."
@@ -174,6 +178,8 @@ def _read(folder: Path, manifest: dict[str, Any], mmap: bool, module: Any) -> Co
         root=root,
         fit=fit,
         owns_model=manifest.get("owns_model", False),
+        weights=manifest.get("weights"),
+        excluded=tuple(manifest.get("excluded", ())),
         **columns,
     )
 

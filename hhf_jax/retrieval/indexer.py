@@ -5,6 +5,7 @@ pictures are then coded anew from their cached features, and the index changes o
 """
 
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -12,15 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hhf_jax.data import stamps
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.encoding import detail
 from hhf_jax.encoding.forward import Batches, regrouped
 from hhf_jax.encoding.model import HEAD_BATCH, Model
-from hhf_jax.errors import InputError
+from hhf_jax.errors import InputError, some
 from hhf_jax.hamming.packing import pack_flags
-from hhf_jax.models.precision import meant
-from hhf_jax.retrieval import index_files, plain_model, stock
+from hhf_jax.retrieval import exclusions, index_files, plain_model
 from hhf_jax.retrieval.index_files import Contents, Fit
+from hhf_jax.retrieval.model_choice import ModelChoice
+from hhf_jax.retrieval.scan import Scan, scan_folder
 from hhf_jax.system import progress, storage
 
 NEVER = -2  # the stamp of a picture that has no code
@@ -41,22 +44,30 @@ def update(
     model: Model | None = None,
     *,
     precision: str | None = None,
+    backbone: str | None = None,
+    weights: str | None = None,
+    exclude: Iterable[str] | None = None,
     workers: int | None = None,
 ) -> Changes:
-    """Encode what is new or changed under `root`, by size and time, and drop what has gone.
+    """Encode what is new or changed under `root`, and drop what has gone or is excluded.
 
-    Without a `model`, an index keeps its own, and a new one takes the pretrained backbone.
+    Without a `model`, a new index takes a pretrained backbone. An existing one keeps its model, and
+    its exclusions too unless `exclude` is given.
     """
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Give the folder that holds the images.")
+    choice, root = ModelChoice(model, precision, backbone, weights), root.resolve()
+    asked = None if exclude is None else exclusions.as_stored(exclude, root)
     exists = index_files.exists(folder)  # refuses a foreign folder before a lock is put in it
-    found = None if exists else stock.take(root.resolve(), None, folder)
+    scan = None if exists else scan_folder(root, None, folder, asked or ())
     with storage.sole_writer(folder):
         # Not mapped, since Windows could then not delete the old files.
         old = index_files.read(folder, mmap=False) if index_files.exists(folder) else None
-        chosen = _model(model, meant(precision), old, folder)
-        found = found if found and old is None else stock.take(root.resolve(), old, folder)
-        draft = _Draft(folder, found, old, chosen, model is None, workers)
+        excluded = _exclusions(asked, old)
+        chosen = choice.for_an_update(old, folder) if old else choice.for_a_new_index()
+        scan = scan if scan and old is None else scan_folder(root, old, folder, excluded)
+        start = replace(old or _empty(chosen, choice), model=chosen, root=root, excluded=excluded)
+        draft = _Draft(folder, scan, start, workers)
         stale = draft.stale()
         try:
             draft.bring_up_to_date()
@@ -68,72 +79,57 @@ def update(
         draft.save(current)
     if reused := draft.model.extractor.reused:
         progress.note(f"The features of {reused:,} images came from the cache.")
-    removed = 0 if old is None else len(old.ids) - (found.earlier >= 0).sum()
+    removed = len(start.ids) - len(np.unique(scan.earlier[scan.earlier >= 0]))
     counts = (stale & current).sum(), (~stale & current).sum(), removed, (~current).sum()
     return Changes(*map(int, counts))
 
 
-def _model(given: Model | None, precision: str | None, old: Contents | None, folder: Path) -> Model:
-    if old is None:
-        model = given.in_precision(precision) if given else plain_model.unfitted(precision)
-    elif old.model is None or (
-        given and given.in_precision(old.model.architecture.precision).id != old.model.id
-    ):
-        raise InputError(
-            f"{folder} holds codes of another model. Leave out the run, or give another --out."
+def _exclusions(asked: tuple[str, ...] | None, old: Contents | None) -> tuple[str, ...]:
+    remembered = old.excluded if old else ()
+    if asked is None:
+        return remembered
+    if dropped := [pattern for pattern in remembered if pattern not in asked]:
+        progress.warn(
+            f"No longer excluding {some(dropped)}. Each --exclude list replaces the last."
         )
-    elif precision not in (None, stored := old.model.architecture.precision):
-        raise InputError(
-            f"{folder} encodes in {stored}. Leave out --precision, or give another --out."
-        )
-    else:
-        model = given.in_precision(stored) if given else old.model
-    if not model.takes_images:
-        raise InputError("This run takes embeddings, not images. Index them with hhf_jax.Index.")
-    return model
+    return asked
+
+
+def _empty(model: Model, choice: ModelChoice) -> Contents:
+    bits = model.architecture.bits
+    ids, codes = np.zeros(0, object), np.zeros((0, -(-bits // 32)), np.uint32)
+    return Contents(bits, model, ids, codes, owns_model=not choice.trained, weights=choice.weights)
 
 
 class _Draft:
     """The index as it is being made, with a row for every file, coded or not."""
 
-    def __init__(
-        self,
-        folder: Path,
-        found: stock.Stock,
-        old: Contents | None,
-        model: Model,
-        plain: bool,
-        workers: int | None,
-    ) -> None:
-        self.folder, self.stock, self.workers = folder, found, workers
-        self.files = ImageFiles(found).under(model.architecture.rules)
-        self.failed = np.zeros(len(found), bool)  # so that no file is reported twice
+    def __init__(self, folder: Path, scan: Scan, start: Contents, workers: int | None) -> None:
+        assert start.model is not None
+        self.folder, self.scan, self.start, self.workers = folder, scan, start, workers
+        self.model, self.fit = start.model, start.fit
+        self.files = ImageFiles(scan.files, scan.stamps).under(self.model.architecture.rules)
+        self.failed = np.zeros(len(scan.files), bool)  # so that no file is reported twice
         self.due = time.monotonic() + SAVE_SECONDS
-        self.model, self.fit = model, old.fit if old else None
-        self.owns_model = old.owns_model if old else plain
-        self.blend = (
-            self.fit.blend if self.fit else detail.blend(self.owns_model or model.label_free)
-        )
-        self.codes = np.zeros((len(found), -(-model.architecture.bits // 32)), np.uint32)
-        self.details = np.zeros((len(found), detail.WORDS), np.uint32)
-        self.coded_at = np.full_like(found.stamps, NEVER)  # the stamp that each code was made at
-        if old is not None:
-            kept = found.earlier >= 0
-            pairs = (
-                (self.codes, old.codes),
-                (self.details, old.details),
-                (self.coded_at, old.stamps),
-            )
-            for mine, theirs in pairs:
-                mine[kept] = 0 if theirs is None else theirs[found.earlier[kept]]
+        label_free = start.owns_model or self.model.label_free
+        self.blend = self.fit.blend if self.fit else detail.blend(label_free)
+        self.codes = np.zeros((len(scan.files), start.codes.shape[1]), np.uint32)
+        self.details = np.zeros((len(scan.files), detail.WORDS), np.uint32)
+        self.coded_at = np.full_like(scan.stamps, NEVER)  # the stamp that each code was made at
+        kept = scan.earlier >= 0
+        old = start.with_rows(lambda column: column[scan.earlier[kept]])
+        self.codes[kept] = old.codes
+        self.details[kept] = 0 if old.details is None else old.details
+        self.coded_at[kept] = 0 if old.stamps is None else stamps.widened(old.stamps)
+        self.coded_at[scan.unchanged] = scan.stamps[scan.unchanged]
 
     @property
     def coded(self) -> np.ndarray:
         return self.coded_at[:, 0] != NEVER
 
     def stale(self) -> np.ndarray:
-        changed = (self.coded_at != self.stock.stamps).any(1) | ~self.details.any(1)
-        return changed & ~self.stock.away
+        changed = (self.coded_at != self.scan.stamps).any(1) | ~self.details.any(1)
+        return changed & ~self.scan.offline
 
     def bring_up_to_date(self) -> None:
         if refitted := self._is_due_for_a_fit():
@@ -143,11 +139,11 @@ class _Draft:
     def _is_due_for_a_fit(self) -> bool:
         if self.fit is None:
             return True
-        new, old = self.stale().sum(), self.coded.sum()
+        new, old = (self.stale() & ~self.scan.in_doubt).sum(), self.coded.sum()
         doubled = self.fit.since + new >= self.fit.size
         affordable = old <= max(CHEAP_REFIT, new) or self.fit.size < detail.SAMPLE
         # Pictures that are out of reach would lose their detail codes until they are back.
-        return doubled and affordable and 10 * self.stock.away.sum() <= self.fit.since + new
+        return doubled and affordable and 10 * self.scan.offline.sum() <= self.fit.since + new
 
     def _features(self, rows: np.ndarray, activity: str) -> Batches:
         if not len(rows):
@@ -161,28 +157,29 @@ class _Draft:
                 yield done, features
 
     def _encode(self, rows: np.ndarray, *, counted: bool) -> None:
-        """Until the end, a changed image keeps its old codes, so that a stop loses nothing."""
+        """Encode these rows. Each keeps its old codes until then, so that a stop loses nothing."""
         for done, features in self._features(rows, "indexing"):
             self._put(done, features)
             if self.fit and counted:
-                self.fit = replace(self.fit, since=self.fit.since + len(done))
+                new = int((~self.scan.in_doubt[done]).sum())
+                self.fit = replace(self.fit, since=self.fit.since + new)
 
     def _put(self, rows: np.ndarray, features: np.ndarray) -> None:
         self.codes[rows] = pack_flags(self.model.head(features) >= 0)
         self.details[rows] = pack_flags(self.fit.detail(features) >= 0) if self.fit else 0
-        self.coded_at[rows] = self.stock.stamps[rows]
+        self.coded_at[rows] = self.scan.stamps[rows]
         if (start := time.monotonic()) > self.due:
             self.save(self.coded)
             self.due = time.monotonic() + max(SAVE_SECONDS, 20 * (time.monotonic() - start))
 
     def _refit(self) -> None:
-        """On a random sample. Nothing that is saved meanwhile mixes the old fit with the new."""
-        present = np.flatnonzero(~self.stock.away)
+        """Fit anew to a random sample. No save meanwhile mixes the old fit with the new."""
+        present = np.flatnonzero(~self.scan.offline)
         rows = np.sort(np.random.default_rng(0).permutation(present)[: detail.SAMPLE])
         parts = []
         for done, features in self._features(rows, "sampling"):
             parts.append((done, features))
-            if (new := (self.coded_at[done] != self.stock.stamps[done]).any(1)).any():
+            if (new := (self.coded_at[done] != self.scan.stamps[done]).any(1)).any():
                 self._put(done[new], features[new])
         if not parts:
             return
@@ -190,25 +187,33 @@ class _Draft:
         order = np.argsort(rows)  # so that the fit does not depend on what was cached
         rows, sample = rows[order], sample[order]
         spread = sample[:: -(-len(sample) // detail.sample_size(sample.shape[1]))]
-        model = plain_model.fitted(self.model, spread) if self.owns_model else self.model
+        # Offline pictures cannot be coded anew, so the head stays as it is while there are any.
+        new_head = self.start.owns_model and not self.scan.offline.any()
+        model = plain_model.fitted(self.model, spread) if new_head else self.model
         fit = Fit(detail.Detail.fitted(spread, self.blend), self.blend, len(present))
 
         codes, details = self.codes.copy(), np.zeros_like(self.details)
-        others = np.setdiff1d(np.flatnonzero(self.coded & ~self.stock.away & ~self.failed), rows)
+        others = np.setdiff1d(np.flatnonzero(self.coded & ~self.scan.offline & ~self.failed), rows)
         for done, features in chain([(rows, sample)], self._features(others, "recoding")):
             details[done] = pack_flags(fit.detail(features) >= 0)
-            if self.owns_model:
+            if new_head:
                 codes[done] = pack_flags(model.head(features) >= 0)
         if self.fit is not None:
-            which = "codes" if self.owns_model else "detail codes"
+            which = "codes" if new_head else "detail codes"
             progress.note(f"The index has doubled, so all its {which} are new. Redo any export.")
+        self.coded_at[self.failed] = NEVER  # these still have codes of the old fit
         self.model, self.fit, self.codes, self.details = model, fit, codes, details
 
     def save(self, keep: np.ndarray) -> None:
         if not keep.any():
             return
-        contents = Contents(
-            self.model.architecture.bits, self.model, self.stock.names, self.codes, self.stock.root,
-            self.coded_at, self.details if self.fit else None, self.fit, self.owns_model,
-        )  # fmt: skip
+        contents = replace(
+            self.start,
+            model=self.model,
+            fit=self.fit,
+            ids=self.scan.files.names,
+            codes=self.codes,
+            stamps=self.coded_at,
+            details=self.details if self.fit else None,
+        )
         index_files.write(self.folder, contents.with_rows(lambda column: column[keep]))

@@ -12,6 +12,7 @@ from hhf_jax.models.precision import meant
 from hhf_jax.runs import collapse
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.folder import Run
+from hhf_jax.runs.identity import changed_files, describe_changes
 from hhf_jax.runs.loading import check_module
 from hhf_jax.runs.scoring import Scorer
 from hhf_jax.runs.splits import has_the_split_of, split_for, usable_rows
@@ -27,7 +28,7 @@ Data = tuple[Config, Dataset, Split]
 def evaluate(
     run: Run, given: Mapping[str, Any], options: Options, *, other: bool
 ) -> dict[str, Any]:
-    """`given` may hold `SETTINGS`. Unless `other`, its dataset is the run's own, moved."""
+    """Score the run. `given` holds `SETTINGS`, whose dataset is the run's own unless `other`."""
     variables, step = run.trained()
     check_module(run, variables, given.get("backbone"))
     if step < run.facts.steps and not run.is_finished:
@@ -51,16 +52,23 @@ def _own_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
         raise InputError(f"There is no {config.dataset}. Say where the data is now with --dataset.")
     dataset = sources.load(config, run.facts.rules)
     if dataset.fingerprint != run.facts.fingerprint:
-        raise InputError(
-            f"{config.dataset} is not the data that {run.folder} was trained on: its items or "
-            "labels differ. Give the original with --dataset or --data-dir, or name other data "
-            "with --on."
-        )
-    return config, dataset, protocols.restricted(run.split(), usable_rows(dataset, options))
+        raise _other_data(run, config, "its items or labels differ")
+    split = protocols.restricted(run.split(), usable_rows(dataset, options))
+    if len(changed := changed_files(run, dataset, split)):
+        raise _other_data(run, config, describe_changes(dataset, changed))
+    return config, dataset, split
+
+
+def _other_data(run: Run, config: Config, difference: str) -> InputError:
+    return InputError(
+        f"{sources.stored_name(config.dataset)} is not the data that {run.folder} was trained on: "
+        f"{difference}. Give the original with --dataset or --data-dir, or name other data with "
+        "--on."
+    )
 
 
 def _any_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
-    """Data that proves to be the run's own keeps its split, so that no query is a training item."""
+    """Read any data. The run's own keeps its split, so that no query is a training item."""
     usual = {name: getattr(Config(""), name) for name in (*ABOUT_THE_DATA, "patience")}
     config = replace(run.config, **usual | dict(given))
     dataset = sources.load(config)
@@ -68,6 +76,11 @@ def _any_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
     same_items = dataset.fingerprint == run.facts.fingerprint
     if same_items and not {"protocol", "split_seed"} & {*given} and has_the_split_of(run, dataset):
         split = protocols.restricted(run.split(), usable_rows(dataset, options))
+        if len(changed := changed_files(run, dataset, split)):
+            progress.warn(
+                "This data has the names, labels and split of the run's own, but "
+                f"{describe_changes(dataset, changed)}."
+            )
         return replace(run.config, **given), dataset, split
     if (width := run.facts.input_width) != dataset.items.width:
         takes = f"embeddings of {width} numbers" if width else "images"

@@ -1,13 +1,14 @@
 """A run on disk. `docs/formats.md` describes its files."""
 
 import json
-import os
 import platform
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import hhf_jax
 from hhf_jax.data import sources
@@ -17,10 +18,11 @@ from hhf_jax.models.precision import MIXED
 from hhf_jax.models.variables import Variables, restore_variables, save_variables, with_backbone
 from hhf_jax.python_parts import name_of
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.config import NAMED_WEIGHTS, Config
+from hhf_jax.runs.config import Config
 from hhf_jax.system import processes, storage
 
 LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "pillow")
+Digests = np.ndarray | None  # None where the items are no files
 
 
 @dataclass(frozen=True)
@@ -39,17 +41,11 @@ class Facts:
     classes_digest: str | None = field(default=None, compare=False)
     split_digest: str | None = field(default=None, compare=False)  # of the data's own split
     own_parts: dict[str, float] = field(default_factory=dict, compare=False)  # fingerprints
-    rules: int = 1  # by which its data is read
+    rules: int = 1  # the reader version, by which its data is read
 
     @property
     def epochs(self) -> int:
         return self.steps // self.steps_per_epoch
-
-
-def is_run(place: Any) -> bool:
-    """Whether a `weights` setting names a run, and not a file or a built-in choice."""
-    is_path = isinstance(place, str) and place not in NAMED_WEIGHTS
-    return is_path and os.path.isdir(os.path.expanduser(place))
 
 
 @dataclass(frozen=True)
@@ -83,7 +79,7 @@ class Run:
 
     @property
     def precision(self) -> str:
-        """In which it encodes. What trains in bfloat16 encodes in float32, on any device alike.
+        """Return the precision for encoding: float32, unless a frozen backbone has bfloat16.
 
         Version 1 had it the other way round, and its runs keep their codes.
         """
@@ -92,24 +88,40 @@ class Run:
         halved = self.config.precision == "bfloat16" and self.config.backbone and self.config.freeze
         return MIXED if halved else "float32"
 
-    def write(self, used: dict[str, Any], split: Split, frozen: Variables | None) -> None:
-        """`used` holds the settings that were worked out from the data.
+    def write(
+        self, used: dict[str, Any], split: Split, frozen: Variables | None, digests: Digests
+    ) -> None:
+        """Write what the run starts from. `used` holds the settings that followed from the data.
 
         The config goes first, so that whatever a kill leaves is recognised as this run.
         """
-        versions = {name: metadata.version(name) for name in LIBRARIES}
-        versions |= {"hhf_jax": hhf_jax.__version__, "python": platform.python_version()}
         asked = self.config.to_json()
         stored = {"format_version": storage.FORMAT_VERSION, **asked, **used}
         pairs = {name: (asked[name], used[name]) for name in used if name != "loss_options"}
         for name, value in used["loss_options"].items():
             pairs[f"loss_options.{name}"] = asked["loss_options"][name], value
         stored["automatic"] = {k: {"asked": a, "used": u} for k, (a, u) in pairs.items() if a != u}
-        stored |= {"facts": asdict(self.facts), "versions": versions}
+        stored |= {"facts": asdict(self.facts), **self._versions()}
         storage.write_json(self.folder / "config.json", stored)
         storage.write_arrays(self.folder / "split.npz", vars(split))
         if frozen is not None:
             save_variables(self.folder / "backbone.safetensors", frozen)
+        if digests is None:
+            (self.folder / "files.npz").unlink(missing_ok=True)
+        else:
+            storage.write_arrays(self.folder / "files.npz", {"digests": digests})
+
+    def _versions(self) -> dict[str, Any]:
+        """Return the library versions that began the run, and any others that trained it on."""
+        today = {name: metadata.version(name) for name in LIBRARIES}
+        today |= {"hhf_jax": hhf_jax.__version__, "python": platform.python_version()}
+        if not (self.is_finished or self.has_checkpoint):
+            return {"versions": today}
+        stored = storage.read_versioned(self.folder / "config.json")
+        first, later = stored.get("versions", {}), stored.get("resumed_with", [])
+        if not self.is_finished and today != [first, *later][-1]:
+            later = [*later, today]
+        return {"versions": first} | ({"resumed_with": later} if later else {})
 
     def write_results(self, scores: dict[str, Any], details: Callable[[], dict[str, Any]]) -> None:
         if processes.is_writer():
@@ -133,6 +145,13 @@ class Run:
         with storage.reporting_damage(self.folder / "split.npz"):
             return Split(**storage.read_arrays(self.folder / "split.npz"))
 
+    def file_digests(self) -> Digests:
+        """Return the digest of each item's file. Versions 1 and 2 kept none."""
+        if not (path := self.folder / "files.npz").exists():
+            return None
+        with storage.reporting_damage(path):
+            return storage.read_arrays(path)["digests"]
+
     def frozen_backbone(self) -> Variables | None:
         if self.config.backbone is None or self.config.trains_backbone:
             return None
@@ -140,12 +159,12 @@ class Run:
         return restore_variables(path, str(self.facts.weights_digest))
 
     def trained(self) -> tuple[Variables, int]:
-        """The latest checkpoint's variables, without a frozen backbone, and its step."""
+        """Return the latest checkpoint's variables, without a frozen backbone, and its step."""
         stored = checkpoints.read(self.checkpoints)
         return with_backbone(stored, None), int(stored["step"])
 
     def log(self) -> list[dict[str, Any]]:
-        """A last line that a kill cut short is left out."""
+        """Return the log's entries, without a last line that a kill cut short."""
         path = self.folder / "log.jsonl"
         with storage.reporting_damage(path):
             lines = path.read_text().split("\n")[:-1] if path.exists() else []

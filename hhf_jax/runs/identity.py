@@ -14,9 +14,10 @@ from hhf_jax.data.items import ImageFiles
 from hhf_jax.errors import InputError, some
 from hhf_jax.models.variables import digest_of
 from hhf_jax.python_parts import PREFIX, alike, fingerprint, is_own, name_of
+from hhf_jax.runs import checkpoints
 from hhf_jax.runs.config import NAMED_WEIGHTS, Config
 from hhf_jax.runs.folder import Facts, Run
-from hhf_jax.system import storage
+from hhf_jax.system import progress, storage
 from hhf_jax.training.methods import Method
 from hhf_jax.training.start import Origin
 
@@ -55,17 +56,17 @@ def split_digest(dataset: Dataset) -> str:
 
 
 def own_parts(config: Config, dataset: Dataset) -> dict[str, float]:
-    """What the user's code does, since in a notebook its name stays while its body changes."""
+    """Fingerprint the user's code, since in a notebook its name stays while its body changes."""
     parts = {}
     if is_own(config.backbone):
         parts["backbone"] = config.body(dataset.items.width).identity
-    if is_own(config.loss):
+    if is_own(config.loss) and not dataset.no_labels:  # which making the split will refuse
         parts["loss"] = _loss_fingerprint(config, dataset.labels, len(dataset.class_names))
     return parts
 
 
 def _loss_fingerprint(config: Config, like: np.ndarray, count: int) -> float:
-    """Of its value and gradient on a fixed batch, which also shows early whether it can train."""
+    """Sum up the loss's value and gradient on a fixed batch, which shows early if it can train."""
     method, rng, rows = config.method, np.random.RandomState(0), 16
     assert isinstance(method, Method)
     codes, proxies = (rng.normal(size=(*n, config.bits)).astype("f4") for n in ([2, rows], [count]))
@@ -94,7 +95,7 @@ def _loss_fingerprint(config: Config, like: np.ndarray, count: int) -> float:
 
 
 def default_folder(config: Config, parts: dict[str, float] | None = None) -> Path:
-    """The same for the same command, so that it resumes, and different for any other."""
+    """Return a folder that is the same for the same command, and different for any other."""
     more = [f"{value:.5g}" for value in (parts or {}).values()]
     if isinstance(dataset := config.dataset, Dataset):
         files = dataset.items.paths if isinstance(dataset.items, ImageFiles) else ()
@@ -106,7 +107,7 @@ def default_folder(config: Config, parts: dict[str, float] | None = None) -> Pat
 
 
 def existing_run(folder: Path, config: Config) -> Run | None:
-    """The run that has made progress in `folder`, which must have this config."""
+    """Return the run that has made progress in `folder`, which must have this config."""
     if not (folder / "config.json").exists():
         storage.require_vacant(folder, "a run")
         return None
@@ -122,7 +123,7 @@ def existing_run(folder: Path, config: Config) -> Run | None:
 
 
 def _compared(config: Config) -> dict[str, Any]:
-    """Without N, which only scores, and paths, which may move. `Facts` has their digests."""
+    """Return the config without N, which only scores, and paths, whose digests are in `Facts`."""
     values = config.to_json() | {"data_dir": None, "top_n": None}
     if sources.is_path(config.dataset):
         values["dataset"] = "a path"
@@ -143,3 +144,35 @@ def require_same_facts(earlier: Run, facts: Facts) -> None:
                 f"{earlier.folder} holds a run whose {part} has this name, but computes something "
                 "else. Undo the change, or choose another out."
             )
+
+
+def changed_files(run: Run, dataset: Dataset, split: Split) -> np.ndarray:
+    """Return the split's rows whose files are not what the run had under these names."""
+    if (stored := run.file_digests()) is None or (digests := dataset.items.digests()) is None:
+        return np.zeros(0, np.int64)
+    return np.intersect1d(np.flatnonzero(stored != digests), split.rows)
+
+
+def describe_changes(dataset: Dataset, rows: np.ndarray) -> str:
+    names = some([dataset.items.name(row) for row in rows], 3)
+    return f"{len(rows):,} of its files {'has' if len(rows) == 1 else 'have'} changed ({names})"
+
+
+def require_same_files(earlier: Run, dataset: Dataset, split: Split) -> None:
+    """Refuse if a file has changed that the run has used. One that stopped it may be mended."""
+    if not len(changed := changed_files(earlier, dataset, split)):
+        return
+    used = split.rows if earlier.is_finished else _trained_on(earlier, split)
+    if np.isin(changed, used).any():
+        raise InputError(
+            f"{earlier.folder} holds a run on other data: {describe_changes(dataset, changed)}. "
+            "Put the originals back, or choose another --out."
+        )
+    progress.warn(f"Since this run began, {describe_changes(dataset, changed)}, all yet unused.")
+
+
+def _trained_on(run: Run, split: Split) -> np.ndarray:
+    step = checkpoints.latest_step(run.checkpoints) or 0
+    if run.config.freeze or run.config.head_steps or step >= run.facts.steps_per_epoch:
+        return np.concatenate([split.train, split.validation])
+    return run.config.batches(split.train).epoch(0).rows[:step].ravel()

@@ -12,6 +12,7 @@ from hhf_jax.data.items import Items
 from hhf_jax.data.protocols import APART, PROTOCOLS
 from hhf_jax.encoding import detail
 from hhf_jax.encoding.forward import Coder
+from hhf_jax.encoding.store import Stored
 from hhf_jax.evaluation import scores
 from hhf_jax.evaluation.scores import Evaluation
 from hhf_jax.models.precision import activations
@@ -34,22 +35,25 @@ class Scorer:
         """`frozen` are the backbone's variables, if it does not train."""
         self.config, self.dataset, self.split = config, dataset, split
         self.frozen, self.precision, self.options = frozen, precision, options
+        self._held: Stored | None = None  # since the cache may not have kept them
 
-    def inputs(self, *rows: np.ndarray) -> Items:
-        """What the part of the network that trains is given: frozen features, or the items."""
+    def inputs(self, rows: np.ndarray) -> Items:
+        """Return what the trained part of the network is given: frozen features, or the items."""
         if not self.config.freeze or self.frozen is None:
             return self.dataset.items
-        return self._features(self.frozen, rows)
+        if self._held is None or not self._held.has(rows).all():
+            self._held = self._features(self.frozen, rows)
+        return self._held
 
-    def _features(self, body: Variables, rows: tuple[np.ndarray, ...]) -> Items:
+    def _features(self, body: Variables, rows: np.ndarray) -> Stored:
         extractor = self.config.extractor(body, self.dataset.items.width, self.precision)
-        return extractor.cached(self.dataset.items, np.concatenate(rows), self.options.workers)
+        return extractor.cached(self.dataset.items, rows, self.options.workers)
 
     def final(self, variables: Variables) -> Evaluation:
-        """Through the cache of features, where `hhf index` then finds them."""
+        """Score the queries, by way of the cache, where `hhf index` then finds the features."""
         config, dataset, split = self.config, self.dataset, self.split
-        (head, body), sides = without_backbone(variables), (split.query, split.database)
-        features = self._features(body, sides) if config.trains_backbone else self.inputs(*sides)
+        (head, body), sides = without_backbone(variables), np.r_[split.query, split.database]
+        features = self._features(body, sides) if config.trains_backbone else self.inputs(sides)
         network = config.network(dataset.items.width).clone(backbone=None)
         encode = partial(Coder(network, features, 0, self.options.workers), head)
         blend = None if dataset.items.width else detail.blend(is_label_free(config.loss))
@@ -58,13 +62,12 @@ class Scorer:
 
     @cached_property
     def _coder(self) -> Coder:
-        split = self.split
-        inputs = self.inputs(split.train, split.validation, split.query, split.database)
+        inputs = self.inputs(self.split.rows)
         network = self.config.network(inputs.width).clone(dtype=activations(self.precision))
         return Coder(network, inputs, self.config.image_size, self.options.workers)
 
     def on_the_way(self, variables: Variables, epoch: int) -> dict[str, float]:
-        """Validation mAP if the run stops on it, and its own mAP every so many epochs."""
+        """Return an epoch's metrics: validation mAP with `patience`, and mAP with `eval_every`."""
 
         def measure(split: Split, top_n: int | None) -> float:
             encode = partial(self._coder, devices.to_host(variables))

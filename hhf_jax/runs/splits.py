@@ -20,7 +20,7 @@ def usable_rows(dataset: Dataset, options: Options) -> np.ndarray:
 def split_for(
     config: Config, dataset: Dataset, options: Options, earlier: Run | None = None
 ) -> Split:
-    """An `earlier` run on this data keeps its split, though other images may now be readable."""
+    """Make a split. An `earlier` run keeps its own, though other images may now be readable."""
     usable = usable_rows(dataset, options)
     if earlier is None or earlier.facts.fingerprint != dataset.fingerprint:
         _check_labels(config, dataset, options)
@@ -60,7 +60,7 @@ def _check_labels(config: Config, dataset: Dataset, options: Options) -> None:
 
 
 def has_the_split_of(run: Run, dataset: Dataset) -> bool:
-    """Whether the data comes with the split, or the lack of one, that it had for this run."""
+    """Return whether the data comes with the split, or the lack of one, that this run found."""
     if run.facts.split_digest is not None:
         return run.facts.split_digest == split_digest(dataset)
     # Version 1 kept only the rows that it used, which the protocol and skipped images narrow.

@@ -4,13 +4,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hhf_jax.data import sources
 from hhf_jax.evaluation import details
 from hhf_jax.runs import collapse
-from hhf_jax.runs.claim import claimed, resumed, rules_for
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.folder import Run
 from hhf_jax.runs.scoring import Scorer
+from hhf_jax.runs.setup import opened, resumed
 from hhf_jax.runs.supervisor import supervised
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.loop import fit
@@ -19,10 +18,9 @@ from hhf_jax.training.start import first_state
 
 def train(config: Config, out: Path | None, options: Options) -> tuple[Run, dict[str, Any]]:
     """Start or resume a run, take it to its end, and score it."""
-    dataset = sources.load(config, rules_for(config, out))
-    with claimed(config, dataset, out, options) as (run, split, origin):
+    with opened(config, out, options) as (run, dataset, split, origin):
         scorer = Scorer(config, dataset, split, origin.backbone, run.precision, options)
-        inputs = scorer.inputs(split.train, split.validation, split.query, split.database)
+        inputs = scorer.inputs(split.rows)
         labels = dataset.labels_among(split.seen_classes)
         examples = Examples(inputs, labels, split.train, run.facts.num_classes, options.workers)
 

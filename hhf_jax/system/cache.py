@@ -22,7 +22,7 @@ class Entry(NamedTuple):
 
 
 def limit() -> float:
-    """In bytes."""
+    """Return the cache's limit in bytes."""
     text = os.environ.get("HHF_CACHE_GB") or USUAL_GIGABYTES
     with suppress(ValueError):
         if 0 <= float(text) <= math.inf:

@@ -1,4 +1,6 @@
+import errno
 import os
+import shutil
 from unittest import mock
 
 import numpy as np
@@ -7,8 +9,10 @@ import pytest
 from hhf_jax.data import images
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.encoding.features import Extractor
+from hhf_jax.encoding.store import Stored
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.variables import initialise
+from hhf_jax.system import segments
 from tests import samples
 from tests.samples import TINY, train
 
@@ -110,3 +114,86 @@ def test_indexing_does_without_a_cache_that_cannot_be_written(tmp_path, photo_ru
     result = samples.hhf("index", *photo_run, "--out", tmp_path / "index")
     assert "holds 24 images" in result.out
     assert "not being cached" in result.err
+
+
+@pytest.mark.parametrize("freeze", [True, False])
+def test_training_does_without_a_cache_that_cannot_be_written(
+    tmp_path, monkeypatch, capsys, freeze
+):
+    samples.photos(tmp_path / "photos", 3)
+    expected = train(tmp_path / "photos", tmp_path / "with", **TINY, freeze=freeze)
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("HHF_CACHE", str(tmp_path / "file"))
+    assert train(tmp_path / "photos", tmp_path / "without", **TINY, freeze=freeze) == expected
+    assert capsys.readouterr().err.count("Set HHF_CACHE") == 1
+
+
+@pytest.mark.parametrize("mishap", ["full", "nearly full", "cleared"])
+def test_a_cache_that_fails_midway_costs_only_time(tmp_path, cached, monkeypatch, mishap):
+    expected, _ = cached(range(20))
+    shutil.rmtree(tmp_path / "cache" / "features")
+    cached(range(5))
+
+    def fsync(_):
+        if mishap == "full":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        shutil.rmtree(tmp_path / "cache" / "features", ignore_errors=True)
+
+    if mishap == "nearly full":  # what is left is for the run's checkpoints
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: mock.Mock(total=10**12, free=10**8))
+    else:
+        monkeypatch.setattr(os, "fsync", fsync)
+    monkeypatch.setattr("hhf_jax.encoding.features.IN_MEMORY", 0)
+    np.testing.assert_array_equal(cached(range(20))[0], expected)
+    assert cached(range(5, 20))[1] >= 15
+
+
+def test_a_file_that_changes_while_it_waits_is_not_cached_as_the_old_one(tmp_path, cached):
+    expected, _ = cached(range(2))
+    shutil.rmtree(tmp_path / "cache" / "features")
+    path = sorted(tmp_path.glob("photos/*/*"))[0]
+    original = path.read_bytes()
+
+    def replace_it(*_, **__):
+        samples.picture("red").save(path) if path.read_bytes() == original else None
+        return mock.DEFAULT
+
+    images.read.side_effect = replace_it
+    assert not np.array_equal(cached(range(1))[0], expected[:1])
+    images.read.side_effect = None
+    path.write_bytes(original)
+    np.testing.assert_array_equal(cached(range(2))[0], expected)
+
+
+def test_a_missing_feature_is_an_error(tmp_path):
+    keys = np.array([b"a", b"b", b""], segments.KEY)
+    with segments.writing(tmp_path) as segment:
+        segment.add(keys[[0, 2]], np.ones((2, 3), "f4"))
+    stored = Stored(tmp_path, keys)
+    assert stored.read(np.array([0]), 0).tolist() == [[1, 1, 1]]
+    for row in (1, 2):
+        with pytest.raises(LookupError, match=f"Row {row} is missing"):
+            stored.read(np.array([0, row]), 0)
+
+
+def test_the_segments_of_many_jobs_are_joined(tmp_path):
+    rows = np.arange(40)
+    for row in rows[:, None]:
+        with segments.writing(tmp_path) as segment:
+            segment.add(row.astype(segments.KEY), row[None].astype("f4"))
+    assert len(list(tmp_path.glob("*.f32"))) <= segments.MOST_SMALL
+    assert Stored(tmp_path, rows.astype(segments.KEY)).read(rows, 0)[:, 0].tolist() == list(rows)
+
+
+def test_a_segment_that_loses_one_of_its_files_never_gives_a_key_another_s_row(tmp_path):
+    for lost in ("*.f32", "*.keys"):
+        rows, folder = np.arange(3), tmp_path / lost[2:]
+        with segments.writing(folder) as segment:
+            for row in rows[:, None]:
+                segment.add(row.astype(segments.KEY), row[None].astype("f4"))
+                segment.flush()
+                if row == 0:
+                    next(folder.glob(lost)).unlink()
+        stored = Stored(folder, rows.astype(segments.KEY))
+        assert stored.has(rows).tolist() == [False, True, True]
+        assert stored.read(rows[1:], 0).tolist() == [[1], [2]]

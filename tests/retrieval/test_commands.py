@@ -94,8 +94,8 @@ def test_a_kill_in_mid_write_loses_nothing(tmp_path, photo_run, photos, renames,
 def test_a_stop_keeps_the_old_codes_of_changed_images(tmp_path, photo_run, photos, monkeypatch):
     command = ("index", photo_run[0], photos, "--out", tmp_path / "index")
     hhf(*command)
-    for path in photos.rglob("*.png"):
-        os.utime(path, (0, 0))
+    for number, path in enumerate(photos.rglob("*.png")):
+        samples.picture("green", 2000 + number).save(path)
     with monkeypatch.context() as patch:
         patch.setattr("hhf_jax.data.images.read", mock.Mock(side_effect=KeyboardInterrupt))
         assert hhf(*command).status == 130

@@ -1,12 +1,17 @@
-"""Making a folder this run's, in one process, and telling the other processes what it holds."""
+"""Opening a run: finding its folder, reading its data, and making sure that it may resume there.
+
+One process, the writer, looks at the folder and locks it, and tells the others what it holds.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hhf_jax.data import sources
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.rules import RULES
 from hhf_jax.errors import InputError
@@ -25,31 +30,52 @@ from hhf_jax.training.step import State
 
 
 @contextmanager
-def claimed(
-    config: Config, dataset: Dataset, out: Path | None, options: Options
-) -> Iterator[tuple[Run, Split, Origin]]:
-    """The run, its split and what it starts from, while its folder is locked."""
-    parts = identity.own_parts(config, dataset)
-    folder = out or identity.default_folder(config, parts)
-    split = _agreed_split(config, dataset, folder, options)
+def opened(
+    config: Config, out: Path | None, options: Options
+) -> Iterator[tuple[Run, Dataset, Split, Origin]]:
+    """Give the run, its data, its split and what it starts from, while its folder is locked."""
+    folder, dataset, earlier = _located(config, out)
+    split = _agreed_split(config, dataset, options, earlier)
     origin = origin_of(config, dataset, split)
-    facts = identity.facts_of(config, dataset, split, origin, parts)
+    facts = identity.facts_of(config, dataset, split, origin, identity.own_parts(config, dataset))
     _check_classes(config, facts.num_classes)
     run = Run(folder, config, facts)
     with ExitStack() as lock:
         with processes.writer_may_refuse():
             if processes.is_writer():
                 lock.enter_context(storage.sole_writer(folder))
-                if earlier := identity.existing_run(folder, config):
-                    identity.require_same_facts(earlier, facts)
-                frozen = origin.backbone if config.freeze else None
-                run.write(_used_settings(run, dataset, split), split, frozen)
+                _claim(run, dataset, split, origin)
                 _announce(run, split)
-        yield run, split, origin
+        yield run, dataset, split, origin
+
+
+def _located(config: Config, out: Path | None) -> tuple[Path, Dataset, Run | None]:
+    """Return the folder, the data as the run there reads it, and in the writer that run."""
+    load = cache(partial(sources.load, config))
+    named_by_code = out is None and (is_own(config.loss) or is_own(config.backbone))
+    parts = identity.own_parts(config, load(RULES)) if named_by_code else {}
+    folder, earlier = out or identity.default_folder(config, parts), None
+    with processes.writer_may_refuse():
+        if processes.is_writer():
+            earlier = identity.existing_run(folder, config)
+    rules = processes.json_from_writer(earlier.facts.rules if earlier else RULES)
+    return folder, load(rules), earlier
+
+
+def _claim(run: Run, dataset: Dataset, split: Split, origin: Origin) -> None:
+    """Make the locked folder this run's, unless another has begun there, even just now."""
+    digests = dataset.items.digests()
+    if earlier := identity.existing_run(run.folder, run.config):
+        identity.require_same_facts(earlier, run.facts)
+        identity.require_same_files(earlier, dataset, split)
+        if earlier.is_finished:
+            digests = earlier.file_digests()
+    frozen = origin.backbone if run.config.freeze else None
+    run.write(_used_settings(run, dataset, split), split, frozen, digests)
 
 
 def resumed(run: Run, examples: Examples) -> State | None:
-    """The latest checkpoint, in every process, or None if there is none yet."""
+    """Return the latest checkpoint, in every process, or None if there is none yet."""
     if not processes.json_from_writer(processes.is_writer() and run.has_checkpoint):
         return None
     state = blank_state(run.config, examples)
@@ -60,23 +86,11 @@ def resumed(run: Run, examples: Examples) -> State | None:
     return processes.from_writer(state)
 
 
-def rules_for(config: Config, out: Path | None) -> int:
-    """Those of the run that this one would resume, or else today's."""
-    rules = RULES
-    if any(map(is_own, (config.dataset, config.loss, config.backbone, config.weights))):
-        return rules  # nothing from Python can be a run of version 1
-    with processes.writer_may_refuse():
-        if processes.is_writer():
-            earlier = identity.existing_run(out or identity.default_folder(config), config)
-            rules = earlier.facts.rules if earlier else RULES
-    return processes.json_from_writer(rules)
-
-
-def _agreed_split(config: Config, dataset: Dataset, folder: Path, options: Options) -> Split:
+def _agreed_split(config: Config, dataset: Dataset, options: Options, earlier: Run | None) -> Split:
     rows = {}
     with processes.writer_may_refuse():
         if processes.is_writer():
-            split = split_for(config, dataset, options, identity.existing_run(folder, config))
+            split = split_for(config, dataset, options, earlier)
             rows = {role: part.tolist() for role, part in vars(split).items()}
     rows = processes.json_from_writer(rows)
     return Split(**{role: np.array(part, np.int64) for role, part in rows.items()})

@@ -1,0 +1,178 @@
+"""Rows of numbers in a folder of the cache, each under a key.
+
+Each job appends to a segment of its own: a file of float32 rows, and a file of their keys. A key is
+written only once its row is safe, so a kill loses a few seconds, and nothing needs a lock. Any
+segment may be deleted at any moment, which only makes its rows missing.
+"""
+
+import errno
+import mmap
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+KEY = np.dtype("S20")
+FLUSH_SECONDS, FLUSH_BYTES = 5, 1 << 23
+MAPPED_FROM = 1 << 22  # bytes. Smaller segments are read whole, since each map holds a descriptor
+SMALL, MOST_SMALL = 1 << 25, 16  # segments below this many bytes are joined when there are more
+RESERVE = 1 << 30  # bytes, or a twentieth of a small disk, that are left for runs and indexes
+
+
+class Table:
+    """The rows that `folder` has for `keys`, in their order. An empty key is never found."""
+
+    width: int | None = None
+
+    def __init__(self, folder: Path, keys: np.ndarray) -> None:
+        self._maps: list[mmap.mmap] = []
+        self._blocks: list[np.ndarray] = []
+        wanted, position = np.unique(keys, return_inverse=True)
+        places = np.full((len(wanted), 2), -1)  # each key's block, and its row there
+        for path, width, known in _segments(folder) if len(keys) else ():
+            at = np.searchsorted(wanted, known) % len(wanted)
+            rows = np.flatnonzero((wanted[at] == known) & (known != b"") & (places[at, 0] < 0))
+            if len(rows):
+                with suppress(OSError, ValueError):  # the cache has just been trimmed
+                    self._blocks.append(self._opened(path, len(known), width))
+                    places[at[rows], 0], places[at[rows], 1] = len(self._blocks) - 1, rows
+                    self.width = width
+        self._places = places[position]
+
+    def _opened(self, path: Path, count: int, width: int) -> np.ndarray:
+        size = 4 * count * width
+        with path.open("rb") as file:
+            large = size >= MAPPED_FROM
+            data = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ) if large else file.read()
+        self._maps += [data] if isinstance(data, mmap.mmap) else []
+        for used in (path, path.with_suffix(".keys")):
+            with suppress(OSError):  # the cache may be somebody else's
+                os.utime(used)
+        return np.frombuffer(data, np.float32, count * width).reshape(count, width)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def has(self, rows: np.ndarray) -> np.ndarray:
+        return self._places[rows, 0] >= 0
+
+    def fill(self, rows: np.ndarray, values: np.ndarray) -> None:
+        """Supply the values of rows that the folder lacks. They are not written to it."""
+        self._places[rows, 0], self._places[rows, 1] = len(self._blocks), np.arange(len(rows))
+        self._blocks.append(values)
+        self.width = values.shape[1]
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """Return these rows, and raise a `LookupError` if any is missing."""
+        blocks, places = self._places[rows].T
+        if (blocks < 0).any():
+            raise LookupError(f"Row {np.asarray(rows)[blocks < 0][0]} is missing from the cache.")
+        if len(self._blocks) == 1:
+            return self._blocks[0].take(places, axis=0)
+        values = np.empty((len(rows), self.width or 0), np.float32)
+        for number in np.unique(blocks):
+            values[blocks == number] = self._blocks[number][places[blocks == number]]
+        return values
+
+    def release(self) -> None:
+        """Let go of the pages that have been read, for a job that passes over them once."""
+        for pages in self._maps if hasattr(mmap, "MADV_DONTNEED") else ():
+            pages.madvise(mmap.MADV_DONTNEED)
+
+
+def _segments(folder: Path) -> Iterator[tuple[Path, int, np.ndarray]]:
+    """Yield each segment's file, its width, and the keys of its whole rows."""
+    try:
+        paths = sorted(folder.glob("*.f32"))
+    except OSError:  # a cache that cannot be opened has nothing
+        return
+    for path in paths:
+        try:
+            width = int(path.stem.partition("-")[2])
+            keys = np.fromfile(path.with_suffix(".keys"), KEY)[: path.stat().st_size // (4 * width)]
+        except (OSError, ValueError):
+            continue
+        yield path, width, keys
+
+
+class Segment:
+    """A new segment. Once a write fails, it notes the `failure` and drops whatever is added."""
+
+    def __init__(self, folder: Path) -> None:
+        self.failure: OSError | None = None
+        self.size = 0  # bytes
+        self._folder = folder
+        self._path: Path | None = None
+        self._pending: list[tuple[np.ndarray, np.ndarray]] = []
+        self._flushed_at, self._flushed_size = time.monotonic(), 0
+
+    def add(self, keys: np.ndarray, values: np.ndarray) -> None:
+        if self.failure or not len(keys):
+            return
+        self._pending.append((keys, values))
+        self.size += values.nbytes
+        waited = time.monotonic() - self._flushed_at
+        if waited > FLUSH_SECONDS or self.size - self._flushed_size > FLUSH_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        pending, self._pending = self._pending, []
+        try:
+            if pending:
+                self._write(*(np.concatenate(column) for column in zip(*pending, strict=True)))
+        except OSError as error:
+            self.failure = error
+        self._flushed_at, self._flushed_size = time.monotonic(), self.size
+
+    def _write(self, keys: np.ndarray, values: np.ndarray) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        disk = shutil.disk_usage(self._folder)
+        if disk.total and disk.free - values.nbytes < min(RESERVE, disk.total / 20):
+            raise OSError(errno.ENOSPC, "The disk is nearly full", str(self._folder))
+        path, self._path = self._path, None  # until its two files match again
+        with suppress(FileNotFoundError):  # the segment has been deleted, so another begins
+            self._path = path and _appended(path, "r+b", keys, values)
+        if self._path is None:
+            path = self._folder / f"{os.urandom(6).hex()}-{values.shape[1]}.f32"
+            self._path = _appended(path, "xb", keys, values)
+
+
+def _appended(path: Path, mode: str, keys: np.ndarray, values: np.ndarray) -> Path:
+    for name, array in ((path, values), (path.with_suffix(".keys"), keys.astype(KEY))):
+        with name.open(mode) as file:
+            file.seek(0, os.SEEK_END)
+            file.write(array.tobytes())
+            file.flush()
+            os.fsync(file.fileno())
+    return path
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[Segment]:
+    """Give a new segment to add to, and write what is pending however the block ends."""
+    segment = Segment(folder)
+    try:
+        yield segment
+    finally:
+        segment.flush()
+    with suppress(OSError, ValueError):  # another process may be trimming or joining
+        _join_small_segments(folder)
+
+
+def _join_small_segments(folder: Path) -> None:
+    small = {path for path in folder.glob("*.f32") if path.stat().st_size < SMALL}
+    if len(small) <= MOST_SMALL:
+        return
+    joined = Segment(folder)
+    for path, width, keys in _segments(folder):
+        if path in small:
+            values = np.fromfile(path, np.float32, len(keys) * width)
+            joined.add(keys, values.reshape(len(keys), width))
+    joined.flush()
+    for path in () if joined.failure else small:
+        path.with_suffix(".keys").unlink(missing_ok=True)
+        path.unlink(missing_ok=True)
