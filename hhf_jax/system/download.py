@@ -1,10 +1,12 @@
 """The one way in which files are downloaded: with a time-out, retries, resuming and a lock."""
 
+import email.utils
 import hashlib
 import http.client
 import time
 import urllib.error
 import urllib.request
+from contextlib import suppress
 from http import HTTPStatus
 from pathlib import Path
 
@@ -13,17 +15,36 @@ from hhf_jax.system import progress, storage
 
 TIMEOUT_SECONDS = 15  # of silence; a slow download may take any time
 PAUSES = (0.5, 1, 2, 4, 8)  # before each new try. One that gets further starts the count again
+LONGEST_WAIT = 300  # seconds that a server may ask for with Retry-After
 PASSING = (408, 429, 500, 502, 503, 504)
 NetworkError = (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError)
 
 
 def fetch(url: str, sha256: str, target: Path, offline_advice: str) -> Path:
-    """`target`, downloaded first unless it is there. Its hash must start with `sha256`.
+    """Download a file whose hash starts with `sha256` to `target`, if need be. Return its path.
 
-    What has arrived is kept beside it, so the next call carries on after a failure or Ctrl-C.
+    What has arrived is kept beside it, so the next call carries on after a failure or Ctrl-C. If
+    `target` is in a cache that is read-only or full, the file returned is a temporary one.
     """
+    try:
+        return _fetch(url, sha256, target, offline_advice)
+    except OSError:
+        if not target.is_relative_to(storage.cache_folder()):
+            raise
+    with suppress(OSError):
+        _partial(target).unlink()  # the run may need the room
+    spare = storage.spare_cache_folder(*target.relative_to(storage.cache_folder()).parts)
+    return _fetch(url, sha256, spare, offline_advice)
+
+
+def _partial(target: Path) -> Path:
+    return target.with_name(f".{target.name}.download")
+
+
+def _fetch(url: str, sha256: str, target: Path, offline_advice: str) -> Path:
     if not target.exists():
-        partial = target.with_name(f".{target.name}.download")
+        partial = _partial(target)
+        target.parent.mkdir(parents=True, exist_ok=True)
         with storage.waiting_for(partial.with_suffix(".lock"), f"is downloading {target.name}"):
             if not target.exists():
                 try:
@@ -63,11 +84,28 @@ def _keep_trying(url: str, partial: Path) -> None:
                 furthest, pauses = _size(partial), iter(PAUSES)
             if not _may_pass(error, furthest > start) or (pause := next(pauses, None)) is None:
                 raise
-        time.sleep(pause)
+            if (asked := _retry_after(error)) > LONGEST_WAIT:
+                reason = f"the server asks for a wait of {asked / 60:,.0f} minutes"
+                raise urllib.error.URLError(reason) from error
+        if asked > pause:
+            progress.note(f"The server is busy, and asks for a wait of {asked:.0f} s.")
+        time.sleep(max(pause, asked))
+
+
+def _retry_after(error: Exception) -> float:
+    """Return the seconds that a server asks to be left alone, as a number or until a date."""
+    headers = error.headers if isinstance(error, urllib.error.HTTPError) else None
+    text = headers.get("Retry-After", "").strip() if headers else ""
+    if text.isdecimal():
+        return float(text)
+    with suppress(ValueError, OverflowError):
+        if date := email.utils.parsedate_tz(text):
+            return email.utils.mktime_tz(date) - time.time()
+    return 0
 
 
 def _may_pass(error: Exception, has_worked: bool) -> bool:
-    """A server that was never reached means no network, and nobody should wait for that."""
+    """Return whether to try again. A server that was never reached means there is no network."""
     if isinstance(error, urllib.error.HTTPError):
         return error.code in PASSING
     return has_worked or not isinstance(error, urllib.error.URLError)

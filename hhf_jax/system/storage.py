@@ -1,10 +1,14 @@
 """Writing files so that a kill or a full disk leaves the old ones whole, and reading them back."""
 
+import atexit
 import errno
+import functools
 import hashlib
 import json
 import os
 import re
+import shutil
+import tempfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -22,15 +26,50 @@ NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 def cache_folder(*parts: str) -> Path:
-    """Where downloads, features and compiled programs go. All of it can be deleted."""
-    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    root = Path(os.environ.get("HHF_CACHE") or user_cache / "hhf_jax")
-    return Path(os.path.expanduser(root)).absolute().joinpath(*parts)
+    """Return where downloads, features and compiled programs go. All of it can be deleted."""
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
+    try:
+        root = Path(os.environ.get("HHF_CACHE") or user_cache / "hhf_jax").expanduser()
+    except RuntimeError:  # a container's user may have no home
+        root = _temporary_cache()
+    return root.absolute().joinpath(*parts)
+
+
+def spare_cache_folder(*parts: str) -> Path:
+    """Return a stand-in for a cache that cannot be written. It is deleted when the process ends."""
+    warn_of_unwritable_cache()
+    return _temporary_cache().joinpath(*parts)
+
+
+def writable_cache_folder(*parts: str) -> Path:
+    """Return this folder of the cache, or its stand-in if it cannot be written."""
+    folder = cache_folder(*parts)
+    return folder if is_writable(folder) else spare_cache_folder(*parts)
+
+
+@functools.cache
+def _temporary_cache() -> Path:
+    folder = tempfile.mkdtemp(prefix="hhf_jax-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def is_writable(folder: Path) -> bool:
+    """Return whether files can be made in `folder`, without making it."""
+    nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
+    return os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)
+
+
+def warn_of_unwritable_cache() -> None:
+    progress.warn_once(
+        f"The cache {cache_folder()} cannot be written, so later jobs must repeat this one's work. "
+        "Set HHF_CACHE to a folder that can."
+    )
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is written in full."""
+    """Yield a file that takes the place of `path` only once it is written in full."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
@@ -45,7 +84,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def _sync_folder(folder: Path) -> None:
-    """So that renames reach the disk in order. Some file systems do not offer it."""
+    """Make renames reach the disk in order. Some file systems do not offer this."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -64,13 +103,17 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    # Before NumPy 2.2, savez has no `allow_pickle`, and stores that keyword as one more array.
+    if pickled := [name for name, x in arrays.items() if np.asarray(x).dtype.hasobject]:
+        raise TypeError(f"{pickled} hold Python objects, which would have to be pickled.")
     with replacing(path) as file:
-        np.savez_compressed(file, allow_pickle=False, **arrays)
+        np.savez_compressed(file, **arrays)
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Read a .npz file, without the stray array that earlier releases wrote on NumPy before 2.2."""
     with reporting_damage(path), np.load(path) as file:
-        return dict(file)
+        return {name: file[name] for name in file if name != "allow_pickle"}
 
 
 def damaged(path: Path, cause: object) -> InputError:
@@ -91,7 +134,7 @@ def reporting_damage(path: Path) -> Iterator[None]:
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
-    """A JSON file with a `format_version` that this program can read."""
+    """Read a JSON file with a `format_version` that this program can read."""
     with reporting_damage(path):
         stored = json.loads(path.read_bytes())
         if stored["format_version"] > FORMAT_VERSION:
@@ -106,7 +149,7 @@ def read_versioned(path: Path) -> dict[str, Any]:
 def sole_writer(folder: Path) -> Iterator[None]:
     """Hold the folder's lock. The system releases it when the process ends, however it ends."""
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    lock = _lock(folder / ".lock")
     try:
         _acquire(lock, 0)
     except filelock.Timeout:
@@ -123,22 +166,31 @@ def sole_writer(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def waiting_for(path: Path, activity: str) -> Iterator[None]:
-    """Hold the lock at `path`, once no other process does."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(path)
-    try:
-        _acquire(lock, 2)
-    except filelock.Timeout:
-        progress.note(f"Waiting for another process that {activity}.")
-        _acquire(lock, -1)
+    """Hold the lock at `path`, once no other process does.
+
+    Where the lock cannot be written, the block runs without it and finds out what it can write.
+    """
+    lock = _lock(path)
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            _acquire(lock, 2)
+        except filelock.Timeout:
+            progress.note(f"Waiting for another process that {activity}.")
+            _acquire(lock, -1)
     try:
         yield
     finally:
         lock.release()
 
 
+def _lock(path: Path) -> filelock.BaseFileLock:
+    """Return the system's lock. filelock's fallback, a marker file, would outlive a killed job."""
+    return filelock.FileLock(path, fallback_to_soft=False)
+
+
 def _acquire(lock: filelock.BaseFileLock, seconds: float) -> None:
-    """Some network shares have no locks. Work goes on there without."""
+    """Take the lock, or go on with a warning on a network share that has no locks."""
     try:
         lock.acquire(timeout=seconds)
     except (OSError, NotImplementedError) as error:
@@ -157,7 +209,7 @@ def require_vacant(folder: Path, kind: str, ours: re.Pattern[str] | None = None)
 
 
 def digest(*parts: object) -> str:
-    """A short name for exactly these arrays and values."""
+    """Return a short name for exactly these arrays and values."""
     sha = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
