@@ -5,7 +5,7 @@ The help lists these names, so the functions are imported only when they are use
 
 import importlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -36,6 +36,7 @@ class Method:
     most_classes: int | None = None
     after_abstract: bool = False  # only its paper's abstract was there to follow
     label_free: bool = False  # it is given frozen features where the others get labels
+    given: Collection[str] = ()  # the keywords that `--set` gives to a user's function
 
     @cached_property
     def function(self) -> Callable[..., Any]:
@@ -49,34 +50,47 @@ class Method:
 
     @property
     def views(self) -> int:
-        """How many independently shuffled batches a step needs."""
+        """Return how many independently shuffled batches a step needs."""
         return 2 if "other_codes" in self.parameters else 1
 
     @property
     def has_proxies(self) -> bool:
-        """Whether a third argument follows the codes and labels."""
+        """Return whether the argument after the codes and labels is for the proxies."""
         return any(
-            p.name in ("proxies", "centers") or (p.default is p.empty and p.name not in SUPPLIED)
+            p.name in ("proxies", "centers")
+            or (p.default is p.empty and p.name not in (*SUPPLIED, *self.given))
             for p in list(self.parameters.values())[2:3]
             if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
         )
 
     @property
     def options(self) -> dict[str, float | None]:
-        """What `--set` can change, with the defaults."""
-        keywords = list(self.parameters.values())[2 + self.has_proxies :]
-        defaults = {p.name: p.default for p in keywords if p.name not in SUPPLIED}
-        if defaults.get("zeta") is inspect.Parameter.empty:
-            defaults["zeta"] = None
-        return {name: x for name, x in defaults.items() if x is None or type(x) in (int, float)}
+        """Return the keywords that `--set` can give, each with its default or else None."""
+        rest = list(self.parameters.values())[2 + self.has_proxies :]
+        named = [p for p in rest if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        defaults = {p.name: None if p.default is p.empty else p.default for p in named}
+        if any(p.kind is p.VAR_KEYWORD for p in rest):
+            defaults |= {name: None for name in self.given if name not in self.parameters}
+        return {
+            name: x
+            for name, x in defaults.items()
+            if name not in SUPPLIED and (x is None or type(x) in (int, float))
+        }
 
     def __call__(
         self, codes: Any, labels: Any, proxies: Any, where: Any, step: Any, **options: Any
     ) -> Any:
-        """The loss of codes [views, N, K]."""
+        """Return the loss of codes [views, N, K]."""
+        options |= {k: int(x) for k, x in options.items() if self._is_count(k, x)}
         rest = [codes[1], labels[1]] if self.views == 2 else [proxies] if self.has_proxies else []
         supplied = {k: v for k, v in {"where": where, "step": step}.items() if k in self.parameters}
         return self.function(codes[0], labels[0], *rest, **supplied, **options)
+
+    def _is_count(self, name: str, value: float) -> bool:
+        """Return whether to pass an int. Settings are floats, unless a default shows otherwise."""
+        p = self.parameters.get(name)
+        may_count = p is None or (p.default is p.empty and p.annotation not in (float, "float"))
+        return may_count and name != "zeta" and value % 1 == 0
 
 
 @dataclass(frozen=True)
@@ -129,12 +143,11 @@ METHODS: dict[str, Method | Projection] = {
 }
 
 
-def find(loss: str | Callable[..., Any]) -> Method | Projection:
-    """What a setting stands for. No file can name a user's loss, so that must be the function."""
+def find(loss: str | Callable[..., Any], given: Collection[str] = ()) -> Method | Projection:
+    """Return the method of a name, or of a user's function with the keywords `given` to it."""
     if callable(loss):
-        method = Method(loss)
-        # With no mask to give it, no batch may be padded.
-        return method if "where" in method.parameters else Method(loss, {"drop_remainder": True})
+        masks = "where" in inspect.signature(loss).parameters  # or else no batch may be padded
+        return Method(loss, {} if masks else {"drop_remainder": True}, given=tuple(given))
     if loss.startswith(PREFIX):
         name = loss.removeprefix(PREFIX)
         raise InputError(
@@ -149,5 +162,5 @@ def is_label_free(loss: object) -> bool:
 
 
 def label(loss: str) -> str:
-    """A method's name, as tables and messages give it."""
+    """Return a method's name, as tables and messages give it."""
     return loss + " (after the abstract)" * (loss in METHODS and METHODS[loss].after_abstract)
