@@ -1,5 +1,5 @@
 import ast
-import importlib
+import importlib.util
 import re
 import subprocess
 
@@ -29,13 +29,60 @@ DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 PACKAGE = samples.ROOT / "hhf_jax"
 
 
+def dotted_names(source, package):
+    """All that a module imports, takes from `hhf_jax`, or names in a string to import it later."""
+    nodes = list(ast.walk(ast.parse(source)))
+    aliases = [alias for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    roots = {"hhf_jax", *(alias.asname for alias in aliases if alias.name == "hhf_jax")}
+    yield from (alias.name for alias in aliases)
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) in roots:
+            yield f"hhf_jax.{node.attr}"
+        elif isinstance(node, ast.Constant) and re.fullmatch(r"[\w.:]+", str(node.value)):
+            yield str(node.value)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            name = getattr(node.args[0], "value", None)
+            if isinstance(name, str):
+                yield importlib.util.resolve_name(name, package)
+
+
+def imported_layers(source, package):
+    """A public name, such as `hhf_jax.train`, counts as the module that it comes from."""
+    homes = hhf_jax._HOMES | {"InputError": "errors", "__version__": "errors", "*": "__init__"}
+    found = (re.match(r"hhf_jax\.([\w*]+)", name) for name in dotted_names(source, package))
+    return {homes.get(match[1], match[1]).partition(".")[0] for match in found if match}
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from hhf_jax.runs.folder import Run",
+        "from hhf_jax import runs",
+        "from hhf_jax import load",
+        "import os, hhf_jax.runs.folder as folder",
+        "from ..runs import folder",
+        "from .. import runs",
+        "def late():\n    import hhf_jax\n    return hhf_jax.load",
+        "import hhf_jax as h; h.runs.folder",
+        "importlib.import_module('hhf_jax.runs')",
+        "import_module('..runs', __package__)",
+        "__import__(f'hhf_jax.runs.{name}')",
+        "pkgutil.resolve_name('hhf_jax.runs.folder:Run')",
+    ],
+)
+def test_every_kind_of_import_is_seen(source):
+    assert imported_layers(source, "hhf_jax.data") == {"runs"}
+
+
 def test_imports_point_down_the_layers():
     for path in PACKAGE.rglob("*.py"):
         home = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("hhf_jax"):
-                for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert target == home or DEPTH[target] < DEPTH[home], (path, target)
+        package = ".".join(path.parent.relative_to(samples.ROOT).parts)
+        for target in imported_layers(path.read_text(), package):
+            assert target == home or DEPTH[target] < DEPTH[home], (path, target)
 
 
 def foreign_private_names(source):

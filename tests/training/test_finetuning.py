@@ -102,8 +102,12 @@ def test_centres_are_recomputed_from_the_whole_training_set(tmp_path, loss, cent
 
 def test_dnnh_s_sliced_head_trains_and_an_index_keeps_it(tmp_path):
     vectors = samples.embeddings(tmp_path / "e.npz")
-    options = {"loss": "dnnh", "slice_width": 5, "set": {"threshold_steps": 10}}
-    assert train(vectors, tmp_path / "run", **HEAD, **options)["map"] > 0.4
+    options = {"loss": "dnnh", "slice_width": 5, "set": {"threshold_steps": 100}}
+    options |= {"code_norm": True, "learning_rate": 0.01}
+    untrained = train(vectors, tmp_path / "untrained", **HEAD, **options, epochs=0)["map"]
+    trained = train(vectors, tmp_path / "run", **HEAD, **options, epochs=60)["map"]
+    lsh = train(vectors, tmp_path / "lsh", preset="cpu", bits=12, loss="lsh")["map"]
+    assert trained > max(untrained + 0.3, lsh + 0.05)
     encoder, x = hhf_jax.load(tmp_path / "run"), np.load(vectors)["embeddings"]
     assert encoder.variables["params"]["head"]["output"]["kernel"].shape == (12, 5)
     hhf_jax.Index(encoder).save(tmp_path / "index")

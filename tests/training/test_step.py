@@ -92,6 +92,30 @@ def test_a_step_is_the_same_on_1_2_and_4_devices(count, settings):
         )
 
 
+def test_the_bare_pmap_of_an_accelerator_takes_the_steps_that_a_cpu_takes(monkeypatch):
+    config, step, batch = setup(13, backbone=samples.OwnNet())
+    variables = initialise(step.network, batch.inputs[0, 0], 0)
+    start = new_state(config, examples(13), variables, centers.starting(config, 10))
+    stacked = shard(Batch(*(np.concatenate([x, x[:, :, ::-1]]) for x in batch)), 4)
+
+    def three_steps(advance):
+        """As the loop takes them: the first totals are read after their state has been donated."""
+        state, totals = advance(placed := devices.replicate(start), stacked, np.int32(2))
+        state, _ = advance(state, stacked, np.int32(1))
+        assert all(leaf.is_deleted() for leaf in jax.tree.leaves(placed.params))
+        return devices.to_host((state, totals))
+
+    expected = three_steps(devices.parallel(step))
+    made, pmap = [], jax.pmap
+    monkeypatch.setattr(jax, "pmap", lambda *a, **k: made.append(pmap(*a, **k)) or made[0])
+    monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: False)
+    assert [devices.parallel(step)] == made
+    state, totals = three_steps(made[0])
+    assert (state.step, totals.steps) == (3, 2)
+    close = partial(np.testing.assert_allclose, rtol=2e-4, atol=2e-5)
+    jax.tree.map(close, (state, totals), expected)
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_resnet50_step_lowers_for_accelerators_with_native_convolutions(platform, monkeypatch):
     monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: False)
