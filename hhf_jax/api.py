@@ -6,19 +6,26 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from hhf_jax.data import sources
 from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.errors import InputError
+from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.python_parts import is_own
 from hhf_jax.runs import authors, evaluation, settings, training
-from hhf_jax.runs.config import Options
+from hhf_jax.runs.config import NAMED_WEIGHTS, Options
 from hhf_jax.runs.folder import Run
 from hhf_jax.runs.loading import load
+from hhf_jax.runs.presets import PRESETS
 from hhf_jax.runs.resolution import resolve
-from hhf_jax.system import processes, progress, runtime
+from hhf_jax.system import processes, progress, runtime, wording
+from hhf_jax.training import methods, recipe
 
 Place = str | os.PathLike[str]
 EXECUTION = {*settings.OPTIONS, *settings.CLUSTER}
 FOR_TRAINING = {"eval_every", "tensorboard"}  # of those, the ones that `evaluate` has no use for
+SWITCHES = {name for name, kind in settings.KINDS.items() if kind is bool}
+CHOICES = {*PRESETS, *methods.METHODS, *BACKBONES, *NAMED_WEIGHTS, *sources.NAMED, "innermost"}
+CHOICES |= {choice for choices in recipe.CHOICES.values() for choice in choices if choice}
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +45,20 @@ class TrainedRun:
         return f"<Run {self.folder}: {name} {self.scores[key]:.4f} at {self.scores['bits']} bits>"
 
 
+def _train_keywords(*arguments: Any, **given: Any) -> wording.Keywords:
+    names = {name: name for name in (*settings.KINDS, "out")}
+    return wording.Keywords(names, SWITCHES, CHOICES, [*arguments, *given.values()])
+
+
+def _evaluate_keywords(*arguments: Any, **given: Any) -> wording.Keywords:
+    """Spell the command's --on as `dataset`, and without one its --dataset as `moved_to`."""
+    names = {name: name for name in evaluation.SETTINGS | EXECUTION} | {"on": "dataset"}
+    if given.get("dataset", arguments[1] if len(arguments) > 1 else None) is None:
+        names["dataset"] = "moved_to"
+    return wording.Keywords(names, SWITCHES, CHOICES, [*arguments, *given.values()])
+
+
+@wording.for_python(_train_keywords)
 def train(dataset: Any = None, out: Place | None = None, **given: Any) -> TrainedRun:
     """Train a network, score it and write its report. The same call resumes an interrupted run.
 
@@ -49,12 +70,9 @@ def train(dataset: Any = None, out: Place | None = None, **given: Any) -> Traine
     given = settings.checked(given | {"dataset": dataset})
     config = resolve(given)
     if not config.freeze:
-        runtime.keep_large_scratch()
-    options = _started(given)
-    with runtime.keeping_freed_memory():
-        run, scores = training.train(
-            config, None if out is None else Path(os.path.expanduser(out)), options
-        )
+        runtime.keep_large_scratch()  # this does nothing outside a command's process
+    folder = None if out is None else Path(os.path.expanduser(out))
+    run, scores = training.train(config, folder, _started(given))
     if processes.is_writer():
         from hhf_jax.report import page  # Matplotlib is slow to import
 
@@ -62,12 +80,13 @@ def train(dataset: Any = None, out: Place | None = None, **given: Any) -> Traine
     return TrainedRun(run.folder, scores, config.backbone if is_own(config.backbone) else None)
 
 
+@wording.for_python(_evaluate_keywords)
 def evaluate(
     run_folder: Place | TrainedRun, dataset: Any = None, *, moved_to: Any = None, **given: Any
 ) -> dict[str, Any]:
-    """The scores of a run's latest checkpoint, or of a .ckpt file of the paper's PyTorch code.
+    """Score a run's latest checkpoint, or a .ckpt file of the paper's PyTorch code.
 
-    With no `dataset`, they are on the run's own data, which must be unchanged, and which may have
+    With no `dataset`, it scores the run's own data, which must be unchanged, and which may have
     `moved_to` another place. Any other labelled `dataset` is split as `train` would split it. Any
     flag of `hhf evaluate` is a keyword, and a run of your own `backbone` needs that again.
     """
@@ -80,10 +99,9 @@ def evaluate(
     given = settings.checked(given, evaluation.SETTINGS | EXECUTION - FOR_TRAINING)
     options, path = _started(given), Path(os.path.expanduser(run_folder))
     given = {name: value for name, value in given.items() if name not in EXECUTION}
-    with runtime.keeping_freed_memory():
-        if path.is_file():
-            return authors.evaluate(path, given, options)
-        return evaluation.evaluate(Run.open(path), given, options, other=dataset is not None)
+    if path.is_file():
+        return authors.evaluate(path, given, options)
+    return evaluation.evaluate(Run.open(path), given, options, other=dataset is not None)
 
 
 def _started(given: dict[str, Any]) -> Options:

@@ -30,24 +30,26 @@ def parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """0 for success, 2 for a mistake in the input, 128 + the signal's number if interrupted."""
+    """Run a command. Return 0, or 2 for a mistake in the input, or 128 + a signal's number."""
     args = parser().parse_args(argv)
-    from hhf_jax.system import progress, runtime
+    from hhf_jax.system import progress, runtime, wording
 
     serving, training = args.command is serve.run, args.command is train.run
     runtime.prepare(keep_memory=not serving, share_gpu=not training)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names may be in any encoding
     try:
-        args.command(args)
+        with wording.for_commands():
+            args.command(args)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, OSError) as error:
         progress.note(f"hhf: error: {error}{_remedy(error, args)}")
         return 2
-    except KeyboardInterrupt as stop:
-        progress.note("hhf: interrupted. The same command carries on from here.")
-        return 128 + getattr(stop, "number", 2)
+    except KeyboardInterrupt as error:
+        stop = wording.interruption(error, "command")
+        progress.note(f"hhf: interrupted. {stop}")
+        return 128 + stop.number
     return 0
 
 

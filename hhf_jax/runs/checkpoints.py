@@ -22,7 +22,7 @@ PLAIN = re.compile(r"([A-Z]:\\[\w .\\-]*)|[\w ./=-]*", re.ASCII)
 
 
 def latest_step(folder: Path) -> int | None:
-    """orbax renames a step's folder to its bare number only once it is complete."""
+    """Return the last whole step: orbax gives a folder its bare number once it is complete."""
     return max((int(p.name) for p in folder.glob("*") if p.name.isdecimal()), default=None)
 
 
@@ -30,16 +30,22 @@ def save(folder: Path, state: State) -> None:
     arrays = flatten(state)
     arrays["checksum"] = _checksum(arrays)
     folder.mkdir(exist_ok=True)
-    with (
-        _orbax() as ocp,
-        _plainly_named(folder) as place,
-        _manager(ocp, place, read_only=False) as manager,
-    ):
-        manager.save(int(state.step), args=ocp.args.StandardSave(unflatten(arrays)))
+    try:
+        with (
+            _orbax() as ocp,
+            _plainly_named(folder) as place,
+            _manager(ocp, place, read_only=False) as manager,
+        ):
+            manager.save(int(state.step), args=ocp.args.StandardSave(unflatten(arrays)))
+    except ValueError as error:  # which is how TensorStore reports a full disk
+        raise InputError(
+            f"Step {state.step:,} could not be saved in {folder} ({str(error)[:200]}). Any earlier "
+            "checkpoint is kept. Check the free space and the permissions, and run it again."
+        ) from error
 
 
 def read(folder: Path) -> dict[str, Any]:
-    """The latest checkpoint as nested dicts, checked against its checksum."""
+    """Return the latest checkpoint as nested dicts, checked against its checksum."""
     if (step := latest_step(folder)) is None:
         raise InputError(f"{folder} holds no checkpoint yet. Run the train command again.")
     try:
@@ -72,7 +78,7 @@ def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
 
 @contextmanager
 def _plainly_named(folder: Path) -> Iterator[Path]:
-    """`folder`, or a link to it if its path has characters that orbax reads as a pattern or URL."""
+    """Yield `folder`, or a link to it if orbax would read its path as a pattern or a URL."""
     if PLAIN.fullmatch(str(folder.absolute())):
         yield folder
         return
@@ -88,7 +94,7 @@ def _plainly_named(folder: Path) -> Iterator[Path]:
 
 @contextmanager
 def _copied(folder: Path, copy: Path) -> Iterator[None]:
-    """Afterwards `folder` has the steps that `copy` has."""
+    """Copy `folder` for the block, and then give it the steps that the copy has."""
     before = {path.name for path in shutil.copytree(folder, copy).iterdir()}
     yield
     after = {path.name for path in copy.iterdir()}
@@ -101,7 +107,7 @@ def _copied(folder: Path, copy: Path) -> Iterator[None]:
 
 @contextmanager
 def _readable(folder: Path, step: int) -> Iterator[Path]:
-    """Version 1 left a step unmerged if its path had such characters. A copy is mended here."""
+    """Yield a folder that orbax can read: a mended copy, if version 1 left the step unmerged."""
     store = Path(str(step), "default")
     unmerged = folder / store / "ocdbt.process_0"
     if (folder / store / "manifest.ocdbt").exists() or not unmerged.exists():
@@ -116,7 +122,7 @@ def _readable(folder: Path, step: int) -> Iterator[Path]:
 
 @contextmanager
 def _orbax() -> Iterator[Any]:
-    """The module, kept from logging, and from adding the root handler that undoes `basicConfig`."""
+    """Yield orbax, kept from logging and from adding a root handler, which undoes `basicConfig`."""
     logger, placeholder = logging.getLogger("absl"), logging.NullHandler()
 
     def is_error(record: logging.LogRecord) -> bool:

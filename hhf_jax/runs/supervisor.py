@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from hhf_jax.errors import Interrupted
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.config import Options
 from hhf_jax.runs.folder import Run
@@ -24,28 +25,29 @@ SAVE_SECONDS = 300  # within an epoch
 WORK_PER_SAVE = 50  # an epoch ends with a save once this many times the last one's time has passed
 
 
-class Interrupted(KeyboardInterrupt):
-    """A signal ended training."""
-
-    def __init__(self, number: int) -> None:
-        self.number = number
-
-
 def supervised(
     fit: Callable[[State, Watcher], State], state: State, run: Run, scorer: Scorer, options: Options
 ) -> State:
-    """`fit` from `state` to the end, with the final state saved."""
+    """Run `fit` from `state` to the end, with the final state saved."""
     state, saver = processes.from_writer(state), _Saver(run)
-    monitor = Monitor(run, int(state.step), options.tensorboard)
-    with closing(monitor), _deferring_signals() as signals:
+    with processes.writer_may_refuse():
+        monitor = Monitor(run, int(state.step), options.tensorboard)
+    with closing(monitor), _deferring_signals(run) as signals:
         if not monitor.stalled():
             state = fit(state, _Supervisor(run, scorer, monitor, saver, signals))
         saver.save(state)
-        if processes.is_writer():
-            checkpoints.read(run.checkpoints)  # or a run that cannot be opened would report success
+        with processes.writer_may_refuse():
+            if processes.is_writer():  # a run that cannot be opened must not report success
+                checkpoints.read(run.checkpoints)
         if signals.caught:
-            raise Interrupted(signals.caught)
+            raise _interrupted(run, signals.caught)
     return state
+
+
+def _interrupted(run: Run, number: int) -> Interrupted:
+    if (step := checkpoints.latest_step(run.checkpoints)) is None:
+        return Interrupted("", number)
+    return Interrupted(f"Step {step:,} of {run.facts.steps:,} is saved in {run.folder}.", number)
 
 
 @dataclass
@@ -62,7 +64,9 @@ class _Supervisor:
         self.monitor.show(done, totals)
         epoch, within = divmod(done, self.run.facts.steps_per_epoch)
         if not within:
-            self.monitor.end_epoch(done, totals, self.scorer.on_the_way(state.variables, epoch))
+            scores = self.scorer.on_the_way(state.variables, epoch)
+            with processes.writer_may_refuse():
+                self.monitor.end_epoch(done, totals, scores)
             if self.monitor.stalled():
                 progress.note("Stopping: validation mAP is no longer rising.")
                 return False
@@ -71,7 +75,7 @@ class _Supervisor:
         if request := processes.highest(wish, self.calls if within else 0):
             self.saver.save(state)
         if request > 1:
-            raise Interrupted(request)
+            raise _interrupted(self.run, request)
         if self.run.config.ends_with_a_refit and done == self.run.facts.steps - 1:
             self.saver.save(state)  # the refit takes minutes, and no signal should wait for it
             self.signals.deferring = False
@@ -87,8 +91,12 @@ class _Saver:
         return int(processes.is_writer() and time.monotonic() - self.saved_at >= wait)
 
     def save(self, state: State) -> None:
-        if not processes.is_writer():
-            return
+        """Have the writer save `state`. Every process calls this, and all stop if it fails."""
+        with processes.writer_may_refuse():
+            if processes.is_writer():
+                self._write(state)
+
+    def _write(self, state: State) -> None:
         state, start = devices.to_host(state), time.monotonic()
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
             raise NotFiniteError(int(state.step))
@@ -102,20 +110,23 @@ class _Saver:
 class _Signals:
     """Notes Ctrl-C and SIGTERM, to be acted on between steps. A second one acts at once."""
 
+    run: Run
     caught: int = 0
     deferring: bool = True
 
     def __call__(self, number: int, _: object) -> None:
         if self.caught or not self.deferring:
-            raise Interrupted(number)
+            raise _interrupted(self.run, number)
         self.caught = number
 
 
 @contextmanager
-def _deferring_signals() -> Iterator[_Signals]:
-    note = _Signals()
+def _deferring_signals(run: Run) -> Iterator[_Signals]:
+    note = _Signals(run)
     in_main = threading.current_thread() is threading.main_thread()
-    before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if in_main}
+    # A handler that was set outside Python shows as None, and could not be put back.
+    numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) is not None]
+    before = {number: signal.signal(number, note) for number in numbers if in_main}
     try:
         yield note
     finally:

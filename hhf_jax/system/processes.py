@@ -16,7 +16,10 @@ Tree = TypeVar("Tree")
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Start `jax.distributed`. With no arguments it asks Slurm, Open MPI or the TPU runtime."""
+    """Start `jax.distributed`. With no arguments it asks Slurm, Open MPI or the TPU runtime.
+
+    The process then belongs to the cluster until it ends, and keeps no compiled programs.
+    """
     if jax.distributed.is_initialized():
         return
     given = [value is not None for value in (coordinator, processes, process_id)]
@@ -27,9 +30,7 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
         options["cluster_detection_method"] = "deactivate"
         if _is_loopback(coordinator.rpartition(":")[0]):  # else it listens on every interface
             options["coordinator_bind_address"] = coordinator
-    # Only process 0 writes that cache. On the next run it would load while the others compile, and
-    # all would hang.
-    jax.config.update("jax_enable_compilation_cache", False)
+    preemption = jax.config.values["jax_enable_preemption_service"]
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     try:
         jax.distributed.initialize(coordinator, processes, process_id, **options)
@@ -38,6 +39,21 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
             f"Cannot join a cluster: {error} Outside Slurm or a TPU pod, give --coordinator "
             "HOST:PORT, --processes and --process-id."
         ) from error
+    except RuntimeError as error:
+        if "before any JAX calls" in str(error):
+            raise InputError(
+                "Cannot join a cluster, because this process has already used JAX's devices. Call "
+                "jax.distributed.initialize() at the start of the program, before any computation."
+            ) from error
+        raise InputError(
+            f"Cannot join a cluster ({str(error)[:300]}). Check that every process has started, "
+            "and can reach the address of process 0."
+        ) from error
+    finally:
+        jax.config.update("jax_enable_preemption_service", preemption)
+    # Only process 0 writes that cache. On the next run it would load while the others compile, and
+    # all would hang.
+    jax.config.update("jax_enable_compilation_cache", False)
 
 
 def _is_loopback(host: str) -> bool:
@@ -48,7 +64,7 @@ def _is_loopback(host: str) -> bool:
 
 
 def is_writer() -> bool:
-    """Whether this is the one process that writes results."""
+    """Return whether this is the one process that writes results."""
     return jax.process_index() == 0
 
 
@@ -58,7 +74,7 @@ def describe() -> str:
 
 
 def share_of_rows(rows: np.ndarray) -> np.ndarray:
-    """This process's rows. All get equally many: `gather_rows` drops the repeats."""
+    """Return this process's rows. All get equally many: `gather_rows` drops the repeats."""
     count = jax.process_count()
     return np.resize(rows, (count, -(-len(rows) // count)))[jax.process_index()]
 
@@ -70,12 +86,12 @@ def gather_rows(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def from_writer(tree: Tree) -> Tree:
-    """The writer's values, in every process."""
+    """Return the writer's values, in every process."""
     return tree if jax.process_count() == 1 else multihost_utils.broadcast_one_to_all(tree)
 
 
 def json_from_writer(value: Any) -> Any:
-    """The same, for a value of which the others do not know the shape."""
+    """Return the writer's value, whose shape the other processes need not know."""
     if jax.process_count() == 1:
         return value
     text = np.frombuffer(json.dumps(value).encode(), np.uint8)
@@ -85,10 +101,13 @@ def json_from_writer(value: Any) -> Any:
 
 @contextmanager
 def writer_may_refuse() -> Iterator[None]:
-    """If the writer fails in this block, the others stop too, and do not wait for it."""
+    """Stop every process if the writer fails in this block, so that none is left waiting for it.
+
+    All processes must enter the block, and it must not itself make them wait for each other.
+    """
     try:
         yield
-    except (InputError, OSError):
+    except Exception:
         from_writer(np.int32(is_writer()))
         raise
     if from_writer(np.int32(0)):
@@ -96,7 +115,7 @@ def writer_may_refuse() -> Iterator[None]:
 
 
 def highest(value: int, calls: int) -> int:
-    """The highest value in any process, or 0 while it is not yet time to ask.
+    """Return the highest value in any process, or 0 while it is not yet time to ask.
 
     Asking makes processes wait for each other, so they do it only every tenth call.
     """

@@ -3,27 +3,42 @@
 import functools
 import re
 import sys
+import threading
 from typing import Any
 
 from tqdm import tqdm
 
+from hhf_jax.system import wording
+
 LOG_SECONDS = 30  # between the lines that a bar writes to a log file
 
 
+class _Bar(tqdm):
+    """A bar that leaves nothing behind.
+
+    tqdm's own starts a thread that never ends, and its lock fixes multiprocessing's start method.
+    """
+
+    monitor_interval = 0
+
+
+_Bar.set_lock(threading.RLock())
+
+
 def printable(text: str) -> str:
-    """With control characters escaped, so that a file's name cannot steer a terminal."""
+    """Escape control characters, so that a file's name cannot steer a terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda match: ascii(match[0])[1:-1], text)
 
 
 def _is_live() -> bool:
-    """Whether a line of stderr can be redrawn. A notebook's can, though it is no terminal."""
+    """Return whether a line of stderr can be redrawn, as on a terminal or in a notebook."""
     return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
 
 
 def note(message: str) -> None:
-    message = "\n".join(map(printable, message.split("\n")))
+    message = "\n".join(map(printable, wording.for_caller(message).split("\n")))
     if _is_live():
-        tqdm.write(message, file=sys.stderr)  # above any bar
+        _Bar.write(message, file=sys.stderr)  # above any bar
     else:
         print(message, file=sys.stderr, flush=True)
 
@@ -34,12 +49,12 @@ def warn(message: str) -> None:
 
 @functools.lru_cache(10_000)
 def warn_once(message: str) -> None:
-    """For what would otherwise be said again in every epoch."""
+    """Warn of something that would otherwise be said again in every epoch."""
     warn(message)
 
 
-class _Logged(tqdm):
-    """Whole lines, with nothing to erase."""
+class _Logged(_Bar):
+    """A bar for a log file: it writes whole lines, and erases nothing."""
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
         if msg is None:
@@ -48,13 +63,13 @@ class _Logged(tqdm):
 
 
 def bar(description: str | None, total: int | None, unit: str, done: int = 0) -> tqdm:
-    """A bar that stays away from short jobs, and redraws rarely when stderr is a log file."""
+    """Return a bar that stays away from short jobs, and redraws rarely in a log file."""
     shared: dict[str, Any] = {"desc": description, "total": total, "initial": done, "unit": unit}
     shared |= {"disable": description is None, "unit_scale": unit == "B", "leave": False}
+    shared["miniters"] = 1  # with no monitor thread, every update must look at the clock
     if not _is_live():
         line = "{desc}: {n_fmt}/{total_fmt}, {remaining} left{postfix}"
-        pace = {"delay": LOG_SECONDS, "mininterval": LOG_SECONDS, "maxinterval": 2 * LOG_SECONDS}
-        return _Logged(**shared, **pace, bar_format=line)
+        return _Logged(**shared, delay=LOG_SECONDS, mininterval=LOG_SECONDS, bar_format=line)
     # A notebook cannot move up a line, so there a second bar takes the place of the first.
     layout = {"dynamic_ncols": True} if sys.stderr.isatty() else {"position": 0}
-    return tqdm(**shared, **layout, delay=0.5, mininterval=0.2)
+    return _Bar(**shared, **layout, delay=0.5, mininterval=0.2)
