@@ -165,9 +165,16 @@ def is_image(path: str, rules: int = RULES) -> bool:
         return False
     try:
         with Path(path).open("rb") as file:
-            if rules > 1 and _is_heif(file.read(12)):
-                return True
-            Image.open(file, formats=FORMATS if rules > 1 else FORMATS[:-1])
+            return has_image_header(file, rules)
+    except OSError:
+        return False
+
+
+def has_image_header(file: IO[bytes], rules: int = RULES) -> bool:
+    try:
+        if rules > 1 and _is_heif(file.read(12)):
+            return True
+        Image.open(file, formats=FORMATS if rules > 1 else FORMATS[:-1])
     except Exception as error:
         return rules > 1 and isinstance(error, Image.DecompressionBombError)
     return True

@@ -90,6 +90,7 @@ def test_embeddings_may_come_split(tmp_path):
         ({"arr_0": np.eye(2), "arr_1": [0, 1]}, "It needs `embeddings`"),
         ({"x_train": np.eye(2), "y_train": [0, 1], "x_test": np.eye(2)}, "needs both"),
         ({"x": np.zeros((2, 2), "V2"), "y": [0, 1]}, "float32"),
+        ({"x": np.ones((2, 3, 4)), "y": [0, 1]}, "Pool or reshape"),
         ({"x": np.eye(2), "y": [0]}, "one row for each"),
         ({"x": [[1], [np.nan]], "y": [0, 1]}, "rows 1 hold NaN"),
         ({"x": np.eye(2), "y": [0.5, 1]}, "whole numbers"),

@@ -10,6 +10,7 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 import scipy.io
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -150,6 +151,13 @@ def hdf5(path):
         file["features"], file["labels"] = X.T, Y[None]
 
 
+def sparse_hdf5(path):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["features"], labels = X.T, file.create_group("labels")
+        labels.attrs["MATLAB_sparse"] = np.uint64(4)
+        labels.update(data=Y.astype(float), ir=np.arange(4, dtype="u8"), jc=np.uint64([0, 4]))
+
+
 def parquet(**columns):
     return lambda path: pyarrow.parquet.write_table(pyarrow.table(columns), path)
 
@@ -159,6 +167,16 @@ CONTAINERS = {
     "rows.mat": lambda path: scipy.io.savemat(path, {"fea": X.T, "gnd": Y}),
     "cells.mat": lambda path: scipy.io.savemat(path, {"X": X, "Y": Y.astype(str).astype(object)}),
     "hdf5.mat": hdf5,
+    "sparse hdf5.mat": sparse_hdf5,
+    "unused.mat": lambda path: scipy.io.savemat(
+        path, {"X": X, "Y": scipy.sparse.csc_array(Y[:, None]), "W": scipy.sparse.eye(10**5)}
+    ),
+    "axes.npz": lambda path: np.savez(path, x=X[:, None, :, None], y=Y[:, None, None]),
+    "batch.npz": lambda path: np.savez(path, x=X[None], y=Y[None]),
+    "int8.parquet": parquet(q=pyarrow.array(list(X.astype("i1"))), labels=Y[:, None].tolist()),
+    "nested.parquet": parquet(clip=X[:, None].tolist(), label=Y),
+    "tensor.parquet": parquet(q=pyarrow.FixedShapeTensorArray.from_numpy_ndarray(X), label=Y),
+    "with pictures.parquet": parquet(image=[b""] * 4, clip=X.tolist(), label=Y),
     "clip.npy": lambda path: (np.save(path, X), np.save(path.with_name("clip_labels.npy"), Y)),
     "x.npy": lambda path: (np.save(path, X), np.save(path.with_name("y.npy"), Y)),
     "lists.parquet": parquet(name=list("abcd"), clip=X.tolist(), label=Y.astype(str)),

@@ -2,6 +2,8 @@
 
 import dataclasses
 import hashlib
+import io
+import logging
 import os
 import pickle
 import sys
@@ -9,6 +11,7 @@ import tarfile
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from hhf_jax import InputError
 from hhf_jax.data import sources
@@ -177,6 +180,38 @@ def test_a_tfds_builder_downloads_through_our_own_path(tmp_path):
         found = prepare_tfds(tmp_path, "fetched", features, splits).items.read(np.arange(30), 32)
     assert sorted(map(bytes, found)) == sorted(map(bytes, PIXELS))
     assert server.starts == [0, PIXELS.size // 2, PIXELS.size // 2]
+
+
+def test_tfds_is_left_as_it_was_found(tmp_path, monkeypatch):
+    core, seen = tfds_prepared.library().core, []
+    features = {"image": core.features.Image(), "label": core.features.ClassLabel(num_classes=5)}
+    monkeypatch.setattr(core.utils.gcs_utils, "_is_gcs_disabled", False)
+    monkeypatch.setattr(core.utils.gcs_utils, "exists", lambda path: pytest.fail("asked the cloud"))
+    monkeypatch.setattr(logging.root, "handlers", [])
+
+    def state():
+        switches = core.utils.gcs_utils._is_gcs_disabled, core.utils.tqdm_utils._active
+        download = core.download.download_manager.DownloadManager._download
+        return *switches, download, core.features.image_feature._ImageEncoder._encode_image
+
+    def splits(manager):
+        seen.extend(state())
+        return {"train": [{"image": PIXELS[0], "label": 0}]}
+
+    before = state()
+    prepare_tfds(tmp_path, "guest", features, splits)
+    assert (seen[:2], state(), logging.root.handlers) == ([True, False], before, [])
+
+
+def test_a_tfds_without_those_private_members_still_prepares(tmp_path, monkeypatch):
+    core = tfds_prepared.library().core
+    features = {"image": core.features.Image(), "label": core.features.ClassLabel(num_classes=5)}
+    monkeypatch.delattr(core.download.download_manager.DownloadManager, "_download")
+    monkeypatch.delattr(core.features.image_feature._ImageEncoder, "_encode_image")
+    Image.fromarray(PIXELS[0]).save(file := io.BytesIO(), "PNG")
+    rows = [{"image": file.getvalue(), "label": 0}]
+    dataset = prepare_tfds(tmp_path, "later", features, {"train": rows})
+    np.testing.assert_array_equal(dataset.items.read([0], 32), PIXELS[:1])
 
 
 def test_an_unknown_tfds_name_is_explained(tmp_path):

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from hhf_jax.data.dataset import Dataset, Source
 
 NAMED = ("digits", "cifar10", "cifar10-mini", "cifar100", "imagenet100", "coco")  # in `named`
-EMBEDDING_FILES = (".npz", ".npy", ".mat", ".parquet", ".pq")
+PARQUET = (".parquet", ".pq")
+EMBEDDING_FILES = (".npz", ".npy", ".mat", *PARQUET)
+METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")  # beside a folder's images
 IMAGE_ARRAYS, EMBEDDING_ARRAYS = PREFIX + "images", PREFIX + "embeddings"  # as a run stores them
 
 
@@ -49,9 +51,14 @@ def is_path(dataset: Any) -> bool:
 
 
 def is_embeddings(dataset: Any) -> bool:
-    if isinstance(dataset, str):
-        return dataset == EMBEDDING_ARRAYS or dataset.lower().endswith(EMBEDDING_FILES)
-    return dataset.items.width is not None
+    if not isinstance(dataset, str):
+        return dataset.items.width is not None
+    if dataset.lower().endswith(PARQUET) and os.path.isfile(dataset):
+        from hhf_jax.data.sources import embeddings
+
+        return embeddings.are_in_parquet(dataset)
+    is_file = dataset.lower().endswith(EMBEDDING_FILES) and not os.path.isdir(dataset)
+    return is_file or dataset == EMBEDDING_ARRAYS
 
 
 def stored_name(dataset: Any) -> str:
@@ -61,7 +68,7 @@ def stored_name(dataset: Any) -> str:
 
 
 def short_name(dataset: Any, fingerprint: str = "") -> str:
-    """Without the folders of the machine that holds it. Arrays are told apart by `fingerprint`."""
+    """Name a data set without its folders. Arrays are told apart by their `fingerprint`."""
     if is_own(dataset):
         return f"arrays {fingerprint[:6]}".strip()
     return os.path.basename(dataset) if is_path(dataset) else dataset

@@ -19,11 +19,11 @@ ADVICE = "Write it anew with np.savez, and text labels as np.array(labels, dtype
 Loaders = dict[str, Callable[[], np.ndarray]]
 
 
-def arrays_in(path: Path) -> Loaders:
-    """By names in lower case. A .npy file brings those beside it too, named by their stems."""
-    reader = {".npz": _npz, ".npy": _npy, ".mat": _mat}.get(path.suffix.lower(), _parquet)
+def arrays_in(path: Path, label_column: str | None = None) -> Loaders:
+    """List a file's arrays by lower-case name. A .npy file brings those beside it, by stem."""
+    reader = {".npz": _npz, ".npy": _npy, ".mat": _mat}.get(path.suffix.lower())
     with _explaining(path):
-        found = reader(path)
+        found = reader(path) if reader else _parquet(path, label_column)
     return {name.lower(): partial(_loaded, path, load) for name, load in found.items()}
 
 
@@ -31,6 +31,8 @@ def arrays_in(path: Path) -> Loaders:
 def _explaining(path: Path) -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except Exception as error:  # each library raises its own
         raise InputError(f"Cannot read {path}: {str(error)[:200].rstrip('.')}. {ADVICE}") from error
 
@@ -70,65 +72,56 @@ def _mat(path: Path) -> Loaders:
     import h5py
     import scipy.io
 
-    def load(key: str) -> np.ndarray:
+    def load(key: str, shape: tuple[int, ...]) -> np.ndarray:
+        _check_bytes(8 * math.prod(shape))
         with path.open("rb") as file:
             value = scipy.io.loadmat(file, variable_names=[key], simplify_cells=True)[key]
-        return np.atleast_1d(value.toarray() if hasattr(value, "toarray") else value)
+        return np.atleast_1d(_dense(value) if hasattr(value, "toarray") else value)
 
     def load_hdf5(key: str) -> np.ndarray:
         with path.open("rb") as opened, h5py.File(opened) as file:
-            if file[key].dtype.kind == "O" or file[key].attrs.get("MATLAB_class") == b"char":
-                raise ValueError(f"{key} is text or cells, which are read only if saved with -v7")
-            _check_bytes(file[key].nbytes)
-            return np.atleast_1d(file[key][()].T.squeeze())
+            return np.atleast_1d(_hdf5_variable(file[key], key).squeeze())
 
     with path.open("rb") as opened:
         if b"\x89HDF" in opened.read(516):  # MATLAB's -v7.3
             with h5py.File(opened) as file:
                 return {key: partial(load_hdf5, key) for key in file if not key.startswith("#")}
         opened.seek(0)
-        variables = scipy.io.whosmat(opened)
-    _check_bytes(sum(8 * math.prod(shape) for _, shape, _ in variables))
-    return {key: partial(load, key) for key, _, _ in variables}
+        return {key: partial(load, key, shape) for key, shape, _ in scipy.io.whosmat(opened)}
 
 
-def _parquet(path: Path) -> Loaders:
-    """Embeddings are a column of lists of floats, or else the longest series of numbered ones."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-    import pyarrow.parquet as pq
+def _hdf5_variable(node: Any, key: str) -> np.ndarray:
+    import scipy.sparse
 
-    def read(*names: str) -> Any:
-        with path.open("rb") as file:
-            return pq.ParquetFile(file).read(list(names)).columns
+    if "MATLAB_sparse" in node.attrs:  # which is its number of rows
+        shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
+        _check_bytes(8 * math.prod(shape) + sum(part.nbytes for part in node.values()))
+        values, rows, starts = (np.array(node.get(name, [])) for name in ("data", "ir", "jc"))
+        return _dense(scipy.sparse.csc_array((values, rows.astype(int), starts.astype(int)), shape))
+    is_text = node.attrs.get("MATLAB_class") == b"char"
+    if is_text or not hasattr(node, "dtype") or node.dtype.kind == "O":
+        raise ValueError(f"{key} is text, cells or a struct, and -v7.3 files need numbers")
+    _check_bytes(node.nbytes)
+    return node[()].T
 
-    def load(name: str) -> np.ndarray:
-        (column,) = read(name)
-        if name not in vectors:
-            values = column.to_pylist()
-            plain = not hasattr(column.type, "value_field") and None not in values
-            return np.array(values) if plain else np.fromiter(values, object, len(values))
-        lengths = pc.list_value_length(column)
-        if column.null_count or len(pc.unique(lengths)) > 1:
-            raise ValueError(f"the rows of {name} differ in length, or some are empty")
-        return pc.list_flatten(column).to_numpy().reshape(len(column), -1)
 
-    with path.open("rb") as file:
-        table = pq.ParquetFile(file)
-    groups = map(table.metadata.row_group, range(table.num_row_groups))
-    _check_bytes(sum(group.total_byte_size for group in groups))
-    types = {field.name: field.type for field in table.schema_arrow}
-    lists = {name: kind.value_type for name, kind in types.items() if hasattr(kind, "value_field")}
-    vectors = [name for name, kind in lists.items() if pa.types.is_floating(kind)]
-    loaders: Loaders = {name: partial(load, name) for name in types}
-    if len(vectors) == 1:
-        return {"embeddings": loaders[vectors[0]]} | loaders
-    series: dict[str, list[str]] = {}
-    for name, kind in types.items():
-        if name[-1:].isdigit() and (pa.types.is_floating(kind) or pa.types.is_integer(kind)):
-            series.setdefault(name.rstrip("0123456789"), []).append(name)
-    if vectors or not series:
-        return loaders
-    numbered = max(series.values(), key=len)
-    progress.note(f"The embeddings are the columns {numbered[0]} to {numbered[-1]}.")
-    return {"embeddings": lambda: np.column_stack(read(*numbered))} | loaders
+def _dense(sparse: Any) -> np.ndarray:
+    sparse = sparse.tocsc()
+    sparse.check_format()  # SciPy would write to wherever a damaged index points
+    return sparse.toarray()
+
+
+def _parquet(path: Path, label_column: str | None) -> Loaders:
+    """Take as embeddings a list of floats, else a series of columns, else a list of integers."""
+    from hhf_jax.data.sources.parquet import Table
+
+    table = Table(path)
+    _check_bytes(sum(group.total_byte_size for group in table.groups))
+    lists = [x for x in table.vector_columns() if x.lower() != (label_column or "").lower()]
+    loaders: Loaders = {x: partial(table.array, x, dense=x in lists) for x in table.types}
+    vectors, numbered = list(filter(table.has_floats, lists)), table.numbered_columns()
+    if not vectors and len(numbered) > bool(lists):
+        progress.note(f"The embeddings are the columns {numbered[0]} to {numbered[-1]}.")
+        return {"embeddings": lambda: np.column_stack(table.columns(numbered))} | loaders
+    vectors = vectors or lists
+    return {"embeddings": loaders[vectors[0]]} | loaders if len(vectors) == 1 else loaders

@@ -17,7 +17,9 @@ from hhf_jax.data.dataset import (
 from hhf_jax.data.items import Embeddings, checked_vectors
 from hhf_jax.data.names import ROLES
 from hhf_jax.data.rules import RULES
+from hhf_jax.data.sources import METADATA
 from hhf_jax.data.sources.containers import Loaders, arrays_in
+from hhf_jax.data.vectors import as_rows, is_vector
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
@@ -30,8 +32,18 @@ MORE_LABEL_KEYS = (*LABEL_KEYS, "target", "classes", "class", "category", "gnd")
 HOW = "It needs `embeddings` [N, D] and `labels`: np.savez(path, embeddings=x, labels=y)."
 
 
+def are_in_parquet(file: str) -> bool:
+    """Return whether a Parquet file is read as embeddings, and not as pictures or their names."""
+    from hhf_jax.data.sources.parquet import Table  # PyArrow is slow to import
+
+    table = Table(Path(file))
+    if table.has_embeddings(MORE_VECTOR_KEYS):
+        return True
+    return table.path.name.lower() not in METADATA and not table.picture_columns()
+
+
 def read_embeddings(path: Path, request: Request) -> Dataset:
-    arrays = arrays_in(path)
+    arrays = arrays_in(path, request.label_column)
     names = _names(path, arrays, request)
     progress.note(f"Reading {some([key for pair in names.values() for key in pair if key], 6)}.")
     pairs = [_pair(arrays, *keys, path) for keys in names.values()]
@@ -55,7 +67,7 @@ def _elsewhere(path: Path) -> str:
 
 
 def _names(path: Path, arrays: Loaders, request: Request) -> dict[str, tuple[str, str | None]]:
-    """For each part, or for "" if there are none, the names of its embeddings and its labels."""
+    """Find the names of each part's embeddings and labels. Without a split, the part is ""."""
     own = path.stem.lower() if path.suffix.lower() == ".npy" else None
     chosen = (request.label_column.lower(),) if request.label_column and request.rules > 1 else ()
     for vector_keys, label_keys in ((VECTOR_KEYS, LABEL_KEYS), (MORE_VECTOR_KEYS, MORE_LABEL_KEYS)):
@@ -85,14 +97,15 @@ def _names(path: Path, arrays: Loaders, request: Request) -> dict[str, tuple[str
 
 
 def _find(arrays: Loaders, words: Words, role: str) -> str | None:
-    """A name such as x_train or train_labels."""
+    """Find a name such as x_train or train_labels."""
     keys = (key for w in words for key in ((f"{w}_{role}", f"{role}_{w}") if role else (w,)))
     return next((key for key in keys if key in arrays), None)
 
 
 def _pair(arrays: Loaders, vectors: str, labels: str | None, path: Path) -> tuple[np.ndarray, ...]:
-    x = arrays[vectors]()
+    x = as_rows(arrays[vectors](), path)
     y = np.zeros((*x.shape[:1], 0), bool) if labels is None else arrays[labels]()
+    y = y.reshape(-1) if (y.size,) == x.shape[:1] and is_vector(y.shape) else y
     if path.suffix.lower() == ".mat" and len(x) != len(y) == x.shape[-1]:  # an item a column
         x = x.T
     if x.shape[:1] != y.shape[:1] or not x.ndim or not x.size:
@@ -113,7 +126,7 @@ def _split_rows(split: np.ndarray, count: int, path: Path) -> dict[str, np.ndarr
 def labels_from(
     raw: np.ndarray, origin: object, rules: int = RULES
 ) -> tuple[np.ndarray, list[str]]:
-    raw = raw[:, 0] if raw.shape[1:] == (1,) else raw
+    raw = raw.squeeze(tuple(axis for axis in range(1, raw.ndim) if raw.shape[axis] == 1))
     numeric = raw.dtype.kind in "biuf"
     if raw.ndim == 1 and raw.dtype.kind in "SUO":
         cells = np.char.decode(raw, errors="replace") if raw.dtype.kind == "S" else raw

@@ -33,6 +33,11 @@ class Grid(NamedTuple):
     def place(self, row: int) -> str:
         return f"{self.files[row]}, line {self.lines[row]}"
 
+    def only(self, rows: list[int]) -> "Grid":
+        lines, files = [self.lines[n] for n in rows], [self.files[n] for n in rows]
+        columns = [[column[n] for n in rows] for column in self.columns]
+        return self._replace(lines=lines, columns=columns, files=files)
+
 
 class NoColumnsError(InputError):
     pass
@@ -49,7 +54,7 @@ def read_grid(path: Path, encoding: str | None, file_header: str | None) -> Grid
     try:
         delimiter, header, first_line, file_column = _layout(start, path)
         if file_header:
-            file_column = _column_named(file_header, header, path)
+            file_column = column_named(file_header, header, path)
         grid = Grid(header, file_column, [], [[] for _ in header], [])
         shared: dict[str, str] = {}  # one object for each distinct label, not one for each cell
         for number, cells in _rows(chain(start, lines), delimiter, strict=True):
@@ -67,7 +72,7 @@ def read_grid(path: Path, encoding: str | None, file_header: str | None) -> Grid
     return grid
 
 
-def _column_named(name: str, header: list[str], path: Path) -> int:
+def column_named(name: str, header: list[str], path: Path) -> int:
     if plain(name) not in (names := [plain(cell) for cell in header]):
         raise InputError(
             f"{path} has no column {name!r}. Give --file-column one of {some(header, 12)}."

@@ -18,8 +18,8 @@ YES = {"1", "true", "yes", "y", "x"}
 NO = {"0", "false", "no", "n", ""}
 
 
-def labels_of(grid: Grid, columns: list[int], source: Request) -> tuple[np.ndarray, list[str]]:
-    """Each row's labels from some of `columns`, and the classes' names."""
+def chosen_columns(grid: Grid, columns: list[int], source: Request) -> list[int]:
+    """Choose among `columns` the one that holds the labels, or several of 0/1 flags."""
     headers = {c: plain(grid.header[c]) for c in columns}
     if source.label_column:
         chosen = [c for c in columns if headers[c] == plain(source.label_column)]
@@ -33,7 +33,7 @@ def labels_of(grid: Grid, columns: list[int], source: Request) -> tuple[np.ndarr
         if not chosen and len(flags) > 1:
             if ignored := [grid.header[c] for c in rest if c not in flags]:
                 progress.warn(f"Ignoring the columns {some(ignored)}. See --label-column.")
-            return _flag_columns(grid, flags)
+            return flags
         chosen = chosen or rest
     if len(chosen) != 1:
         offered = [f"{grid.header[c]} ({len(set(grid.columns[c])):,} values)" for c in columns]
@@ -41,6 +41,16 @@ def labels_of(grid: Grid, columns: list[int], source: Request) -> tuple[np.ndarr
             f"{grid.files[0]}: cannot tell which column holds the labels. Choose one of "
             f"{some(offered, 12)} with --label-column."
         )
+    return chosen
+
+
+def labels_of(
+    grid: Grid, columns: list[int], source: Request, chosen: list[int] | None = None
+) -> tuple[np.ndarray, list[str]]:
+    """Read each row's labels from the `chosen` among `columns`, and the classes' names."""
+    chosen = chosen or chosen_columns(grid, columns, source)
+    if len(chosen) > 1:
+        return _flag_columns(grid, chosen)
     cells, header = grid.columns[chosen[0]], grid.header[chosen[0]]
     if unused := [grid.header[c] for c in columns if c not in chosen and grid.header[c]]:
         progress.note(f"Ignoring the columns {some(unused)}.")

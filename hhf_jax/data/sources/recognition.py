@@ -1,5 +1,6 @@
 """Telling which kind of data a path holds. Reading it is for the other modules."""
 
+import os
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -9,10 +10,20 @@ from hhf_jax.data import images, walking
 from hhf_jax.data.dataset import Dataset, Request
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES, part_name
-from hhf_jax.data.sources import EMBEDDING_FILES, NAMED, is_embeddings, lists, tfds
+from hhf_jax.data.sources import (
+    EMBEDDING_FILES,
+    METADATA,
+    NAMED,
+    PARQUET,
+    is_embeddings,
+    lists,
+    tfds,
+)
 from hhf_jax.data.sources.embeddings import read_embeddings
 from hhf_jax.data.sources.folders import read_folders, split_folders
-from hhf_jax.data.sources.tables import read_tables
+from hhf_jax.data.sources.parquet import Table
+from hhf_jax.data.sources.shards import read_shards, shards_under
+from hhf_jax.data.sources.tables import has_labels, is_metadata, read_tables
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
@@ -40,13 +51,15 @@ def _recognise(path: Path, request: Request) -> Recognised:
         raise InputError(
             f"--dataset {path} is no file or folder, and none of {', '.join(NAMED)} or tfds:NAME."
         )
-    if is_embeddings(path.name):
+    if is_embeddings(str(path)):
         return "embeddings", partial(read_embeddings, path)
-    if path.suffix.lower() in (*TABLE_SUFFIXES, ".txt"):
+    if path.suffix.lower() in (*TABLE_SUFFIXES, ".txt") or is_metadata(path):
         return _text_files([("train", path)], request)
+    if path.suffix.lower() in PARQUET:
+        return "pictures in Parquet", partial(read_shards, path.parent, [Table(path)])
     raise InputError(
-        f"Cannot tell what {path} holds. Give a folder, or a .csv, .tsv, .txt, .npz, .npy, .mat or "
-        ".parquet file. Unpack an archive, and save a spreadsheet as CSV."
+        f"Cannot tell what {path} holds. Give a folder, or a .csv, .tsv, .txt, .jsonl, .npz, .npy, "
+        ".mat or .parquet file. Unpack an archive, and save a spreadsheet as CSV."
     )
 
 
@@ -55,7 +68,9 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
         return _text_files([(file.stem.lower(), file) for file in files], request, named=True)
     if (path / "dataset_info.json").is_file():
         return "a prepared TFDS data set", lambda _: tfds.read_prepared(path)
-    files, folders, tables = walking.files(path), walking.subfolders(path), _tables(path)
+    if request.rules > 2 and (recognised := _recognise_hub(path, request)):
+        return recognised
+    files, folders, tables = walking.files(path), walking.subfolders(path), _tables(path, request)
     classes = [folder for folder in folders if not part_name(folder.name, request.rules)]
     parts = split_folders(path, request.rules)
     if not tables and (inside := _a_table_in_each_part(folders, request)):
@@ -83,8 +98,26 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
     return "a folder per class" if len(folders) > 1 else "a folder", partial(read_folders, path)
 
 
-def _tables(folder: Path) -> list[Path]:
-    return [file for file in walking.files(folder) if file.suffix.lower() in TABLE_SUFFIXES]
+def _recognise_hub(path: Path, request: Request) -> Recognised | None:
+    """Look for a metadata file that has labels, and then for shards that hold pictures."""
+    bases = [base for base in (path, path / "data") if base.is_dir()]
+    parts = [(part_name(x.name), x) for base in bases for x in walking.subfolders(base)]
+    for places in ([("train", base) for base in bases], parts):
+        candidates = ((part, x / name) for part, x in places if part for name in METADATA)
+        found = [(part, file) for part, file in candidates if os.path.isfile(file)]
+        labelled = any(has_labels(file, request) for _, file in found)
+        if labelled and not any(part_name(table.stem) for table in _tables(path, request)):
+            return _text_files(_one_a_part(found, path), request)
+    if shards := [table for table in map(Table, shards_under(path)) if table.picture_columns()]:
+        kind = f"pictures in {len(shards):,} Parquet file{'s' * (len(shards) > 1)}"
+        return kind, partial(read_shards, path, shards)
+    return None
+
+
+def _tables(folder: Path, request: Request) -> list[Path]:
+    files = walking.files(folder)
+    tables = [file for file in files if file.suffix.lower() in TABLE_SUFFIXES]
+    return tables or [file for file in files if request.rules > 2 and file.name.lower() in METADATA]
 
 
 def _names_images(file: Path, request: Request) -> bool:
@@ -94,7 +127,7 @@ def _names_images(file: Path, request: Request) -> bool:
 
 
 def _a_table_in_each_part(folders: list[Path], request: Request) -> Parts:
-    """As Roboflow and Hugging Face export them. Class folders beside a table count for more."""
+    """Find a table in each part's folder, unless class folders lie beside those tables."""
     parts = [(name, folder) for folder in folders if (name := part_name(folder.name))]
     others = len(folders) - len(parts)
     if (
@@ -103,7 +136,7 @@ def _a_table_in_each_part(folders: list[Path], request: Request) -> Parts:
         or any(len(walking.subfolders(x)) > 1 for _, x in parts)
     ):
         return []
-    found = [(name, table) for name, folder in parts for table in _tables(folder)]
+    found = [(name, table) for name, folder in parts for table in _tables(folder, request)]
     return _one_a_part(found, folders[0].parent) if found else []
 
 

@@ -1,5 +1,7 @@
 """Tables of file names and labels: one, or one for each part of a split."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +10,10 @@ from hhf_jax.data import images, paths
 from hhf_jax.data.dataset import Dataset, Request, Split, encode_labels, given_split, label_pairs
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES
+from hhf_jax.data.sources import METADATA, PARQUET, hub_labels, typed_tables
+from hhf_jax.data.sources.class_names import from_card
 from hhf_jax.data.sources.grid import Grid, NoColumnsError, plain, read_grid
-from hhf_jax.data.sources.label_columns import flag, labels_of
+from hhf_jax.data.sources.label_columns import LABEL_HEADERS, flag, labels_of
 from hhf_jax.data.sources.lists import labelled_by_folder
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
@@ -19,17 +23,25 @@ VALIDATION_FLAGS = {"isvalid", "isval", "istest"}
 
 
 def read_tables(tables: list[tuple[str, Path]], request: Request) -> Dataset:
-    """`tables` gives each one's part. A single table may have a column for that."""
+    """Read tables, each with its part of the split. A single table may have a column for that."""
     grid, files, parts = _joined(tables, request)
-    if (split_column := _split_column(grid)) is not None and len(set(parts)) == 1:
-        parts = _parts(grid, split_column)
-    others = [c for c in range(len(grid.header)) if c not in (grid.file_column, split_column)]
+    parts, others = parts_in_a_column(grid, parts)
+    origin = tables[0][1]
     if not request.file_column and any(_has_files(grid.columns[c]) for c in others):
         chosen = grid.header[grid.file_column]
         progress.warn(f"Several columns name images. Reading {chosen!r}: see --file-column.")
-    if not others:
-        return labelled_by_folder(files, _split(parts, tables[0][1]), tables[0][1])
-    labels, class_names = labels_of(grid, others, request)
+    if request.rules > 2 and is_metadata(origin):
+        parts = parts if len(set(parts)) > 1 else _parts_in_the_names(grid)
+        found = hub_labels.read(grid, others, parts, from_card(origin), request)
+        if found.advice:
+            dataset = labelled_by_folder(files, split_of(parts, origin), origin)
+            return replace(dataset, no_labels=dataset.no_labels and found.advice)
+        grid, labels, class_names = grid.only(found.rows), found.labels, found.class_names
+        files, parts = ([column[row] for row in found.rows] for column in (files, parts))
+    elif others:
+        labels, class_names = labels_of(grid, others, request)
+    else:
+        return labelled_by_folder(files, split_of(parts, origin), origin)
 
     numbers: dict[tuple[str, str], int] = {}
     items = np.array(
@@ -39,10 +51,40 @@ def read_tables(tables: list[tuple[str, Path]], request: Request) -> Dataset:
         _refuse_denials(grid, [c for c in others if grid.header[c] not in class_names], class_names)
         labels = _gathered(labels, items, len(class_names), grid)
     files, parts = (list(column) for column in zip(*numbers, strict=True))
-    return Dataset(ImageFiles(files), labels, class_names, _split(parts, tables[0][1]))
+    return Dataset(ImageFiles(files), labels, class_names, split_of(parts, origin))
 
 
-def _split(parts: list[str], origin: Path) -> Split | None:
+def is_metadata(path: Path) -> bool:
+    """Return whether a table is one that follows the Hugging Face hub's conventions."""
+    return path.name.lower() in METADATA or path.suffix.lower() == ".jsonl"
+
+
+def has_labels(path: Path, request: Request) -> bool:
+    """Return whether a table has a column of file names and one that is called its labels."""
+    try:
+        headers = set(map(plain, _read(path, request).header))
+    except InputError:
+        return False
+    wanted = {plain(request.label_column)} if request.label_column else LABEL_HEADERS
+    return "filename" in headers and bool(headers & wanted)
+
+
+def parts_in_a_column(grid: Grid, parts: list[str]) -> tuple[list[str], list[int]]:
+    """Return each row's part, from a column unless `parts` differ, and the other columns."""
+    if (column := _split_column(grid)) is not None and len(set(parts)) == 1:
+        parts = _parts(grid, column)
+    return parts, [c for c in range(len(grid.header)) if c not in (grid.file_column, column)]
+
+
+def _parts_in_the_names(grid: Grid) -> list[str]:
+    """Take each row's part from a name such as train/1.jpg, if those make a whole split."""
+    folders = (re.split(r"[/\\]", name.lower())[:-1] for name in grid.columns[grid.file_column])
+    parts = [next((x for x in path if x in ROLES), "") for path in folders]
+    roles = {ROLES.get(part) for part in parts}
+    return parts if "train" in roles and None not in roles else ["train"] * len(parts)
+
+
+def split_of(parts: list[str], origin: Path) -> Split | None:
     names = np.array(parts)
     return given_split(
         {name: np.flatnonzero(names == name) for name in dict.fromkeys(parts)}, origin
@@ -50,7 +92,7 @@ def _split(parts: list[str], origin: Path) -> Split | None:
 
 
 def _joined(tables: list[tuple[str, Path]], request: Request) -> tuple[Grid, list[str], list[str]]:
-    """All rows under the training table's header, and each one's file and part."""
+    """Join all rows under the training table's header, and return each one's file and part."""
     tables = sorted(tables, key=lambda table: ROLES[table[0]] != "train")
     whole = _read(tables[0][1], request)
     files = _located(whole, request)
@@ -77,6 +119,8 @@ def _joined(tables: list[tuple[str, Path]], request: Request) -> tuple[Grid, lis
 
 def _read(path: Path, request: Request, *, alone: bool = False) -> Grid:
     """With `alone`, the file names may be all that there is, as in a contest's test table."""
+    if path.suffix.lower() in (".jsonl", *PARQUET):
+        return typed_tables.read_metadata(path, request)
     try:
         grid = read_grid(path, request.encoding, request.file_column)
     except NoColumnsError:

@@ -1,4 +1,8 @@
-"""Finding, downloading and preparing data with tensorflow-datasets, without TensorFlow."""
+"""Finding, downloading and preparing data with tensorflow-datasets, without TensorFlow.
+
+Preparing replaces a few of TFDS's private members until it is done. Where a release lacks one of
+them, TFDS does that step in its own way.
+"""
 
 import contextlib
 import importlib.util
@@ -20,7 +24,7 @@ from PIL import Image
 from hhf_jax.data.dataset import Dataset, Source
 from hhf_jax.data.names import natural_order
 from hhf_jax.data.sources import records
-from hhf_jax.data.sources.tfds_prepared import library, read_prepared
+from hhf_jax.data.sources.tfds_prepared import contained, library, read_prepared
 from hhf_jax.errors import InputError
 from hhf_jax.system import download, progress, storage
 
@@ -30,15 +34,17 @@ ADVICE = f"--data-dir takes it from any folder. {OFFLINE_ADVICE}"
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """TFDS prints to stdout, which is for results, and draws its bars in log files too."""
-    if not sys.stderr.isatty():
-        library().disable_progress_bar()
-    with contextlib.redirect_stdout(sys.stderr):
+    """Keep TFDS from printing to stdout, which is for results, and from drawing bars in a log."""
+    with contextlib.redirect_stdout(sys.stderr), contextlib.ExitStack() as stack:
+        if not sys.stderr.isatty():
+            with contextlib.suppress(AttributeError):  # the public switch cannot be read back
+                bars = library().core.utils.tqdm_utils
+                stack.enter_context(mock.patch.object(bars, "_active", False))
         yield
 
 
 def find_prepared(name: str, data_dir: str | None) -> Path | None:
-    """The newest prepared version of "name", "name/config" or "name:1.2.3"."""
+    """Find the newest prepared version of "name", "name/config" or "name:1.2.3"."""
     usual = [os.environ.get("TFDS_DATA_DIR"), "~/tensorflow_datasets", storage.cache_folder("data")]
     inside, _, version = name.partition(":")
     for root in (Path(root).expanduser() for root in ([data_dir] if data_dir else usual) if root):
@@ -63,6 +69,7 @@ def read_tfds(source: Source) -> Dataset:
     return read_prepared(folder)
 
 
+@contained()
 def _prepare(name: str, root: Path) -> Path:
     """Run the stock builder. Files that the user put in `root` are not downloaded again."""
     tfds = library()
@@ -104,11 +111,14 @@ def _prepare(name: str, root: Path) -> Path:
 
 
 def _downloading_ourselves(folder: Path, expected: dict[str, Any]) -> Any:
-    """TFDS's own downloads never time out or resume, and their threads outlive Ctrl-C."""
-    from promise import Promise
+    """Replace TFDS's downloads, which never time out or resume, and outlive Ctrl-C."""
+    try:
+        from promise import Promise
 
-    tools = library().core.download
-    stock = tools.download_manager.DownloadManager._download
+        tools = library().core.download
+        stock = tools.download_manager.DownloadManager._download
+    except (ImportError, AttributeError):
+        return contextlib.nullcontext()
 
     def fetch(manager: Any, resource: Any) -> Any:
         url, known = resource.url, expected.get(resource.url)
@@ -118,7 +128,8 @@ def _downloading_ourselves(folder: Path, expected: dict[str, Any]) -> Any:
         target = folder / storage.digest(url) / (name or "index")
         address = url if target.exists() else _past_google_drive(url)
         download.fetch(address, known.checksum if known else "", target, ADVICE)
-        manager._recorded_url_infos[url] = known or tools.checksums.compute_url_info(target)
+        with contextlib.suppress(AttributeError):
+            manager._recorded_url_infos[url] = known or tools.checksums.compute_url_info(target)
         return Promise.resolve(library().core.Path(target))
 
     return mock.patch.object(tools.download_manager.DownloadManager, "_download", fetch)
@@ -128,8 +139,11 @@ def _past_google_drive(url: str) -> str:
     """Drive answers with a page to confirm on, which TFDS knows how to get past."""
     if urllib.parse.urlsplit(url).hostname != "drive.google.com":
         return url
-    opened = library().core.download.downloader._open_url(url, timeout=download.TIMEOUT_SECONDS)
-    with opened as (response, _):
+    try:
+        open_url = library().core.download.downloader._open_url
+    except AttributeError:
+        return url
+    with open_url(url, timeout=download.TIMEOUT_SECONDS) as (response, _):
         return str(response.url)
 
 
@@ -147,8 +161,9 @@ def _without_tensorflow(builder_class: type) -> contextlib.ExitStack:
         for module in (library().core.download.extractor, *(sys.modules[name] for name in names)):
             if hasattr(module, "tf"):
                 stack.enter_context(mock.patch.object(module, "tf", stand_in))
-        encoder = library().core.features.image_feature._ImageEncoder
-        stack.enter_context(mock.patch.object(encoder, "_encode_image", _png))
+        with contextlib.suppress(AttributeError):
+            encoder = library().core.features.image_feature._ImageEncoder
+            stack.enter_context(mock.patch.object(encoder, "_encode_image", _png))
     return stack
 
 

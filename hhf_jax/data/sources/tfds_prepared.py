@@ -1,9 +1,14 @@
 """Reading what tensorflow-datasets has prepared, without TensorFlow."""
 
+import logging
+import threading
 import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -13,16 +18,30 @@ from hhf_jax.data.sources import records
 from hhf_jax.errors import InputError
 from hhf_jax.system import storage
 
+_PATCHING = threading.RLock()  # so that patches are undone in the order of their making
+
 
 def library() -> ModuleType:
     import tensorflow_datasets as tfds
 
-    tfds.core.utils.gcs_utils._is_gcs_disabled = True  # or it asks Google Cloud for metadata
     return tfds
 
 
+@contextmanager
+def contained() -> Iterator[None]:
+    """Keep TFDS, for this block alone, from asking Google Cloud and from setting up logging."""
+    with _PATCHING, ExitStack() as undo:
+        logging.root.addHandler(placeholder := logging.NullHandler())  # or absl adds its own
+        undo.callback(logging.root.removeHandler, placeholder)
+        with suppress(AttributeError):  # a private switch, which a later release may lack
+            if not (cloud := library().core.utils.gcs_utils)._is_gcs_disabled:
+                undo.enter_context(mock.patch.object(cloud, "_is_gcs_disabled", True))
+        yield
+
+
+@contained()
 def read_prepared(folder: Path, parts: tuple[str, ...] = tuple(ROLES)) -> Dataset:
-    """Every labelled item of those parts, from array_record or TFRecord files."""
+    """Read every labelled item of those parts, from array_record or TFRecord files."""
     try:
         info = library().builder_from_directory(folder).info
         image_key, label_key, class_names = _keys(info.features, folder)
@@ -56,7 +75,7 @@ def read_prepared(folder: Path, parts: tuple[str, ...] = tuple(ROLES)) -> Datase
 def _labelled(
     shards: list[Any], first: int, image_key: str, label_key: str
 ) -> list[tuple[bytes, tuple[int, int], int, list[int]]]:
-    """(id, place, image checksum, classes) of each labelled record.
+    """Return the (id, place, image checksum, classes) of each labelled record.
 
     Builders shuffle. CIFAR's ids are the original positions, so sorting by id undoes that.
     """

@@ -1,0 +1,98 @@
+"""Labels by the Hugging Face hub's conventions: numbered classes, −1 for none, captions beside."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hhf_jax.data.dataset import Request
+from hhf_jax.data.sources.class_names import Declared
+from hhf_jax.data.sources.grid import Grid, plain
+from hhf_jax.data.sources.label_columns import LABEL_HEADERS, chosen_columns, labels_of
+from hhf_jax.errors import InputError, some
+from hhf_jax.system import progress
+
+USUAL_HEADERS = ("label", "labels", "finelabel")  # each counts for more than those after it
+NO_LABEL = {"", "-1", "[-1]"}
+
+
+class Labels(NamedTuple):
+    rows: list[int]  # of the grid, which are items
+    labels: np.ndarray
+    class_names: list[str]
+    advice: str | None = None  # where there are no labels, how to get some
+
+
+def read(
+    grid: Grid, columns: list[int], parts: list[str], declared: Declared, request: Request
+) -> Labels:
+    """Read the labels from some of `columns`, and leave out the rows that have none.
+
+    Where no column is clearly the labels, the data has none, and can still train a label-free loss.
+    """
+    columns = [c for c in columns if set(grid.columns[c]) - {"", "[]"}]
+    try:
+        offered = columns if request.label_column else _likeliest(grid, columns, declared)
+        chosen = chosen_columns(grid, offered, request)
+        names = declared.get(grid.header[chosen[0]]) if len(chosen) == 1 else None
+        rows = _labelled_rows(grid, chosen, parts, names is not None)
+    except InputError as error:
+        if request.label_column:
+            raise
+        return Labels(list(range(len(parts))), np.zeros((len(parts), 0), bool), [], str(error))
+    if grid.files[0].suffix.lower() != ".csv":  # the others have lists, so a comma is only a comma
+        request = replace(request, label_separator=request.label_separator or "|")
+    labels, found = labels_of(grid.only(rows), columns, request, chosen)
+    return Labels(rows, labels, _named(found, names) if names else found)
+
+
+def _likeliest(grid: Grid, columns: list[int], declared: Declared) -> list[int]:
+    headers = {c: plain(grid.header[c]) for c in columns}
+    usual = [c for name in USUAL_HEADERS for c in columns if headers[c] == name][:1]
+    likeliest = (
+        usual
+        or [c for c in columns if grid.header[c] in declared]
+        or [c for c in columns if headers[c] in LABEL_HEADERS or _recurs(grid.columns[c])]
+    )
+    if not likeliest:
+        others = some([grid.header[c] for c in columns], 12)
+        remedy = f"Add one, or give --label-column one of {others}." if others else "Add one."
+        raise InputError(f"{grid.files[0]} has no column of labels. {remedy}")
+    return likeliest
+
+
+def _recurs(cells: list[str]) -> bool:
+    """Return whether cells repeat or are lists, as labels do and captions and ids do not."""
+    distinct = set(cells)
+    return len(distinct) <= len(cells) / 2 or any(x[:1] == "[" or "|" in x for x in distinct)
+
+
+def _labelled_rows(grid: Grid, chosen: list[int], parts: list[str], numbered: bool) -> list[int]:
+    """An empty list, or a row of −1 flags, is a true answer unless its whole part has no other."""
+    columns, nothing = [grid.columns[c] for c in chosen], NO_LABEL | {"[]"}
+    answered = {
+        p for cells in columns for p, x in zip(parts, cells, strict=True) if x not in nothing
+    }
+    are_signs = not numbered and set(columns[0]) == {"-1", "1"}
+    absent = set() if len(chosen) > 1 or are_signs else NO_LABEL
+    rows = [n for n, part in enumerate(parts) if part in answered and columns[0][n] not in absent]
+    if not rows:
+        raise InputError(
+            f"{grid.files[0]} has no labels in its column {grid.header[chosen[0]]!r}. Give a part "
+            "of the data that has them."
+        )
+    if left := Counter(parts) - Counter(parts[row] for row in rows):
+        counts = " and ".join(f"{count:,} {part}" for part, count in left.items())
+        progress.warn(f"Leaving out {counts} rows, whose label is -1 or empty.")
+    return rows
+
+
+def _named(numbers: list[str], names: list[str]) -> list[str]:
+    known = {str(number): name for number, name in enumerate(names)}
+    if beyond := [x for x in numbers if x.isdecimal() and x not in known]:
+        progress.warn(
+            f"The data names {len(names):,} classes, from 0, and has the labels {some(beyond)} "
+            "too. So all classes keep their numbers."
+        )
+    return [known[x] for x in numbers] if known.keys() >= set(numbers) else numbers
