@@ -241,6 +241,12 @@ class TestMetadata:
         assert load(tmp_path / "classes").class_names == ["a", "b"]
 
 
+def test_class_numbers_may_be_saved_as_floats(tmp_path):
+    metadata(tmp_path / "metadata.csv", described("....", Label=["1.0", "", "0.0", "-1.0"]))
+    (tmp_path / "README.md").write_text(CARD)
+    assert names(load(tmp_path)) == [NAMES[1:], NAMES[:1]]
+
+
 def test_a_bad_line_of_json_is_named(tmp_path):
     (tmp_path / "metadata.jsonl").write_text('{"file_name": "a.png"}\n\n{"file_name": \n')
     with pytest.raises(InputError, match="line 3: this is not one whole JSON object"):

@@ -1,6 +1,8 @@
 """Labels by the Hugging Face hub's conventions: numbered classes, −1 for none, captions beside."""
 
+import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,10 +34,12 @@ def read(
     Where no column is clearly the labels, the data has none, and can still train a label-free loss.
     """
     columns = [c for c in columns if set(grid.columns[c]) - {"", "[]"}]
+    declared = {plain(column): names for column, names in declared.items()}
     try:
         offered = columns if request.label_column else _likeliest(grid, columns, declared)
         chosen = chosen_columns(grid, offered, request)
-        names = declared.get(grid.header[chosen[0]]) if len(chosen) == 1 else None
+        names = declared.get(plain(grid.header[chosen[0]])) if len(chosen) == 1 else None
+        _respell_numbers(grid.columns[chosen[0]])
         rows = _labelled_rows(grid, chosen, parts, names is not None)
     except InputError as error:
         if request.label_column:
@@ -52,7 +56,7 @@ def _likeliest(grid: Grid, columns: list[int], declared: Declared) -> list[int]:
     usual = [c for name in USUAL_HEADERS for c in columns if headers[c] == name][:1]
     likeliest = (
         usual
-        or [c for c in columns if grid.header[c] in declared]
+        or [c for c in columns if headers[c] in declared]
         or [c for c in columns if headers[c] in LABEL_HEADERS or _recurs(grid.columns[c])]
     )
     if not likeliest:
@@ -68,8 +72,17 @@ def _recurs(cells: list[str]) -> bool:
     return len(distinct) <= len(cells) / 2 or any(x[:1] == "[" or "|" in x for x in distinct)
 
 
+def _respell_numbers(cells: list[str]) -> None:
+    """Write 1.0 as 1 in a column of whole numbers, as pandas saves one that has gaps."""
+    with suppress(ValueError):
+        numbers = {x: float(x.replace("−", "-")) for x in set(cells) - {""}}
+        if all(number.is_integer() for number in numbers.values()):
+            odd = {x: str(int(n)) for x, n in numbers.items() if not re.fullmatch("-?[0-9]+", x)}
+            cells[:] = [odd.get(x, x) for x in cells]
+
+
 def _labelled_rows(grid: Grid, chosen: list[int], parts: list[str], numbered: bool) -> list[int]:
-    """An empty list, or a row of −1 flags, is a true answer unless its whole part has no other."""
+    """Find the rows with labels. An empty list counts, unless its whole part has nothing else."""
     columns, nothing = [grid.columns[c] for c in chosen], NO_LABEL | {"[]"}
     answered = {
         p for cells in columns for p, x in zip(parts, cells, strict=True) if x not in nothing
@@ -90,9 +103,10 @@ def _labelled_rows(grid: Grid, chosen: list[int], parts: list[str], numbered: bo
 
 def _named(numbers: list[str], names: list[str]) -> list[str]:
     known = {str(number): name for number, name in enumerate(names)}
-    if beyond := [x for x in numbers if x.isdecimal() and x not in known]:
+    beyond = [x for x in numbers if x not in known]
+    if beyond and any(map(str.isdecimal, numbers)):
         progress.warn(
             f"The data names {len(names):,} classes, from 0, and has the labels {some(beyond)} "
             "too. So all classes keep their numbers."
         )
-    return [known[x] for x in numbers] if known.keys() >= set(numbers) else numbers
+    return numbers if beyond else [known[x] for x in numbers]

@@ -24,7 +24,7 @@ NUMBERING = re.compile(r"-\d+-of-(\d+).*")
 
 
 def shards_under(root: Path) -> list[Path]:
-    """Find the Parquet files in a folder. Beside two folders of images there count as none."""
+    """Find the Parquet files in a folder. Return none if it has two folders of images too."""
     found, image_folders = [], 0
     for folder, subfolders, names in os.walk(root, followlinks=True):
         depth = len(Path(folder).relative_to(root).parts)
@@ -73,7 +73,7 @@ def _parts(root: Path, tables: list[Table]) -> dict[Table, str]:
 
 
 def _part(place: Path) -> str | None:
-    """A folder that has exactly a part's name counts for more than the file's name."""
+    """Find a shard's part. A folder with exactly a part's name outweighs the file's name."""
     folders = place.parent.parts[::-1]
     names = [*(x for x in folders if x.lower() in ROLES), NUMBERING.sub("", place.stem), *folders]
     return next(filter(None, map(part_name, names)), None)
