@@ -1,6 +1,7 @@
 """States on disk, with orbax. They are plain host arrays, so they restore on any devices."""
 
 import logging
+import os
 import re
 import shutil
 import tempfile
@@ -38,8 +39,10 @@ def save(folder: Path, state: State) -> None:
         ):
             manager.save(int(state.step), args=ocp.args.StandardSave(unflatten(arrays)))
     except ValueError as error:  # which is how TensorStore reports a full disk
+        code = re.search(r"os_error_code='(\d+)'", str(error))
+        cause = os.strerror(int(code[1])) if code else str(error)[:200]
         raise InputError(
-            f"Step {state.step:,} could not be saved in {folder} ({str(error)[:200]}). Any earlier "
+            f"Step {state.step:,} could not be saved in {folder} ({cause}). Any earlier "
             "checkpoint is kept. Check the free space and the permissions, and run it again."
         ) from error
 

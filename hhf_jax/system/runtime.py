@@ -7,6 +7,7 @@ import importlib.util
 import logging
 import os
 import platform
+import sys
 import warnings
 
 from hhf_jax.system import storage
@@ -34,6 +35,14 @@ def prepare(*, keep_memory: bool = True, share_gpu: bool = False) -> None:
     _keep_compiled_programs()
     logging.getLogger("absl").setLevel(logging.ERROR)  # for TFDS; `checkpoints` quietens orbax
     warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # `data.images` has a limit
+    if sys.unraisablehook is sys.__unraisablehook__:
+        sys.unraisablehook = _report_unraisable
+
+
+def _report_unraisable(event: "sys.UnraisableHookArgs") -> None:
+    """Leave out the traceback that each of orbax's pending writes prints after a failed save."""
+    if str(event.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(event)
 
 
 def _keep_compiled_programs() -> None:

@@ -60,7 +60,9 @@ def test_a_checkpoint_that_does_not_fit_on_the_disk_is_one_clear_error(tmp_path)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))
     try:
-        with pytest.raises(InputError, match=r"Step 2 could not be saved.*free space"):
+        with pytest.raises(
+            InputError, match=r"Step 2 could not be saved.*File too large.*free space"
+        ):
             checkpoints.save(tmp_path, state._replace(step=np.int32(2)))
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
