@@ -30,7 +30,7 @@ from hhf_jax.models.backbones.vit import VisionTransformer
 from hhf_jax.models.layers import Training
 
 PER_CLASS, WIDTH = 20, 384
-TRIALS = [(168, "bicubic"), (168, "lanczos"), (224, "bicubic"), (140, "bicubic"), (168, "bilinear")]
+TRIALS = [(168, "bicubic"), (168, "lanczos"), (224, "bicubic")]
 
 
 class WithPatchMean(VisionTransformer):

@@ -49,7 +49,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         **_FROZEN,
         **_CODEWORDS,
         "backbone": "dinov2_small",
-        "image_size": 168,
         "loss": "hhf-proxy-anchor",
         "loss_options": {"alpha": 4.0, "delta": 0.05},
         "epochs": 40,

@@ -192,12 +192,10 @@ def _model(values: Values, asked: Values) -> Values:
     name = asked["backbone"] if own else _backbone_name(values.get("backbone", Config.backbone))
     known = Backbone(None, _own_size(asked["dataset"])) if own else BACKBONES[name]
     start = asked.get("weights", "imagenet" if known.weights else "none")
-    preset = PRESETS[values["preset"]]  # its image size is for its own backbone
-    size = preset.get("image_size") if name == preset.get("backbone") else None
     model = {
         "backbone": name,
         "weights": start,
-        "image_size": asked.get("image_size", size or known.image_size),
+        "image_size": asked.get("image_size", known.image_size),
     }
     if embeddings:
         model |= _forced(NO_IMAGES, asked, "Embeddings are not images")

@@ -34,8 +34,9 @@ def test_a_hub_name_alone_gives_its_publisher_s_features(real_hub, name, size):
 
 def test_best_trains_on_dinov2_and_encodes_with_its_filter(real_hub, no_reports, tmp_path):
     real_hub("facebook/dinov2-small")
-    samples.photos(tmp_path / "photos", per_class=3, names=("red", "blue"))
-    run = hhf_jax.train(tmp_path / "photos", tmp_path / "run", preset="best", bits=12, epochs=30)
+    samples.photos(tmp_path / "photos", per_class=2, names=("red", "blue"))
+    small = {"bits": 12, "epochs": 30, "image_size": 168, "hidden": 32}
+    run = hhf_jax.train(tmp_path / "photos", tmp_path / "run", preset="best", **small)
     head = model_of(run.encoder).head
     first = np.float32(GOLDEN["facebook/dinov2-small"]["168"])
     pixels = make_hub.picture().resize((168, 168), make_hub.Image.Resampling.BICUBIC)

@@ -1,0 +1,106 @@
+"""Short trials of a head on frozen features, scored on validation queries and kept in one file.
+
+A trial trains as `hhf train` does, but writes no run, so that a search can afford hundreds.
+"""
+
+import json
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from experiments.jobs import Settings
+from hhf_jax import metrics
+from hhf_jax.data import sources
+from hhf_jax.data.items import Embeddings
+from hhf_jax.data.protocols import make_split
+from hhf_jax.models import weights
+from hhf_jax.runs.resolution import resolve
+from hhf_jax.system import progress
+from hhf_jax.training.examples import Examples
+from hhf_jax.training.loop import fit
+from hhf_jax.training.start import Origin, first_state
+
+QUERIES = 30  # validation queries a class, for a cut of a data set
+
+
+class Sample(NamedTuple):
+    """A data set's training items, divided into items to train on and validation queries."""
+
+    features: np.ndarray
+    labels: np.ndarray
+    train: np.ndarray
+    queries: np.ndarray
+    num_classes: int
+
+
+@cache
+def sample_of(spec: str, data_dir: str | None) -> Sample:
+    """Compute the features of `--preset best` for a data set. No test item takes part.
+
+    "NAME@COLUMN" chooses a label column. "NAME:N" takes each class's first 30 training items as
+    the queries, and its next N to train on. Otherwise the split is that of `--protocol validation`.
+    """
+    name, _, each = spec.partition(":")
+    name, _, column = name.partition("@")
+    given = {"dataset": name, "data_dir": data_dir, "label_column": column or None}
+    config = resolve(given | {"preset": "best"})
+    dataset = sources.load(config)
+    if each:
+        assert dataset.split is not None
+        rows, classes = dataset.split.train, range(len(dataset.class_names))
+        members = [rows[dataset.labels[rows] == number] for number in classes]
+        queries = np.concatenate([own[:QUERIES] for own in members])
+        train = np.sort(np.concatenate([own[QUERIES:][: int(each)] for own in members]))
+    else:
+        split = make_split(
+            dataset, "validation", 0, validate=False, usable=np.ones(len(dataset.labels), bool)
+        )
+        train, queries = split.train, split.query
+    rows = np.concatenate([train, queries])
+    extractor = config.extractor(weights.load_backbone(config.backbone, config.weights), None)
+    features = extractor.cached(dataset.items, rows).read(rows, 0)
+    train, queries = np.split(np.arange(len(rows)), [len(train)])
+    return Sample(features, dataset.labels[rows], train, queries, len(dataset.class_names))
+
+
+def score(sample: Sample, settings: Settings) -> float:
+    """Train a head with these changes to `--preset best`, and return its tie-aware mAP."""
+    recipe = resolve({"dataset": "features.npz", "preset": "best", **settings})
+    items = Embeddings(sample.features)
+    examples = Examples(items, sample.labels, sample.train, sample.num_classes)
+
+    def watch(done: int, state: Any, totals: Any) -> bool:
+        return bool(np.isfinite(totals.metric))
+
+    state = fit(recipe, examples, first_state(recipe, examples, Origin()), watch)
+    codes = np.asarray(jax.jit(recipe.network(items.width).apply)(state.variables, sample.features))
+    if not np.isfinite(codes).all():
+        return 0.0
+    sides = sample.queries, sample.train
+    both = [values[rows] for values in (codes, sample.labels) for rows in sides]
+    return round(float(metrics.mean_average_precision(*both, ties="average")), 4)
+
+
+@dataclass
+class Trials:
+    """Scores by data set and settings. A trial that the file already holds is not run again."""
+
+    path: Path
+    data_dir: str | None
+
+    def __call__(self, spec: str, settings: Settings) -> float:
+        trial = json.loads(json.dumps({"data": Path(spec).name, "settings": settings}))
+        lines = self.path.read_text().splitlines() if self.path.exists() else []
+        for record in map(json.loads, lines):
+            if trial.items() <= record.items():
+                return record["map"]
+        found = score(sample_of(spec, self.data_dir), settings)
+        progress.note(f"{found:.4f} {trial}")
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with self.path.open("a") as file:
+            file.write(json.dumps(trial | {"map": found}) + "\n")
+        return found
