@@ -45,7 +45,8 @@ def cpu_options(*, threads: bool = True, ynnpack: bool = True) -> dict[str, Any]
 
     XLA otherwise drops `optimization_barrier` early, and then recomputes a value inside each of
     its consumers. Without `threads`, an elementwise operation is never split between cores.
-    Without `ynnpack`, products go to Eigen, which in JAX 0.10 is faster in float32.
+    Without `ynnpack`, products go to Eigen. In JAX 0.10 it is the faster for a convolutional
+    network in float32, and the slower for a Vision Transformer.
     """
     passes = ["cse_barrier_expander"] + ([] if threads else ["cpu-parallel-task-assigner"])
     options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(passes)}

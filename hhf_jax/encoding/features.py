@@ -56,6 +56,7 @@ class Extractor:
             self.size,
             precision=self.precision,
             resampling=self.backbone.resampling,
+            transformer=self.backbone.is_transformer,
         )
 
     @cached_property

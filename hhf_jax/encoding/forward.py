@@ -52,12 +52,14 @@ class Forward:
         most: int = 256,
         precision: str = "float32",
         resampling: str = "bilinear",
+        transformer: bool = False,
     ) -> None:
         self.image_size = image_size or 0  # 0 for embeddings
         self.resampling = resampling
         self.batch_size = min(images_per_batch(image_size), most) if image_size else most
         exact = in_precision(apply, precision)
-        self._apply = dispatch.kernel(exact, threads=False, ynnpack=precision != "float32")
+        ynnpack = transformer or precision != "float32"
+        self._apply = dispatch.kernel(exact, threads=False, ynnpack=ynnpack)
         self._turn = count()
         self.load(variables)
 

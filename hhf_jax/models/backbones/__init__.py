@@ -42,6 +42,10 @@ class Backbone:
         return self.architecture
 
     @property
+    def is_transformer(self) -> bool:
+        return isinstance(self.architecture, str) and self.architecture.startswith("vit:")
+
+    @property
     def preprocessing_identity(self) -> Any:
         return self.resampling, self.mean, self.std
 

@@ -31,8 +31,9 @@ class Embeddings(nn.Module):
         patches = project(x.swapaxes(2, 3))
         token = self.param("cls_token", SMALL, (1, 1, self.width))
         stored = self.param("position_embeddings", SMALL, (1, 1 + self.grid**2, self.width))
-        resize, grid = _bicubic(self.grid, side), stored[:, 1:].reshape(1, self.grid, self.grid, -1)
-        patches += jnp.einsum("ia,jb,nabd->nijd", resize, resize, grid)
+        resize = _bicubic(self.grid, side)
+        rows = (resize @ stored[0, 1:].reshape(self.grid, -1)).reshape(side, self.grid, -1)
+        patches += (np.tile(resize, (side, 1, 1)) @ rows)[None]
         first = jnp.broadcast_to(token + stored[:, :1], (count, 1, self.width))
         return jnp.concatenate([first, patches.reshape(count, side**2, -1)], 1).astype(x.dtype)
 
@@ -87,14 +88,13 @@ def _gelu(x: Array) -> Array:
 def _attention(query: Array, key: Array, value: Array) -> Array:
     """Return multi-head attention for inputs [N, T, D].
 
-    The scores are laid out keys by queries, so that the softmax adds whole rows, which vectorises.
-    Its division is left until the values are mixed, when there are fewer numbers to divide.
+    The softmax's division is left until the values are mixed, when there are fewer numbers.
     """
     q, k, v = (x.reshape(*x.shape[:2], -1, HEAD_WIDTH).swapaxes(1, 2) for x in (query, key, value))
-    scores = (k @ (q * HEAD_WIDTH**-0.5).swapaxes(2, 3)).astype(jnp.float32)
-    weights = jnp.exp(scores - jax.lax.stop_gradient(scores.max(2, keepdims=True)))
-    mixed = v.swapaxes(2, 3) @ weights.astype(v.dtype) / weights.sum(2, keepdims=True)
-    return mixed.transpose(0, 3, 1, 2).reshape(query.shape).astype(query.dtype)
+    scores = (q * HEAD_WIDTH**-0.5 @ k.swapaxes(2, 3)).astype(jnp.float32)
+    weights = jnp.exp(scores - jax.lax.stop_gradient(scores.max(3, keepdims=True)))
+    mixed = weights.astype(v.dtype) @ v / weights.sum(3, keepdims=True)
+    return mixed.swapaxes(1, 2).reshape(query.shape).astype(query.dtype)
 
 
 class VisionTransformer(nn.Module):
