@@ -16,8 +16,8 @@ from experiments.tables import Table
 from hhf_jax import InputError
 from hhf_jax.runs import training
 from hhf_jax.runs.config import Config, Options
-from hhf_jax.runs.identity import existing_run
 from hhf_jax.runs.monitor import NotFiniteError
+from hhf_jax.runs.opening import existing_run
 from hhf_jax.runs.resolution import resolve
 from hhf_jax.system import progress, runtime, storage
 

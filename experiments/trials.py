@@ -22,7 +22,7 @@ from hhf_jax.runs.resolution import resolve
 from hhf_jax.system import progress
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.loop import fit
-from hhf_jax.training.start import Origin, first_state
+from hhf_jax.training.start import WarmStart, first_state
 
 QUERIES = 30  # validation queries a class, for a cut of a data set
 
@@ -76,7 +76,7 @@ def score(sample: Sample, settings: Settings) -> float:
     def watch(done: int, state: Any, totals: Any) -> bool:
         return bool(np.isfinite(totals.metric))
 
-    state = fit(recipe, examples, first_state(recipe, examples, Origin()), watch)
+    state = fit(recipe, examples, first_state(recipe, examples, WarmStart()), watch)
     codes = np.asarray(jax.jit(recipe.network(items.width).apply)(state.variables, sample.features))
     if not np.isfinite(codes).all():
         return 0.0

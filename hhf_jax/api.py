@@ -6,13 +6,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from hhf_jax.custom import is_custom
 from hhf_jax.data import sources
 from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.errors import InputError
 from hhf_jax.models.backbones import BACKBONES
-from hhf_jax.python_parts import is_own
+from hhf_jax.models.weights import NAMED_WEIGHTS
 from hhf_jax.runs import authors, evaluation, settings, training
-from hhf_jax.runs.config import NAMED_WEIGHTS, Options
+from hhf_jax.runs.config import Options
 from hhf_jax.runs.folder import Run
 from hhf_jax.runs.loading import load
 from hhf_jax.runs.presets import PRESETS
@@ -77,7 +78,7 @@ def train(dataset: Any = None, out: Place | None = None, **given: Any) -> Traine
         from hhf_jax.report import page  # Matplotlib is slow to import
 
         progress.note(f"Report: {page.write([run.folder], run.folder / 'report.html')}")
-    return TrainedRun(run.folder, scores, config.backbone if is_own(config.backbone) else None)
+    return TrainedRun(run.folder, scores, config.backbone if is_custom(config.backbone) else None)
 
 
 @wording.for_python(_evaluate_keywords)
@@ -100,8 +101,8 @@ def evaluate(
     options, path = _started(given), Path(os.path.expanduser(run_folder))
     given = {name: value for name, value in given.items() if name not in EXECUTION}
     if path.is_file():
-        return authors.evaluate(path, given, options)
-    return evaluation.evaluate(Run.open(path), given, options, other=dataset is not None)
+        return authors.evaluate_checkpoint(path, given, options)
+    return evaluation.evaluate_run(Run.open(path), given, options, other=dataset is not None)
 
 
 def _started(given: dict[str, Any]) -> Options:

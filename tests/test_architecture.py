@@ -10,7 +10,7 @@ from tests import samples
 
 # A module imports from its own package and from the layers before its own.
 LAYERS = [
-    {"errors", "python_parts"},
+    {"errors", "custom"},
     {"arrays", "system"},
     {"dispatch"},
     {"codes"},

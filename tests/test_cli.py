@@ -12,7 +12,7 @@ from hhf_jax.training.methods import METHODS
 from tests.samples import hhf
 
 
-@mock.patch("hhf_jax.runs.rehearsal.check_data", mock.Mock())
+@mock.patch("hhf_jax.runs.dry_run.check_data", mock.Mock())
 def resolved(line):
     result = hhf("train", *line.split(), "--dry-run")
     assert result.status == 0, result.err

@@ -101,7 +101,7 @@ def update(photos, index):
 
 def assert_is_current(index, photos):
     contents = index_files.read(index)
-    pixels = ImageFiles([str(photos / name) for name in contents.ids]).under(1)
+    pixels = ImageFiles([str(photos / name) for name in contents.ids]).with_reader_version(1)
     features = contents.model.extractor.forward(pixels.read(np.arange(len(pixels)), 8))
     for stored, half in (
         (contents.codes, contents.model.head),

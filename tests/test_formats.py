@@ -129,7 +129,7 @@ def test_a_run_from_python_resumes_under_the_reader_version_that_it_began_with(
     data = read_arrays((vectors, np.arange(40) % 2))
     settings = {"bits": 8, "epochs": 1, "hidden": (), "loss": samples.unmasked_loss}
     with monkeypatch.context() as patch:
-        patch.setattr("hhf_jax.runs.setup.RULES", 2)
+        patch.setattr("hhf_jax.runs.opening.LATEST_READER", 2)
         scores = samples.train(data, None, **settings)
     assert samples.train(data, None, **settings) == scores
     assert [Run.open(folder).facts.rules for folder in tmp_path.glob("runs/*")] == [2]

@@ -9,7 +9,7 @@ import torch
 
 from experiments.benchmarks import openvino_models, torch_models
 from experiments.benchmarks.harness import Case, same
-from hhf_jax.data.rules import RULES
+from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.models import weights
@@ -23,7 +23,7 @@ def model_with(backbone: str) -> Model:
     config = resolve({"dataset": "cifar100", "backbone": backbone})
     body = weights.load_backbone(backbone, "imagenet") if "lite" in backbone else None
     variables = initialise(config.network(), np.zeros((1, 224, 224, 3), np.uint8), 0, body)
-    plan = Architecture(config.bits, backbone, 224, None, (), False, "float32", rules=RULES)
+    plan = Architecture(config.bits, backbone, 224, None, (), False, "float32", rules=LATEST_READER)
     return Model(plan, variables)
 
 

@@ -119,7 +119,7 @@ def head_epoch() -> Case:
     x, y, order = (
         torch.from_numpy(features),
         torch.tensor(labels),
-        torch.tensor(feed.schedule.epoch(0).rows[:, 0]),
+        torch.tensor(feed.order.epoch(0).rows[:, 0]),
     )
 
     def our_epoch() -> Any:

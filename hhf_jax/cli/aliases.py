@@ -63,7 +63,7 @@ def test(config: "Config", folder: Path, given: dict[str, Any]) -> dict[str, Any
 
 def their_checkpoint(config: "Config") -> Path | None:
     """The file that `--test` means: --weights, or what their code saves for these flags."""
-    from hhf_jax.runs.config import NAMED_WEIGHTS
+    from hhf_jax.models.weights import NAMED_WEIGHTS
 
     if config.weights not in NAMED_WEIGHTS:
         return Path(config.weights)

@@ -126,18 +126,18 @@ def _registry(name: str) -> Any:
 
 def run(args: argparse.Namespace) -> None:
     import hhf_jax
-    from hhf_jax.runs import identity, rehearsal, resolution, settings
+    from hhf_jax.runs import dry_run, opening, resolution, settings
 
     aliases.translate(args)
     given = flags.keywords(args, settings.KINDS) | {"set": dict(args.set)}
     if args.dry_run:
         config = resolution.resolve(given)
         print(json.dumps(config.to_json(), indent=2), flush=True)
-        rehearsal.check_weights(config)
-        rehearsal.check_data(config)
+        dry_run.check_weights(config)
+        dry_run.check_data(config)
     elif args.test:
         config = resolution.resolve(given)
-        folder = args.out or identity.default_folder(config)
+        folder = args.out or opening.default_folder(config)
         flags.print_scores(aliases.test(config, folder, given), args)
     else:
         flags.print_scores(hhf_jax.train(out=args.out, **given).scores, args)

@@ -26,7 +26,7 @@ class Plan(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Schedule:
+class BatchOrder:
     """Batches as a function of the seed and the epoch alone, so that a run can resume anywhere."""
 
     rows: np.ndarray

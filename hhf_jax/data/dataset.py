@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from hhf_jax.data import reader_versions
 from hhf_jax.data.items import Items
 from hhf_jax.data.names import ROLES, natural_order
-from hhf_jax.data.rules import RULES
+from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress, storage
 
@@ -38,7 +39,7 @@ class Source:
 class Request(Source):
     """What a reader is given."""
 
-    rules: int = RULES
+    reader_version: int = LATEST_READER
 
 
 def _nothing() -> np.ndarray:
@@ -94,6 +95,14 @@ class Dataset:
         numbers[classes] = np.arange(len(classes))
         return numbers[self.labels]
 
+    def describe_changes(self, rows: np.ndarray) -> str:
+        """Say, for a message, that the files of these rows have changed."""
+        names, verb = (
+            some([self.items.name(row) for row in rows], 3),
+            "has" if len(rows) == 1 else "have",
+        )
+        return f"{len(rows):,} of its files {verb} changed ({names})"
+
     def names_of(self, row: int) -> list[str]:
         label = self.labels[row]
         return [
@@ -141,14 +150,14 @@ def named_labels(rows: Sequence[Iterable[str]]) -> tuple[np.ndarray, list[str]]:
     return encode_labels(pairs[:, 0], pairs[:, 1], (len(rows), len(names))), names
 
 
-def one_spelling(rows: Sequence[list[str]], rules: int) -> Sequence[list[str]]:
+def one_spelling(rows: Sequence[list[str]], version: int) -> Sequence[list[str]]:
     """Write 1.0 as 1 where both occur, as when part of a column has been through floats."""
     spellings: dict[str, list[str]] = {}
     for name in sorted({name for row in rows for name in row}, key=len):
         whole = re.fullmatch(r"(-?[0-9]+)[.,]0+", name)
         spellings.setdefault(whole[1] if whole else name, []).append(name)
     merged = {name: same[0] for same in spellings.values() for name in same[1:]}
-    if rules == 1 or not merged:
+    if not merged or not reader_versions.merges_whole_floats(version):
         return rows
     progress.note(f"Reading {some([f'{name} as {first}' for name, first in merged.items()])}.")
     return [[merged.get(name, name) for name in row] for row in rows]

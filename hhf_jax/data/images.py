@@ -8,9 +8,9 @@ from typing import IO
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from hhf_jax.data import repairs
+from hhf_jax.data import reader_versions, repairs
 from hhf_jax.data.pixels import resized, to_rgb
-from hhf_jax.data.rules import RULES
+from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.errors import UnreadableImageError
 from hhf_jax.system import progress
 
@@ -43,7 +43,7 @@ def read(
     name: str | None = None,
     *,
     resampling: str = "bilinear",
-    rules: int = RULES,
+    version: int = LATEST_READER,
     limit: int = MAX_PIXELS,
 ) -> np.ndarray:
     """Decode a file to uint8 [size, size, 3], resized with no crop.
@@ -51,23 +51,25 @@ def read(
     `limit` bounds the pixels that are held in memory. A JPEG may have more, if it can be decoded at
     a reduced scale.
     """
-    least = round(HEADROOM * size) if rules > 1 else None
-    return resized(_decode(file, name, least, limit, rules), size, resampling)
+    least = round(HEADROOM * size) if reader_versions.reduces_large_jpegs(version) else None
+    return resized(_decode(file, name, least, limit, version), size, resampling)
 
 
 def thumbnail(file: File, size: int) -> Image.Image:
     """Decode a file to an image in proportion, no larger than `size` on either side."""
-    image = _decode(file, None, size, MAX_PIXELS, RULES)
+    image = _decode(file, None, size, MAX_PIXELS, LATEST_READER)
     image.thumbnail((size, size))
     return image
 
 
-def _decode(file: File, name: str | None, least: int | None, limit: int, rules: int) -> Image.Image:
+def _decode(
+    file: File, name: str | None, least: int | None, limit: int, version: int
+) -> Image.Image:
     try:
         if not isinstance(file, str | os.PathLike):
-            return to_rgb(_repairing(file, name, least, limit), rules)
+            return to_rgb(_repairing(file, name, least, limit), version)
         with Path(file).open("rb") as opened:
-            return to_rgb(_repairing(opened, name or file, least, limit), rules)
+            return to_rgb(_repairing(opened, name or file, least, limit), version)
     except _TooLargeError as error:
         cause = f"it has more than the limit of {error.args[0]:,} pixels"
     except Image.UnidentifiedImageError:
@@ -157,24 +159,25 @@ def stamp(path: str | Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def is_image(path: str, rules: int = RULES) -> bool:
+def is_image(path: str, version: int = LATEST_READER) -> bool:
     """Return whether a file is an image, by its suffix or else by its first bytes."""
     if path.lower().endswith(SUFFIXES):
         return True
-    if rules > 1 and path.lower().endswith(UNSUPPORTED):
+    if reader_versions.knows_more_formats(version) and path.lower().endswith(UNSUPPORTED):
         return False
     try:
         with Path(path).open("rb") as file:
-            return has_image_header(file, rules)
+            return has_image_header(file, version)
     except OSError:
         return False
 
 
-def has_image_header(file: IO[bytes], rules: int = RULES) -> bool:
+def has_image_header(file: IO[bytes], version: int = LATEST_READER) -> bool:
+    more = reader_versions.knows_more_formats(version)
     try:
-        if rules > 1 and _is_heif(file.read(12)):
+        if more and _is_heif(file.read(12)):
             return True
-        Image.open(file, formats=FORMATS if rules > 1 else FORMATS[:-1])
+        Image.open(file, formats=FORMATS if more else FORMATS[:-1])
     except Exception as error:
-        return rules > 1 and isinstance(error, Image.DecompressionBombError)
+        return more and isinstance(error, Image.DecompressionBombError)
     return True

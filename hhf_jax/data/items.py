@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from hhf_jax.data import images, pixels, stamps
-from hhf_jax.data.rules import RULES
+from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import storage
 
@@ -28,7 +28,7 @@ class Items(Readable):
     """The items of a data set."""
 
     width: int | None = None  # the length of an embedding, or None for images
-    rules: int = RULES  # the reader version, by which images are decoded
+    reader_version: int = LATEST_READER  # which decides how images are decoded
 
     @abstractmethod
     def identity(self) -> str:
@@ -42,15 +42,15 @@ class Items(Readable):
         """Return for each row whether its content is no longer what its cache key stands for."""
         return np.zeros(len(rows), bool)
 
-    def under(self, rules: int) -> "Items":
+    def with_reader_version(self, version: int) -> "Items":
         """Return these items as that reader version decodes them."""
         other = copy.copy(self)
-        other.rules = rules
+        other.reader_version = version
         return other
 
     def cache_keys(self, rows: np.ndarray) -> tuple[str, np.ndarray]:
         """Return a group, and within it a key for each row that changes with its content."""
-        return storage.digest(self.identity(), self.rules), rows.astype("S20")
+        return storage.digest(self.identity(), self.reader_version), rows.astype("S20")
 
     def name(self, row: int) -> str:
         """Return a name for messages. Rows with the same name are the same item."""
@@ -116,7 +116,7 @@ class ImageFiles(Items):
         return len(self.paths)
 
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
-        read = partial(images.read, size=size, resampling=resampling, rules=self.rules)
+        read = partial(images.read, size=size, resampling=resampling, version=self.reader_version)
         return np.stack([read(self.paths[row]) for row in rows])
 
     def identity(self) -> str:
@@ -131,7 +131,7 @@ class ImageFiles(Items):
 
     def cache_keys(self, rows: np.ndarray) -> tuple[str, np.ndarray]:
         """Put all files in one group, so that a photo is known again in any set or index."""
-        return f"files, version {self.rules}", stamps.digests(self._stamps[rows])
+        return f"files, version {self.reader_version}", stamps.digests(self._stamps[rows])
 
     def name(self, row: int) -> str:
         return self.paths[row]

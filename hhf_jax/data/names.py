@@ -2,7 +2,8 @@
 
 import re
 
-from hhf_jax.data.rules import RULES
+from hhf_jax.data import reader_versions
+from hhf_jax.data.reader_versions import LATEST_READER
 
 ROLES = {
     "train": "train", "training": "train",
@@ -18,14 +19,14 @@ def natural_order(name: str) -> tuple[str, str]:
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name), name
 
 
-def part_name(name: str, rules: int = RULES) -> str | None:
+def part_name(name: str, version: int = LATEST_READER) -> str | None:
     """The part of a split that a name stands for.
 
     >>> [part_name(name) for name in ("seg_test", "TrainImages", "valset", "contest")]
     ['test', 'train', 'val', None]
     """
     words = re.findall("[a-z]+", name.lower())
-    if rules > 1:
+    if reader_versions.splits_joined_part_names(version):
         words += [JOINED_ON.sub("", word) for word in words]
         words += [word.lower() for word in re.findall("[A-Z][a-z]+", name)]
     return next((word for word in words if word in ROLES), None)

@@ -58,9 +58,9 @@ def several(inputs: Any) -> Any:
 class Pictures(Items):
     """A sequence of pictures in any mixture of forms. `limit` bounds the pixels of each file."""
 
-    def __init__(self, pictures: Any, rules: int, limit: int = images.MAX_PIXELS) -> None:
+    def __init__(self, pictures: Any, version: int, limit: int = images.MAX_PIXELS) -> None:
         self.pictures = [_checked(picture) for picture in pictures]
-        self.rules, self.limit, self._digest = rules, limit, ""
+        self.reader_version, self.limit, self._digest = version, limit, ""
         arrays = (x for x in self.pictures if isinstance(x, np.ndarray) and x.dtype != np.uint8)
         self.whites = {pixels.white_of(array) for array in arrays if array.any()}
         if self.whites >= {1, 255}:
@@ -83,11 +83,13 @@ class Pictures(Items):
         """Return a picture that was given as an array or a PIL image, at its own size."""
         picture = self.pictures[row]
         image = picture if isinstance(picture, Image.Image) else pixels.from_array(picture)
-        return pixels.to_rgb(image, self.rules)
+        return pixels.to_rgb(image, self.reader_version)
 
     def _resized(self, row: int, size: int, resampling: str) -> np.ndarray:
         picture = self.pictures[row]
-        read = partial(images.read, resampling=resampling, rules=self.rules, limit=self.limit)
+        read = partial(
+            images.read, resampling=resampling, version=self.reader_version, limit=self.limit
+        )
         if isinstance(picture, PATHS):
             return read(picture, size)
         if isinstance(picture, BYTES):

@@ -3,7 +3,8 @@
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
-from hhf_jax.data.rules import RULES
+from hhf_jax.data import reader_versions
+from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.errors import InputError
 from hhf_jax.system import progress
 
@@ -45,14 +46,14 @@ def from_array(array: np.ndarray) -> Image.Image:
     return Image.fromarray(array)
 
 
-def to_rgb(image: Image.Image, rules: int = RULES) -> Image.Image:
+def to_rgb(image: Image.Image, version: int = LATEST_READER) -> Image.Image:
     """Turn an image as its EXIF says, scale deep greys to 8 bits, and lay it over white."""
-    tiff_tags = getattr(image, "tag_v2", {})
-    zero_is_white = rules > 2 and tiff_tags.get(ExifTags.Base.PhotometricInterpretation) == 0
+    photometric = getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation)
+    zero_is_white = photometric == 0 and reader_versions.inverts_white_is_zero(version)
     if (turn := _turn(image)) is not None:
         image = image.transpose(turn)
     if image.mode.startswith(("I", "F")):
-        image = _eight_bits(image, rules)
+        image = _eight_bits(image, version)
         image = ImageOps.invert(image) if zero_is_white else image  # Pillow inverts up to 8 bits
     if image.mode in STRAIGHT_ALPHA:
         image = image.convert(STRAIGHT_ALPHA[image.mode])
@@ -69,15 +70,15 @@ def _turn(image: Image.Image) -> Image.Transpose | None:
         return None
 
 
-def _eight_bits(image: Image.Image, rules: int) -> Image.Image:
+def _eight_bits(image: Image.Image, version: int) -> Image.Image:
     """Scale deep greys by the usual range of their type, or by their own if that fits badly."""
-    values = np.asarray(image, np.float32)
-    values = np.nan_to_num(values) if rules == 1 else np.nan_to_num(values, posinf=0, neginf=0)
+    values, stretches = np.asarray(image, np.float32), reader_versions.stretches_deep_greys(version)
+    values = np.nan_to_num(values, posinf=0, neginf=0) if stretches else np.nan_to_num(values)
     low, high = float(values.min()), float(values.max())
     black, white = 0.0, 65535.0 if ";16" in image.mode or high > 255 else 255.0
     white = 1 if image.mode == "F" and high <= 1 else white
     if low < high and (low < 0 or high > white or high - low < white / 4):
-        if rules == 1:
+        if not stretches:
             progress.warn_once(
                 "Some grey images use little of their range, and this model reads them as nearly "
                 "flat. Convert them to 8 bits, or train it anew."

@@ -42,7 +42,7 @@ def of(paths: Sequence[str], earlier: np.ndarray | None = None) -> np.ndarray:
         same = (stamps[:, STATUS] == earlier[:, STATUS]).all(1)
         stamps[same, DIGEST] = earlier[same, DIGEST]
     if len(rows := np.flatnonzero(~has_digest(stamps) & (stamps[:, SIZE] >= 0))):
-        stamps[rows, DIGEST] = _cached_digests([paths[row] for row in rows], stamps[rows])
+        stamps[rows, DIGEST] = _cached_digests([paths[row] for row in rows.tolist()], stamps[rows])
     return stamps
 
 
@@ -73,7 +73,7 @@ def widened(stamps: np.ndarray) -> np.ndarray:
 
 
 def has_digest(stamps: np.ndarray) -> np.ndarray:
-    return stamps[:, DIGEST].any(1)
+    return np.asarray(stamps[:, DIGEST].any(1))
 
 
 def digests(stamps: np.ndarray) -> np.ndarray:

@@ -8,9 +8,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from hhf_jax.data import images
+from hhf_jax.data import images, reader_versions
 from hhf_jax.data.names import natural_order
-from hhf_jax.data.rules import RULES
+from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.errors import some
 from hhf_jax.system import progress
 
@@ -72,9 +72,13 @@ class Walk:
     """Lists images at or below `root`, and notes what it had to pass over."""
 
     def __init__(
-        self, root: str | Path, rules: int = RULES, is_excluded: Callable[[str], bool] | None = None
+        self,
+        root: str | Path,
+        version: int = LATEST_READER,
+        is_excluded: Callable[[str], bool] | None = None,
     ) -> None:
-        self.start, self.root, self.rules = Path(root), Path(os.path.realpath(root)), rules
+        self.start, self.root = Path(root), Path(os.path.realpath(root))
+        self.version = version
         self.is_excluded = is_excluded  # by its path, of a file or a folder
         self.closed: list[str] = []  # forbidden folders and dead links, which may hold images
         self.emptied: list[str] = []  # links to empty folders, such as a drive's bare mount point
@@ -90,7 +94,7 @@ class Walk:
             return self._images(self._wanted(_all_entries(folder)), [top], set(), linked=False)
         if self._passes_over(str(folder), Path(folder).name):
             return iter(())
-        if self.rules > 1 and self.root.is_relative_to(top):
+        if reader_versions.follows_links_once(self.version) and self.root.is_relative_to(top):
             self.repeating.append(str(folder))
             return iter(())
         return self._images(self._entries(str(folder)), [top], set(), linked=False)
@@ -131,14 +135,14 @@ class Walk:
 
     def _passes_over(self, path: str, name: str) -> bool:
         """Note a system's folder, and return whether this is one. Version 2 looked into them."""
-        found = self.rules > 2 and SYSTEM_FOLDER.fullmatch(name)
+        found = reader_versions.skips_system_folders(self.version) and SYSTEM_FOLDER.fullmatch(name)
         self.system_folders += [path] if found else []
         return bool(found)
 
     def _is_image(self, entry: os.DirEntry[str]) -> bool:
         """Count a dead link with an image's name as an image, so that reading it reports it."""
         dead = entry.is_symlink() and not os.path.exists(entry)
-        if (dead or entry.is_file()) and images.is_image(entry.path, self.rules):
+        if (dead or entry.is_file()) and images.is_image(entry.path, self.version):
             return True
         if entry.name.lower().endswith(images.UNSUPPORTED):
             self.unsupported.append(entry.path)
@@ -149,7 +153,7 @@ class Walk:
         return False
 
     def _repeats(self, real: Path, above: list[Path], seen: set[Path]) -> bool:
-        if self.rules == 1:
+        if not reader_versions.follows_links_once(self.version):
             return real in above
         top = above[0]
         inside = real.is_relative_to(top) and not any(map(_is_hidden, real.relative_to(top).parts))

@@ -14,7 +14,6 @@ from hhf_jax.data import batches
 from hhf_jax.data.items import Items
 from hhf_jax.encoding import programs
 from hhf_jax.encoding.forward import Batches, Forward
-from hhf_jax.encoding.store import Stored
 from hhf_jax.models.backbones import Backbone
 from hhf_jax.models.precision import activations, prepared
 from hhf_jax.models.variables import Variables, digest_of, with_backbone
@@ -23,6 +22,23 @@ from hhf_jax.system import cache, progress, segments, storage
 ARITHMETIC = 3  # part of the key: raise it when resizing or a backbone's arithmetic changes
 READ_AT_ONCE = 256
 IN_MEMORY = 1 << 28  # bytes of features that the cache could not take
+
+
+class CachedFeatures(segments.Table, Items):
+    """The features that `folder` has for `keys`, as items that a head can be trained on.
+
+    Reading a feature that the folder lacks is an error.
+    """
+
+    def __init__(self, folder: Path, keys: np.ndarray) -> None:
+        super().__init__(folder, keys)
+        self._keys = keys
+
+    def identity(self) -> str:
+        return storage.digest(self._keys)
+
+    def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
+        return self.take(rows)
 
 
 class Extractor:
@@ -51,7 +67,7 @@ class Extractor:
         )
         variables = prepared(with_backbone({}, self.variables), self.precision)
         return Forward(
-            programs.kept(name, apply),
+            programs.cached_export(name, apply),
             variables,
             self.size,
             precision=self.precision,
@@ -71,23 +87,23 @@ class Extractor:
         group, keys[rows] = items.cache_keys(rows)
         return storage.cache_folder("features", storage.digest(*self._key, group)), keys
 
-    def cached(self, items: Items, rows: np.ndarray, workers: int | None = None) -> Stored:
+    def cached(self, items: Items, rows: np.ndarray, workers: int | None = None) -> CachedFeatures:
         """Return the features of `rows`, to be read in any order.
 
         Those that the cache cannot take, or loses meanwhile, are held for this job alone.
         """
         rows, start = np.unique(rows), time.time() - 2
         folder, keys = self._place(items, rows)
-        if (stored := Stored(folder, keys)).has(rows).all():
+        if (stored := CachedFeatures(folder, keys)).has(rows).all():
             return stored
         try:
             lock = folder / f".{storage.digest(keys)}.lock"
             with storage.waiting_for(lock, "is computing the same features"):
-                if len(missing := rows[~Stored(folder, keys).has(rows)]):
+                if len(missing := rows[~CachedFeatures(folder, keys).has(rows)]):
                     self._fill_cache(items, missing, folder, keys, workers)
         except OSError as error:
             _warn_not_cached(error)
-        stored = Stored(folder, keys)
+        stored = CachedFeatures(folder, keys)
         if len(missing := rows[~stored.has(rows)]):
             computed = self.forward.over(items, missing, "features", workers)
             stored.fill(missing, _gathered(computed, len(missing)))
@@ -113,7 +129,7 @@ class Extractor:
         Images that cannot be read, or that change meanwhile, are left out with a warning.
         """
         folder, keys = self._place(items, rows)
-        stored = Stored(folder, keys)
+        stored = CachedFeatures(folder, keys)
         for piece in batches.pieces(rows[stored.has(rows)], READ_AT_ONCE):
             self.reused += len(piece)
             yield piece, stored.read(piece, 0)

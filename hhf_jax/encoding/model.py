@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hhf_jax.custom import is_custom
 from hhf_jax.encoding import programs
 from hhf_jax.encoding.features import Extractor
 from hhf_jax.encoding.forward import Forward
@@ -14,7 +15,6 @@ from hhf_jax.errors import InputError
 from hhf_jax.models.backbones import BACKBONES, Backbone
 from hhf_jax.models.precision import activations
 from hhf_jax.models.variables import Variables, digest_of, require_fit, without_backbone
-from hhf_jax.python_parts import is_own
 from hhf_jax.system import storage
 
 if TYPE_CHECKING:  # Flax is imported only if something has to be traced
@@ -65,7 +65,7 @@ class Model:
         self.architecture, self.variables, self.module = architecture, variables, module
         self.label_free = label_free  # its code then counts for less in a picture search
         if module is not None:
-            require_own_backbone(architecture.backbone, module)
+            require_custom_backbone(architecture.backbone, module)
             require_fit(self.network, architecture.input_shape, variables)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -103,9 +103,9 @@ class Model:
         if plan.backbone is None:
             return None
         if (backbone := BACKBONES.get(plan.backbone)) is None:
-            from hhf_jax.models.backbones import own
+            from hhf_jax.models.backbones import user_module
 
-            backbone = own.find(self.module or plan.backbone, plan.input_shape)
+            backbone = user_module.find(self.module or plan.backbone, plan.input_shape)
         return backbone.with_preprocessing(plan.resampling, plan.normalisation)
 
     @cached_property
@@ -125,14 +125,14 @@ class Model:
         most = 256 if self.architecture.backbone is None else HEAD_BATCH
         # The variables' names and shapes say all that there is to know of a head.
         return Forward(
-            programs.kept("head", apply), without_backbone(self.variables)[0], None, most
+            programs.cached_export("head", apply), without_backbone(self.variables)[0], None, most
         )
 
 
-def require_own_backbone(stored: str | None, module: Any) -> None:
+def require_custom_backbone(stored: str | None, module: Any) -> None:
     import flax.linen as nn
 
     if not isinstance(module, nn.Module):
         raise InputError(f"backbone must be a Flax Linen module, as in MyModule(), not {module!r}.")
-    if not is_own(stored):
+    if not is_custom(stored):
         raise InputError(f"This model's backbone is {stored}, not your own. Leave out backbone.")

@@ -19,7 +19,7 @@ from hhf_jax.system import storage
 Apply = Callable[[Any, Any], Any]
 
 
-def kept(name: Any, apply: Apply) -> Apply:
+def cached_export(name: Any, apply: Apply) -> Apply:
     """`apply`, for use under jit. `name` is all that decides it besides shapes, or None."""
     folder = jax.config.values["jax_compilation_cache_dir"]
     if name is None or folder is None or "://" in folder:

@@ -42,7 +42,7 @@ def mean_average_precision(
     return float(metrics.mean_average_precision(*both, top_n=cutoff(dataset, split, top_n)))
 
 
-def evaluate(
+def score_codes(
     encode: Encode,
     features: Items,
     dataset: Dataset,

@@ -17,7 +17,7 @@ CHOICES = ("float32", "bfloat16")
 MIXED = "bfloat16 products"
 
 
-def meant(asked: str | None) -> str | None:
+def parse_precision(asked: str | None) -> str | None:
     if asked not in (None, *CHOICES):
         raise InputError(f"The precision is {' or '.join(CHOICES)}, not {asked!r}.")
     return MIXED if asked == "bfloat16" else asked

@@ -62,20 +62,21 @@ class Folder(NamedTuple):
     def cached(self, name: str) -> Path | None:
         return self.path / name if (self.path / name).is_file() else None
 
-    file = cached
+    def file(self, name: str) -> Path | None:
+        return self.cached(name)
 
 
-Source = HubModel | Folder
+PublishedModel = HubModel | Folder
 
 
-def source_of(weights: object) -> Source | None:
+def source_of(weights: object) -> PublishedModel | None:
     """Return the hub model or the folder that `weights` names, or None if it names neither."""
     if model := hub.parse(weights):
         return model
     return Folder(Path(weights)) if isinstance(weights, str) and os.path.isdir(weights) else None
 
 
-def settings_of(source: Source) -> dict[str, Any]:
+def settings_of(source: PublishedModel) -> dict[str, Any]:
     """Return the model's `backbone`, and the `resampling` and `normalisation` that it states."""
     if (path := source.file("config.json")) is None:
         return {"backbone": backbone_in(weight_file(source))}
@@ -115,7 +116,7 @@ def _transformers_backbone(config: dict[str, Any]) -> str | None:
     return None
 
 
-def _transformers_preprocessing(source: Source, backbone: str) -> dict[str, Any]:
+def _transformers_preprocessing(source: PublishedModel, backbone: str) -> dict[str, Any]:
     try:
         path = source.file("preprocessor_config.json")
     except hub.UnreachableError:
@@ -145,7 +146,7 @@ def _preprocessing(resampling: str | None, mean: Any, std: Any) -> dict[str, Any
     return settings
 
 
-def weight_file(source: Source) -> Path:
+def weight_file(source: PublishedModel) -> Path:
     """Return the model's weight file, or the index of its shards, with all of it downloaded."""
     for find in (source.cached, source.file):
         if path := next(filter(None, map(find, WEIGHT_FILES)), None):

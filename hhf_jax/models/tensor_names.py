@@ -60,7 +60,7 @@ def translated(tensors: Tensors) -> Tensors:
         if any(sign in name for name in tensors):
             for old, new in changes.items():
                 tensors = {re.sub(rf"\b{old}", new, name): x for name, x in tensors.items()}
-    split = {}
+    split: dict[str, np.ndarray] = {}
     for name, tensor in tensors.items():
         if "attn.qkv." in name and tensor.ndim:
             parts = zip(("query", "key", "value"), np.array_split(tensor, 3), strict=True)

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hhf_jax.data import images
+from hhf_jax.data.pictures import BYTES, Pictures
 from hhf_jax.encoding import detail
-from hhf_jax.encoding.pictures import BYTES, Pictures
 from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from hhf_jax.data.pictures import Picture, several
 from hhf_jax.encoding.encoder import Encoder, model_of
-from hhf_jax.encoding.pictures import Picture, several
 from hhf_jax.errors import InputError
 from hhf_jax.retrieval import export, indexer
 from hhf_jax.retrieval.finder import Finder, Match

@@ -108,7 +108,9 @@ class _Draft:
         assert start.model is not None
         self.folder, self.scan, self.start, self.workers = folder, scan, start, workers
         self.model, self.fit = start.model, start.fit
-        self.files = ImageFiles(scan.files, scan.stamps).under(self.model.architecture.rules)
+        self.files = ImageFiles(scan.files, scan.stamps).with_reader_version(
+            self.model.architecture.rules
+        )
         self.failed = np.zeros(len(scan.files), bool)  # so that no file is reported twice
         self.due = time.monotonic() + SAVE_SECONDS
         label_free = start.owns_model or self.model.label_free

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hhf_jax.encoding.model import Model
 from hhf_jax.errors import InputError
-from hhf_jax.models.precision import meant
+from hhf_jax.models.precision import parse_precision
 from hhf_jax.models.variables import digest_of, without_backbone
 from hhf_jax.retrieval import plain_model
 from hhf_jax.retrieval.index_files import Contents
@@ -33,7 +33,7 @@ class ModelChoice:
             )
 
     def for_a_new_index(self) -> Model:
-        precision = meant(self.precision)
+        precision = parse_precision(self.precision)
         if self.trained:
             return self.trained.in_precision(precision)
         return plain_model.unfitted(precision, self.backbone, self.weights)
@@ -50,7 +50,7 @@ class ModelChoice:
         trained = self.trained and self.trained.in_precision(plan.precision)
         if trained and trained.id != old.model.id:
             raise refusal("holds codes of another model", "the run")
-        if meant(self.precision) not in (None, plan.precision):
+        if parse_precision(self.precision) not in (None, plan.precision):
             raise refusal(f"encodes in {plan.precision}", "--precision")
         if self.backbone not in (None, plan.backbone):
             raise refusal(f"has the backbone {plan.backbone}", "--backbone")

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from hhf_jax.data.rules import RULES
+from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.encoding.detail import shrunk_mean
 from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.errors import InputError
@@ -51,7 +51,7 @@ def _pretrained(precision: str | None, backbone: str | None, source: str) -> Mod
     known, body = BACKBONES[name], weights.load_backbone(name, source)
     size = IMAGE_SIZES.get(name, known.image_size)
     plan = Architecture(
-        BITS, name, size, None, (), False, precision or "float32", rules=RULES, **implied
+        BITS, name, size, None, (), False, precision or "float32", rules=LATEST_READER, **implied
     )
     image = jax.ShapeDtypeStruct((1, size, size, 3), np.float32)
     features = np.zeros(jax.eval_shape(known.module.apply, body, image).shape, np.float32)

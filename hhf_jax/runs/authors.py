@@ -9,16 +9,16 @@ import numpy as np
 from hhf_jax.data import sources
 from hhf_jax.errors import InputError
 from hhf_jax.models import tensor_names, weights
-from hhf_jax.models.precision import meant
+from hhf_jax.models.precision import parse_precision
 from hhf_jax.models.torch_file import read_state_dict
 from hhf_jax.models.variables import with_backbone
 from hhf_jax.runs.config import Options
 from hhf_jax.runs.resolution import resolve
 from hhf_jax.runs.scoring import Scorer
-from hhf_jax.runs.splits import split_for
+from hhf_jax.runs.splits import new_split
 
 
-def evaluate(path: Path, given: Mapping[str, Any], options: Options) -> dict[str, Any]:
+def evaluate_checkpoint(path: Path, given: Mapping[str, Any], options: Options) -> dict[str, Any]:
     """`given` names the data. The backbone and the number of bits come from the file."""
     if not given.get("dataset"):
         raise InputError(f"{path} does not say what it was trained on. Add --dataset.")
@@ -39,6 +39,6 @@ def evaluate(path: Path, given: Mapping[str, Any], options: Options) -> dict[str
     }
     config = resolve({**given, **model})
     dataset = sources.load(config)
-    split = split_for(config, dataset, options)
-    precision = meant(given.get("precision")) or "float32"
+    split = new_split(config, dataset, options)
+    precision = parse_precision(given.get("precision")) or "float32"
     return Scorer(config, dataset, split, None, precision, options).final(variables).scores

@@ -5,12 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+from hhf_jax.custom import name_of
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
 from hhf_jax.data.protocols import PROTOCOLS
 from hhf_jax.errors import InputError
-from hhf_jax.models.weights import NAMED_WEIGHTS as NAMED_WEIGHTS
-from hhf_jax.python_parts import name_of
 from hhf_jax.system import storage
 from hhf_jax.training.recipe import Recipe, check_choice, check_range
 

@@ -8,14 +8,13 @@ from typing import Any
 from hhf_jax.data import protocols, sources
 from hhf_jax.data.dataset import Dataset, Source, Split
 from hhf_jax.errors import InputError
-from hhf_jax.models.precision import meant
+from hhf_jax.models.precision import parse_precision
 from hhf_jax.runs import collapse
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.folder import Run
-from hhf_jax.runs.identity import changed_files, describe_changes
 from hhf_jax.runs.loading import check_module
 from hhf_jax.runs.scoring import Scorer
-from hhf_jax.runs.splits import has_the_split_of, split_for, usable_rows
+from hhf_jax.runs.splits import new_split, usable_rows
 from hhf_jax.system import progress
 from hhf_jax.training.recipe import flag
 
@@ -25,7 +24,7 @@ SETTINGS = {*ABOUT_THE_DATA, *FOR_ITS_OWN_DATA}
 Data = tuple[Config, Dataset, Split]
 
 
-def evaluate(
+def evaluate_run(
     run: Run, given: Mapping[str, Any], options: Options, *, other: bool
 ) -> dict[str, Any]:
     """Score the run. `given` holds `SETTINGS`, whose dataset is the run's own unless `other`."""
@@ -34,7 +33,7 @@ def evaluate(
     if step < run.facts.steps and not run.is_finished:
         progress.warn(f"This run is unfinished: it is at step {step:,} of {run.facts.steps:,}.")
     config, dataset, split = (_any_data if other else _own_data)(run, given, options)
-    precision = meant(given.get("precision")) or run.precision
+    precision = parse_precision(given.get("precision")) or run.precision
     scorer = Scorer(config, dataset, split, run.frozen_backbone(), precision, options)
     scores = scorer.final(variables).scores | run.provenance(step)
     collapse.judge_end(run, scores)
@@ -54,8 +53,8 @@ def _own_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
     if dataset.fingerprint != run.facts.fingerprint:
         raise _other_data(run, config, "its items or labels differ")
     split = protocols.restricted(run.split(), usable_rows(dataset, options))
-    if len(changed := changed_files(run, dataset, split)):
-        raise _other_data(run, config, describe_changes(dataset, changed))
+    if len(changed := run.changed_files(dataset, split)):
+        raise _other_data(run, config, dataset.describe_changes(changed))
     return config, dataset, split
 
 
@@ -72,14 +71,15 @@ def _any_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
     usual = {name: getattr(Config(""), name) for name in (*ABOUT_THE_DATA, "patience")}
     config = replace(run.config, **usual | dict(given))
     dataset = sources.load(config)
-    dataset = replace(dataset, items=dataset.items.under(run.facts.rules))  # as its model decodes
+    # The items are found as they would be today, but decoded as the run's model expects.
+    dataset = replace(dataset, items=dataset.items.with_reader_version(run.facts.rules))
     same_items = dataset.fingerprint == run.facts.fingerprint
-    if same_items and not {"protocol", "split_seed"} & {*given} and has_the_split_of(run, dataset):
+    if same_items and not {"protocol", "split_seed"} & {*given} and run.has_the_split_of(dataset):
         split = protocols.restricted(run.split(), usable_rows(dataset, options))
-        if len(changed := changed_files(run, dataset, split)):
+        if len(changed := run.changed_files(dataset, split)):
             progress.warn(
                 "This data has the names, labels and split of the run's own, but "
-                f"{describe_changes(dataset, changed)}."
+                f"{dataset.describe_changes(changed)}."
             )
         return replace(run.config, **given), dataset, split
     if (width := run.facts.input_width) != dataset.items.width:
@@ -87,7 +87,7 @@ def _any_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
         raise InputError(f"{run.folder} takes {takes}, and this data is not that. Give {takes}.")
     if same_items or _same_place(config, run.config):
         progress.warn("This data is split anew, so some queries may be items that the run saw.")
-    return config, dataset, split_for(config, dataset, options)
+    return config, dataset, new_split(config, dataset, options)
 
 
 def _same_place(config: Config, other: Config) -> bool:

@@ -3,7 +3,7 @@
 import json
 import platform
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -11,41 +11,19 @@ from typing import Any
 import numpy as np
 
 import hhf_jax
-from hhf_jax.data import sources
-from hhf_jax.data.dataset import Split
+from hhf_jax.custom import name_of
+from hhf_jax.data import reader_versions, sources
+from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.errors import InputError
 from hhf_jax.models.precision import MIXED
 from hhf_jax.models.variables import Variables, restore_variables, save_variables, with_backbone
-from hhf_jax.python_parts import name_of
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.config import Config
+from hhf_jax.runs.facts import Facts, split_digest
 from hhf_jax.system import processes, storage
 
 LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "pillow")
 Digests = np.ndarray | None  # None where the items are no files
-
-
-@dataclass(frozen=True)
-class Facts:
-    """What a config came to, given its data and weights. A run resumes only on equal facts."""
-
-    fingerprint: str
-    num_classes: int
-    zeta: float
-    input_width: int | None  # of embeddings; None for images
-    weights_digest: str | None  # of the starting backbone
-    steps: int
-    steps_per_epoch: int
-    head_digest: str | None = None  # of a head taken from an earlier run
-    # Version 1 has none of these, and its runs still resume.
-    classes_digest: str | None = field(default=None, compare=False)
-    split_digest: str | None = field(default=None, compare=False)  # of the data's own split
-    own_parts: dict[str, float] = field(default_factory=dict, compare=False)  # fingerprints
-    rules: int = 1  # the reader version, by which its data is read
-
-    @property
-    def epochs(self) -> int:
-        return self.steps // self.steps_per_epoch
 
 
 @dataclass(frozen=True)
@@ -83,7 +61,7 @@ class Run:
 
         Version 1 had it the other way round, and its runs keep their codes.
         """
-        if self.facts.rules == 1:
+        if not reader_versions.encodes_bfloat16_only_if_frozen(self.facts.rules):
             return self.config.precision if self.config.trains_backbone else "float32"
         halved = self.config.precision == "bfloat16" and self.config.backbone and self.config.freeze
         return MIXED if halved else "float32"
@@ -151,6 +129,21 @@ class Run:
             return None
         with storage.reporting_damage(path):
             return storage.read_arrays(path)["digests"]
+
+    def changed_files(self, dataset: Dataset, split: Split) -> np.ndarray:
+        """Return the split's rows whose files are not what the run had under these names."""
+        if (stored := self.file_digests()) is None or (digests := dataset.items.digests()) is None:
+            return np.zeros(0, np.int64)
+        return np.intersect1d(np.flatnonzero(stored != digests), split.rows)
+
+    def has_the_split_of(self, dataset: Dataset) -> bool:
+        """Return whether the data comes with the split, or the lack of one, that this run found."""
+        if self.facts.split_digest is not None:
+            return self.facts.split_digest == split_digest(dataset)
+        # Version 1 kept only the rows that it used, which the protocol and skipped images narrow.
+        used, given = self.split(), dataset.split
+        roles = ["train"] + ["query", "database"] * ("validation" not in self.config.protocol)
+        return not given or all(np.isin(getattr(used, r), getattr(given, r)).all() for r in roles)
 
     def frozen_backbone(self) -> Variables | None:
         if self.config.backbone is None or self.config.trains_backbone:

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import flax.linen as nn
 
+from hhf_jax.custom import alike, is_custom
 from hhf_jax.encoding.encoder import Encoder
-from hhf_jax.encoding.model import Architecture, Model, require_own_backbone
+from hhf_jax.encoding.model import Architecture, Model, require_custom_backbone
 from hhf_jax.models.network import Network
-from hhf_jax.models.precision import meant
+from hhf_jax.models.precision import parse_precision
 from hhf_jax.models.variables import Variables, require_fit, with_backbone, without_backbone
-from hhf_jax.python_parts import alike, is_own
 from hhf_jax.runs.folder import Run
 from hhf_jax.system import progress
 from hhf_jax.training.methods import is_label_free
@@ -30,15 +30,15 @@ def load(
     check_module(opened, variables, backbone)
     whole = with_backbone(variables, opened.frozen_backbone())
     model = Model(_architecture(opened), whole, backbone, is_label_free(opened.config.loss))
-    return Encoder(model.in_precision(meant(precision)))
+    return Encoder(model.in_precision(parse_precision(precision)))
 
 
 def check_module(run: Run, trained: Variables, module: nn.Module | None) -> None:
     """A run of a user's backbone needs the module, which must fit. Any other run takes none."""
-    if module is None and not is_own(run.config.backbone):
+    if module is None and not is_custom(run.config.backbone):
         return
     if module is not None:
-        require_own_backbone(run.config.backbone, module)
+        require_custom_backbone(run.config.backbone, module)
     config = replace(run.config, backbone=module or run.config.backbone)
     backbone = config.body(run.facts.input_width)
     body = run.frozen_backbone() or without_backbone(trained)[1]

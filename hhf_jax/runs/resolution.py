@@ -9,17 +9,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from hhf_jax.custom import is_custom, name_of
 from hhf_jax.data import sources
 from hhf_jax.data.items import Pixels
 from hhf_jax.errors import InputError
 from hhf_jax.models import published, weights
 from hhf_jax.models.backbones import BACKBONES, Backbone
-from hhf_jax.python_parts import is_own, name_of
 from hhf_jax.runs import settings
 from hhf_jax.runs.config import FIELDS, Config
 from hhf_jax.runs.folder import Run
-from hhf_jax.runs.origin import is_run
 from hhf_jax.runs.presets import BEST_UNFROZEN, PRESETS
+from hhf_jax.runs.warm_start import is_run
 from hhf_jax.system import progress
 from hhf_jax.training import methods
 from hhf_jax.training.recipe import check_choice, flag
@@ -105,7 +105,7 @@ def _over_file(asked: Values, filed: Values) -> Values:
     for name, belonging in LEADING.items():
         if name in asked and name in before and _stored(name, asked[name]) != before[name]:
             filed = {key: value for key, value in filed.items() if key not in belonging}
-    if published.source_of(asked.get("weights")) and not is_own(filed.get("backbone")):
+    if published.source_of(asked.get("weights")) and not is_custom(filed.get("backbone")):
         filed = {name: value for name, value in filed.items() if name != "backbone"}
     options = filed.get("loss_options", {}) | asked.get("loss_options", {})
     return filed | asked | {"loss_options": options}
@@ -135,15 +135,15 @@ def _inherited(asked: Values) -> Values:
         backbone = asked.get("backbone")
         if (
             not isinstance(given, str)
-            or is_own(given)
-            or is_own(backbone)
+            or is_custom(given)
+            or is_custom(backbone)
             or sources.is_embeddings(asked["dataset"])
         ):
             return {}
         return weights.implied_settings(given, ALIASES.get(backbone or "", backbone))
     earlier = Run.open(Path(asked["weights"])).config
     backbone = asked.get("backbone", earlier.backbone)
-    if backbone != earlier.backbone and not (is_own(backbone) and is_own(earlier.backbone)):
+    if backbone != earlier.backbone and not (is_custom(backbone) and is_custom(earlier.backbone)):
         raise InputError(f"--weights has the backbone {earlier.backbone}. Leave out --backbone.")
     takes = "images" if earlier.image_size else "embeddings"
     if (takes == "embeddings") != sources.is_embeddings(asked["dataset"]):
@@ -153,13 +153,13 @@ def _inherited(asked: Values) -> Values:
 
 def _starts_untrained(asked: Values) -> bool:
     """Tell whether the backbone is a user's with random weights, which is not worth freezing."""
-    return is_own(asked.get("backbone")) and asked.get("weights", "none") == "none"
+    return is_custom(asked.get("backbone")) and asked.get("weights", "none") == "none"
 
 
 def _preset_of(asked: Values) -> str:
     dataset = asked["dataset"]
     usual = "digits" if dataset == "digits" else "paper" if dataset in sources.NAMED else "tuned"
-    if usual == "tuned" and is_own(asked.get("backbone")):
+    if usual == "tuned" and is_custom(asked.get("backbone")):
         usual = "finetune"
     preset = asked.get("preset", usual)
     check_choice("preset", preset, PRESETS)
@@ -167,7 +167,7 @@ def _preset_of(asked: Values) -> str:
 
 
 def _method(loss: Any) -> methods.Method | methods.Projection:
-    if not is_own(loss):
+    if not is_custom(loss):
         check_choice("loss", loss, methods.METHODS)
     elif isinstance(loss, str):  # the name alone implies nothing, and training will ask for more
         return methods.Method(lambda codes, labels, where: None)
@@ -185,7 +185,7 @@ def _loss_options(method: methods.Method | methods.Projection, chosen: Values) -
 
 def _model(values: Values, asked: Values) -> Values:
     """The backbone, its weights and its input, and the settings that they rule out."""
-    own, embeddings = is_own(asked.get("backbone")), sources.is_embeddings(asked["dataset"])
+    own, embeddings = is_custom(asked.get("backbone")), sources.is_embeddings(asked["dataset"])
     if embeddings and not own:
         head = {"weights": asked["weights"] if is_run(asked.get("weights")) else "none"}
         return _forced(NO_BACKBONE | FROZEN | head, asked, "Embeddings train the head alone")
@@ -237,7 +237,7 @@ def _own_size(dataset: Any) -> int:
 
 def _absolute_paths(values: Values) -> Values:
     """So that a run can be evaluated from any working directory."""
-    if "weights" in values and not is_own(values["weights"]):
+    if "weights" in values and not is_custom(values["weights"]):
         values = values | {"weights": weights.portable(values["weights"])}
     is_path = {
         "dataset": sources.is_path(values.get("dataset", "digits")),

@@ -11,8 +11,8 @@ from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Items
 from hhf_jax.data.protocols import APART, PROTOCOLS
 from hhf_jax.encoding import detail
+from hhf_jax.encoding.features import CachedFeatures
 from hhf_jax.encoding.forward import Coder
-from hhf_jax.encoding.store import Stored
 from hhf_jax.evaluation import scores
 from hhf_jax.evaluation.scores import Evaluation
 from hhf_jax.models.precision import activations
@@ -35,7 +35,7 @@ class Scorer:
         """`frozen` are the backbone's variables, if it does not train."""
         self.config, self.dataset, self.split = config, dataset, split
         self.frozen, self.precision, self.options = frozen, precision, options
-        self._held: Stored | None = None  # since the cache may not have kept them
+        self._held: CachedFeatures | None = None  # since the cache may not have kept them
 
     def inputs(self, rows: np.ndarray) -> Items:
         """Return what the trained part of the network is given: frozen features, or the items."""
@@ -45,7 +45,7 @@ class Scorer:
             self._held = self._features(self.frozen, rows)
         return self._held
 
-    def _features(self, body: Variables, rows: np.ndarray) -> Stored:
+    def _features(self, body: Variables, rows: np.ndarray) -> CachedFeatures:
         extractor = self.config.extractor(body, self.dataset.items.width, self.precision)
         return extractor.cached(self.dataset.items, rows, self.options.workers)
 
@@ -57,7 +57,7 @@ class Scorer:
         network = config.network(dataset.items.width).clone(backbone=None)
         encode = partial(Coder(network, features, 0, self.options.workers), head)
         blend = None if dataset.items.width else detail.blend(is_label_free(config.loss))
-        evaluation = scores.evaluate(encode, features, dataset, split, config.top_n, blend)
+        evaluation = scores.score_codes(encode, features, dataset, split, config.top_n, blend)
         return replace(evaluation, scores=evaluation.scores | self._protocol())
 
     @cached_property
@@ -66,7 +66,7 @@ class Scorer:
         network = self.config.network(inputs.width).clone(dtype=activations(self.precision))
         return Coder(network, inputs, self.config.image_size, self.options.workers)
 
-    def on_the_way(self, variables: Variables, epoch: int) -> dict[str, float]:
+    def epoch_metrics(self, variables: Variables, epoch: int) -> dict[str, float]:
         """Return an epoch's metrics: validation mAP with `patience`, and mAP with `eval_every`."""
 
         def measure(split: Split, top_n: int | None) -> float:

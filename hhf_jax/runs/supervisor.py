@@ -30,13 +30,13 @@ def supervised(
 ) -> State:
     """Run `fit` from `state` to the end, with the final state saved."""
     state, saver = processes.from_writer(state), _Saver(run)
-    with processes.writer_may_refuse():
+    with processes.broadcasting_errors():
         monitor = Monitor(run, int(state.step), options.tensorboard)
     with closing(monitor), _deferring_signals(run) as signals:
         if not monitor.stalled():
             state = fit(state, _Supervisor(run, scorer, monitor, saver, signals))
         saver.save(state)
-        with processes.writer_may_refuse():
+        with processes.broadcasting_errors():
             if processes.is_writer():  # a run that cannot be opened must not report success
                 checkpoints.read(run.checkpoints)
         if signals.caught:
@@ -64,8 +64,8 @@ class _Supervisor:
         self.monitor.show(done, totals)
         epoch, within = divmod(done, self.run.facts.steps_per_epoch)
         if not within:
-            scores = self.scorer.on_the_way(state.variables, epoch)
-            with processes.writer_may_refuse():
+            scores = self.scorer.epoch_metrics(state.variables, epoch)
+            with processes.broadcasting_errors():
                 self.monitor.end_epoch(done, totals, scores)
             if self.monitor.stalled():
                 progress.note("Stopping: validation mAP is no longer rising.")
@@ -92,7 +92,7 @@ class _Saver:
 
     def save(self, state: State) -> None:
         """Have the writer save `state`. Every process calls this, and all stop if it fails."""
-        with processes.writer_may_refuse():
+        with processes.broadcasting_errors():
             if processes.is_writer():
                 self._write(state)
 

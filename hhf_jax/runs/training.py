@@ -4,12 +4,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hhf_jax.evaluation import details
+from hhf_jax.evaluation import report_data
 from hhf_jax.runs import collapse
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.folder import Run
+from hhf_jax.runs.opening import open_run, resumed_state
 from hhf_jax.runs.scoring import Scorer
-from hhf_jax.runs.setup import opened, resumed
 from hhf_jax.runs.supervisor import supervised
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.loop import fit
@@ -18,17 +18,17 @@ from hhf_jax.training.start import first_state
 
 def train(config: Config, out: Path | None, options: Options) -> tuple[Run, dict[str, Any]]:
     """Start or resume a run, take it to its end, and score it."""
-    with opened(config, out, options) as (run, dataset, split, origin):
-        scorer = Scorer(config, dataset, split, origin.backbone, run.precision, options)
+    with open_run(config, out, options) as (run, dataset, split, warm_start):
+        scorer = Scorer(config, dataset, split, warm_start.backbone, run.precision, options)
         inputs = scorer.inputs(split.rows)
         labels = dataset.labels_among(split.seen_classes)
         examples = Examples(inputs, labels, split.train, run.facts.num_classes, options.workers)
 
-        state = resumed(run, examples) or first_state(config, examples, origin)
+        state = resumed_state(run, examples) or first_state(config, examples, warm_start)
         state = supervised(partial(fit, config, examples), state, run, scorer, options)
 
         evaluation = scorer.final(state.variables)
         scores = evaluation.scores | run.provenance(int(state.step))
-        run.write_results(scores, partial(details.collect, dataset, split, evaluation))
+        run.write_results(scores, partial(report_data.collect, dataset, split, evaluation))
         collapse.judge_end(run, scores)
     return run, scores

@@ -100,7 +100,7 @@ def json_from_writer(value: Any) -> Any:
 
 
 @contextmanager
-def writer_may_refuse() -> Iterator[None]:
+def broadcasting_errors() -> Iterator[None]:
     """Stop every process if the writer fails in this block, so that none is left waiting for it.
 
     All processes must enter the block, and it must not itself make them wait for each other.

@@ -18,7 +18,7 @@ from hhf_jax.training.recipe import Recipe
 EACH_EPOCH = ("class-means", "class-signs")
 
 
-def as_taught(recipe: Recipe, examples: Examples) -> Examples:
+def with_label_powerset(recipe: Recipe, examples: Examples) -> Examples:
     """CNNH has a target for each set of labels, so under it each such set counts as a class."""
     if recipe.proxy_init != "cnnh" or not recipe.method.has_proxies:
         return examples
@@ -39,7 +39,7 @@ def starting(recipe: Recipe, count: int, class_means: np.ndarray | None = None) 
 
 
 def cnnh_targets(recipe: Recipe, examples: Examples) -> np.ndarray:
-    """A target for each class of `as_taught`."""
+    """A target for each class of `with_label_powerset`."""
     labels = examples.labels[examples.rows]
     firsts = np.unique(labels, axis=0, return_index=True)[1]
     return codes.cnnh_targets(labels, recipe.bits, seed=recipe.seed)[firsts]

@@ -19,7 +19,7 @@ MOST_STEPS_PER_CALL = 32
 class Feed:
     def __init__(self, recipe: Recipe, examples: Examples) -> None:
         self.items, self.labels, self.workers = examples.items, examples.labels, examples.workers
-        self.schedule, self.image_size = recipe.batches(examples.rows), recipe.image_size
+        self.order, self.image_size = recipe.batches(examples.rows), recipe.image_size
         self.resampling = "bilinear" if self.items.width else recipe.body().resampling
         self.augmentation = Augmentation(recipe.flip, recipe.crop)
         self.label_free = recipe.method.label_free
@@ -28,17 +28,17 @@ class Feed:
     def steps_per_call(self) -> int:
         if self.items.width is None:
             return 1
-        fitting = FEATURES_PER_CALL // (self.schedule.size * self.items.width)
-        return max(min(fitting, MOST_STEPS_PER_CALL, self.schedule.steps_per_epoch), 1)
+        fitting = FEATURES_PER_CALL // (self.order.size * self.items.width)
+        return max(min(fitting, MOST_STEPS_PER_CALL, self.order.steps_per_epoch), 1)
 
     def calls(self, start: int) -> Iterator[tuple[Batch, int]]:
         """Stacked batches for the steps from `start`, and how many of them are to be taken."""
         return prefetch(self._read, self._plans(start), self.workers)
 
     def _plans(self, step: int) -> Iterator[Plan]:
-        per_epoch = self.schedule.steps_per_epoch
-        for epoch in range(step // per_epoch, self.schedule.steps // per_epoch):
-            plan = self.schedule.epoch(epoch)
+        per_epoch = self.order.steps_per_epoch
+        for epoch in range(step // per_epoch, self.order.steps // per_epoch):
+            plan = self.order.epoch(epoch)
             for first in range(max(step - epoch * per_epoch, 0), per_epoch, self.steps_per_call):
                 yield Plan(*(field[first : first + self.steps_per_call] for field in plan))
 

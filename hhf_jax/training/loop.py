@@ -12,12 +12,12 @@ from hhf_jax.data.items import Items
 from hhf_jax.models.variables import Variables, with_backbone, without_backbone
 from hhf_jax.system import progress
 from hhf_jax.training import centers, devices
+from hhf_jax.training.epoch_end import end_of_epoch
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
 from hhf_jax.training.methods import Projection
 from hhf_jax.training.optimizer import make_optimizer
 from hhf_jax.training.recipe import Recipe
-from hhf_jax.training.revision import reviser
 from hhf_jax.training.step import State, Step, Totals
 
 REFIT_SAMPLE = 200_000  # items
@@ -32,17 +32,17 @@ def fit(recipe: Recipe, examples: Examples, state: State, watcher: Watcher) -> S
     """Repeat the step from `state` to the recipe's end, and return the final state on the host."""
     if isinstance(recipe.method, Projection):
         return state
-    examples = centers.as_taught(recipe, examples)
+    examples = centers.with_label_powerset(recipe, examples)
     step, feed = Step.of(recipe, examples), Feed(recipe, examples)
-    advance, revise = devices.parallel(step), reviser(recipe, examples, step)
+    advance, end_epoch = devices.parallel(step), end_of_epoch(recipe, examples, step)
 
     done, state = int(state.step), devices.replicate(state)
     for batches, count in feed.calls(done):
         state, totals = advance(state, batches, np.array(count, np.int32))
         done += count
         if done % step.steps_per_epoch == 0:
-            state = revise(state, done == feed.schedule.steps)
-        if done == feed.schedule.steps and recipe.ends_with_a_refit:
+            state = end_epoch(state, done == feed.order.steps)
+        if done == feed.order.steps and recipe.ends_with_a_refit:
             state = devices.replicate(_head_refitted(recipe, examples, devices.to_host(state)))
         if not watcher(done, state, totals):
             break
@@ -52,7 +52,7 @@ def fit(recipe: Recipe, examples: Examples, state: State, watcher: Watcher) -> S
 def new_state(
     recipe: Recipe, examples: Examples, variables: Variables, proxies: AnyArray | None
 ) -> State:
-    optimizer = make_optimizer(recipe, centers.as_taught(recipe, examples))
+    optimizer = make_optimizer(recipe, centers.with_label_powerset(recipe, examples))
     state = jax.device_get(State.first(variables, optimizer, recipe.bits))
     return state if proxies is None else state.with_proxies(np.asarray(proxies, np.float32))
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from hhf_jax.custom import PREFIX
 from hhf_jax.errors import InputError
-from hhf_jax.python_parts import PREFIX
 
 MAX_BATCH = 16_384
 # How a method's proxies, or centres, move. `training.centers` has all but the first.

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from hhf_jax.codes.bounds import MAX_BITS, zeta
-from hhf_jax.data.batches import Schedule
+from hhf_jax.custom import is_custom, name_of
+from hhf_jax.data.batches import BatchOrder
 from hhf_jax.encoding.features import Extractor
 from hhf_jax.errors import InputError
 from hhf_jax.models import precision
-from hhf_jax.models.backbones import BACKBONES, RESAMPLING, Backbone, own
+from hhf_jax.models.backbones import BACKBONES, RESAMPLING, Backbone, user_module
 from hhf_jax.models.network import Head, Network
 from hhf_jax.models.variables import Variables
-from hhf_jax.python_parts import is_own, name_of
 from hhf_jax.training import methods
 from hhf_jax.training.methods import MAX_BATCH, METHODS, Method, Projection
 
@@ -102,14 +102,14 @@ class Recipe:
                 f"The normalisation {self.normalisation} is not three means and three positive "
                 "deviations. Give those, for pixels from 0 to 1."
             )
-        if self.backbone is not None and not is_own(self.backbone):
+        if self.backbone is not None and not is_custom(self.backbone):
             check_choice("backbone", self.backbone, BACKBONES)
             known = BACKBONES[self.backbone]
             check_range("image_size", self.image_size, known.smallest_image, known.largest_image)
         check_range("image_size", self.image_size, 0, Backbone.largest_image)
-        if is_own(self.backbone) and self.statistics == "rebased":
+        if is_custom(self.backbone) and self.statistics == "rebased":
             raise InputError("Only a built-in backbone can be rebased. Use --statistics batch.")
-        if not is_own(self.loss):
+        if not is_custom(self.loss):
             check_choice("loss", self.loss, METHODS)
         if callable(self.loss) or self.loss in METHODS:
             self._check_method()
@@ -167,15 +167,15 @@ class Recipe:
             for name, value in self.loss_options.items()
         }
 
-    def batches(self, rows: np.ndarray) -> Schedule:
+    def batches(self, rows: np.ndarray) -> BatchOrder:
         views, least = self.method.views, (self.epochs, self.min_steps)
-        return Schedule(rows, self.batch_size, self.drop_remainder, views, self.seed, *least)
+        return BatchOrder(rows, self.batch_size, self.drop_remainder, views, self.seed, *least)
 
     def input_shape(self, input_width: int | None) -> tuple[int, ...]:
         return (input_width,) if input_width else (self.image_size, self.image_size, 3)
 
     def body(self, input_width: int | None = None) -> Backbone:
-        backbone = own.find(self.backbone, self.input_shape(input_width))
+        backbone = user_module.find(self.backbone, self.input_shape(input_width))
         return backbone.with_preprocessing(self.resampling, self.normalisation)
 
     def extractor(

@@ -21,7 +21,7 @@ from hhf_jax.training import centers, projections
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.loop import features_of, fit_head, new_state
 from hhf_jax.training.methods import Projection
-from hhf_jax.training.rebasing import rebased
+from hhf_jax.training.recalibration import recalibrated
 from hhf_jax.training.recipe import Recipe
 from hhf_jax.training.step import State
 
@@ -30,7 +30,7 @@ MEAN_SAMPLE = 100  # items a class
 
 
 @dataclass(frozen=True)
-class Origin:
+class WarmStart:
     """What a run starts from. Whatever is None starts at random."""
 
     backbone: Variables | None = None
@@ -45,15 +45,15 @@ def blank_state(recipe: Recipe, examples: Examples) -> State:
     return new_state(recipe, examples, with_backbone(zeros, None), None)
 
 
-def first_state(recipe: Recipe, examples: Examples, origin: Origin) -> State:
+def first_state(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> State:
     sample = examples.items.read(examples.rows[:1], recipe.image_size)
-    body = origin.backbone if recipe.trains_backbone else None
+    body = warm_start.backbone if recipe.trains_backbone else None
     variables = initialise(recipe.network(examples.items.width), sample, recipe.seed, body)
-    if origin.head is not None:
-        variables = _inheriting(variables, origin.head)
+    if warm_start.head is not None:
+        variables = _inheriting(variables, warm_start.head)
     if isinstance(recipe.method, Projection):
         variables["params"]["head"] = {"output": _fitted(recipe.method, recipe, examples)}
-    proxies = _proxies(recipe, examples, origin) if recipe.method.has_proxies else None
+    proxies = _proxies(recipe, examples, warm_start) if recipe.method.has_proxies else None
     if not recipe.trains_backbone or not recipe.batches(examples.rows).steps:
         return new_state(recipe, examples, variables, proxies)
     head, body = without_backbone(variables)
@@ -61,7 +61,7 @@ def first_state(recipe: Recipe, examples: Examples, origin: Origin) -> State:
         # The gradients that a random head sends back would undo the backbone's pretraining.
         features = replace(examples, items=features_of(recipe, examples, body, examples.rows))
         head, proxies = fit_head(recipe, features, head, proxies)
-    body = rebased(recipe, examples, body) if recipe.statistics == "rebased" else body
+    body = recalibrated(recipe, examples, body) if recipe.statistics == "rebased" else body
     return new_state(recipe, examples, with_backbone(head, body), proxies)
 
 
@@ -78,13 +78,16 @@ def _inheriting(variables: Variables, head: Variables) -> Variables:
     return with_backbone(unflatten(new), None)
 
 
-def _proxies(recipe: Recipe, examples: Examples, origin: Origin) -> AnyArray:
+def _proxies(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> AnyArray:
     if recipe.proxy_init == "cnnh":
         return centers.cnnh_targets(recipe, examples)
-    if origin.proxies is not None and origin.proxies.shape == (examples.num_classes, recipe.bits):
-        return origin.proxies
+    if warm_start.proxies is not None and warm_start.proxies.shape == (
+        examples.num_classes,
+        recipe.bits,
+    ):
+        return warm_start.proxies
     semantic = recipe.proxy_init == "semantic"
-    means = _class_means(recipe, examples, origin.backbone) if semantic else None
+    means = _class_means(recipe, examples, warm_start.backbone) if semantic else None
     return centers.starting(recipe, examples.num_classes, means)
 
 

@@ -91,11 +91,11 @@ class Step:
     @classmethod
     def of(cls, recipe: Recipe, examples: Examples) -> "Step":
         assert isinstance(recipe.method, Method)
-        schedule = recipe.batches(examples.rows)
+        order = recipe.batches(examples.rows)
         return cls(
             recipe.network(examples.items.width), recipe.method,
             recipe.options(examples.num_classes), recipe.beta, recipe.center_rule,
-            make_optimizer(recipe, examples), schedule.steps_per_epoch, schedule.size,
+            make_optimizer(recipe, examples), order.steps_per_epoch, order.size,
         )  # fmt: skip
 
     def __call__(self, state: State, batch: Batch, peers: Peers) -> State:

@@ -178,7 +178,7 @@ def test_a_row_group_is_unpacked_once_and_a_full_disk_costs_only_time(
     monkeypatch.setenv("HHF_CACHE", str(file / "not a folder"))
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1 << 40))
     with mock.patch.object(
-        parquet.Table, "rows", autospec=True, side_effect=parquet.Table.rows
+        parquet.ParquetFile, "rows", autospec=True, side_effect=parquet.ParquetFile.rows
     ) as rows:
         assert_holds(roomy, range(9))
         assert_holds(roomy, range(9))
@@ -194,7 +194,7 @@ def test_a_large_row_group_is_never_held_whole(tmp_path, monkeypatch):
     pq.write_table(pa.table({"image": cells}), tmp_path / "a.parquet", write_batch_size=8)
     before, rows = (
         pa.total_allocated_bytes(),
-        parquet.Table(tmp_path / "a.parquet").rows(["image"], 0),
+        parquet.ParquetFile(tmp_path / "a.parquet").rows(["image"], 0),
     )
     assert max(pa.total_allocated_bytes() for _ in rows) - before < (512 << 15) / 2
 

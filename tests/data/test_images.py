@@ -99,7 +99,7 @@ def test_too_many_pixels_are_refused():
 
 def test_a_200_megapixel_jpeg_is_read_under_either_rules():
     file = saved(Image.new("L", (16320, 12240), 128), "JPEG")
-    assert [images.read(file, 8, rules=rules).mean() for rules in (1, 2)] == [128, 128]
+    assert [images.read(file, 8, version=version).mean() for version in (1, 2)] == [128, 128]
 
 
 def with_a_scan_of_one_channel(file):
@@ -125,13 +125,13 @@ def test_a_lowered_limit_counts_the_pixels_that_a_jpeg_takes_in_memory():
 def test_a_deep_tiff_may_say_that_zero_is_white_from_version_3(negative, compression):
     file = saved(Image.fromarray(negative), "TIFF", tiffinfo={262: 0}, compression=compression)
     np.testing.assert_array_equal(images.read(file, 32), PLAIN)
-    np.testing.assert_array_equal(255 - images.read(file, 32, rules=2), PLAIN)
+    np.testing.assert_array_equal(255 - images.read(file, 32, version=2), PLAIN)
 
 
 def test_a_large_jpeg_is_decoded_smaller_but_not_for_a_model_of_version_1():
     file = saved(samples.picture("red").resize((1600, 1200)), "JPEG")
     exact = np.array(Image.open(file).resize((64, 64), Image.Resampling.BILINEAR), int)
-    np.testing.assert_array_equal(images.read(file, 64, rules=1), exact)
+    np.testing.assert_array_equal(images.read(file, 64, version=1), exact)
     assert 0 < np.abs(images.read(file, 64) - exact).mean() < 1
 
 
@@ -145,7 +145,7 @@ def test_deep_greys_that_use_part_of_their_range_keep_their_contrast(capsys, dty
     file = saved(Image.fromarray((black + ramp * (white - black)).astype(dtype)), "TIFF")
     np.testing.assert_allclose(images.read(file, 8)[..., 0], 255 * ramp, atol=1)
     assert "stretched" in capsys.readouterr().err
-    assert images.read(file, 8, rules=1).std() < 8
+    assert images.read(file, 8, version=1).std() < 8
     assert "nearly flat" in capsys.readouterr().err
 
 

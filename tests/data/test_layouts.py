@@ -33,8 +33,8 @@ def make(root, files):
             (root / name).write_text(text)
 
 
-def load(path, rules=2, **options):
-    return sources.load(Source(str(path), **options), rules)
+def load(path, version=2, **options):
+    return sources.load(Source(str(path), **options), version)
 
 
 def flat(*folders):
@@ -125,7 +125,7 @@ def test_links_add_no_file_twice_and_no_other_class(tmp_path, capsys):
     assert all(
         f"set/{name}" in said for name in ("a/up", "a/again.png", "all", "b/far too", "b/self")
     )
-    assert len(load(tmp_path / "set", rules=1).labels) > 7
+    assert len(load(tmp_path / "set", version=1).labels) > 7
     (tmp_path / "set" / "b" / "from a.png").symlink_to("../a/0.png")
     load(tmp_path / "set")
     assert "may be in two classes" in capsys.readouterr().err

@@ -11,7 +11,7 @@ from hhf_jax import InputError
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
 from hhf_jax.data.pictures import Pictures, several
-from hhf_jax.data.rules import RULES
+from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.data.sources.in_memory import read_arrays
 from hhf_jax.system import progress
 
@@ -39,7 +39,7 @@ def written(folder):
 
 
 def encoded(given, size=8, resampling="bilinear"):
-    pictures = Pictures(several(given), RULES)
+    pictures = Pictures(several(given), LATEST_READER)
     return pictures.read(np.arange(len(pictures)), size, resampling)
 
 
@@ -103,7 +103,7 @@ def test_an_array_s_range_is_its_own_but_a_run_of_version_2_keeps_its_pixels(cap
     assert "others from 0 to 255" in capsys.readouterr().err
     np.testing.assert_array_equal(together, [encoded(image)[0] for image in images])
     np.testing.assert_array_equal(trained(images).read(ROWS, 8), together)
-    earlier = sources.load(Source(read_arrays((images, LABELS))), rules=2)
+    earlier = sources.load(Source(read_arrays((images, LABELS))), version=2)
     assert earlier.fingerprint == read_arrays((images.astype("u1"), LABELS)).fingerprint
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from hhf_jax import InputError
 from hhf_jax.data import protocols
-from hhf_jax.data.batches import Schedule
+from hhf_jax.data.batches import BatchOrder
 from hhf_jax.data.dataset import Dataset
 from hhf_jax.data.items import Embeddings
 from hhf_jax.data.sources import named
@@ -77,7 +77,7 @@ def test_coco_s_split_is_the_paper_s():
 
 @pytest.mark.parametrize(("count", "drop", "seen"), [(10, False, 10), (10, True, 8), (3, True, 3)])
 def test_an_epoch_has_each_row_once_in_each_view(count, drop, seen):
-    plan = Schedule(np.arange(count) + 100, 4, drop, views=2, seed=0).epoch(1)
+    plan = BatchOrder(np.arange(count) + 100, 4, drop, views=2, seed=0).epoch(1)
     for view in (0, 1):
         real = plan.rows[:, view][plan.where[:, view]]
         assert len(real) == len(set(real)) == seen

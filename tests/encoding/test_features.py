@@ -8,8 +8,7 @@ import pytest
 
 from hhf_jax.data import images
 from hhf_jax.data.items import ImageFiles
-from hhf_jax.encoding.features import Extractor
-from hhf_jax.encoding.store import Stored
+from hhf_jax.encoding.features import CachedFeatures, Extractor
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.variables import initialise
 from hhf_jax.system import segments
@@ -169,7 +168,7 @@ def test_a_missing_feature_is_an_error(tmp_path):
     keys = np.array([b"a", b"b", b""], segments.KEY)
     with segments.writing(tmp_path) as segment:
         segment.add(keys[[0, 2]], np.ones((2, 3), "f4"))
-    stored = Stored(tmp_path, keys)
+    stored = CachedFeatures(tmp_path, keys)
     assert stored.read(np.array([0]), 0).tolist() == [[1, 1, 1]]
     for row in (1, 2):
         with pytest.raises(LookupError, match=f"Row {row} is missing"):
@@ -182,7 +181,9 @@ def test_the_segments_of_many_jobs_are_joined(tmp_path):
         with segments.writing(tmp_path) as segment:
             segment.add(row.astype(segments.KEY), row[None].astype("f4"))
     assert len(list(tmp_path.glob("*.f32"))) <= segments.MOST_SMALL
-    assert Stored(tmp_path, rows.astype(segments.KEY)).read(rows, 0)[:, 0].tolist() == list(rows)
+    assert CachedFeatures(tmp_path, rows.astype(segments.KEY)).read(rows, 0)[:, 0].tolist() == list(
+        rows
+    )
 
 
 def test_a_segment_that_loses_one_of_its_files_never_gives_a_key_another_s_row(tmp_path):
@@ -194,6 +195,6 @@ def test_a_segment_that_loses_one_of_its_files_never_gives_a_key_another_s_row(t
                 segment.flush()
                 if row == 0:
                     next(folder.glob(lost)).unlink()
-        stored = Stored(folder, rows.astype(segments.KEY))
+        stored = CachedFeatures(folder, rows.astype(segments.KEY))
         assert stored.has(rows).tolist() == [False, True, True]
         assert stored.read(rows[1:], 0).tolist() == [[1], [2]]

@@ -5,9 +5,9 @@ import pkgutil
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
-from hhf_jax.data.rules import RULES
+from hhf_jax.custom import PREFIX, is_custom
+from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.errors import InputError
-from hhf_jax.python_parts import PREFIX, is_own
 
 if TYPE_CHECKING:
     from hhf_jax.data.dataset import Dataset, Source
@@ -19,22 +19,25 @@ METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")  # beside a fo
 IMAGE_ARRAYS, EMBEDDING_ARRAYS = PREFIX + "images", PREFIX + "embeddings"  # as a run stores them
 
 
-def load(source: "Source", rules: int = RULES) -> "Dataset":
+def load(source: "Source", version: int = LATEST_READER) -> "Dataset":
     from hhf_jax.data.dataset import Request, Source
 
     name = source.dataset
     if not isinstance(name, str):
-        return name if name.items.rules == rules else replace(name, items=name.items.under(rules))
-    if is_own(name):
+        if name.items.reader_version == version:
+            return name
+        return replace(name, items=name.items.with_reader_version(version))
+    if is_custom(name):
         raise InputError(
             "This run's data was arrays in memory, which a run does not keep. Pass them again "
             "from Python, as in hhf_jax.evaluate(run, (inputs, labels))."
         )
     reader = "recognition:read_path" if is_path(name) else "tfds:read_tfds"
     reader = f"named:{name.replace('-', '_')}" if name in NAMED else reader
-    request = Request(**{f.name: getattr(source, f.name) for f in fields(Source)}, rules=rules)
+    asked = {field.name: getattr(source, field.name) for field in fields(Source)}
+    request = Request(**asked, reader_version=version)
     dataset = pkgutil.resolve_name(f"{__name__}.{reader}")(request)
-    return replace(dataset, items=dataset.items.under(rules))
+    return replace(dataset, items=dataset.items.with_reader_version(version))
 
 
 def needs_download(source: "Source") -> bool:
@@ -47,7 +50,7 @@ def needs_download(source: "Source") -> bool:
 
 
 def is_path(dataset: Any) -> bool:
-    return not is_own(dataset) and dataset not in NAMED and not dataset.startswith("tfds:")
+    return not is_custom(dataset) and dataset not in NAMED and not dataset.startswith("tfds:")
 
 
 def is_embeddings(dataset: Any) -> bool:
@@ -69,6 +72,6 @@ def stored_name(dataset: Any) -> str:
 
 def short_name(dataset: Any, fingerprint: str = "") -> str:
     """Name a data set without its folders. Arrays are told apart by their `fingerprint`."""
-    if is_own(dataset):
+    if is_custom(dataset):
         return f"arrays {fingerprint[:6]}".strip()
     return os.path.basename(dataset) if is_path(dataset) else dataset

@@ -113,9 +113,9 @@ def _dense(sparse: Any) -> np.ndarray:
 
 def _parquet(path: Path, label_column: str | None) -> Loaders:
     """Take as embeddings a list of floats, else a series of columns, else a list of integers."""
-    from hhf_jax.data.sources.parquet import Table
+    from hhf_jax.data.sources.parquet import ParquetFile
 
-    table = Table(path)
+    table = ParquetFile(path)
     _check_bytes(sum(group.total_byte_size for group in table.groups))
     lists = [x for x in table.vector_columns() if x.lower() != (label_column or "").lower()]
     loaders: Loaders = {x: partial(table.array, x, dense=x in lists) for x in table.types}

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hhf_jax.data import reader_versions
 from hhf_jax.data.dataset import (
     Dataset,
     Request,
@@ -16,7 +17,7 @@ from hhf_jax.data.dataset import (
 )
 from hhf_jax.data.items import Embeddings, checked_vectors
 from hhf_jax.data.names import ROLES
-from hhf_jax.data.rules import RULES
+from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.data.sources import METADATA
 from hhf_jax.data.sources.containers import Loaders, arrays_in
 from hhf_jax.data.vectors import as_rows, is_vector
@@ -34,9 +35,9 @@ HOW = "It needs `embeddings` [N, D] and `labels`: np.savez(path, embeddings=x, l
 
 def are_in_parquet(file: str) -> bool:
     """Return whether a Parquet file is read as embeddings, and not as pictures or their names."""
-    from hhf_jax.data.sources.parquet import Table  # PyArrow is slow to import
+    from hhf_jax.data.sources.parquet import ParquetFile  # PyArrow is slow to import
 
-    table = Table(Path(file))
+    table = ParquetFile(Path(file))
     if table.has_embeddings(MORE_VECTOR_KEYS):
         return True
     return table.path.name.lower() not in METADATA and not table.picture_columns()
@@ -57,7 +58,7 @@ def read_embeddings(path: Path, request: Request) -> Dataset:
     split = given_split(rows, path) if rows else None
     if raw.shape[1:] == (0,):
         return Dataset.unlabelled(items, f"{path} has no labels. {HOW} {_elsewhere(path)}", split)
-    return Dataset(items, *labels_from(raw, path, request.rules), split)
+    return Dataset(items, *labels_from(raw, path, request.reader_version), split)
 
 
 def _elsewhere(path: Path) -> str:
@@ -69,7 +70,8 @@ def _elsewhere(path: Path) -> str:
 def _names(path: Path, arrays: Loaders, request: Request) -> dict[str, tuple[str, str | None]]:
     """Find the names of each part's embeddings and labels. Without a split, the part is ""."""
     own = path.stem.lower() if path.suffix.lower() == ".npy" else None
-    chosen = (request.label_column.lower(),) if request.label_column and request.rules > 1 else ()
+    may_choose = reader_versions.takes_any_label_column(request.reader_version)
+    chosen = (request.label_column.lower(),) if request.label_column and may_choose else ()
     for vector_keys, label_keys in ((VECTOR_KEYS, LABEL_KEYS), (MORE_VECTOR_KEYS, MORE_LABEL_KEYS)):
         found = {
             role: (_find(arrays, vector_keys, role), _find(arrays, chosen or label_keys, role))
@@ -124,7 +126,7 @@ def _split_rows(split: np.ndarray, count: int, path: Path) -> dict[str, np.ndarr
 
 
 def labels_from(
-    raw: np.ndarray, origin: object, rules: int = RULES
+    raw: np.ndarray, origin: object, version: int = LATEST_READER
 ) -> tuple[np.ndarray, list[str]]:
     raw = raw.squeeze(tuple(axis for axis in range(1, raw.ndim) if raw.shape[axis] == 1))
     numeric = raw.dtype.kind in "biuf"
@@ -136,7 +138,7 @@ def labels_from(
         ]
         if not _are_flags(rows):
             words = [[str(x).strip() for x in row if x is not None] for row in rows]
-            return named_labels(one_spelling([[x for x in row if x] for row in words], rules))
+            return named_labels(one_spelling([[x for x in row if x] for row in words], version))
         raw, numeric = np.array(rows), True
     if raw.ndim == 1 and numeric and np.isfinite(raw).all() and (raw % 1 == 0).all():
         values, labels = np.unique(raw, return_inverse=True)

@@ -23,18 +23,18 @@ Labelled = list[tuple[str, str]]  # (path, class name) for each image
 OR_A_TABLE = "or give --dataset a CSV file of file names and labels."
 
 
-def split_folders(root: Path, rules: int) -> list[Path]:
+def split_folders(root: Path, version: int) -> list[Path]:
     """A class may be called "train" too, but a class holds images and not more folders."""
     folders = [folder for folder in subfolders(root) if subfolders(folder)]
-    roles = {ROLES.get(part_name(folder.name, rules) or "") for folder in folders} - {None}
-    rules = rules if len(roles) > 1 else 1  # a lone BulletTrain is a class
-    return [folder for folder in folders if part_name(folder.name, rules)]
+    roles = {ROLES.get(part_name(folder.name, version) or "") for folder in folders} - {None}
+    version = version if len(roles) > 1 else 1  # a lone BulletTrain is a class
+    return [folder for folder in folders if part_name(folder.name, version)]
 
 
 def read_folders(root: Path, request: Request) -> Dataset:
-    root, walk = root.absolute(), Walk(root.absolute(), request.rules)
+    root, walk = root.absolute(), Walk(root.absolute(), request.reader_version)
     try:
-        if parts := _parts(root, request.rules):
+        if parts := _parts(root, request.reader_version):
             return _from_parts(root, parts, walk, request)
         return _unsplit(root, walk, request)
     finally:
@@ -54,14 +54,14 @@ def _unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
         return _dataset({"train": found}, root)
     else:
         advice = f"{root} has no two folders of images. Put each class in a folder of its own,"
-    if not (files := list(Walk(root, request.rules).images(root))):
+    if not (files := list(Walk(root, request.reader_version).images(root))):
         raise InputError(f"There are no images under {root}. Give the folder that holds them.")
     return Dataset.unlabelled(ImageFiles(files), f"{advice} {OR_A_TABLE}")
 
 
-def _parts(root: Path, rules: int) -> dict[Path, str]:
+def _parts(root: Path, version: int) -> dict[Path, str]:
     """Each folder that holds class folders, and its part. Archives often double a part's folder."""
-    parts = {x: part_name(x.name, rules) or "" for x in split_folders(root, rules)}
+    parts = {x: part_name(x.name, version) or "" for x in split_folders(root, version)}
     training = [folder for folder, name in parts.items() if ROLES[name] in ("train", "database")]
     if not training or any(len(subfolders(folder)) > 1 for folder in training):
         return parts
@@ -104,7 +104,9 @@ def _classes(folder: Path, walk: Walk, request: Request) -> Labelled:
 def _warn_of_the_rest(folder: Path, found: Labelled, request: Request) -> None:
     holding = {Path(x).relative_to(folder) for x in {os.path.dirname(path) for path, _ in found}}
     tops = {inner.parts[0] for inner in holding}
-    if loose := [x.name for x in walking.files(folder) if images.is_image(str(x), request.rules)]:
+    if loose := [
+        x.name for x in walking.files(folder) if images.is_image(str(x), request.reader_version)
+    ]:
         progress.warn(f"{folder}: ignoring images that are in no class folder: {some(loose)}.")
     if empty := [x.name for x in subfolders(folder) if x.name not in tops]:
         progress.warn(f"{folder}: ignoring folders with no images: {some(empty)}.")

@@ -9,11 +9,12 @@ import numpy as np
 from PIL import Image
 
 from hhf_jax.arrays import on_host
+from hhf_jax.data import reader_versions
 from hhf_jax.data.dataset import Dataset, consecutive, given_split
 from hhf_jax.data.items import Embeddings, ImageFiles, Items, Pixels, checked_vectors
 from hhf_jax.data.names import ROLES
 from hhf_jax.data.pictures import PATHS, Pictures, is_picture
-from hhf_jax.data.rules import RULES
+from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.data.sources.embeddings import labels_from
 from hhf_jax.data.vectors import as_rows, is_vector
 from hhf_jax.errors import InputError, some
@@ -76,7 +77,7 @@ def _items(parts: list[Any]) -> Items:
         return Embeddings(checked_vectors(as_rows(_joined(parts, "embeddings"), ORIGIN), ORIGIN))
     if all(_is_rgb_stack(part) and part.shape[1:] == first.shape for part in parts):
         return Pixels(_joined(parts, "images"))
-    pictures = Pictures(chain(*parts), RULES)
+    pictures = Pictures(chain(*parts), LATEST_READER)
     paths = [os.path.abspath(x) for x in pictures.pictures if isinstance(x, PATHS)]
     if missing := [path for path in paths if not os.path.isfile(path)]:
         raise InputError(f"There is no {some(missing)}. Give the paths of image files.")
@@ -110,12 +111,12 @@ class _Stack(Pixels):
         shape = (*pictures.rgb(0).size[::-1], 3)
         converted = (np.asarray(pictures.rgb(row)) for row in range(len(pictures)))
         super().__init__(np.fromiter(converted, (np.uint8, shape), len(pictures)))
-        self.source, self.rules = pictures, pictures.rules
+        self.source, self.reader_version = pictures, pictures.reader_version
 
-    def under(self, rules: int) -> Items:
-        if rules == self.rules:
+    def with_reader_version(self, version: int) -> Items:
+        if version == self.reader_version:
             return self
         given = self.source.pictures
-        if rules < 3 and self.source.whites == {1, 255}:  # one range then served the whole set
+        if self.source.whites == {1, 255} and not reader_versions.finds_each_array_s_range(version):
             given = [np.round(x).astype("u1") if isinstance(x, np.ndarray) else x for x in given]
-        return _Stack(Pictures(given, rules))
+        return _Stack(Pictures(given, version))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hhf_jax.data import images, paths, walking
+from hhf_jax.data import images, paths, reader_versions, walking
 from hhf_jax.data.dataset import (
     Dataset,
     Request,
@@ -112,7 +112,8 @@ def labelled_by_folder(files: list[str], split: Split | None, origin: Path) -> D
 
 def _chosen_column(file: Path, source: Request) -> int | None:
     """Among the labels, from 0. The path is column 1, as in a table without a header."""
-    if source.label_column is None or source.rules == 1:
+    may_choose = reader_versions.takes_any_label_column(source.reader_version)
+    if source.label_column is None or not may_choose:
         return None
     if not source.label_column.isdecimal() or int(source.label_column) < 2:
         raise InputError(f"{file} has no names for its columns. Give --label-column 2 or higher.")

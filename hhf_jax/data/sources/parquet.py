@@ -22,7 +22,7 @@ PICTURE_HEADERS = ("image", "img")
 FEWEST_NUMBERED = 16  # columns that count as embeddings in a file that holds pictures too
 
 
-class Table:
+class ParquetFile:
     """One Parquet file. Only its footer is kept, so any number of them may be at hand."""
 
     def __init__(self, path: Path) -> None:

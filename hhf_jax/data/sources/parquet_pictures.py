@@ -23,7 +23,7 @@ import numpy as np
 
 from hhf_jax.data import images
 from hhf_jax.data.items import Items
-from hhf_jax.data.sources.parquet import Table
+from hhf_jax.data.sources.parquet import ParquetFile
 from hhf_jax.errors import UnreadableImageError
 from hhf_jax.system import progress, storage
 
@@ -33,7 +33,7 @@ SPARE_BYTES = 1 << 30  # of the disk, which are left for checkpoints
 class Column:
     """The cells of one column across several files, by row number."""
 
-    def __init__(self, tables: list[Table], name: str) -> None:
+    def __init__(self, tables: list[ParquetFile], name: str) -> None:
         self.name = name
         self.groups = [(table, n) for table in tables for n in range(len(table.groups))]
         self.starts = np.cumsum([0, *(table.groups[n].num_rows for table, n in self.groups)])
@@ -120,7 +120,7 @@ class ParquetPictures(Items):
         return len(self.rows)
 
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
-        read = partial(images.read, size=size, resampling=resampling, rules=self.rules)
+        read = partial(images.read, size=size, resampling=resampling, version=self.reader_version)
         return np.stack([read(self._file(row), name=self.name(row)) for row in rows])
 
     def identity(self) -> str:

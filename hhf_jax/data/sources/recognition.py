@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from hhf_jax.data import images, walking
+from hhf_jax.data import images, reader_versions, walking
 from hhf_jax.data.dataset import Dataset, Request
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES, part_name
@@ -21,7 +21,7 @@ from hhf_jax.data.sources import (
 )
 from hhf_jax.data.sources.embeddings import read_embeddings
 from hhf_jax.data.sources.folders import read_folders, split_folders
-from hhf_jax.data.sources.parquet import Table
+from hhf_jax.data.sources.parquet import ParquetFile
 from hhf_jax.data.sources.shards import read_shards, shards_under
 from hhf_jax.data.sources.tables import has_labels, is_metadata, read_tables
 from hhf_jax.errors import InputError, some
@@ -56,7 +56,7 @@ def _recognise(path: Path, request: Request) -> Recognised:
     if path.suffix.lower() in (*TABLE_SUFFIXES, ".txt") or is_metadata(path):
         return _text_files([("train", path)], request)
     if path.suffix.lower() in PARQUET:
-        return "pictures in Parquet", partial(read_shards, path.parent, [Table(path)])
+        return "pictures in Parquet", partial(read_shards, path.parent, [ParquetFile(path)])
     raise InputError(
         f"Cannot tell what {path} holds. Give a folder, or a .csv, .tsv, .txt, .jsonl, .npz, .npy, "
         ".mat or .parquet file. Unpack an archive, and save a spreadsheet as CSV."
@@ -68,11 +68,11 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
         return _text_files([(file.stem.lower(), file) for file in files], request, named=True)
     if (path / "dataset_info.json").is_file():
         return "a prepared TFDS data set", lambda _: tfds.read_prepared(path)
-    if request.rules > 2 and (recognised := _recognise_hub(path, request)):
+    if recognised := _recognise_hub(path, request):
         return recognised
     files, folders, tables = walking.files(path), walking.subfolders(path), _tables(path, request)
-    classes = [folder for folder in folders if not part_name(folder.name, request.rules)]
-    parts = split_folders(path, request.rules)
+    classes = [folder for folder in folders if not part_name(folder.name, request.reader_version)]
+    parts = split_folders(path, request.reader_version)
     if not tables and (inside := _a_table_in_each_part(folders, request)):
         return _text_files(inside, request)
     if len(classes) < 2 and not any(len(walking.subfolders(part)) > 1 for part in parts):
@@ -100,6 +100,8 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
 
 def _recognise_hub(path: Path, request: Request) -> Recognised | None:
     """Look for a metadata file that has labels, and then for shards that hold pictures."""
+    if not reader_versions.reads_hub_layouts(request.reader_version):
+        return None
     bases = [base for base in (path, path / "data") if base.is_dir()]
     parts = [(part_name(x.name), x) for base in bases for x in walking.subfolders(base)]
     for places in ([("train", base) for base in bases], parts):
@@ -108,7 +110,9 @@ def _recognise_hub(path: Path, request: Request) -> Recognised | None:
         labelled = any(has_labels(file, request) for _, file in found)
         if labelled and not any(part_name(table.stem) for table in _tables(path, request)):
             return _text_files(_one_a_part(found, path), request)
-    if shards := [table for table in map(Table, shards_under(path)) if table.picture_columns()]:
+    if shards := [
+        table for table in map(ParquetFile, shards_under(path)) if table.picture_columns()
+    ]:
         kind = f"pictures in {len(shards):,} Parquet file{'s' * (len(shards) > 1)}"
         return kind, partial(read_shards, path, shards)
     return None
@@ -117,7 +121,9 @@ def _recognise_hub(path: Path, request: Request) -> Recognised | None:
 def _tables(folder: Path, request: Request) -> list[Path]:
     files = walking.files(folder)
     tables = [file for file in files if file.suffix.lower() in TABLE_SUFFIXES]
-    return tables or [file for file in files if request.rules > 2 and file.name.lower() in METADATA]
+    if tables or not reader_versions.reads_hub_layouts(request.reader_version):
+        return tables
+    return [file for file in files if file.name.lower() in METADATA]
 
 
 def _names_images(file: Path, request: Request) -> bool:
@@ -131,7 +137,7 @@ def _a_table_in_each_part(folders: list[Path], request: Request) -> Parts:
     parts = [(name, folder) for folder in folders if (name := part_name(folder.name))]
     others = len(folders) - len(parts)
     if (
-        request.rules == 1
+        not reader_versions.finds_a_table_in_each_part(request.reader_version)
         or others >= min(len(parts), 2)
         or any(len(walking.subfolders(x)) > 1 for _, x in parts)
     ):

@@ -102,7 +102,7 @@ class Records(Items):
         return len(self.places)
 
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
-        read = partial(images.read, size=size, resampling=resampling, rules=self.rules)
+        read = partial(images.read, size=size, resampling=resampling, version=self.reader_version)
         return np.stack([read(self._file(row), name=self.name(row)) for row in rows])
 
     def identity(self) -> str:

@@ -13,7 +13,7 @@ from hhf_jax.data.names import ROLES, natural_order, part_name
 from hhf_jax.data.sources import METADATA, PARQUET, hub_labels, typed_tables
 from hhf_jax.data.sources.class_names import declared_in, from_card
 from hhf_jax.data.sources.grid import column_named
-from hhf_jax.data.sources.parquet import PICTURE_HEADERS, Table
+from hhf_jax.data.sources.parquet import PICTURE_HEADERS, ParquetFile
 from hhf_jax.data.sources.parquet_pictures import Column, ParquetPictures
 from hhf_jax.data.sources.tables import parts_in_a_column, split_of
 from hhf_jax.errors import InputError, some
@@ -37,7 +37,7 @@ def shards_under(root: Path) -> list[Path]:
     return sorted(found, key=lambda path: natural_order(str(path)))
 
 
-def read_shards(root: Path, tables: list[Table], request: Request) -> Dataset:
+def read_shards(root: Path, tables: list[ParquetFile], request: Request) -> Dataset:
     """Read the files under `root` that hold pictures. Their names or folders give the split."""
     part_of = _parts(root, tables)
     tables = sorted(part_of, key=lambda table: list(ROLES).index(part_of[table]))
@@ -56,7 +56,7 @@ def read_shards(root: Path, tables: list[Table], request: Request) -> Dataset:
     return Dataset(items, found.labels, found.class_names, split, no_labels=found.advice)
 
 
-def _parts(root: Path, tables: list[Table]) -> dict[Table, str]:
+def _parts(root: Path, tables: list[ParquetFile]) -> dict[ParquetFile, str]:
     """Return each shard's part of the split, and leave out those of other parts."""
     places = {table: table.path.relative_to(root) for table in tables}
     named = {table: part for table, place in places.items() if (part := _part(place))}
@@ -79,7 +79,7 @@ def _part(place: Path) -> str | None:
     return next(filter(None, map(part_name, names)), None)
 
 
-def _warn_of_missing_shards(tables: list[Table]) -> None:
+def _warn_of_missing_shards(tables: list[ParquetFile]) -> None:
     series = Counter(
         (table.path.parent / table.path.stem[: match.start()], int(match[1]))
         for table in tables
@@ -90,7 +90,7 @@ def _warn_of_missing_shards(tables: list[Table]) -> None:
             progress.warn(f"Reading only {count:,} of the {total:,} shards of {name}.")
 
 
-def _picture_column(tables: list[Table], request: Request) -> str:
+def _picture_column(tables: list[ParquetFile], request: Request) -> str:
     first, offered = tables[0], tables[0].picture_columns()
     chosen = [name for name in offered if name.lower() in PICTURE_HEADERS] or offered
     if request.file_column:
@@ -104,7 +104,7 @@ def _picture_column(tables: list[Table], request: Request) -> str:
     return chosen[0]
 
 
-def _class_names(tables: list[Table]) -> dict[str, list[str]]:
+def _class_names(tables: list[ParquetFile]) -> dict[str, list[str]]:
     declared: dict[str, list[str]] = {}
     for table in tables:
         for column, names in declared_in(table.features).items():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hhf_jax.data import images, paths
+from hhf_jax.data import images, paths, reader_versions
 from hhf_jax.data.dataset import Dataset, Request, Split, encode_labels, given_split, label_pairs
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES
@@ -30,7 +30,7 @@ def read_tables(tables: list[tuple[str, Path]], request: Request) -> Dataset:
     if not request.file_column and any(_has_files(grid.columns[c]) for c in others):
         chosen = grid.header[grid.file_column]
         progress.warn(f"Several columns name images. Reading {chosen!r}: see --file-column.")
-    if request.rules > 2 and is_metadata(origin):
+    if reader_versions.reads_hub_layouts(request.reader_version) and is_metadata(origin):
         parts = parts if len(set(parts)) > 1 else _parts_in_the_names(grid)
         found = hub_labels.read(grid, others, parts, from_card(origin), request)
         if found.advice:

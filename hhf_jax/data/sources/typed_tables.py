@@ -9,7 +9,7 @@ from hhf_jax.data.dataset import Request, check_size
 from hhf_jax.data.sources import PARQUET, text
 from hhf_jax.data.sources.grid import FILE_HEADERS, Grid, column_named, plain
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS
-from hhf_jax.data.sources.parquet import Table, leaf_type
+from hhf_jax.data.sources.parquet import ParquetFile, leaf_type
 from hhf_jax.errors import InputError, some
 
 Record = tuple[Path, int, dict[str, Any]]  # a file, a line or row in it, and the values there
@@ -18,7 +18,7 @@ Record = tuple[Path, int, dict[str, Any]]  # a file, a line or row in it, and th
 def read_metadata(path: Path, request: Request) -> Grid:
     """Read a table of file names and labels."""
     if path.suffix.lower() in PARQUET:
-        grid = parquet_grid([Table(path)], None, (), request)
+        grid = parquet_grid([ParquetFile(path)], None, (), request)
     else:
         grid = _grid([], _json_lines(path, request.encoding))
     if not grid.lines:
@@ -37,7 +37,7 @@ def read_metadata(path: Path, request: Request) -> Grid:
 
 
 def parquet_grid(
-    tables: list[Table], pictures: str | None, declared: Collection[str], request: Request
+    tables: list[ParquetFile], pictures: str | None, declared: Collection[str], request: Request
 ) -> Grid:
     """Read the columns that could hold labels. The others, such as `pictures`, are left blank."""
     wanted = {plain(x.partition(".")[0]) for x in (*declared, request.label_column or "")}

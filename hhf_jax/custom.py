@@ -16,7 +16,7 @@ def name_of(part: Any) -> str:
     return PREFIX + getattr(part, "__name__", type(part).__name__)
 
 
-def is_own(part: Any) -> bool:
+def is_custom(part: Any) -> bool:
     """Whether this is such an object, or the name that one was stored under."""
     return part is not None and name_of(part).startswith(PREFIX)
 

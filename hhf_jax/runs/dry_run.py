@@ -5,21 +5,21 @@ It downloads nothing but a hub model's config files.
 
 import os
 
+from hhf_jax.custom import is_custom
 from hhf_jax.data import sources
 from hhf_jax.errors import InputError
 from hhf_jax.models import hub, published, weights
-from hhf_jax.python_parts import is_own
 from hhf_jax.runs.config import Config, Options
-from hhf_jax.runs.identity import num_classes
-from hhf_jax.runs.origin import is_run
-from hhf_jax.runs.splits import describe, split_for
+from hhf_jax.runs.facts import num_classes
+from hhf_jax.runs.splits import describe, new_split
+from hhf_jax.runs.warm_start import is_run
 from hhf_jax.system import progress
 
 
 def check_weights(config: Config) -> None:
     if config.backbone is None or config.weights == "none" or is_run(config.weights):
         return
-    if is_own(config.backbone) or is_own(config.weights):
+    if is_custom(config.backbone) or is_custom(config.weights):
         return
     if config.weights == "imagenet":
         model = weights.needs_the_hub(config.backbone)
@@ -41,7 +41,7 @@ def check_weights(config: Config) -> None:
 
 
 def check_data(config: Config) -> None:
-    if is_own(config.dataset):
+    if is_custom(config.dataset):
         return
     if sources.needs_download(config):
         progress.note(f"{config.dataset} is not on this machine. Training will download it.")
@@ -53,5 +53,5 @@ def check_data(config: Config) -> None:
             raise
         progress.warn(str(error))  # no place was named, so these flags may be for another machine
         return
-    split = split_for(config, dataset, Options())
+    split = new_split(config, dataset, Options())
     progress.note(f"Data:   {describe(split, num_classes(dataset, split))}")

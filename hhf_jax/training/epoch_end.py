@@ -14,11 +14,11 @@ from hhf_jax.training.step import State, Step
 ITQ_SAMPLE = 50_000
 
 
-def reviser(recipe: Recipe, examples: Examples, step: Step) -> Callable[[State, bool], State]:
+def end_of_epoch(recipe: Recipe, examples: Examples, step: Step) -> Callable[[State, bool], State]:
     """A function of the state on the devices at an epoch's end, and of whether that is the last."""
     coder = Coder(step.network, examples.items, recipe.image_size, examples.workers)
 
-    def revise(state: State, last: bool) -> State:
+    def update(state: State, last: bool) -> State:
         if recipe.center_rule in centers.EACH_EPOCH:
             state = devices.to_host(state)
             codes, labels = coder(state.variables, examples.rows), examples.labels[examples.rows]
@@ -29,7 +29,7 @@ def reviser(recipe: Recipe, examples: Examples, step: Step) -> Callable[[State, 
             return devices.replicate(_rotated(devices.to_host(state), coder, examples, recipe.seed))
         return state
 
-    return revise
+    return update
 
 
 def _rotated(state: State, coder: Coder, examples: Examples, seed: int) -> State:

@@ -12,10 +12,10 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 from jax import Array
 
+from hhf_jax.custom import PREFIX, fingerprint
 from hhf_jax.errors import InputError, some
 from hhf_jax.models.backbones import BACKBONES, Backbone
 from hhf_jax.models.layers import Training, moments
-from hhf_jax.python_parts import PREFIX, fingerprint
 
 COLLECTIONS = {"params", "batch_stats"}
 
@@ -23,7 +23,7 @@ COLLECTIONS = {"params", "batch_stats"}
 def find(backbone: str | nn.Module, input_shape: tuple[int, ...]) -> Backbone:
     """What a setting stands for. No file can name a user's module, so that must be the module."""
     if not isinstance(backbone, str):
-        return OwnBackbone(backbone, smallest_image=1, input_shape=input_shape)
+        return CustomBackbone(backbone, smallest_image=1, input_shape=input_shape)
     if backbone.startswith(PREFIX):
         name = backbone.removeprefix(PREFIX)
         raise InputError(
@@ -34,7 +34,7 @@ def find(backbone: str | nn.Module, input_shape: tuple[int, ...]) -> Backbone:
 
 
 @dataclass(frozen=True)
-class OwnBackbone(Backbone):
+class CustomBackbone(Backbone):
     """`architecture` is the module. It is given images from −1 to 1, or embeddings as they are."""
 
     input_shape: tuple[int, ...] = ()

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from hhf_jax.custom import PREFIX, is_custom
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.errors import InputError
 from hhf_jax.models import weights
@@ -16,13 +17,12 @@ from hhf_jax.models.variables import (
     with_backbone,
     without_backbone,
 )
-from hhf_jax.python_parts import PREFIX, is_own
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.config import Config
+from hhf_jax.runs.facts import classes_digest
 from hhf_jax.runs.folder import Run
-from hhf_jax.runs.identity import classes_digest
 from hhf_jax.system import progress
-from hhf_jax.training.start import Origin
+from hhf_jax.training.start import WarmStart
 
 
 def is_run(place: object) -> bool:
@@ -32,23 +32,23 @@ def is_run(place: object) -> bool:
     return any(Path(place, name).exists() for name in ("split.npz", "checkpoints"))
 
 
-def origin_of(config: Config, dataset: Dataset, split: Split) -> Origin:
+def load_warm_start(config: Config, dataset: Dataset, split: Split) -> WarmStart:
     if is_run(config.weights):
-        origin = _of_run(Run.open(Path(config.weights)), config, dataset, split)
+        warm_start = _of_run(Run.open(Path(config.weights)), config, dataset, split)
     elif config.backbone is None:
-        return Origin()
+        return WarmStart()
     else:
-        origin = Origin(_backbone(config, dataset))
-    if is_own(config.backbone) and origin.backbone is not None:
+        warm_start = WarmStart(_backbone(config, dataset))
+    if is_custom(config.backbone) and warm_start.backbone is not None:
         width = dataset.items.width
         network, shape = Network(None, config.body(width)), config.input_shape(width)
-        require_fit(network, shape, with_backbone({}, origin.backbone))
-    return origin
+        require_fit(network, shape, with_backbone({}, warm_start.backbone))
+    return warm_start
 
 
 def _backbone(config: Config, dataset: Dataset) -> Variables | None:
     """None where a random one is made with the rest of the network."""
-    given, own = config.weights, is_own(config.backbone)
+    given, own = config.weights, is_custom(config.backbone)
     if not isinstance(given, str) and own:
         return jax.tree.map(np.asarray, dict(given))
     if not isinstance(given, str) or given.startswith(PREFIX) or (own and given != "none"):
@@ -67,7 +67,7 @@ def _backbone(config: Config, dataset: Dataset) -> Variables | None:
     return without_backbone(initialise(Network(None, backbone), sample, config.seed))[1]
 
 
-def _of_run(run: Run, config: Config, dataset: Dataset, split: Split) -> Origin:
+def _of_run(run: Run, config: Config, dataset: Dataset, split: Split) -> WarmStart:
     """Its head points at its proxies, so they come too if they are of the kind that is asked."""
     if run.facts.input_width != dataset.items.width:
         raise InputError(
@@ -81,7 +81,7 @@ def _of_run(run: Run, config: Config, dataset: Dataset, split: Split) -> Origin:
     progress.note(
         f"Starting from the network{' and proxies' * (proxies is not None)} of {run.folder}."
     )
-    return Origin(body if run.config.backbone else None, head, proxies)
+    return WarmStart(body if run.config.backbone else None, head, proxies)
 
 
 def _same_classes(run: Run, dataset: Dataset, split: Split) -> bool:

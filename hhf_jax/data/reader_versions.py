@@ -1,0 +1,37 @@
+"""How each version of the reader turns files into items and pixels.
+
+A run keeps the reader version that it began with, under the key `rules`, and so does its model. A
+correction therefore reaches new runs only, and a stored run still matches its data and its codes.
+
+Each name below is one difference. Call it with a version to learn whether that version has it.
+"""
+
+from collections.abc import Callable
+
+LATEST_READER = 3
+
+
+def _since(first: int) -> Callable[[int], bool]:
+    return lambda version: version >= first
+
+
+# Decoding a picture.
+reduces_large_jpegs = _since(2)  # by decoding them at a smaller scale
+stretches_deep_greys = _since(2)  # that use little of their range. It also reads infinity as 0
+inverts_white_is_zero = _since(3)  # in a TIFF of more than 8 bits
+finds_each_array_s_range = _since(3)  # before, one range served all the arrays of a data set
+
+# Finding the pictures.
+knows_more_formats = _since(2)  # HEIF and JPEG 2000 by their headers, and RAW files to pass over
+follows_links_once = _since(2)  # so that a file is one item, however many links lead to it
+skips_system_folders = _since(3)  # such as recycle bins and thumbnail folders
+
+# Finding the labels and the split.
+splits_joined_part_names = _since(2)  # such as TrainImages and valset
+merges_whole_floats = _since(2)  # so that 1 and 1.0 are one class
+takes_any_label_column = _since(2)  # before, --label-column applied to tables alone
+finds_a_table_in_each_part = _since(2)  # such as train/_classes.csv
+reads_hub_layouts = _since(3)  # Hugging Face's Parquet shards of pictures, and its metadata files
+
+# Encoding. Version 1 encoded in bfloat16 after training in it, and never with a frozen backbone.
+encodes_bfloat16_only_if_frozen = _since(2)

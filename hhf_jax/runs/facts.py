@@ -1,0 +1,111 @@
+"""The facts of a run: the digests and counts that tell its data, weights and code from others."""
+
+import inspect
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from hhf_jax import losses
+from hhf_jax.custom import fingerprint, is_custom
+from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.errors import InputError
+from hhf_jax.models.variables import digest_of
+from hhf_jax.runs.config import Config
+from hhf_jax.system import storage
+from hhf_jax.training.methods import Method
+from hhf_jax.training.start import WarmStart
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What a config came to, given its data and weights. A run resumes only on equal facts."""
+
+    fingerprint: str
+    num_classes: int
+    zeta: float
+    input_width: int | None  # of embeddings; None for images
+    weights_digest: str | None  # of the starting backbone
+    steps: int
+    steps_per_epoch: int
+    head_digest: str | None = None  # of a head taken from an earlier run
+    # Version 1 has none of these, and its runs still resume.
+    classes_digest: str | None = field(default=None, compare=False)
+    split_digest: str | None = field(default=None, compare=False)  # of the data's own split
+    own_parts: dict[str, float] = field(default_factory=dict, compare=False)  # fingerprints
+    rules: int = 1  # the reader version, by which its data is read
+
+    @property
+    def epochs(self) -> int:
+        return self.steps // self.steps_per_epoch
+
+
+def facts_of(config: Config, dataset: Dataset, split: Split, warm_start: WarmStart) -> Facts:
+    count, batches = num_classes(dataset, split), config.batches(split.train)
+    zeta = config.loss_options.get("zeta")
+    return Facts(
+        fingerprint=dataset.fingerprint,
+        num_classes=count,
+        zeta=losses.zeta(config.bits, max(count, 1)) if zeta is None else zeta,
+        input_width=dataset.items.width,
+        weights_digest=None if warm_start.backbone is None else digest_of(warm_start.backbone),
+        steps=batches.steps,
+        steps_per_epoch=batches.steps_per_epoch,
+        head_digest=None if warm_start.head is None else digest_of(warm_start.head),
+        classes_digest=classes_digest(dataset, split),
+        split_digest=split_digest(dataset),
+        own_parts=custom_fingerprints(config, dataset),
+        rules=dataset.items.reader_version,
+    )
+
+
+def num_classes(dataset: Dataset, split: Split) -> int:
+    return len(split.seen_classes) or len(dataset.class_names)
+
+
+def classes_digest(dataset: Dataset, split: Split) -> str:
+    return storage.digest(list(dataset.class_names), split.seen_classes.tolist())
+
+
+def split_digest(dataset: Dataset) -> str:
+    return storage.digest(*vars(dataset.split).values() if dataset.split else ())
+
+
+def custom_fingerprints(config: Config, dataset: Dataset) -> dict[str, float]:
+    """Fingerprint the user's code, since in a notebook its name stays while its body changes."""
+    parts = {}
+    if is_custom(config.backbone):
+        parts["backbone"] = config.body(dataset.items.width).identity
+    if is_custom(config.loss) and not dataset.no_labels:  # which making the split will refuse
+        parts["loss"] = _loss_fingerprint(config, dataset.labels, len(dataset.class_names))
+    return parts
+
+
+def _loss_fingerprint(config: Config, like: np.ndarray, count: int) -> float:
+    """Sum up the loss's value and gradient on a fixed batch, which shows early if it can train."""
+    method, rng, rows = config.method, np.random.RandomState(0), 16
+    assert isinstance(method, Method)
+    codes, proxies = (rng.normal(size=(*n, config.bits)).astype("f4") for n in ([2, rows], [count]))
+    labels = rng.randint(0, min(count, 4), (2, rows)).astype(np.int32)
+    labels = labels if like.ndim == 1 else labels[..., None] == np.arange(count)
+
+    def loss(codes: Any, labels: Any, proxies: Any, where: Any, step: Any) -> Any:
+        value = method(codes, labels, proxies, where, step, **config.options(count))
+        if np.shape(value) != ():
+            raise InputError(f"The loss gives the shape {np.shape(value)}. Make it one number.")
+        return value
+
+    positional = [None] * (4 if method.views == 2 else 2 + method.has_proxies)
+    supplied = dict.fromkeys({*config.loss_options, *({"where", "step"} & {*method.parameters})})
+    try:
+        inspect.signature(method.function).bind(*positional, **supplied)
+    except TypeError as error:
+        raise InputError(
+            f"The loss cannot be called ({error}). Write it as loss(codes, labels, proxies, *, "
+            "where=None), with or without proxies, and give any other argument a default."
+        ) from None
+    probe, where = jax.jit(jax.value_and_grad(loss)), np.ones(rows, bool)
+    with jax.default_matmul_precision("highest"):
+        found = [probe(codes, labels, proxies, where, np.int32(step)) for step in (0, 100, 10**6)]
+    return fingerprint(*jax.tree.leaves(found))

@@ -1,0 +1,234 @@
+"""Opening a run to train it: finding its folder, reading its data, and resuming or starting there.
+
+A folder in which a run has made progress takes only the same config, data and weights again. One
+process, the writer, looks at the folder and locks it, and tells the others what it holds.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hhf_jax.custom import PREFIX, alike, is_custom, name_of
+from hhf_jax.data import protocols, sources
+from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.data.items import ImageFiles
+from hhf_jax.data.reader_versions import LATEST_READER
+from hhf_jax.errors import InputError, some
+from hhf_jax.evaluation.scores import cutoff
+from hhf_jax.models.variables import digest_of
+from hhf_jax.models.weights import NAMED_WEIGHTS
+from hhf_jax.runs import checkpoints
+from hhf_jax.runs.config import Config, Options
+from hhf_jax.runs.facts import Facts, custom_fingerprints, facts_of, split_digest
+from hhf_jax.runs.folder import Run
+from hhf_jax.runs.splits import describe, new_split, usable_rows
+from hhf_jax.runs.warm_start import load_warm_start
+from hhf_jax.system import processes, progress, storage
+from hhf_jax.training import methods
+from hhf_jax.training.examples import Examples
+from hhf_jax.training.start import WarmStart, blank_state
+from hhf_jax.training.step import State
+
+
+@contextmanager
+def open_run(
+    config: Config, out: Path | None, options: Options
+) -> Iterator[tuple[Run, Dataset, Split, WarmStart]]:
+    """Yield the run, its data, its split and its starting weights, while its folder is locked.
+
+    Everything is checked before the folder is made, so that a mistake leaves nothing behind.
+    """
+    folder, dataset, earlier = _locate(config, out)
+    split = _agree_on_split(config, dataset, options, earlier)
+    warm_start = load_warm_start(config, dataset, split)
+    run = Run(folder, config, facts_of(config, dataset, split, warm_start))
+    _check_classes(config, run.facts.num_classes)
+    with ExitStack() as lock:
+        with processes.broadcasting_errors():
+            if processes.is_writer():
+                lock.enter_context(storage.sole_writer(folder))
+                _set_up_folder(run, dataset, split, warm_start)
+                _announce(run, split)
+        yield run, dataset, split, warm_start
+
+
+def resumed_state(run: Run, examples: Examples) -> State | None:
+    """Return the latest checkpoint, in every process, or None if there is none yet."""
+    if not processes.json_from_writer(processes.is_writer() and run.has_checkpoint):
+        return None
+    state = blank_state(run.config, examples)
+    with processes.broadcasting_errors():
+        if processes.is_writer():
+            state = checkpoints.restore(run.checkpoints, state)
+            progress.note(f"Resuming from step {state.step:,} of {run.facts.steps:,}.")
+    return processes.from_writer(state)
+
+
+def default_folder(config: Config, fingerprints: dict[str, float] | None = None) -> Path:
+    """Return a folder that is the same for the same command, and different for any other."""
+    more = [f"{value:.5g}" for value in (fingerprints or {}).values()]
+    if isinstance(dataset := config.dataset, Dataset):
+        files = dataset.items.paths if isinstance(dataset.items, ImageFiles) else ()
+        more += [dataset.fingerprint, split_digest(dataset), *files]
+    more += [] if isinstance(config.weights, str) else [digest_of(dict(config.weights))]
+    data = Path(config.dataset_name).stem.replace(":", "-")
+    loss = name_of(config.loss).removeprefix(PREFIX).strip("<>")
+    return Path("runs", f"{data}-{loss}-{config.bits}bit-{config.tag(*more)}")
+
+
+def existing_run(folder: Path, config: Config) -> Run | None:
+    """Return the run that has made progress in `folder`, which must have this config."""
+    if not (folder / "config.json").exists():
+        storage.require_vacant(folder, "a run")
+        return None
+    run = Run.open(folder)
+    if not (run.is_finished or run.has_checkpoint):
+        return None
+    old, new = _compared(run.config), _compared(config)
+    if changes := [f"{k} is {old[k]}, not {new[k]}" for k in new if old[k] != new[k]]:
+        raise InputError(
+            f"{folder} holds a run with another config: its {some(changes)}. Choose another --out."
+        )
+    return run
+
+
+def _locate(config: Config, out: Path | None) -> tuple[Path, Dataset, Run | None]:
+    """Return the folder, the data, and in the writer process any run that is already there.
+
+    The data is read by the reader version of that run, or by the latest one for a new run.
+    """
+    load = cache(partial(sources.load, config))
+    named_by_code = out is None and (is_custom(config.loss) or is_custom(config.backbone))
+    fingerprints = custom_fingerprints(config, load(LATEST_READER)) if named_by_code else {}
+    folder, earlier = out or default_folder(config, fingerprints), None
+    with processes.broadcasting_errors():
+        if processes.is_writer():
+            earlier = existing_run(folder, config)
+    version = processes.json_from_writer(earlier.facts.rules if earlier else LATEST_READER)
+    return folder, load(version), earlier
+
+
+def _agree_on_split(
+    config: Config, dataset: Dataset, options: Options, earlier: Run | None
+) -> Split:
+    """Have the writer choose the split, and send it to the other processes."""
+    rows = {}
+    with processes.broadcasting_errors():
+        if processes.is_writer():
+            split = _split(config, dataset, options, earlier)
+            rows = {role: part.tolist() for role, part in vars(split).items()}
+    rows = processes.json_from_writer(rows)
+    return Split(**{role: np.array(part, np.int64) for role, part in rows.items()})
+
+
+def _split(config: Config, dataset: Dataset, options: Options, earlier: Run | None) -> Split:
+    """Return a new split, or the earlier run's, even if more images have become readable."""
+    if earlier is None or earlier.facts.fingerprint != dataset.fingerprint:
+        return new_split(config, dataset, options)
+    split, usable = earlier.split(), usable_rows(dataset, options)
+    if not earlier.has_the_split_of(dataset):
+        raise InputError(
+            f"{earlier.folder} began on another split of this data. Choose another --out."
+        )
+    if not usable[split.train].all():
+        raise InputError(
+            f"{earlier.folder} began with images that are now skipped. Choose another --out."
+        )
+    return protocols.restricted(split, usable)
+
+
+def _set_up_folder(run: Run, dataset: Dataset, split: Split, warm_start: WarmStart) -> None:
+    """Write the run's starting files into its locked folder, unless another run is there.
+
+    The folder is looked at again, because another job may have used it while the data was read.
+    """
+    digests = dataset.items.digests()
+    if earlier := existing_run(run.folder, run.config):
+        _require_same_facts(earlier, run.facts)
+        _require_same_files(earlier, dataset, split)
+        if earlier.is_finished:
+            digests = earlier.file_digests()
+    frozen = warm_start.backbone if run.config.freeze else None
+    run.write(_used_settings(run, dataset, split), split, frozen, digests)
+
+
+def _compared(config: Config) -> dict[str, Any]:
+    """Return the config without N, which only scores, and paths, whose digests are in `Facts`."""
+    values = config.to_json() | {"data_dir": None, "top_n": None}
+    if sources.is_path(config.dataset):
+        values["dataset"] = "a path"
+    if values["weights"] not in NAMED_WEIGHTS:
+        values["weights"] = "a file"
+    return values
+
+
+def _require_same_facts(earlier: Run, facts: Facts) -> None:
+    if earlier.facts != facts:
+        raise InputError(
+            f"{earlier.folder} holds a run on other data or weights than these: the files, or "
+            "those skipped, have changed since it began. Choose another --out."
+        )
+    for part, value in facts.own_parts.items():
+        if not alike(earlier.facts.own_parts.get(part), value):
+            raise InputError(
+                f"{earlier.folder} holds a run whose {part} has this name, but computes something "
+                "else. Undo the change, or choose another out."
+            )
+
+
+def _require_same_files(earlier: Run, dataset: Dataset, split: Split) -> None:
+    """Refuse if a file has changed that the run has used. One that stopped it may be mended."""
+    if not len(changed := earlier.changed_files(dataset, split)):
+        return
+    used = split.rows if earlier.is_finished else _trained_on(earlier, split)
+    if np.isin(changed, used).any():
+        raise InputError(
+            f"{earlier.folder} holds a run on other data: {dataset.describe_changes(changed)}. "
+            "Put the originals back, or choose another --out."
+        )
+    progress.warn(f"Since this run began, {dataset.describe_changes(changed)}, all yet unused.")
+
+
+def _trained_on(run: Run, split: Split) -> np.ndarray:
+    step = checkpoints.latest_step(run.checkpoints) or 0
+    if run.config.freeze or run.config.head_steps or step >= run.facts.steps_per_epoch:
+        return np.concatenate([split.train, split.validation])
+    return run.config.batches(split.train).epoch(0).rows[:step].ravel()
+
+
+def _check_classes(config: Config, count: int) -> None:
+    most = getattr(config.method, "most_classes", None)
+    if most and count > most:
+        raise InputError(f"--loss {config.loss} takes at most {most:,} classes. Choose another.")
+
+
+def _used_settings(run: Run, dataset: Dataset, split: Split) -> dict[str, Any]:
+    config = run.config
+    return {
+        "loss_options": config.options(run.facts.num_classes),
+        "centers": config.center_rule,
+        "epochs": run.facts.epochs,
+        "batch_size": config.batches(split.train).size,
+        "top_n": cutoff(dataset, split, config.top_n),
+    }
+
+
+def _announce(run: Run, split: Split) -> None:
+    config, facts = run.config, run.facts
+    model = "a head on embeddings"
+    if config.backbone is not None:
+        size = f" at {config.image_size} px" if config.image_size else ""
+        model = f"{'frozen ' * config.freeze}{name_of(config.backbone)}{size}"
+    fixed = config.center_rule == "learned" and config.proxy_learning_rate == 0
+    loss = methods.label(name_of(config.loss)) + " to fixed centres" * fixed
+    progress.note(
+        f"Run:    {run.folder}\n"
+        f"Data:   {describe(split, facts.num_classes)}\n"
+        f"Model:  {model}, {config.bits} bits\n"
+        f"Recipe: preset {config.preset}, {loss}, beta {config.beta:g}, {facts.steps:,} steps\n"
+        f"Device: {processes.describe()}"
+    )
