@@ -85,6 +85,7 @@ def recognised(tensors: Tensors) -> str | None:
         "dinov2_small": shape("projection.weight") == (384, 3, 14, 14),
         "dinov2_base": shape("projection.weight") == (768, 3, 14, 14),
         "vit_base": shape("projection.weight") == (768, 3, 16, 16),
+        "small_cnn": shape("conv2.weight") == (64, 32, 3, 3),
     }
     return next((backbone for backbone, sign in signs.items() if sign), None)
 
