@@ -16,7 +16,7 @@ from hhf_jax import dispatch
 from hhf_jax.arrays import AnyArray
 from hhf_jax.dispatch import barrier
 from hhf_jax.errors import InputError
-from hhf_jax.hamming import planes
+from hhf_jax.hamming import byte_tables, planes
 from hhf_jax.hamming.packing import checked_pair, differing_bits
 
 MAX_ITEMS = 2**31 - 1
@@ -30,9 +30,10 @@ Found = tuple[AnyArray, AnyArray]
 
 
 def search(packed_queries: AnyArray, packed_database: AnyArray, k: int) -> tuple[Array, Array]:
-    """(distances, indices) of each query's k nearest items, both int32 [queries, min(k, size)].
+    """Return the distances and the indices of each query's k nearest items.
 
-    Nearest come first, and ties go to the lower index. The database may be memory-mapped.
+    Both are int32 [queries, min(k, size)]. The nearest come first, and ties go to the lower index.
+    The database may be memory-mapped.
 
     >>> from hhf_jax.hamming import pack
     >>> database = pack(np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [-1, -1, 1]]))
@@ -87,7 +88,7 @@ def _merge(earlier: Found, later: Found, k: int) -> Found:
 
 
 def _distances(queries: Array, items: Array, rows: Array, size: Array) -> Array:
-    """Padding is put further away than any real item can be."""
+    """Return Hamming distances, with padding further away than any real item can be."""
     return differing_bits(queries, items) | jnp.where(rows < size, 0, _far(items)).astype("uint32")
 
 
@@ -100,7 +101,7 @@ def _key(distances: Array, rows: Array) -> Array:
 
 
 def _least(keys: Array, k: int) -> Array:
-    """The k least of each row, in order. XLA's fast top-k takes floats, so keys pose as them."""
+    """Return each row's k least keys in order. XLA's fast top-k needs their bits as floats."""
     top = np.int32(1 << 30)
     spare = jnp.pad(top - keys, ((0, 0), (0, 1)))  # or taking a whole row becomes a slow sort
     floats, _ = lax.top_k(
@@ -111,7 +112,7 @@ def _least(keys: Array, k: int) -> Array:
 
 @dispatch.kernel
 def across_items(queries: Array, database: tuple[Array, Array], *, k: int) -> Array:
-    """Keys [Q, k]. Vectors run along the database: for accelerators, and for a few queries."""
+    """Return keys [Q, k], vectorised over the database, which suits accelerators or few queries."""
     segment, size = database
 
     def keys(items: Array, rows: Array) -> Array:
@@ -133,18 +134,16 @@ def across_items(queries: Array, database: tuple[Array, Array], *, k: int) -> Ar
 
 @dispatch.serial_kernel
 def across_queries(queries: Array, database: tuple[Array, Array], *, k: int) -> Array:
-    """Keys [Q, k]. Vectors run along the queries, and blocks nest: for many queries on a CPU."""
+    """Return keys [Q, k], vectorised over the queries, which suits many queries on a CPU."""
     segment, size = database
     queries = barrier(queries.T).T[None]
     rows = jnp.arange(len(segment), dtype=jnp.int32)[:, None]
     if len(segment) < 2 * BLOCK * k:
         distances = _distances(queries, segment[:, None], rows, size)
     else:
-        items, rows = segment.reshape(-1, BLOCK, 1, segment.shape[1]), rows[::BLOCK]
-        each = [_distances(queries, items[:, b], rows + b, size) for b in range(BLOCK)]
-        blocks = _best_blocks(reduce(jnp.minimum, each), k, _far(segment))
+        blocks = _best_blocks(_block_minima(queries, segment, size), k, _far(segment))
         rows = _members(blocks)
-        whole = barrier(planes.lookup(segment.reshape(len(items), -1), blocks))
+        whole = barrier(planes.lookup(segment.reshape(len(segment) // BLOCK, -1), blocks))
         items = whole.reshape(k, -1, BLOCK, segment.shape[1]).swapaxes(1, 2)
         distances = _distances(queries, items.reshape(k * BLOCK, -1, segment.shape[1]), rows, size)
     distances = barrier(distances.astype(jnp.uint16))
@@ -153,8 +152,18 @@ def across_queries(queries: Array, database: tuple[Array, Array], *, k: int) -> 
     return _least(_key(planes.take(distances, best), rows).T, k)
 
 
+def _block_minima(queries: Array, segment: Array, size: Array) -> Array:
+    """Return the least distance [blocks, Q] of each block's items from queries [1, Q, words]."""
+    if byte_tables.are_faster():
+        return byte_tables.block_minima(queries[0], segment, size, BLOCK, _far(segment))
+    items = segment.reshape(-1, BLOCK, 1, segment.shape[1])
+    rows = jnp.arange(0, len(segment), BLOCK, dtype=jnp.int32)[:, None]
+    each = [_distances(queries, items[:, b], rows + b, size) for b in range(BLOCK)]
+    return reduce(jnp.minimum, each)
+
+
 def _best_blocks(minima: Array, k: int, far: int) -> Array:
-    """Ascending numbers [k, Q] of the blocks with the least minima [n, Q]."""
+    """Return the numbers [k, Q] of the blocks with the least `minima` [n, Q], ascending."""
     minima, digits = barrier(minima.astype(jnp.uint16)), far.bit_length()
     if len(minima) < 4 * BLOCK * k or len(minima) % (BLOCK * BLOCK):
         return planes.smallest(minima, k, digits)
@@ -167,6 +176,6 @@ def _best_blocks(minima: Array, k: int, far: int) -> Array:
 
 
 def _members(blocks: Array) -> Array:
-    """[k, Q] block numbers to the [k·BLOCK, Q] rows that they hold."""
+    """Return the rows [k·BLOCK, Q] that the blocks [k, Q] hold."""
     offsets = jnp.arange(BLOCK, dtype=jnp.int32)[None, :, None]
     return (blocks[:, None] * BLOCK + offsets).reshape(-1, blocks.shape[1])

@@ -21,7 +21,7 @@ def ones(words: Array) -> Array:
 
 
 def to_planes(values: Array, digits: int) -> Array:
-    """[..., 32, Q] integers to [digits, ..., Q] words. Bit t of a word belongs to item t.
+    """Turn integers [..., 32, Q] into words [digits, ..., Q], in which bit t belongs to item t.
 
     Several values first go side by side into a word, so that each shift moves a digit of them all.
     """
@@ -35,13 +35,13 @@ def to_planes(values: Array, digits: int) -> Array:
 
 
 def equal_to(planes: Array, values: Array) -> Array:
-    """For planes [digits, Q] and uint32 values [V, 1 or Q]: the items with each value, [V, Q]."""
+    """Mark the items of planes [digits, Q] that equal each of `values` [V, 1 or Q], as [V, Q]."""
     agree = [plane[None] ^ ((values >> digit & 1) - 1) for digit, plane in enumerate(planes)]
     return reduce(jnp.bitwise_and, agree)
 
 
 def smallest(values: Array, k: int, digits: int) -> Array:
-    """Ascending positions [k, Q] of the k least in each column of [n, Q], ties to the earliest."""
+    """Return the rows [k, Q] of each column's k least values, ascending. Earlier rows win ties."""
     planes = to_planes(values.reshape(-1, WORD, values.shape[1]), digits)
     below, tied = jnp.zeros_like(planes[0]), ~jnp.zeros_like(planes[0])
     wanted = jnp.full((1, values.shape[1]), k, jnp.int32)
@@ -62,7 +62,7 @@ def _sum_before(counts: Array) -> Array:
 
 
 def _positions(words: Array, k: int) -> Array:
-    """Where the first k set bits of each column are, by binary search on running counts."""
+    """Find the first k set bits of each column, by binary search on running counts."""
     before = _sum_before(ones(words))
     rank = jnp.arange(k)[:, None]
     word = jnp.zeros((k, words.shape[1]), jnp.int32)
@@ -74,7 +74,7 @@ def _positions(words: Array, k: int) -> Array:
 
 
 def _nth_one(words: Array, n: Array) -> Array:
-    """The position of set bit number n, counting from 0."""
+    """Return the position of set bit number n, counting from 0."""
     position = jnp.zeros_like(words)
     for width in (16, 8, 4, 2, 1):
         lower = (np.uint32(1) << (position + width)) - 1
@@ -83,7 +83,7 @@ def _nth_one(words: Array, n: Array) -> Array:
 
 
 def take(table: Array, rows: Array) -> Array:
-    """table[rows[i, q], q]."""
+    """Return table[rows[i, q], q] for every i and q."""
     flat = (
         rows.astype(jnp.int32) * table.shape[1] + jnp.arange(table.shape[1], dtype=jnp.int32)[None]
     )
@@ -91,5 +91,5 @@ def take(table: Array, rows: Array) -> Array:
 
 
 def lookup(table: Array, rows: Array) -> Array:
-    """table[rows], for rows that are known to be in range."""
+    """Return table[rows], for rows that are known to be in range."""
     return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hhf_jax import InputError, hamming
-from hhf_jax.hamming import nearest
+from hhf_jax.hamming import byte_tables, nearest
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("strict_shapes")
@@ -50,6 +50,21 @@ def test_packing_keeps_signs_and_distances(bits):
 @pytest.mark.device
 def test_search_is_exact(formulation, queries, size, bits, k, distinct):
     assert_exact(random_codes(queries, bits, 1), random_codes(size, bits, 0, distinct), k)
+
+
+@pytest.mark.parametrize(("tables", "bits"), [(False, 64), (True, 64), (True, 200), (True, 256)])
+def test_block_minima_are_exact_with_and_without_tables(monkeypatch, tables, bits):
+    monkeypatch.setattr(byte_tables, "are_faster", lambda: tables)
+    queries, items, size = random_codes(4, bits, 1), random_codes(1024, bits), 1000
+    items[:32], items[size:] = (
+        -queries[0],
+        queries[1],
+    )  # the furthest block, and the nearest padding
+    expected = oracles.distances(items, queries)
+    expected[size:] = 999
+    packed = hamming.pack(queries)[None], hamming.pack(items)
+    found = jax.jit(partial(nearest._block_minima))(*packed, size)
+    np.testing.assert_array_equal(found, expected.reshape(32, 32, 4).min(1))
 
 
 @pytest.mark.parametrize("count", [1, 20])
