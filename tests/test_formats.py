@@ -1,5 +1,6 @@
 """What a release stored must open in every later one. The fixtures are never regenerated."""
 
+import dataclasses
 import json
 import shutil
 
@@ -9,6 +10,7 @@ from PIL import Image
 
 import hhf_jax
 from hhf_jax.data.sources.in_memory import read_arrays
+from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.retrieval import index_files
 from hhf_jax.runs.folder import Run
 from tests import samples
@@ -104,6 +106,25 @@ def test_a_version_2_index_keeps_its_codes_and_its_fit_when_it_is_updated(v1, v2
     for column in ("ids", "codes", "details"):
         np.testing.assert_array_equal(getattr(after, column), getattr(before, column))
     assert "0 encoded" in samples.hhf("index", v1 / "photos", "--out", v2 / "index").out
+
+
+def test_versions_1_and_2_resize_bilinearly_whatever_filter_their_backbone_has_now(
+    v1, v2, monkeypatch
+):
+    """DINOv2 was released with the bilinear filter, and has since been given its publisher's."""
+    files = sorted(v1.glob("photos/*/*"))
+    pictures = [*files, *(np.array(Image.open(file)) for file in files)]
+
+    def results(folder):
+        encoders = hhf_jax.load(folder / "run"), hhf_jax.Index.open(folder / "index").encoder
+        arrays = np.stack(pictures[len(files) :]), [file.parent.name for file in files]
+        scores = [hhf_jax.evaluate(folder / "run", data) for data in (v1 / "photos", arrays)]
+        return [x.encode(pictures).tolist() for x in encoders], [x["hpe"] for x in scores]
+
+    before = results(v1), results(v2)
+    bicubic = dataclasses.replace(BACKBONES["small_cnn"], resampling="bicubic")
+    monkeypatch.setitem(BACKBONES, "small_cnn", bicubic)
+    assert (results(v1), results(v2)) == before
 
 
 def test_a_run_keeps_the_library_versions_that_trained_it(v1, v2, monkeypatch):

@@ -52,7 +52,7 @@ def read(
     a reduced scale.
     """
     least = round(HEADROOM * size) if reader_versions.reduces_large_jpegs(version) else None
-    return resized(_decode(file, name, least, limit, version), size, resampling)
+    return resized(_decode(file, name, least, limit, version), size, resampling, version)
 
 
 def thumbnail(file: File, size: int) -> Image.Image:

@@ -98,8 +98,8 @@ class Pixels(_InMemory):
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         if self.array.shape[1:3] == (size, size):
             return self.array[rows]
-        pictures = map(Image.fromarray, self.array[rows])
-        return np.stack([pixels.resized(picture, size, resampling) for picture in pictures])
+        pictures, version = map(Image.fromarray, self.array[rows]), self.reader_version
+        return np.stack([pixels.resized(x, size, resampling, version) for x in pictures])
 
 
 class ImageFiles(Items):

@@ -95,7 +95,7 @@ class Pictures(Items):
         if isinstance(picture, BYTES):
             name = "that was given" + f" as item {row}" * (len(self) > 1)
             return read(io.BytesIO(picture), size, name)
-        return pixels.resized(self.rgb(row), size, resampling)
+        return pixels.resized(self.rgb(row), size, resampling, self.reader_version)
 
     def _digest_of(self, row: int) -> str:
         picture = self.pictures[row]

@@ -21,8 +21,9 @@ TURNS = {
 }
 
 
-def resized(image: Image.Image, size: int, resampling: str = "bilinear") -> np.ndarray:
+def resized(image: Image.Image, size: int, resampling: str, version: int) -> np.ndarray:
     """Stretch the image to a square, with the Pillow filter that `resampling` names."""
+    resampling = resampling if reader_versions.resizes_with_any_filter(version) else "bilinear"
     return np.asarray(image.resize((size, size), Image.Resampling[resampling.upper()]))
 
 
