@@ -103,7 +103,8 @@ def _loss_fingerprint(config: Config, like: np.ndarray, count: int) -> float:
     except TypeError as error:
         raise InputError(
             f"The loss cannot be called ({error}). Write it as loss(codes, labels, proxies, *, "
-            "where=None), with or without proxies, and give any other argument a default."
+            "where=None), with or without proxies. Give any other argument a default, or a value "
+            'as in set={"margin": 0.3}.'
         ) from None
     probe, where = jax.jit(jax.value_and_grad(loss)), np.ones(rows, bool)
     with jax.default_matmul_precision("highest"):

@@ -85,7 +85,7 @@ def _values(asked: Values) -> Values:
     if preset == "best" and not asked.get("freeze", not _starts_untrained(asked)):
         values |= BEST_UNFROZEN
     loss = asked.get("loss", values.get("loss", Config.loss))
-    method = _method(loss)
+    method = _method(loss, asked.get("loss_options", {}))
     if loss != values.get("loss", Config.loss):
         values |= {"loss_options": {}, **method.settings}
     if method.views == 2 and values.get("freeze"):
@@ -166,12 +166,12 @@ def _preset_of(asked: Values) -> str:
     return preset
 
 
-def _method(loss: Any) -> methods.Method | methods.Projection:
+def _method(loss: Any, options: Values) -> methods.Method | methods.Projection:
     if not is_custom(loss):
         check_choice("loss", loss, methods.METHODS)
     elif isinstance(loss, str):  # the name alone implies nothing, and training will ask for more
         return methods.Method(lambda codes, labels, where: None)
-    return methods.find(loss)
+    return methods.find(loss, options)
 
 
 def _loss_options(method: methods.Method | methods.Projection, chosen: Values) -> Values:

@@ -144,7 +144,7 @@ class Recipe:
 
     @cached_property
     def method(self) -> Method | Projection:
-        return methods.find(self.loss)
+        return methods.find(self.loss, self.loss_options)
 
     @property
     def center_rule(self) -> str | None:
