@@ -208,6 +208,16 @@ def test_config_json_holds_the_values_used_and_repeats_a_run(tmp_path, vectors):
     assert (edited.epochs, edited.loss_options) == (5, {"scale": None, "margin": 0.1})
 
 
+def test_a_setting_that_was_given_outlasts_another_preset_though_it_was_the_default(
+    tmp_path, vectors
+):
+    train(vectors, tmp_path, bits=8, hidden=(), epochs=1, dropout=0.2)
+    stored = json.loads((tmp_path / "config.json").read_text())
+    assert stored["given"] == ["bits", "dataset", "dropout", "epochs", "hidden"]
+    changed = resolve({"config": tmp_path, "preset": "cpu"})
+    assert (changed.dropout, changed.optimizer) == (0.2, "sgd")
+
+
 @pytest.mark.parametrize(
     ("first", "change"),
     [

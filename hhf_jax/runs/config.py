@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from hhf_jax.custom import name_of
@@ -23,6 +23,8 @@ class Config(Recipe, Source):
     top_n: int | None = None  # None: the data set's own N
     weights: Any = "imagenet"  # or "none", a hub name, a path, or from Python variables
     patience: int | None = None
+    # The names of the settings that were given, which is no setting itself. The others followed.
+    given: tuple[str, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,7 +61,7 @@ class Config(Recipe, Source):
         return storage.digest({k: v for k, v in values.items() if v != usual[k]}, *more)[:6]
 
 
-FIELDS = {field.name: field.type for field in fields(Config)}
+FIELDS = {x.name: x.type for x in fields(Config) if x.name != "given"}
 
 
 def as_asked(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -79,6 +79,7 @@ class Run:
         for name, value in used["loss_options"].items():
             pairs[f"loss_options.{name}"] = asked["loss_options"][name], value
         stored["automatic"] = {k: {"asked": a, "used": u} for k, (a, u) in pairs.items() if a != u}
+        stored["given"] = self.config.given
         stored |= {"facts": asdict(self.facts), **self._versions()}
         storage.write_json(self.folder / "config.json", stored)
         storage.write_arrays(self.folder / "split.npz", vars(split))

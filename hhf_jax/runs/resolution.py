@@ -67,14 +67,14 @@ def resolve(given: Mapping[str, Any]) -> Config:
     given = settings.checked(given)
     asked = _absolute_paths({name: value for name, value in given.items() if name in FIELDS})
     if "config" in given:
-        asked = _over_file(asked, settings.read_file(Path(os.path.expanduser(given["config"]))))
+        asked = _over_file(asked, *settings.read_file(Path(os.path.expanduser(given["config"]))))
     values = _values(asked)
     for name in sorted(given.keys() & {"alpha", "delta"}):
         if name in values["loss_options"]:
             values["loss_options"][name] = given[name]
         else:  # the authors' code takes both with every loss
             progress.warn(f"--{name} has no effect on this loss.")
-    return Config(**values)
+    return Config(**values, given=tuple(sorted(name for name in asked if asked[name] != {})))
 
 
 def _values(asked: Values) -> Values:
@@ -97,11 +97,11 @@ def _values(asked: Values) -> Values:
     return values | _model(values, asked)
 
 
-def _over_file(asked: Values, filed: Values) -> Values:
+def _over_file(asked: Values, filed: Values, given: list[str]) -> Values:
     """With a file's settings, less those that belong to something that is now asked otherwise."""
     before = filed = _absolute_paths(filed)
     if filed.keys() >= {"dataset", "preset", "loss_options", "drop_remainder"}:  # a whole config
-        filed = _chosen(filed)
+        filed = _chosen(filed, given)
     for name, belonging in LEADING.items():
         if name in asked and name in before and _stored(name, asked[name]) != before[name]:
             filed = {key: value for key, value in filed.items() if key not in belonging}
@@ -115,17 +115,25 @@ def _stored(name: str, value: Any) -> Any:
     return name_of(value) if name in ("loss", "backbone") else value
 
 
-def _chosen(config: Values) -> Values:
-    """The few settings that lead to this config, so that the others follow any change to them."""
-    chosen = {name: config[name] for name in ("dataset", "preset")}
+def _chosen(config: Values, given: list[str]) -> Values:
+    """Reduce a whole config to the settings that were chosen, so that the others can follow anew.
+
+    Those are the `given` ones, and any that do not follow from them. That covers a file that was
+    edited, and one that lists nothing as given, such as an older run's or a dry run's.
+    """
+    chosen = {name: config[name] for name in ("dataset", "preset", *given) if name in config}
     usual = Config("").to_json()
-    follows = usual | _values(chosen)
+
+    def implied() -> Values:
+        if "weights" in chosen:  # so that the weights need not be read to find their backbone
+            chosen["backbone"] = config["backbone"]
+        return usual | _values(chosen)
+
+    follows = implied()
     for name in (name for name in (*LEADING, *config) if name in config):
         if config[name] != follows[name]:
             chosen[name] = config[name]
-            if name == "weights":  # or a file would be searched for its backbone, and read in vain
-                chosen["backbone"] = config["backbone"]
-            follows = usual | _values(chosen)
+            follows = implied()
     return chosen
 
 

@@ -31,7 +31,8 @@ WANTED = {
     "loss": "a name or a function",
     "backbone": "a name or a Flax Linen module, as in MyModule(), or for an NNX class "
     "nnx.bridge.to_linen(MyModule, *arguments)",
-    "weights": "imagenet, none, a file, a run or your own backbone's variables",
+    "weights": "imagenet, none, a hub name, a model's folder, a file, a run or your own "
+    "backbone's variables",
 }  # fmt: skip
 
 
@@ -129,8 +130,11 @@ def _check_bridged(module: Any) -> None:
         )
 
 
-def read_file(path: Path) -> dict[str, Any]:
-    """Read the settings of a run, of its config.json, or of a JSON file with some of those keys."""
+def read_file(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """Read the settings of a run, of its config.json, or of a JSON file with some of those keys.
+
+    Also return the names of the settings that the run was given. Versions 1 and 2 stored none.
+    """
     path = path / "config.json" if path.is_dir() else path
     try:
         stored = dict(json.loads(path.read_bytes()))
@@ -139,10 +143,12 @@ def read_file(path: Path) -> dict[str, Any]:
             f"--config {path} cannot be read as a JSON object ({error}). Give a run's config.json, "
             "or what --dry-run prints."
         ) from error
+    given = []
     if "format_version" in stored:
         with storage.reporting_damage(path):
+            given = [name for name in stored.get("given", ()) if name in FIELDS]
             stored = as_asked(storage.read_versioned(path))
     try:
-        return checked(stored, FIELDS)
+        return checked(stored, FIELDS), given
     except InputError as error:
         raise InputError(f"--config {path}: {error}") from None
