@@ -1,4 +1,6 @@
 import json
+import shlex
+from dataclasses import replace
 from unittest import mock
 
 import pytest
@@ -9,7 +11,7 @@ from hhf_jax.data import sources
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.runs.resolution import resolve
 from hhf_jax.training.methods import METHODS
-from tests.samples import hhf
+from tests.samples import embeddings, hhf
 
 
 @mock.patch("hhf_jax.runs.dry_run.check_data", mock.Mock())
@@ -94,6 +96,14 @@ def test_their_test_flag_finds_their_checkpoint(tmp_path, monkeypatch):
     (tmp_path / "result" / name).touch()
     config = resolve({"dataset": "imagenet100", "backbone": "googlenet"})
     assert aliases.their_checkpoint(config).name == name
+    for pretrained in ("hf-hub:owner/model", str(tmp_path / "result")):
+        assert aliases.their_checkpoint(replace(config, weights=pretrained)) is None
+
+
+def test_a_run_on_tuned_ends_by_naming_best(tmp_path, no_reports):
+    flags = ["train", "--dataset", embeddings(tmp_path / "e.npz"), "--loss", "lsh", "--bits", 8]
+    assert "--preset best" in hhf(*flags, "--out", tmp_path / "tuned").err.splitlines()[-1]
+    assert "best" not in hhf(*flags, "--preset", "cpu", "--out", tmp_path / "cpu").err.split()
 
 
 @pytest.mark.parametrize(
@@ -134,3 +144,13 @@ def test_the_help_names_every_choice_and_no_alias(capsys, monkeypatch):
     assert all(name in text for name in (*METHODS, *BACKBONES, *sources.NAMED))
     assert all(f"{name} (after the abstract)" in text for name in ("idcwh", "dcch", "dcsh"))
     assert "--hash_bit" not in text
+
+
+@pytest.mark.parametrize("command", cli.examples.EXAMPLES)
+def test_the_help_ends_with_examples_that_parse(capsys, command):
+    lines = list(cli.examples.EXAMPLES[command].values())
+    with pytest.raises(SystemExit):
+        cli.main([*command.split(), "--help"])
+    assert capsys.readouterr().out.endswith(lines[-1] + "\n")
+    for line in lines:
+        assert "--help" in line or cli.parser().parse_args(shlex.split(line)[1:]).command

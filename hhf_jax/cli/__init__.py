@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import hhf_jax
 from hhf_jax.cli import cache, duplicates, evaluate, export, index, report, search, serve, train
+from hhf_jax.cli.examples import epilog
 from hhf_jax.errors import InputError, UnreadableImageError
 
 COMMANDS = (train, evaluate, report, index, search, duplicates, export, serve, cache)
@@ -16,14 +17,23 @@ COMMANDS = (train, evaluate, report, index, search, duplicates, export, serve, c
 
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
-        prog="hhf", description="Train networks that hash images, and search with their codes."
+        prog="hhf",
+        description="Train networks that hash images, and search with their codes.",
+        epilog=epilog(""),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     top.add_argument("--version", action="version", version=f"hhf_jax {hhf_jax.__version__}")
     commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in COMMANDS:
         name, text = module.__name__.rpartition(".")[2], module.__doc__
-        # No abbreviations: a later flag must not change what an earlier command line means.
-        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        command = commands.add_parser(
+            name,
+            help=text,
+            description=text,
+            epilog=epilog(name),
+            formatter_class=top.formatter_class,
+            allow_abbrev=False,  # a later flag must not change what an earlier command line means
+        )
         module.add_arguments(command)
         command.set_defaults(command=module.run)
     return top

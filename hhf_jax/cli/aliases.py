@@ -62,11 +62,17 @@ def test(config: "Config", folder: Path, given: dict[str, Any]) -> dict[str, Any
 
 
 def their_checkpoint(config: "Config") -> Path | None:
-    """The file that `--test` means: --weights, or what their code saves for these flags."""
+    """Return what `--test` scores: --weights, or the file that their code saves for these flags.
+
+    A pretrained model from the hub or from a folder has no codes to score, so it gives None.
+    """
+    from hhf_jax.models import published
     from hhf_jax.models.weights import NAMED_WEIGHTS
+    from hhf_jax.runs.warm_start import is_run
 
     if config.weights not in NAMED_WEIGHTS:
-        return Path(config.weights)
+        pretrained = published.source_of(config.weights) and not is_run(config.weights)
+        return None if pretrained else Path(config.weights)
     method = {"proxy-anchor": "anchor", "proxy-nca": "NCA", "dhn": "DHN"}
     parts = (
         config.dataset.removesuffix("-mini").replace("imagenet100", "imagenet"),

@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         choices=(*CACHE_KINDS, "all"),
         metavar="KIND",
-        help=f"delete any of {', '.join(CACHE_KINDS)} or all. Alone: the first two, no downloads",
+        help=f"delete any of {', '.join(CACHE_KINDS)} or all (features and compiled)",
     )
 
 

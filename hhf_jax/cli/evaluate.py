@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--data-dir", metavar="DIR", help="where the data set or its images are, if they have moved"
     )
     add("--on", metavar="D", help="other labelled data to score on, as hhf train would read it")
-    add("--image-size", type=int, metavar="N", help="if not the size that it was trained at")
+    add("--image-size", type=int, metavar="N", help="score at this size, not at that of training")
     flags.add_precision(add)
     flags.add_data(parser.add_argument_group("data (all but --top-n only with --on)").add_argument)
     flags.add_execution(parser)

@@ -66,12 +66,16 @@ def add_sheet(add: Any) -> None:
 def add_data(add: Any) -> None:
     add("--protocol", metavar="NAME", help="standard, validation, unseen or unseen-validation")
     add("--top-n", type=int, metavar="N", help="N of mAP@N (the paper's, or the whole database)")
-    add("--split-seed", type=int, metavar="N", help="for every split that is not given (0)")
+    add("--split-seed", type=int, metavar="N", help="the seed of any split that the data lacks (0)")
     add("--encoding", metavar="NAME", help="the code page of a table or list that is not Unicode")
     add("--file-column", metavar="NAME", help="the column of file names, or of pictures")
     add("--label-column", metavar="NAME", help="the column of labels, by its name or number")
     add("--label-separator", metavar="TEXT", help="what joins several labels in a cell")
-    add("--classes", metavar="WHICH", help="of nested folders: top (the default) or innermost")
+    add(
+        "--classes",
+        metavar="WHICH",
+        help="which nested folders are the classes: top or innermost (top)",
+    )
 
 
 def add_execution(parser: argparse.ArgumentParser) -> None:

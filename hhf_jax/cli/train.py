@@ -13,17 +13,22 @@ SWITCH = argparse.BooleanOptionalAction
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [--dataset D] [--bits K] [--preset NAME] [--out RUN] [options]"
+    parser.description = (
+        f"{parser.description}\nDefaults are in parentheses, or come from the preset."
+    )
     add = parser.add_argument
     flags.listing(
         add("--dataset", metavar="D"),
-        "a folder, table, list or file of embeddings, tfds:NAME, or one of {} (the first)",
+        "a folder, table, list or file of embeddings, tfds:NAME, or one of {}. The default is digits",
         lambda: _registry("data.sources:NAMED"),
     )
     add("--data-dir", metavar="DIR", help="where the data set or its images are")
     add("--bits", type=int, metavar="K", help="code length, 1 to 256 (48)")
     add("--preset", metavar="NAME", help="best, tuned, finetune, cpu or paper. Flags override it")
     add("--out", type=Path, metavar="RUN", help="the run folder (under runs/)")
-    add("--seed", type=int, metavar="N", help="for the starting weights and the batches (0)")
+    add(
+        "--seed", type=int, metavar="N", help="the seed of the starting weights and the batches (0)"
+    )
     add("--config", metavar="FILE", help="start from the settings of a run or its config.json")
     flags.add_data(parser.add_argument_group("data").add_argument)
     _add_loss(parser.add_argument_group("loss").add_argument)
@@ -55,10 +60,14 @@ def _add_loss(add: Any) -> None:
         metavar="NAME=X",
         help="any keyword of the loss",
     )
-    add("--proxy-init", metavar="NAME", help="random, codebook, semantic, hadamard or cnnh")
+    add(
+        "--proxy-init",
+        metavar="NAME",
+        help="how the proxies start: random, codebook, semantic, hadamard or cnnh",
+    )
     flags.listing(
         add("--centers", metavar="HOW"),
-        "how they move: {}",
+        "how the proxies move: {}",
         lambda: _registry("training.methods:CENTERS"),
     )
 
@@ -70,35 +79,47 @@ def _add_model(add: Any) -> None:
     add(
         "--weights",
         metavar="W",
-        help="a hub name such as timm/resnet50.a1_in1k, a folder, a file, a run, imagenet or none",
+        help="a Hugging Face hub name such as timm/resnet50.a1_in1k, a downloaded model's folder, "
+        "a weight file, an earlier run, imagenet (the backbone's own weights) or none",
     )
     add("--freeze", action=SWITCH, help="train the head alone, on cached features")
     add("--image-size", type=int, metavar="N", help="images are resized to N x N")
-    add("--resampling", metavar="NAME", help="with this filter: bilinear, bicubic, lanczos, ...")
+    add(
+        "--resampling",
+        metavar="NAME",
+        help="the filter for resizing, such as bicubic (the model's own)",
+    )
     add("--flip", action=SWITCH, help="mirror training images at random")
     add("--crop", type=float, metavar="X", help="crop at random, keeping at least this much (1)")
     add(
-        "--statistics", metavar="NAME", help="of the backbone's BatchNorm: batch, stored or rebased"
+        "--statistics",
+        metavar="NAME",
+        help="what the backbone's BatchNorm normalises by: batch, stored or rebased",
     )
     add("--hidden", type=_widths, metavar="N,...", help="the head's hidden widths, or none")
     add("--slice-width", type=int, metavar="N", help="DNNH's head: N features for each bit (0)")
-    add("--dropout", type=float, metavar="X", help="on the features that enter the head")
+    add("--dropout", type=float, metavar="X", help="the share of the head's inputs to drop")
     add("--code-norm", action=SWITCH, help="end the head with BatchNorm")
     add("--precision", metavar="NAME", help="float32 or bfloat16, for the backbone")
 
 
 def _add_optimizer(add: Any) -> None:
-    add("--epochs", type=int, metavar="N", help="exactly, unless --min-steps is given too")
+    add("--epochs", type=int, metavar="N", help="how many to train; only --min-steps adds more")
     add("--min-steps", type=int, metavar="N", help="add epochs until there are this many steps")
-    add("--batch-size", type=int, metavar="N", help="over all devices")
+    add("--batch-size", type=int, metavar="N", help="the items in a step, over all devices")
     add("--optimizer", metavar="NAME", help="sgd or adamw")
     add("--learning-rate", type=float, metavar="X")
-    add("--backbone-rate", type=float, metavar="X", help="the backbone's multiple of that")
+    add(
+        "--backbone-rate",
+        type=float,
+        metavar="X",
+        help="the backbone's learning rate, as a multiple of the head's",
+    )
     add("--proxy-learning-rate", type=float, metavar="X", help="0 fixes the proxies")
     add("--weight-decay", type=float, metavar="X")
     add("--clip-norm", type=float, metavar="X", help="clip the gradient to this norm (0: never)")
-    add("--head-steps", type=int, metavar="N", help="first fit the head to frozen features")
-    add("--refit-head", action=SWITCH, help="and last, fit it as long to the trained ones")
+    add("--head-steps", type=int, metavar="N", help="first fit the head alone for at least N steps")
+    add("--refit-head", action=SWITCH, help="at the end, fit the head alone again for as long")
     add("--schedule", metavar="NAME", help="step, cosine or warmup-cosine")
     add(
         "--patience",
