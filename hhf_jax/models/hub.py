@@ -10,9 +10,10 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hhf_jax.errors import InputError
+from hhf_jax.system import progress, storage
 
 PREFIX = "hf-hub:"  # timm's spelling, and the one that a run stores
 NAME = re.compile(
@@ -50,9 +51,10 @@ class HubModel(NamedTuple):
         if path := self.cached(name):
             return path
         self.require_reachable()
+        place: dict[str, Any] = {"revision": self.revision, "cache_dir": _download_folder()}
         with self._explaining_errors():
             try:
-                return Path(hf_hub_download(self.repository, name, revision=self.revision))
+                return Path(hf_hub_download(self.repository, name, **place))
             except errors.RemoteEntryNotFoundError:
                 return None
 
@@ -99,6 +101,19 @@ class HubModel(NamedTuple):
                 "it is not in the hub's cache. Try again with a network, set HF_ENDPOINT to a "
                 "mirror, or give --weights a downloaded copy's folder."
             ) from error
+
+
+def _download_folder() -> Path:
+    """Return the hub's cache, or a temporary folder if that cannot be written."""
+    from huggingface_hub import constants
+
+    if storage.is_writable(folder := Path(constants.HF_HUB_CACHE).absolute()):
+        return folder
+    progress.warn_once(
+        f"The hub's cache {folder} cannot be written, so later jobs must download the model again. "
+        "Set HF_HOME to a folder that can."
+    )
+    return storage.temporary_cache() / "hub"
 
 
 def parse(weights: object) -> HubModel | None:

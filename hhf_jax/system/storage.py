@@ -31,14 +31,14 @@ def cache_folder(*parts: str) -> Path:
     try:
         root = Path(os.environ.get("HHF_CACHE") or user_cache / "hhf_jax").expanduser()
     except RuntimeError:  # a container's user may have no home
-        root = _temporary_cache()
+        root = temporary_cache()
     return root.absolute().joinpath(*parts)
 
 
 def spare_cache_folder(*parts: str) -> Path:
     """Return a stand-in for a cache that cannot be written. It is deleted when the process ends."""
     warn_of_unwritable_cache()
-    return _temporary_cache().joinpath(*parts)
+    return temporary_cache().joinpath(*parts)
 
 
 def writable_cache_folder(*parts: str) -> Path:
@@ -48,7 +48,8 @@ def writable_cache_folder(*parts: str) -> Path:
 
 
 @functools.cache
-def _temporary_cache() -> Path:
+def temporary_cache() -> Path:
+    """Return a folder that is deleted when the process ends."""
     folder = tempfile.mkdtemp(prefix="hhf_jax-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)

@@ -118,7 +118,7 @@ def prepare_tfds(root, name, features, splits, config=None):
         builder = type(name, (tfds.core.GeneratorBasedBuilder,), members)
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(tfds.core.registered._DATASET_REGISTRY, name, builder)
-        return sources.load(Source(f"tfds:{name}", str(root)))
+        return sources.load(Source(f"tfds:{name}", root and str(root)))
 
 
 def prepare_cifar(root):
@@ -180,6 +180,15 @@ def test_a_tfds_builder_downloads_through_our_own_path(tmp_path):
         found = prepare_tfds(tmp_path, "fetched", features, splits).items.read(np.arange(30), 32)
     assert sorted(map(bytes, found)) == sorted(map(bytes, PIXELS))
     assert server.starts == [0, PIXELS.size // 2, PIXELS.size // 2]
+
+
+def test_tfds_prepares_elsewhere_if_the_cache_cannot_be_written(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("HHF_CACHE", str(tmp_path / "file" / "cache"))
+    kinds = tfds_prepared.library().features
+    features = {"image": kinds.Image(), "label": kinds.ClassLabel(num_classes=5)}
+    dataset = prepare_tfds(None, "spare", features, {"train": [{"image": PIXELS[0], "label": 0}]})
+    np.testing.assert_array_equal(dataset.items.read([0], 32), PIXELS[:1])
 
 
 def test_tfds_is_left_as_it_was_found(tmp_path, monkeypatch):

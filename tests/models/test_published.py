@@ -168,6 +168,12 @@ def test_a_backbone_s_own_weights_are_checked_wherever_they_come_from(mirror, mo
             weights.imagenet_file(name)
 
 
+def test_a_hub_cache_that_cannot_be_written_costs_only_time(mirror, monkeypatch, capsys):
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(mirror.folder / "config.json" / "hub"))
+    assert_loads("owner/tiny")
+    assert "Set HF_HOME" in capsys.readouterr().err
+
+
 def test_shards_load_from_the_hub_and_from_a_folder(mirror):
     (mirror.folder / "model.safetensors").unlink()
     places = {name: f"model-{number % 2}.safetensors" for number, name in enumerate(RESNET)}

@@ -63,9 +63,9 @@ def read_tfds(source: Source) -> Dataset:
     if not re.fullmatch(r"\w[\w.:/-]*", name):
         raise InputError(f"tfds:{name} names no data set. Give one such as tfds:fashion_mnist.")
     if (folder := find_prepared(name, source.data_dir)) is None:
-        root = Path(source.data_dir or storage.cache_folder("data"))
+        root = Path(source.data_dir or storage.writable_cache_folder("data"))
         with storage.waiting_for(root / f".{storage.digest(name)}.lock", f"is preparing {name}"):
-            folder = find_prepared(name, source.data_dir) or _prepare(name, root)
+            folder = find_prepared(name, str(root)) or _prepare(name, root)
     return read_prepared(folder)
 
 
