@@ -94,7 +94,11 @@ def distances(axes: Axes, subject: Subject) -> None:
         counts = subject.details[key]
         axes.bar(np.arange(bits + 1), counts / max(counts.sum(), 1), 0.9, alpha=0.65, label=label)
     axes.axvline(
-        bits * (1 - zeta) / 2, color="black", linestyle="--", linewidth=1, label=f"ζ = {zeta:.3g}"
+        bits * (1 - zeta) / 2,
+        color="black",
+        linestyle="--",
+        linewidth=1,
+        label=f"cosine ζ = {zeta:.3g}",
     )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="Hamming distance", ylabel="share of pairs")
@@ -104,8 +108,9 @@ def distances(axes: Axes, subject: Subject) -> None:
 
 def bit_balance(axes: Axes, subject: Subject) -> None:
     shares = subject.details["bit_share"]
-    axes.bar(np.arange(1, len(shares) + 1), shares - 0.5, bottom=0.5)
-    axes.axhline(0.5, color="black", linewidth=0.8)
+    axes.bar(np.arange(1, len(shares) + 1), shares, 0.8 if len(shares) <= 64 else 1, alpha=0.65)
+    axes.axhline(0.5, color="black", linestyle="--", linewidth=1, label="balanced")
+    axes.legend(loc="upper right")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="bit", ylabel="share of +1", ylim=(0, 1))
 

@@ -18,6 +18,7 @@ from PIL import Image
 import hhf_jax
 from hhf_jax.errors import InputError
 from hhf_jax.evaluation.scores import crowding_remark
+from hhf_jax.models import hub
 from hhf_jax.report import figures
 from hhf_jax.report.figures import Subject
 from hhf_jax.runs.folder import Run
@@ -41,9 +42,14 @@ CODE_PLOTS = {
     "tsne": (figures.embedding, "t-SNE of the queries' real-valued codes, for up to ten classes."),
     "distances": (
         figures.distances,
-        "Query-to-database distances. The line is where the cosine is ζ.",
+        "Distances from the queries to the database. The line is as far apart as the best linear "
+        "code of this length keeps all the classes. ζ is the cosine at that distance, and HHF "
+        "stops pushing two classes apart once they are near it.",
     ),
-    "bit_balance": (figures.bit_balance, "Each bit over the database. A balanced bit is at 0.5."),
+    "bit_balance": (
+        figures.bit_balance,
+        "The share of the database that has each bit set. A bit tells the most when it is at 0.5.",
+    ),
 }
 
 
@@ -156,6 +162,7 @@ def _settings(run: Run) -> dict[str, Any]:
         "data_dir": None,
     }
     values["loss"] = methods.label(values["loss"])
-    values["weights"] = Path(run.config.weights).name
+    if not (weights := run.config.weights).startswith(hub.PREFIX):
+        values["weights"] = Path(weights).name
     values |= values.pop("loss_options") | {"zeta": round(run.facts.zeta, 4)}
     return {name: value for name, value in values.items() if value is not None}

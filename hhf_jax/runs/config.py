@@ -39,6 +39,13 @@ class Config(Recipe, Source):
     def dataset_name(self) -> str:
         return sources.short_name(self.dataset)
 
+    def describe_model(self) -> str:
+        """Name the backbone for people, as in "frozen resnet50 at 224 px"."""
+        if self.backbone is None:
+            return "a head on embeddings"
+        size = f" at {self.image_size} px" if self.image_size else ""
+        return f"{'frozen ' * self.freeze}{name_of(self.backbone)}{size}"
+
     def to_json(self) -> dict[str, Any]:
         """With names in place of whatever came from Python."""
         values = {name: getattr(self, name) for name in FIELDS}

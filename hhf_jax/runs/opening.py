@@ -219,16 +219,12 @@ def _used_settings(run: Run, dataset: Dataset, split: Split) -> dict[str, Any]:
 
 def _announce(run: Run, split: Split) -> None:
     config, facts = run.config, run.facts
-    model = "a head on embeddings"
-    if config.backbone is not None:
-        size = f" at {config.image_size} px" if config.image_size else ""
-        model = f"{'frozen ' * config.freeze}{name_of(config.backbone)}{size}"
     fixed = config.center_rule == "learned" and config.proxy_learning_rate == 0
     loss = methods.label(name_of(config.loss)) + " to fixed centres" * fixed
     progress.note(
         f"Run:    {run.folder}\n"
         f"Data:   {describe(split, facts.num_classes)}\n"
-        f"Model:  {model}, {config.bits} bits\n"
+        f"Model:  {config.describe_model()}, {config.bits} bits\n"
         f"Recipe: preset {config.preset}, {loss}, beta {config.beta:g}, {facts.steps:,} steps\n"
         f"Device: {processes.describe()}"
     )
