@@ -79,7 +79,7 @@ def test_every_flag_of_the_help_is_a_keyword():
         ({"dataset": (np.moveaxis(IMAGES, 3, 1), NAMES)}, "channels last"),
         ({"dataset": (IMAGES / 128 - 1, NAMES)}, "Undo their normalisation"),
         ({"loss": lambda codes, labels: codes.sum(1)}, "Make it one number"),
-        ({"loss": lambda codes, labels, proxies, rate: 0}, "give any other argument a default"),
+        ({"loss": lambda codes, labels, proxies, rate: 0}, "Give any other argument a default"),
         ({"backbone": nn.Dense(3)}, "pooling or flattening"),
     ],
 )
@@ -211,10 +211,10 @@ def test_config_json_holds_the_values_used_and_repeats_a_run(tmp_path, vectors):
 def test_a_setting_that_was_given_outlasts_another_preset_though_it_was_the_default(
     tmp_path, vectors
 ):
-    train(vectors, tmp_path, bits=8, hidden=(), epochs=1, dropout=0.2)
-    stored = json.loads((tmp_path / "config.json").read_text())
+    train(vectors, run := tmp_path / "run", bits=8, hidden=(), epochs=1, dropout=0.2)
+    stored = json.loads((run / "config.json").read_text())
     assert stored["given"] == ["bits", "dataset", "dropout", "epochs", "hidden"]
-    changed = resolve({"config": tmp_path, "preset": "cpu"})
+    changed = resolve({"config": run, "preset": "cpu"})
     assert (changed.dropout, changed.optimizer) == (0.2, "sgd")
 
 

@@ -13,13 +13,11 @@ SWITCH = argparse.BooleanOptionalAction
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [--dataset D] [--bits K] [--preset NAME] [--out RUN] [options]"
-    parser.description = (
-        f"{parser.description}\nDefaults are in parentheses, or come from the preset."
-    )
+    parser.description = f"{__doc__}\nDefaults are in parentheses, or come from the preset."
     add = parser.add_argument
     flags.listing(
         add("--dataset", metavar="D"),
-        "a folder, table, list or file of embeddings, tfds:NAME, or one of {}. The default is digits",
+        "a folder, table, list or file of embeddings, tfds:NAME, or one of {} (digits)",
         lambda: _registry("data.sources:NAMED"),
     )
     add("--data-dir", metavar="DIR", help="where the data set or its images are")
