@@ -36,3 +36,4 @@ reads_hub_layouts = _since(3)  # Hugging Face's Parquet shards of pictures, and 
 
 # Encoding. Version 1 encoded in bfloat16 after training in it, and never with a frozen backbone.
 encodes_bfloat16_only_if_frozen = _since(2)
+has_bfloat16_transformers = _since(3)  # before, they only rounded their kernels

@@ -89,7 +89,7 @@ class Encoder:
                 f"apply takes [..., {', '.join(map(str, shape))}], not {inputs.shape}. Resize "
                 "images first, or give them to encode."
             )
-        precision = self._model.architecture.precision
+        precision = self._model.precision
         apply = in_precision(self._model.network.apply, precision)
         codes = apply(prepared(variables, precision), inputs.reshape(-1, *shape))
         return codes.reshape(*inputs.shape[: -len(shape)], self.bits)

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.data import batches
+from hhf_jax.data import batches, reader_versions
 from hhf_jax.data.items import Items
 from hhf_jax.encoding import programs
 from hhf_jax.encoding.forward import Batches, Forward
 from hhf_jax.models.backbones import Backbone
-from hhf_jax.models.precision import activations, prepared
+from hhf_jax.models.precision import MIXED, ROUNDED, activations, prepared
 from hhf_jax.models.variables import Variables, digest_of, with_backbone
 from hhf_jax.system import cache, progress, segments, storage
 
@@ -39,6 +39,13 @@ class CachedFeatures(segments.Table, Items):
 
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         return self.take(rows)
+
+
+def precision_in_version(precision: str, backbone: Backbone | None, version: int) -> str:
+    """Return what a precision meant in the reader version that a model was made with."""
+    only_rounded = not reader_versions.has_bfloat16_transformers(version)
+    is_transformer = backbone is not None and backbone.is_transformer
+    return ROUNDED if precision == MIXED and is_transformer and only_rounded else precision
 
 
 class Extractor:

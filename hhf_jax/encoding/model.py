@@ -1,4 +1,4 @@
-"""A trained network with its weights: what an `Encoder` fronts, and what an index stores."""
+"""A trained network with its weights. An `Encoder` wraps one, and an index stores one."""
 
 from collections.abc import Sequence
 from dataclasses import MISSING, asdict, dataclass, fields, replace
@@ -9,7 +9,7 @@ import numpy as np
 
 from hhf_jax.custom import is_custom
 from hhf_jax.encoding import programs
-from hhf_jax.encoding.features import Extractor
+from hhf_jax.encoding.features import Extractor, precision_in_version
 from hhf_jax.encoding.forward import Forward
 from hhf_jax.errors import InputError
 from hhf_jax.models.backbones import BACKBONES, Backbone
@@ -35,7 +35,7 @@ class Architecture:
     code_norm: bool
     precision: str
     slice_width: int = 0
-    rules: int = 1  # by which its images are decoded
+    rules: int = 1  # the version of the reader that decodes its images
     resampling: str | None = None  # for these two, empty means the backbone's own
     normalisation: Sequence[float] = ()
 
@@ -52,7 +52,7 @@ class Architecture:
 
 
 class Model:
-    """It runs in two halves, since search and the cache both want the features between them."""
+    """A backbone and a head, run separately because search and the cache need the features."""
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class Model:
         module: Any = None,
         label_free: bool = False,
     ) -> None:
-        """Without the `module` of a user's backbone, it can be stored and compared, but not run."""
+        """A model with a user's backbone needs its `module` to run, but not to be stored."""
         self.architecture, self.variables, self.module = architecture, variables, module
         self.label_free = label_free  # its code then counts for less in a picture search
         if module is not None:
@@ -89,6 +89,11 @@ class Model:
     def takes_images(self) -> bool:
         return self.architecture.input_width is None
 
+    @property
+    def precision(self) -> str:
+        plan = self.architecture
+        return precision_in_version(plan.precision, BACKBONES.get(plan.backbone or ""), plan.rules)
+
     @cached_property
     def network(self) -> "Network":
         from hhf_jax.models.network import Head, Network
@@ -110,14 +115,14 @@ class Model:
 
     @cached_property
     def extractor(self) -> Extractor:
-        """The first half, for a model that has a backbone."""
+        """Return the backbone, which turns images into features."""
         assert self._backbone is not None
         plan, body = self.architecture, without_backbone(self.variables)[1]
-        return Extractor(self._backbone, body, plan.image_size, plan.precision)
+        return Extractor(self._backbone, body, plan.image_size, self.precision)
 
     @cached_property
     def head(self) -> Forward:
-        """The second half: features to real-valued codes."""
+        """Return the head, which turns features into real-valued codes."""
 
         def apply(variables: Variables, features: np.ndarray) -> Any:
             return self.network.clone(backbone=None).apply(variables, features)

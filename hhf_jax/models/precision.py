@@ -1,8 +1,9 @@
-"""How exactly a backbone encodes.
+"""The precisions in which a network can encode.
 
-`MIXED` is what a user's "bfloat16" means: the matrix products take operands in it, and all else
-stays float32. A CPU has instructions for those products, and none for the rest. A model of
-version 1 may have all its activations in "bfloat16", and keeps them so.
+A user's "bfloat16" means `MIXED`: matrix products take bfloat16 operands, and everything else stays
+float32, since a CPU has bfloat16 instructions only for products. Two more precisions exist so that
+stored models keep their codes. A model of version 1 may have all its activations in "bfloat16", and
+a transformer of version 2 has `ROUNDED` kernels, which it multiplies in float32.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from hhf_jax.errors import InputError
 
 CHOICES = ("float32", "bfloat16")
 MIXED = "bfloat16 products"
+ROUNDED = "bfloat16 kernels"
 
 
 def parse_precision(asked: str | None) -> str | None:
@@ -24,24 +26,30 @@ def parse_precision(asked: str | None) -> str | None:
 
 
 def activations(precision: str) -> str:
-    return "float32" if precision == MIXED else precision
+    """Return the type of the values that pass between layers."""
+    return "float32" if precision in (MIXED, ROUNDED) else precision
 
 
 def prepared(variables: Any, precision: str) -> Any:
-    """A network's variables. A layer multiplies in the type of its kernel."""
+    """Round the backbone's kernels if the precision says so. A layer multiplies in their type."""
 
-    def narrowed(path: Any, x: Any) -> Any:
+    def rounded(path: Any, x: Any) -> Any:
         is_product = path[-1].key == "kernel" and x.shape[-2:-1] != (1,)  # not a depthwise one
-        return x.astype(jnp.bfloat16) if path[1].key == "body" and is_product else x
+        if path[1].key != "body" or not is_product:
+            return x
+        return x.astype(jnp.bfloat16).astype(x.dtype if precision == ROUNDED else jnp.bfloat16)
 
-    return jax.tree.map_with_path(narrowed, variables) if precision == MIXED else variables
+    return (
+        jax.tree.map_with_path(rounded, variables) if precision in (MIXED, ROUNDED) else variables
+    )
 
 
 def in_precision(apply: Callable[..., Any], precision: str = "float32") -> Callable[..., Any]:
-    """Left alone, a TPU rounds each product's operands to bfloat16, and a GPU to TF32."""
+    """Keep float32 products exact. By default a TPU rounds them to bfloat16, and a GPU to TF32."""
+    level = "default" if precision in (MIXED, ROUNDED) else "highest"
 
     def within(variables: Any, inputs: Any) -> Any:
-        with jax.default_matmul_precision("default" if precision == MIXED else "highest"):
+        with jax.default_matmul_precision(level):
             return apply(variables, inputs)
 
     return within

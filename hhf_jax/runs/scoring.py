@@ -11,7 +11,7 @@ from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Items
 from hhf_jax.data.protocols import APART, PROTOCOLS
 from hhf_jax.encoding import detail
-from hhf_jax.encoding.features import CachedFeatures
+from hhf_jax.encoding.features import CachedFeatures, precision_in_version
 from hhf_jax.encoding.forward import Coder
 from hhf_jax.evaluation import scores
 from hhf_jax.evaluation.scores import Evaluation
@@ -46,8 +46,11 @@ class Scorer:
         return self._held
 
     def _features(self, body: Variables, rows: np.ndarray) -> CachedFeatures:
-        extractor = self.config.extractor(body, self.dataset.items.width, self.precision)
-        return extractor.cached(self.dataset.items, rows, self.options.workers)
+        items = self.dataset.items
+        backbone = self.config.body(items.width)
+        precision = precision_in_version(self.precision, backbone, items.reader_version)
+        extractor = self.config.extractor(body, items.width, precision)
+        return extractor.cached(items, rows, self.options.workers)
 
     def final(self, variables: Variables) -> Evaluation:
         """Score the queries, by way of the cache, where `hhf index` then finds the features."""

@@ -1,15 +1,21 @@
 """Real models from the Hugging Face hub, against the features of `transformers` and timm."""
 
+import dataclasses
 import json
 import os
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import hhf_jax
 from hhf_jax.encoding.encoder import model_of
+from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.models import weights
+from hhf_jax.models.precision import MIXED
+from hhf_jax.models.variables import with_backbone
 from hhf_jax.retrieval import plain_model
 from hhf_jax.runs.resolution import resolve
 from tests import samples
@@ -44,6 +50,24 @@ def test_best_trains_on_dinov2_and_encodes_with_its_filter(real_hub, no_reports,
     np.testing.assert_allclose(features[0, :256], first, rtol=0, atol=1e-3)
     np.testing.assert_array_equal(run.encoder.encode(make_hub.picture()), head(features))
     assert run.scores["map"] == 1
+
+
+def test_dinov2_multiplies_in_bfloat16_but_a_version_2_model_only_rounds_its_kernels(real_hub):
+    real_hub("facebook/dinov2-small")
+    variables = with_backbone({}, weights.load_backbone("dinov2_small", "imagenet"))
+    rounded = jax.tree.map_with_path(
+        lambda path, x: x.astype(jnp.bfloat16).astype(x.dtype) if path[-1].key == "kernel" else x,
+        variables,
+    )
+    plan = Architecture(12, "dinov2_small", 56, None, (), False, "float32")
+    pixels = np.asarray(make_hub.picture().resize((56, 56)))[None]
+
+    def features(variables, **changes):
+        return Model(dataclasses.replace(plan, **changes), variables).extractor.forward(pixels)
+
+    expected = features(rounded)
+    np.testing.assert_array_equal(features(variables, precision=MIXED, rules=2), expected)
+    assert 1e-3 < np.abs(features(variables, precision=MIXED, rules=3) - expected).max() < 0.3
 
 
 def test_a_new_index_takes_dinov2_where_the_hub_has_it(real_hub, capsys):

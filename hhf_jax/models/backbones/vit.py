@@ -1,13 +1,12 @@
 """Vision Transformers: DINOv2 and Google's ViT, with the layer names of DINOv2's hub files."""
 
-from functools import partial
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hhf_jax.models.convolution import convolve
 from hhf_jax.models.layers import Training
 
 HEAD_WIDTH = 64
@@ -49,6 +48,22 @@ def _bicubic(old: int, new: int) -> np.ndarray:
     return matrix
 
 
+class Dense(nn.Module):
+    """A dense layer that multiplies in bfloat16 when its kernel is bfloat16, as `Conv` does."""
+
+    features: int
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        kernel = self.param("kernel", SMALL, (x.shape[-1], self.features))
+        bias = self.param("bias", nn.initializers.zeros, (self.features,)).astype(x.dtype)
+        if kernel.dtype == jnp.bfloat16:
+            products = convolve(x[None], kernel[None, None], 1, ((0, 0), (0, 0)))[0]
+        else:
+            products = x @ kernel.astype(x.dtype)
+        return products + bias[None, None]
+
+
 class Block(nn.Module):
     """Apply attention and an MLP to tokens [N, T, D], and return the first `kept` of them."""
 
@@ -58,7 +73,6 @@ class Block(nn.Module):
     @nn.compact
     def __call__(self, x: Array, kept: int | None = None) -> Array:
         width = x.shape[-1]
-        dense = partial(nn.Dense, kernel_init=SMALL, dtype=x.dtype)
 
         def scaled(y: Array, name: str) -> Array:
             if not self.layer_scale:
@@ -67,13 +81,13 @@ class Block(nn.Module):
             return y * gain.astype(y.dtype)[None, None]
 
         y = layer_norm(x, self.epsilon, "norm1")
-        query = dense(width, name="attention.attention.query")(y[:, :kept])
-        key = dense(width, name="attention.attention.key")(y)
-        value = dense(width, name="attention.attention.value")(y)
-        y = dense(width, name="attention.output.dense")(_attention(query, key, value))
+        query = Dense(width, name="attention.attention.query")(y[:, :kept])
+        key = Dense(width, name="attention.attention.key")(y)
+        value = Dense(width, name="attention.attention.value")(y)
+        y = Dense(width, name="attention.output.dense")(_attention(query, key, value))
         x = x[:, :kept] + scaled(y, "layer_scale1")
-        y = dense(4 * width, name="mlp.fc1")(layer_norm(x, self.epsilon, "norm2"))
-        return x + scaled(dense(width, name="mlp.fc2")(_gelu(y)), "layer_scale2")
+        y = Dense(4 * width, name="mlp.fc1")(layer_norm(x, self.epsilon, "norm2"))
+        return x + scaled(Dense(width, name="mlp.fc2")(_gelu(y)), "layer_scale2")
 
 
 def layer_norm(x: Array, epsilon: float, name: str) -> Array:
