@@ -67,7 +67,7 @@ COLUMNS = list(product(("standard", "unseen"), (12, 48)))
 
 
 def search(base: Settings, method: str, measure: Measure, tried: list[Settings]) -> Settings:
-    """The best of five trials. One that has failed, or has not been run, is passed over."""
+    """Return the best of five trials, passing over those that failed or have not been run."""
 
     def score(choice: Settings) -> float:
         if (trial := base | TRIAL | choice) not in tried:

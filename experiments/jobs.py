@@ -24,6 +24,7 @@ from hhf_jax.system import progress, runtime, storage
 Settings = dict[str, Any]  # fields of `Config`; those left out come from the preset
 Record = dict[str, Any]
 FAILURE = "failure.txt"
+DATA_HELP = "a data set, perhaps with settings, as in grocery,label_column=2,image_size=96"
 
 
 def parser(description: str | None, *, grid: bool = True) -> argparse.ArgumentParser:
@@ -55,6 +56,15 @@ def parser(description: str | None, *, grid: bool = True) -> argparse.ArgumentPa
     return parser
 
 
+def data_settings(spec: str) -> Settings:
+    """Turn "grocery,label_column=2,image_size=96" into the settings that choose that data."""
+    name, *changes = spec.split(",")
+    settings: Settings = dict(change.split("=", 1) for change in changes)
+    if "image_size" in settings:
+        settings["image_size"] = int(settings["image_size"])
+    return {"dataset": name, **settings}
+
+
 @dataclass(frozen=True)
 class Grid:
     """A job is done once its run has ended, or a record of the same config is among `results`."""
@@ -65,7 +75,7 @@ class Grid:
     eval_every: int | None = None
 
     def folder(self, settings: Settings) -> Path:
-        """Named after what differs from the preset, so that tables share their common runs."""
+        """Name a run's folder after what differs from its preset, so that tables share runs."""
         config = resolve(settings)
         usual = resolve({k: settings[k] for k in ("dataset", "preset", "loss") if k in settings})
         changed, before = (c.to_json() | dict(c.loss_options) for c in (config, usual))
@@ -75,7 +85,7 @@ class Grid:
         return self.root / config.preset / config.dataset_name.replace(":", "-") / "_".join(parts)
 
     def record(self, settings: Settings) -> Record | None:
-        """A finished job's whole config, with its `scores` or its `failure`."""
+        """Return a finished job's whole config, with its `scores` or its `failure`."""
         folder, config = self.folder(settings), resolve(settings)
         portable = replace(config, dataset=config.dataset_name, data_dir=None)
         if (folder / "metrics.json").exists():
@@ -102,7 +112,7 @@ class Grid:
         return f"{record['scores'][measure]:.3f}" if "scores" in record else "failed"
 
     def run(self, settings: Settings) -> Record | None:
-        """A run that diverges is a result too, so it is recorded and not tried again."""
+        """Run a job unless it is done. A run that diverges is recorded, and not tried again."""
         if self.record(settings) is None:
             config = resolve(settings | {"data_dir": self.data_dir})
             try:
@@ -144,7 +154,7 @@ def main(
     *,
     backbones_train: bool = False,
 ) -> None:
-    """`work` returns its failures. Any makes the exit status 2."""
+    """Run a script's `work`, which returns its failures. A failure makes the exit status 2."""
     args = parser.parse_args()
     if not 0 <= args.shard[0] < args.shard[1]:
         parser.error("--shard I N needs I from 0 to N - 1")

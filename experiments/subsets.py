@@ -10,7 +10,7 @@ SIZE = 32  # CIFAR's own, so nothing is resampled
 
 
 def cifar100_subset(grid: Grid, classes: int, per_class: int, dry_run: bool = False) -> str:
-    """Evenly spaced classes, with their first `per_class` training images and all their queries."""
+    """Write evenly spaced classes' first `per_class` training images, and all their queries."""
     folder = grid.root / f"cifar100-{classes}x{per_class}"
     if not (folder.exists() or dry_run):
         dataset = sources.load(Source("cifar100", grid.data_dir))

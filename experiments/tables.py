@@ -53,7 +53,7 @@ def _escape(text: str) -> str:
 
 
 def spread(values: Sequence[float]) -> str:
-    """The mean, and with several seeds half the range."""
+    """Format the mean over seeds, with half their range if there are several."""
     if not values:
         return "–"
     half_range = f" ± {(max(values) - min(values)) / 2:.3f}" if len(values) > 1 else ""

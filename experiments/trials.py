@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from experiments.jobs import Settings
+from experiments.jobs import Settings, data_settings
 from hhf_jax import metrics
 from hhf_jax.data import sources
 from hhf_jax.data.items import Embeddings
@@ -41,13 +41,12 @@ class Sample(NamedTuple):
 def sample_of(spec: str, data_dir: str | None) -> Sample:
     """Compute the features of `--preset best` for a data set. No test item takes part.
 
-    "NAME@COLUMN" chooses a label column. "NAME:N" takes each class's first 30 training items as
-    the queries, and its next N to train on. Otherwise the split is that of `--protocol validation`.
+    "NAME,per_class=N" takes each class's first 30 training items as the queries, and its next N to
+    train on. Otherwise the split is that of `--protocol validation`.
     """
-    name, _, each = spec.partition(":")
-    name, _, column = name.partition("@")
-    given = {"dataset": name, "data_dir": data_dir, "label_column": column or None}
-    config = resolve(given | {"preset": "best"})
+    given = data_settings(spec)
+    each = given.pop("per_class", None)
+    config = resolve(given | {"preset": "best", "data_dir": data_dir})
     dataset = sources.load(config)
     if each:
         assert dataset.split is not None

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from experiments.benchmarks import openvino_models, torch_models
-from experiments.benchmarks.harness import Case, same
+from experiments.benchmarks.harness import Case, has_bfloat16, same
 from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.encoding.model import Architecture, Model
@@ -19,7 +19,7 @@ from hhf_jax.runs.resolution import resolve
 
 
 def model_with(backbone: str) -> Model:
-    """With a linear head. Only Lite0's real weights are at hand offline."""
+    """Return the backbone under a linear head. Only Lite0 gets its real weights."""
     config = resolve({"dataset": "cifar100", "backbone": backbone})
     body = weights.load_backbone(backbone, "imagenet") if "lite" in backbone else None
     variables = initialise(config.network(), np.zeros((1, 224, 224, 3), np.uint8), 0, body)
@@ -28,7 +28,7 @@ def model_with(backbone: str) -> Model:
 
 
 def cases(images: np.ndarray) -> Iterator[Case]:
-    """`images` are 128 photos at 224 px."""
+    """Yield the comparisons for 128 photos at 224 px."""
     yield from _cases("efficientnet_lite0", images)
     yield from _cases("resnet50", images[:24])
 
@@ -40,16 +40,18 @@ def _cases(backbone: str, images: np.ndarray) -> Iterator[Case]:
     roughly = partial(same, tolerance=0.15)
 
     def openvino(precision: str) -> dict[str, Any]:
-        encode = openvino_models.encoder(theirs, backbone, precision)
+        graph = partial(openvino_models.graph, theirs)
+        encode = openvino_models.compiled(graph, backbone, 224, precision)
         return {f"OpenVINO, {precision}": partial(encode, images)}
 
     name = f"{torch_models.NAMES[backbone]}, {len(images)} × 224 px to codes"
-    yield Case(name, exact, openvino("float32"), same, 1)
+    yield Case(name, exact, openvino("float32"), same)
     last = torch_models.network(backbone, model.variables, torch.channels_last).eval()
     peers: Any = {"PyTorch, channels last": partial(_their_codes, last, backbone, images)}
-    yield Case("The same", exact, peers, same, None)
-    yield Case("The same in bfloat16", halved, {"Our float32": exact}, roughly, 1.3)
-    yield Case("The same in bfloat16", halved, openvino("bfloat16"), roughly, None)
+    yield Case("The same", exact, peers, same)
+    if has_bfloat16():
+        yield Case("The same in bfloat16", halved, {"Our float32": exact}, roughly)
+        yield Case("The same in bfloat16", halved, openvino("bfloat16"), roughly)
 
 
 @torch.inference_mode()

@@ -16,6 +16,15 @@ from hhf_jax.dispatch import cores
 
 Work = Callable[[], Any]
 TURNS = 5
+INSTRUCTION_SETS = (
+    "avx2",
+    "avx512f",
+    "avx512_vpopcntdq",
+    "avx512_bf16",
+    "amx_bf16",
+    "asimd",
+    "bf16",
+)
 compile_seconds = [0.0]
 
 
@@ -24,7 +33,6 @@ class Case(NamedTuple):
     ours: Work
     peers: dict[str, Work]  # the fastest counts
     agree: Callable[[Any, Any], None]  # raises unless our answer is the peer's
-    target: float | None
     calls: int = 1  # in each turn. After a call, OpenMP holds the cores for about a millisecond
     shares: int = 1  # the peer does so many times our work
 
@@ -34,7 +42,6 @@ class Result(NamedTuple):
     peer: str
     our_seconds: float
     peer_seconds: float
-    target: float | None
     compile_seconds: float
     our_bytes: int
     peer_bytes: int
@@ -67,9 +74,7 @@ def measure(case: Case) -> Result:
     medians = {name: statistics.median(values) for name, values in times.items()}
     best = min(case.peers, key=medians.__getitem__)
     memory = extra_memory(case.ours), extra_memory(case.peers[best])
-    return Result(
-        case.name, best, medians[""], medians[best] / case.shares, case.target, compiling, *memory
-    )
+    return Result(case.name, best, medians[""], medians[best] / case.shares, compiling, *memory)
 
 
 def seconds(work: Work) -> float:
@@ -79,7 +84,7 @@ def seconds(work: Work) -> float:
 
 
 def extra_memory(work: Work) -> int:
-    """How far the process's resident memory peaks above where it was. Linux only."""
+    """Return how far the process's resident memory rises during the work. It needs Linux."""
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
@@ -88,7 +93,7 @@ def extra_memory(work: Work) -> int:
 
 
 def resident(field: str, process: int | str = "self") -> int:
-    """0 for a process that has ended."""
+    """Return a memory figure of a process in bytes, or 0 if the process has ended."""
     found = re.findall(rf"{field}:\s+(\d+)", Path(f"/proc/{process}/status").read_text())
     return 1024 * int(found[0]) if found else 0
 
@@ -98,22 +103,27 @@ def duration(value: float) -> str:
 
 
 HEADER = (
-    "| Work | Peer | Ours | Theirs | Ratio | Target | Compile | Our memory | Theirs |\n"
-    "|---|---|---|---|---|---|---|---|---|"
+    "| Work | Peer | Ours | Theirs | Ratio | Compile | Our memory | Theirs |\n"
+    "|---|---|---|---|---|---|---|---|"
 )
 
 
 def row(result: Result) -> str:
     ratio = result.peer_seconds / result.our_seconds
-    target = (
-        ""
-        if result.target is None
-        else f"{result.target:.3g}×{' missed' * (ratio < result.target)}"
-    )
     cells = [result.name, result.peer, duration(result.our_seconds), duration(result.peer_seconds)]
-    cells += [f"**{ratio:.2f}×**", target, f"{result.compile_seconds:.1f} s"]
+    cells += [f"**{ratio:.2f}×**", f"{result.compile_seconds:.1f} s"]
     cells += [f"{size / 2**20:,.0f} MB" for size in (result.our_bytes, result.peer_bytes)]
     return f"| {' | '.join(cells)} |"
+
+
+def instruction_sets() -> list[str]:
+    """Return the CPU's instruction sets that bear on the speeds, by Linux's names for them."""
+    flags = Path("/proc/cpuinfo").read_text().split()
+    return [name for name in INSTRUCTION_SETS if name in flags]
+
+
+def has_bfloat16() -> bool:
+    return any("bf16" in name for name in instruction_sets())
 
 
 def hardware() -> str:
@@ -123,10 +133,11 @@ def hardware() -> str:
     )
     versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
     machine = f"{cores()} cores of {model[0]} (family {family[0]})"
+    machine += f" with {', '.join(instruction_sets())}"
     return f"{machine}, {product_rate() / 1e9:.0f} GFLOP/s in a matrix product, {versions}"
 
 
 def product_rate(size: int = 2048) -> float:
-    """Operations a second in JAX's float32 matrix product, at best."""
+    """Return the most operations a second that JAX's float32 matrix product reaches."""
     matrix = jax.numpy.ones((size, size))
     return 2 * size**3 / min(seconds(lambda: matrix @ matrix) for _ in range(20))

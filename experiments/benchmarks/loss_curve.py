@@ -27,7 +27,7 @@ TOLERANCE = 0.1  # for the mean of each ten steps, as a share of how far the los
 
 
 def curves(data_dir: str | None) -> np.ndarray:
-    """[steps, 2]: our metric loss and theirs."""
+    """Return our metric loss and PyTorch's at each step, as [steps, 2]."""
     settings = {"dataset": "cifar100", "image_size": 32, "bits": 12, "batch_size": 32}
     config = resolve(settings | {"data_dir": data_dir})
     dataset = sources.load(config)

@@ -13,9 +13,11 @@ from hhf_jax.models.backbones import BACKBONES
 PRECISIONS = {"float32": "f32", "bfloat16": "bf16"}
 
 
-def encoder(model: nn.Module, backbone: str, precision: str) -> Callable[[np.ndarray], np.ndarray]:
-    """Of uint8 images [N, 224, 224, 3], by a queue of requests, as OpenVINO advises."""
-    image = ops.parameter([1, 224, 224, 3], np.uint8)
+def compiled(
+    network: Callable[[ov.Node], ov.Node], backbone: str, size: int, precision: str
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function of uint8 images. It uses a queue of requests, as OpenVINO advises."""
+    image = ops.parameter([1, size, size, 3], np.uint8)
     mean, std = (
         np.array(x, np.float32) for x in (BACKBONES[backbone].mean, BACKBONES[backbone].std)
     )
@@ -23,12 +25,12 @@ def encoder(model: nn.Module, backbone: str, precision: str) -> Callable[[np.nda
         (ops.convert(image, np.float32) - ops.constant(mean)) / ops.constant(std), [0, 3, 1, 2]
     )
     settings = {"PERFORMANCE_HINT": "THROUGHPUT", "INFERENCE_PRECISION_HINT": PRECISIONS[precision]}
-    compiled = ov.compile_model(ov.Model([_graph(model, x)], [image]), "CPU", settings)
-    queue = ov.AsyncInferQueue(compiled)
+    program = ov.compile_model(ov.Model([network(x)], [image]), "CPU", settings)
+    queue = ov.AsyncInferQueue(program)
 
     def encode(images: np.ndarray) -> np.ndarray:
-        """With no Python callback, which can deadlock OpenVINO as it frees the model."""
-        codes = np.empty((len(images), compiled.output().shape[1]), np.float32)
+        # A Python callback is avoided, because it can deadlock OpenVINO as it frees the model.
+        codes = np.empty((len(images), program.output().shape[1]), np.float32)
         for row in range(len(images)):
             request = queue[queue.get_idle_request_id()]
             request.set_output_tensor(ov.Tensor(codes[row : row + 1], shared_memory=True))
@@ -39,16 +41,16 @@ def encoder(model: nn.Module, backbone: str, precision: str) -> Callable[[np.nda
     return encode
 
 
-def _graph(layer: nn.Module, x: ov.Node) -> ov.Node:
-    """Written out, since OpenVINO's own converter needs its telemetry package."""
+def graph(layer: nn.Module, x: ov.Node) -> ov.Node:
+    """Convert a layer by hand, since OpenVINO's own converter needs its telemetry package."""
     state = {name: value.numpy() for name, value in layer.state_dict().items()}
     match layer:
         case nn.Sequential():
             for part in layer:
-                x = _graph(part, x)
+                x = graph(part, x)
             return x
         case Residual():
-            return _graph(layer.branch, x) + _graph(layer.shortcut, x)
+            return graph(layer.branch, x) + graph(layer.shortcut, x)
         case nn.Conv2d(groups=1):
             return ops.convolution(x, state["weight"], layer.stride, *[layer.padding] * 2, [1, 1])
         case nn.Conv2d():

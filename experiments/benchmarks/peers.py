@@ -10,6 +10,7 @@ import argparse
 import multiprocessing
 import sys
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from experiments.benchmarks.trained import run_codes
 from hhf_jax.data import images, walking
 from hhf_jax.system import runtime
 
-GROUPS = ("search", "ranking", "head", "training", "encoding", "waits")
+GROUPS = ("search", "ranking", "head", "training", "encoding", "dinov2", "waits")
 
 
 def cases(group: str, args: argparse.Namespace) -> Iterable[harness.Case]:
@@ -35,9 +36,14 @@ def cases(group: str, args: argparse.Namespace) -> Iterable[harness.Case]:
         from experiments.benchmarks import training
 
         return training.cases() if group == "training" else [training.head_epoch()]
+    photos = walking.images_under(args.photos)
+    if group == "dinov2":
+        from experiments.benchmarks import dinov2
+
+        sets = (np.stack([images.read(path, size) for path in photos[:32]]) for size in (168, 224))
+        return chain.from_iterable(map(dinov2.cases, sets))
     from experiments.benchmarks import encoding, waits
 
-    photos = walking.images_under(args.photos)
     pixels = np.stack([images.read(path, 224) for path in photos[:128]])
     return encoding.cases(pixels) if group == "encoding" else waits.cases(photos, pixels)
 

@@ -13,7 +13,7 @@ from hhf_jax import metrics
 def problem(
     queries: int, size: int, bits: int, multi_label: bool = False
 ) -> tuple[np.ndarray, ...]:
-    """Noisy codes round class centres: 100 classes, or 80 labels as unevenly used as COCO's."""
+    """Draw noisy codes round the centres of 100 classes, or of 80 labels as uneven as COCO's."""
     rng, count = np.random.default_rng(0), queries + size
     if multi_label:
         labels: Any = rng.random((count, 80)) < 0.55 / np.arange(1, 81)
@@ -26,7 +26,7 @@ def problem(
 
 
 def _words(flags: np.ndarray) -> np.ndarray:
-    """[words, N], in the narrowest type that holds a row."""
+    """Pack the flags as [words, N], in the narrowest type that holds a row."""
     size = 2 if flags.shape[1] <= 16 else 8
     octets = np.packbits(flags, axis=1)
     return np.pad(octets, ((0, 0), (0, -octets.shape[1] % size))).view(f"u{size}").T.copy()
@@ -38,7 +38,7 @@ def _average_precision(hits: np.ndarray) -> float:
 
 
 def popcount_loop(*inputs: np.ndarray, top_n: int | None = None) -> float:
-    """Popcount, and a stable argsort of uint8, which NumPy does as a radix sort."""
+    """Compute mAP by popcount and a stable argsort of uint8, which NumPy does as a radix sort."""
     (queries,), (database,) = _words(inputs[0] >= 0), _words(inputs[1] >= 0)
     multi_label = inputs[2].ndim == 2
     query_labels, labels = (_words(x) if multi_label else x for x in inputs[2:])
@@ -62,10 +62,10 @@ def cases() -> Iterator[Case]:
         inputs = problem(10_000, 50_000, bits)
         ours = partial(metrics.mean_average_precision, *inputs)
         peers: Any = {"NumPy, popcount": partial(popcount_loop, *inputs)}
-        yield Case(f"mAP, 10,000 × 50,000, {bits} bits", ours, peers, _within(1e-5), 4)
+        yield Case(f"mAP, 10,000 × 50,000, {bits} bits", ours, peers, _within(1e-5))
     # The loop gives one order of ties. On shuffled data that is close to the mean over all.
-    yield Case("The same, tie-aware", partial(ours, ties="average"), peers, _within(1e-3), 3)
+    yield Case("The same, tie-aware", partial(ours, ties="average"), peers, _within(1e-3))
     inputs = problem(5000, 117_000, 48, multi_label=True)
     ours = partial(metrics.mean_average_precision, *inputs, top_n=5000)
     peers = {"NumPy, popcount": partial(popcount_loop, *inputs, top_n=5000)}
-    yield Case("mAP@5000, 5,000 × 117,000, 48 bits, 80 labels", ours, peers, _within(1e-5), 4)
+    yield Case("mAP@5000, 5,000 × 117,000, 48 bits, 80 labels", ours, peers, _within(1e-5))

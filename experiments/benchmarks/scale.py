@@ -55,7 +55,7 @@ def ranking_growth(_: argparse.Namespace) -> None:
 
 
 def lists(_: argparse.Namespace) -> None:
-    """1.3 million rows of 100 columns. The rows share 1,000 files, and each is looked up."""
+    """Time reading a list of 1.3 million rows and 100 label columns, which name 1,000 files."""
     with tempfile.TemporaryDirectory() as folder:
         for number in range(1000):
             Path(folder, f"n{number:08}_0000.JPEG").touch()

@@ -14,24 +14,22 @@ SIZE = 1 << 20
 
 
 def cases(real_codes: tuple[np.ndarray, np.ndarray] | None) -> Iterator[Case]:
-    """`real_codes` are a trained run's queries and database."""
+    """Yield the comparisons. `real_codes` are a trained run's queries and database."""
     rng = np.random.default_rng(0)
-    plan = [(64, 1000, 10, 2), (64, 1000, 100, 2), (16, 1000, 10, 1), (128, 1000, 10, 1)]
-    plan += [(256, 1000, 10, 1), (64, 1000, 1000, 1), (64, 1, 10, 1)]
-    for bits, count, k, target in plan:
+    plan = [(64, 1000, 10), (64, 1000, 100), (16, 1000, 10), (128, 1000, 10)]
+    plan += [(256, 1000, 10), (64, 1000, 1000), (64, 1, 10)]
+    for bits, count, k in plan:
         queries, database = (rng.integers(0, 256, (n, bits // 8), np.uint8) for n in (count, SIZE))
         name = f"Top-{k:,}, {count:,} × 2²⁰, {bits} bits"
-        yield _case(name, queries, database, bits, k, target)
+        yield _case(name, queries, database, bits, k)
     if real_codes:
         queries, database = (np.packbits(codes >= 0, axis=1) for codes in real_codes)
         bits, repeated = real_codes[0].shape[1], database[rng.integers(0, len(database), SIZE)]
         name = f"Top-100, 1,000 × 2²⁰ drawn from a run's {bits}-bit codes"
-        yield _case(name, queries[:1000], repeated, bits, 100, 1)
+        yield _case(name, queries[:1000], repeated, bits, 100)
 
 
-def _case(
-    name: str, queries: np.ndarray, database: np.ndarray, bits: int, k: int, target: int
-) -> Case:
+def _case(name: str, queries: np.ndarray, database: np.ndarray, bits: int, k: int) -> Case:
     index: Any = faiss.IndexBinaryFlat(8 * database.shape[1])
     index.add(database)
 
@@ -49,4 +47,4 @@ def _case(
     packed = [hamming.from_bytes(x, bits) for x in (queries, database)]
     ours = partial(hamming.search, packed[0], packed[1], k)
     peers: Any = {"FAISS, heap": partial(theirs, True), "FAISS, counting": partial(theirs, False)}
-    return Case(name, ours, peers, agree, target, calls=1 if len(queries) > 1 else 200)
+    return Case(name, ours, peers, agree, calls=1 if len(queries) > 1 else 200)

@@ -50,7 +50,7 @@ class Residual(nn.Module):
 
 
 class PadForStride(nn.Module):
-    """TensorFlow's "SAME" at stride 2, on an even size."""
+    """Pad an input of even size as TensorFlow's "SAME" does at stride 2."""
 
     def __init__(self, size: int) -> None:
         super().__init__()

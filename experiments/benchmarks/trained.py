@@ -11,7 +11,7 @@ from hhf_jax.runs.scoring import Scorer
 
 
 def run_codes(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The codes of the queries and of the database, then the labels of each."""
+    """Return the queries' codes, the database's codes, and then the labels of each."""
     run = Run.open(folder)
     dataset, split = sources.load(run.config, run.facts.rules), run.split()
     scorer = Scorer(run.config, dataset, split, run.frozen_backbone(), run.precision, Options())

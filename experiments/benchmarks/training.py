@@ -41,7 +41,7 @@ class OurTrainer:
         self.state: State = devices.replicate(start)
 
     def __call__(self, batch: Batch, count: int) -> Any:
-        """The mean metric loss so far."""
+        """Return the mean metric loss so far."""
         self.state, totals = self.advance(self.state, batch, np.array(count, np.int32))
         return totals.metric / totals.steps
 
@@ -70,7 +70,7 @@ def their_trainer(config: Config, model: torch.nn.Module) -> Callable[[Any, Any]
 
 
 def _step(backbone: str, size: int, count: int) -> Case:
-    """Each side answers with its loss, and with how far its first convolution has moved."""
+    """Compare a train step. Each side returns its loss and its first convolution's update."""
     config = resolve({"dataset": "cifar100", "backbone": backbone, "image_size": size})
     images = rng.integers(0, 256, (count, size, size, 3), np.uint8)
     labels = rng.integers(0, CLASSES, count)
@@ -92,11 +92,11 @@ def _step(backbone: str, size: int, count: int) -> Case:
 
     name = f"{torch_models.NAMES[backbone]} train step, {count} × {size} px"
     # The heap grows in the first few steps. At three a turn, the median is of later ones.
-    return Case(name, ours, {"PyTorch, channels last": theirs}, _same_step, 1, calls=3)
+    return Case(name, ours, {"PyTorch, channels last": theirs}, _same_step, calls=3)
 
 
 def _same_step(ours: tuple[Any, np.ndarray], theirs: tuple[float, np.ndarray]) -> None:
-    """Through 50 random layers, any float32 gradient is about 2% from the float64 one."""
+    """Allow updates to differ by 10%, since float32 itself errs by 2% through 50 random layers."""
     same(ours[0], theirs[0])
     np.testing.assert_array_less(
         np.linalg.norm(ours[1] - theirs[1]), 0.1 * np.linalg.norm(theirs[1])
@@ -129,4 +129,4 @@ def head_epoch() -> Case:
         return torch.stack([theirs(x[rows], y[rows]) for rows in order]).mean().item()
 
     name = "`--preset cpu`, an epoch of 50,000 cached features"
-    return Case(name, our_epoch, {"PyTorch": their_epoch}, partial(same, tolerance=0.02), 2)
+    return Case(name, our_epoch, {"PyTorch": their_epoch}, partial(same, tolerance=0.02))

@@ -27,9 +27,7 @@ def cases(photos: list[str], images: np.ndarray) -> Iterator[Case]:
     encoder = Encoder(model_with("efficientnet_lite0"))
     one, batch = partial(encoder.encode, images[0]), partial(encoder.encode, images)
     peers: Any = {"Its share of 128": batch}
-    yield Case(
-        "One image through Lite0", one, peers, lambda a, b: same(a, b[:1]), 0.5, 3, len(images)
-    )
+    yield Case("One image through Lite0", one, peers, lambda a, b: same(a, b[:1]), 3, len(images))
     with tempfile.TemporaryDirectory() as folder:
         files = [phone_photo(x, Path(folder, f"{n}.jpg")) for n, x in enumerate(photos[:16])]
         size = np.mean([file.stat().st_size for file in files]) / 1e6
@@ -38,14 +36,13 @@ def cases(photos: list[str], images: np.ndarray) -> Iterator[Case]:
             partial(encoder.encode, files),
             {"Pillow, decoding and resizing alone": partial(_decoded, files)},
             lambda codes, pixels: same(codes, encoder.encode(pixels), 0.1),
-            1.5,
         )
     with tempfile.TemporaryDirectory() as folder:
         yield _search_command(photos, Path(folder))
 
 
 def phone_photo(source: str, target: Path) -> Path:
-    """A photo enlarged, with the grain that makes a phone's files a few megabytes."""
+    """Save an enlarged photo, with the grain that makes a phone's files a few megabytes."""
     pixels = np.asarray(Image.open(source).convert("RGB").resize(PHONE), np.int16)
     grain = np.random.default_rng(0).integers(-8, 9, (*PHONE[::-1], 1), np.int16)
     Image.fromarray((pixels + grain).clip(0, 255).astype(np.uint8)).save(target, quality=90)
@@ -71,4 +68,4 @@ def _search_command(photos: list[str], folder: Path) -> Case:
     gallery = hhf_jax.Gallery.build(Path(photos[0]).parent, folder)
     ours = partial(python, "-m", "hhf_jax", "search", folder, photos[0], "--json")
     peers: Any = {"Importing Flax and starting JAX": partial(python, "-c", START)}
-    return Case(f"`hhf search`, {len(gallery):,} photos", ours, peers, finds_itself, 1 / 1.6)
+    return Case(f"`hhf search`, {len(gallery):,} photos", ours, peers, finds_itself)
