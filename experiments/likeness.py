@@ -1,4 +1,4 @@
-"""What a person sees of a search on one collection, for tuning it and for the benchmark."""
+"""Measures of a picture search on one collection, for tuning it and for the benchmark."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,24 +16,26 @@ from hhf_jax.data.items import Embeddings, ImageFiles
 from hhf_jax.data.pictures import Pictures
 from hhf_jax.encoding import detail
 from hhf_jax.encoding.encoder import model_of
+from hhf_jax.encoding.model import Model
 from hhf_jax.evaluation import neighbours
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags
-from hhf_jax.retrieval import duplicates, plain_model
+from hhf_jax.retrieval import default_model
+from hhf_jax.retrieval.duplicates import similar_shots
 from hhf_jax.runs import training
 from hhf_jax.runs.config import Options
 from hhf_jax.runs.resolution import resolve
 from hhf_jax.system import storage
 
 ORIGINALS, MOST_QUERIES = 150, 1500
-PLAIN = plain_model.unfitted(None)
+LITE0 = "efficientnet_lite0"  # the backbone of a run with default flags
 
 
 class Side(NamedTuple):
-    """Some pictures, with what each ranking needs of them."""
+    """The queries or the database of a search."""
 
     features: np.ndarray
-    labels: np.ndarray  # classes, or for edited copies the places of their originals
+    labels: np.ndarray  # classes, or for edited copies the positions of their originals
     pictures: list[Any]
 
     def __add__(self, other: Any) -> "Side":
@@ -41,21 +43,32 @@ class Side(NamedTuple):
         return Side(features, labels, self.pictures + other.pictures)
 
 
-Ranking = Callable[[Side, Side, int], np.ndarray]  # queries, database and k to places [Q, k]
+Ranking = Callable[[Side, Side, int], np.ndarray]  # queries, database and k to positions [Q, k]
 Head = Callable[[np.ndarray], np.ndarray]
+
+
+def pretrained(spec: str) -> Model:
+    """Return the backbone that `spec` names, as in dinov2_small, or dinov2_small@224 for a size."""
+    name, _, size = spec.partition("@")
+    model = default_model.unfitted(None, name)
+    architecture = replace(model.architecture, image_size=int(size)) if size else model.architecture
+    return Model(architecture, model.variables)
 
 
 @dataclass(frozen=True)
 class Collection:
+    """A data set with its split, and the model that gives its features."""
+
     dataset: Dataset
     split: Split
+    model: Model
 
     @classmethod
-    def read(cls, spec: str, data_dir: str | None, validation: bool) -> "Collection":
-        """`spec` is a data set, and perhaps "@" and its label column.
+    def read(cls, spec: str, data_dir: str | None, validation: bool, model: Model) -> "Collection":
+        """Load the data set that `spec` names, perhaps followed by "@" and its label column.
 
-        Only items with one label are kept. With no split, every tenth is a query. `validation`
-        leaves the queries out, and takes the last fifth of each class's training items for them.
+        Only items with one label are kept. If the set has no split, every tenth item is a query.
+        `validation` replaces the queries by the last fifth of each class's training items.
         """
         name, _, column = spec.partition("@")
         dataset = sources.load(Source(name, data_dir, label_column=column or None))
@@ -70,7 +83,7 @@ class Collection:
             members = [train[labels[train] == c] for c in np.unique(labels[train])]
             query = np.concatenate([own[-len(own) // 5 :] for own in members])
             train = np.setdiff1d(train, query)
-        return cls(replace(dataset, labels=labels), Split(train, query, train))
+        return cls(replace(dataset, labels=labels), Split(train, query, train), model)
 
     @property
     def has_files(self) -> bool:
@@ -81,49 +94,57 @@ class Collection:
         train, query = (rows[np.isin(self.dataset.labels[rows], classes)] for rows in parts)
         return replace(self, split=Split(train, query, train))
 
+    def sampled(self, classes: int, database: int, queries: int) -> "Collection":
+        """Keep at most these numbers at random. Whole classes stay as crowded as they were."""
+        rng = np.random.default_rng(0)
+        split = self.of_classes(rng.permutation(len(self.dataset.class_names))[:classes]).split
+        order = rng.permutation(len(self.dataset.labels))
+        train = order[np.isin(order, split.train)][:database]
+        return replace(
+            self, split=Split(train, order[np.isin(order, split.query)][:queries], train)
+        )
+
     def side(self, rows: np.ndarray) -> Side:
         items = self.dataset.items
-        features = PLAIN.extractor.cached(items, rows).read(rows, 0)
+        features = self.model.extractor.cached(items, rows).read(rows, 0)
         return Side(features, self.dataset.labels[rows], list(map(items.name, rows)))
 
     def sides(self) -> tuple[Side, Side]:
-        """The queries and the database, which is shuffled so that no tie falls in class order."""
+        """Return the queries and the database, shuffled so that no tie falls in class order."""
         rng = np.random.default_rng(0)
         queries = rng.permutation(self.split.query)[:MOST_QUERIES]
         return self.side(queries), self.side(rng.permutation(self.split.train))
 
     def head(self, runs: Path) -> Head:
-        """Of `hhf train` with its default flags, on the training items' features."""
+        """Train a head on the training items' features, as `hhf train` does with default flags."""
         queries, database = self.sides()
         parts = {"train": database[:2], "test": queries[:2]}
         folder = runs / f"likeness-{storage.digest(*database[:2])}"
         training.train(resolve({"dataset": parts}), folder, Options())
         return model_of(hhf_jax.load(folder)).head
 
-
-def edited(whole: Side, edits: dict[str, Edit], seed: int) -> Side:
-    """Every edit of 150 of these pictures."""
-    places = np.random.default_rng(seed).permutation(len(whole.labels))[:ORIGINALS]
-    originals = [Image.open(whole.pictures[place]).convert("RGB") for place in places]
-    pictures = [edit(image) for image in originals for edit in edits.values()]
-    items = Pictures(pictures, PLAIN.architecture.rules)
-    parts = PLAIN.extractor.forward.over(items, np.arange(len(items)), "edited copies")
-    return Side(np.concatenate([x for _, x in parts]), places.repeat(len(edits)), pictures)
-
-
-def _sample(database: Side) -> np.ndarray:
-    return database.features[: detail.SAMPLE]
+    def edited(
+        self, whole: Side, edits: dict[str, Edit], seed: int, count: int = ORIGINALS
+    ) -> Side:
+        """Return every edit of `count` of these pictures."""
+        places = np.random.default_rng(seed).permutation(len(whole.labels))[:count]
+        originals = [Image.open(whole.pictures[place]).convert("RGB") for place in places]
+        pictures = [edit(image) for image in originals for edit in edits.values()]
+        items, rows = Pictures(pictures, self.model.architecture.rules), np.arange(len(pictures))
+        features = self.model.extractor.cached(items, rows).read(rows, 0)
+        return Side(features, places.repeat(len(edits)), pictures)
 
 
-def by_both_codes(head: Head | None, blend: weighted.Blend) -> Ranking:
-    """The order of `hhf search`. Without a `head`, that of an index with no run."""
+def by_both_codes(head: Head | Model, blend: weighted.Blend) -> Ranking:
+    """Rank as `hhf search` does, with a run's head or with the pretrained model of no run."""
 
     def rank(queries: Side, database: Side, k: int) -> np.ndarray:
-        code = head or plain_model.fitted(PLAIN, _sample(database)).head
-        halves = code, detail.Detail.fitted(_sample(database), blend)
+        sample = database.features[: detail.SAMPLE]
+        code = default_model.fitted(head, sample).head if isinstance(head, Model) else head
+        halves = code, detail.Detail.fitted(sample, blend)
         table = weighted.Table(*(np.asarray(pack_flags(f(database.features) >= 0)) for f in halves))
-        probes = zip(*(f(queries.features) for f in halves), strict=True)
-        return np.stack([table.nearest(c, d, blend, k) for c, d in probes])
+        encoded = zip(*(f(queries.features) for f in halves), strict=True)
+        return np.stack([table.nearest(c, d, blend, k)[0] for c, d in encoded])
 
     return rank
 
@@ -143,7 +164,7 @@ BY_FLOATS = by_product(lambda side: side.features / np.linalg.norm(side.features
 
 
 def class_scores(rank: Ranking, queries: Side, database: Side) -> tuple[float, float]:
-    """mAP, and 10 in 10."""
+    """Return the mAP, and the share of the ten nearest by cosine that come in the top ten."""
     places = np.arange(len(database.labels))
     order = rank(queries, database, len(places))
     hits = database.labels[order] == queries.labels[:, None]
@@ -156,10 +177,13 @@ def original_first(rank: Ranking, copies: Side, whole: Side) -> float:
     return float((rank(copies, whole, 1)[:, 0] == copies.labels).mean())
 
 
-def duplicate_scores(
+def similar_shot_scores(
     whole: Side, copies: Side, blend: weighted.Blend, threshold: float
 ) -> tuple[float, float]:
-    """Precision and recall of pairs, with one edit of each original added. Each edit has a turn."""
+    """Return the precision and recall of the pairs of `hhf duplicates --similar`.
+
+    Each trial adds one edit of each original to the collection, until every edit has been tried.
+    """
     each, right, found = len(copies.labels) // ORIGINALS, 0, 0
     for turn in range(each):
         chosen = each * np.arange(ORIGINALS) + (np.arange(ORIGINALS) + turn) % each
@@ -168,7 +192,7 @@ def duplicate_scores(
         project = detail.Detail.fitted(features[: detail.SAMPLE], blend)
         shrinkage = detail.shrinkage(blend, len(features), len(features))
         codes = pack_flags(project(features) >= 0)
-        for rows in duplicates.groups(np.asarray(codes), threshold, shrinkage):
+        for rows in similar_shots.groups(np.asarray(codes), threshold, shrinkage):
             found += len(rows) * (len(rows) - 1) // 2
             right += len(rows) - len(set(origins[rows]))
     return right / max(found, 1), right / len(copies.labels)

@@ -1,4 +1,4 @@
-"""The search behind the detail code's whitening, its weights and the threshold for duplicates.
+"""Compare settings of the detail code and of the ranking, and thresholds for similar shots.
 
     python experiments/tune_search.py labels.csv grocery@2 cifar100
 
@@ -18,13 +18,15 @@ from experiments.benchmarks.edits import EDITS
 from experiments.likeness import Collection, Head, Ranking
 from experiments.tables import Table
 from hhf_jax.encoding.detail import LABEL_FREE, WITH_CLASSES
-from hhf_jax.retrieval.duplicates import THRESHOLD
+from hhf_jax.encoding.model import Model
+from hhf_jax.retrieval import THRESHOLD
 
 
-def trials(head: Head) -> Iterator[tuple[str, Ranking]]:
+def trials(head: Head, model: Model) -> Iterator[tuple[str, Ranking]]:
     yield "the run's code alone", likeness.by_code(head)
     yield "the floats", likeness.BY_FLOATS
-    for name, code, chosen in (("run", head, WITH_CLASSES), ("no run", None, LABEL_FREE)):
+    codes: dict[str, Head | Model] = {"run": head, "no run": model}
+    for (name, code), chosen in zip(codes.items(), (WITH_CLASSES, LABEL_FREE), strict=True):
         weight = chosen.code_weight
         others: dict[str, Any] = {"code_weight": (weight / 2, weight * 2), "whitening": (0, 0.5)}
         others["advisers"] = (5 - chosen.advisers,)
@@ -40,19 +42,19 @@ def rows_of(collection: Collection, runs: Path) -> Iterator[tuple[str, dict[str,
     if not collection.has_files:
         seen, unseen = likeness.seen_and_unseen(collection)
         sides = {"seen mAP": seen.sides(), "unseen mAP": unseen.sides()}
-        for name, rank in trials(seen.head(runs)):
+        for name, rank in trials(seen.head(runs), seen.model):
             yield name, {key: likeness.class_scores(rank, *each)[0] for key, each in sides.items()}
         return
     queries, database = collection.sides()
-    copies = likeness.edited(whole := database + queries, EDITS, seed=1)
-    for name, rank in trials(collection.head(runs)):
+    copies = collection.edited(whole := database + queries, EDITS, seed=1)
+    for name, rank in trials(collection.head(runs), collection.model):
         scores = dict(
             zip(("mAP", "10 in 10"), likeness.class_scores(rank, queries, database), strict=True)
         )
         yield name, scores | {"original first": likeness.original_first(rank, copies, whole)}
     for name, blend in (("run", WITH_CLASSES), ("no run", LABEL_FREE)):
         for threshold in (THRESHOLD - 0.05, THRESHOLD, THRESHOLD + 0.05):
-            precision, recall = likeness.duplicate_scores(whole, copies, blend, threshold)
+            precision, recall = likeness.similar_shot_scores(whole, copies, blend, threshold)
             yield (
                 f"{name}, duplicates at {threshold:.2f}",
                 {"precision": precision, "recall": recall},
@@ -60,10 +62,11 @@ def rows_of(collection: Collection, runs: Path) -> Iterator[tuple[str, dict[str,
 
 
 def tune(args: argparse.Namespace, grid: jobs.Grid) -> list[str]:
+    model = likeness.pretrained(args.model)
     rows = [
         [Path(spec).name, name, ", ".join(f"{key} {x:.3f}" for key, x in scores.items())]
         for spec in args.datasets
-        for name, scores in rows_of(Collection.read(spec, grid.data_dir, True), grid.root)
+        for name, scores in rows_of(Collection.read(spec, grid.data_dir, True, model), grid.root)
     ]
     table = Table("On validation queries, one seed.", ["Data", "Trial", "Scores"], rows)
     table.save(args.results / "detail-search")
@@ -74,4 +77,5 @@ def tune(args: argparse.Namespace, grid: jobs.Grid) -> list[str]:
 if __name__ == "__main__":
     parser = jobs.parser(__doc__, grid=False)
     parser.add_argument("datasets", nargs="+", metavar="D", help="each perhaps with @LABEL_COLUMN")
+    parser.add_argument("--model", default=likeness.LITE0, help="a backbone, perhaps with @SIZE")
     jobs.main(parser, tune)

@@ -49,9 +49,9 @@ def commands():
 
 
 def routes():
-    from hhf_jax.retrieval import finder, server
+    from hhf_jax.retrieval import search, server
 
-    app = server.create_app(finder.Finder(Path(__file__).parent / "fixtures" / "v1" / "index"))
+    app = server.create_app(search.Searcher(Path(__file__).parent / "fixtures" / "v1" / "index"))
     return {
         f"{method} {path}": sorted(p["name"] for p in about.get("parameters", ()))
         for path, methods in app.openapi()["paths"].items()

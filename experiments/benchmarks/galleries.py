@@ -1,4 +1,4 @@
-"""Indexing, searching and finding duplicates in large collections.
+"""Indexing, searching and grouping similar shots in large collections.
 
 python -m experiments.benchmarks.galleries PHOTOS [--only indexing search duplicates]
 """
@@ -21,8 +21,9 @@ from experiments.benchmarks import harness
 from hhf_jax.data import walking
 from hhf_jax.dispatch import pad_rows
 from hhf_jax.encoding import detail
-from hhf_jax.retrieval import duplicates, index_files
-from hhf_jax.retrieval.finder import Finder
+from hhf_jax.retrieval import index_files
+from hhf_jax.retrieval.duplicates import similar_shots
+from hhf_jax.retrieval.search import Searcher
 from hhf_jax.system import runtime
 
 MILLION, COPIES = 1_000_000, 10_000
@@ -30,7 +31,7 @@ rng = np.random.default_rng(0)
 
 
 def command(*words: object, cache: Path) -> str:
-    """Its time and peak memory."""
+    """Run a command, and return its time and peak memory as text."""
     line = [sys.executable, "-m", "hhf_jax", *map(str, words)]
     start, place = time.perf_counter(), os.environ | {"HHF_CACHE": str(cache)}
     with subprocess.Popen(line, env=place, stdout=subprocess.DEVNULL) as process:
@@ -43,7 +44,7 @@ def command(*words: object, cache: Path) -> str:
 
 
 def indexing(photos: Path, scratch: Path) -> None:
-    """With tiny files and a tiny network, so that nothing hides the cost of all the rest."""
+    """Time indexing with tiny files and a tiny network, which leaves only the overhead."""
     tiles = [
         Image.open(x).convert("RGB").resize((16, 16)) for x in walking.images_under(photos)[:100]
     ]
@@ -59,8 +60,8 @@ def indexing(photos: Path, scratch: Path) -> None:
         print(f"Indexing {count:,} files: {run(*words)}. Again: {run(*words)}", flush=True)
 
 
-def padded_index(photos: Path, folder: Path, encoder: hhf_jax.Encoder | None = None) -> Finder:
-    """The photos' index, filled up with random codes. The last are edits of earlier ones."""
+def padded_index(photos: Path, folder: Path, encoder: hhf_jax.Encoder | None = None) -> Searcher:
+    """Index the photos, and add random codes up to a million. The last are planted copies."""
     real = len(hhf_jax.Gallery.build(photos, folder, encoder))
     contents = index_files.read(folder, mmap=False).with_rows(partial(pad_rows, count=MILLION))
     assert contents.details is not None
@@ -70,11 +71,11 @@ def padded_index(photos: Path, folder: Path, encoder: hhf_jax.Encoder | None = N
     contents.details[-COPIES:] = contents.details[real : real + COPIES] ^ flips
     contents.ids[real:] = [f"{number}.jpg" for number in range(real, MILLION)]
     index_files.write(folder, contents)
-    return Finder(folder)
+    return Searcher(folder)
 
 
 def search(photos: Path, scratch: Path) -> None:
-    finder = padded_index(photos, scratch / "index")
+    searcher = padded_index(photos, scratch / "index")
     picture = Image.open(walking.images_under(photos)[0])
 
     def median(work: harness.Work) -> str:
@@ -82,21 +83,21 @@ def search(photos: Path, scratch: Path) -> None:
         return harness.duration(statistics.median(harness.seconds(work) for _ in range(50)))
 
     def whole(order: str) -> object:
-        return finder.nearest(next(finder.probes([picture]))[1], 10, order)
+        return searcher.rank(next(searcher.encode([picture]))[1], 10, order)
 
-    _, probe = next(finder.probes([picture]))
+    _, query = next(searcher.encode([picture]))
     for order in ("code", "similar"):
-        times = median(partial(whole, order)), median(partial(finder.nearest, probe, 10, order))
+        times = median(partial(whole, order)), median(partial(searcher.rank, query, 10, order))
         print(f"A million items, order {order}: a search {times[0]}, of which ranking {times[1]}")
 
 
 def near_copies(photos: Path, scratch: Path) -> None:
     details, found = np.array(padded_index(photos, scratch / "index").contents.details), []
     start = time.perf_counter()
-    memory = harness.extra_memory(lambda: found.extend(duplicates.groups(details)))
+    memory = harness.extra_memory(lambda: found.extend(similar_shots.groups(details)))
     planted = sum(rows[-1] >= MILLION - COPIES for rows in found)
     print(
-        f"Duplicates among a million: {harness.duration(time.perf_counter() - start)}, "
+        f"Similar shots among a million: {harness.duration(time.perf_counter() - start)}, "
         f"{memory / 2**20:,.0f} MB more, {planted:,} of {COPIES:,} planted pairs found"
     )
 

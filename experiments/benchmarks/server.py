@@ -25,12 +25,12 @@ Upload = tuple[bytes, list[int]]  # a photo, and the rows that are its right ans
 
 
 def build(run: Path, photos: Path, folder: Path) -> list[Upload]:
-    """The right answers are those of searches made here, one at a time."""
-    finder = padded_index(photos, folder, hhf_jax.load(run))
-    contents = [finder.path(row).read_bytes() for row in range(PHOTOS)]
+    """Make the index, and return photos with the answers that a search gives for each alone."""
+    searcher = padded_index(photos, folder, hhf_jax.load(run))
+    contents = [searcher.path(row).read_bytes() for row in range(PHOTOS)]
     return [
-        (contents[row], [match.row for match in finder.nearest(probe, K, "similar")])
-        for row, probe in finder.probes(contents)
+        (contents[row], [match.row for match in searcher.rank(query, K, "similar")])
+        for row, query in searcher.encode(contents)
     ]
 
 

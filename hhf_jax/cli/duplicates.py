@@ -1,47 +1,134 @@
-"""List the groups of near-copies in an index. Nothing is deleted."""
+"""List the copies in an index, each checked against its group's keeper. Nothing is deleted."""
 
 import argparse
+import io
 import json
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hhf_jax.cli import flags
+from hhf_jax.errors import InputError
 from hhf_jax.retrieval import THRESHOLD
+
+if TYPE_CHECKING:
+    from hhf_jax.retrieval.duplicates.listing import Listing, Member
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     flags.add_index(add)
     add(
+        "--keep",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FOLDER",
+        help="make this folder's files the keepers, and never extras. It may be repeated",
+    )
+    add(
         "--threshold",
         type=float,
         metavar="X",
-        help=f"0.4 takes only close copies, and 0.7 similar shots too ({THRESHOLD})",
+        help=f"from 0 to 1: 0.3 takes only close copies, and 0.8 heavier edits too ({THRESHOLD})",
     )
-    add("--json", action="store_true", help="print a list of paths for each group, as JSON")
+    add("--similar", action="store_true", help="group similar shots by their codes, unchecked")
+    output = parser.add_mutually_exclusive_group().add_argument
+    output("--json", action="store_true", help="print a list of paths for each group, as JSON")
+    output(
+        "--extras",
+        action="store_true",
+        help="print the identical and same-picture copies that are not keepers, for xargs -0",
+    )
     flags.add_sheet(add)
 
 
 def run(args: argparse.Namespace) -> None:
-    import hhf_jax
-    from hhf_jax.data.images import stamp
     from hhf_jax.retrieval import sheet
+    from hhf_jax.retrieval.duplicates import check
+    from hhf_jax.retrieval.search import Searcher
     from hhf_jax.system import progress
 
+    if args.extras and args.similar:
+        raise InputError("Similar shots are no copies, so they have no extras. Drop --similar.")
     if args.sheet:
         sheet.check_target(args.sheet)
-    groups = hhf_jax.Gallery(args.index, args.images).duplicates(args.threshold)
-    progress.note(f"{len(groups):,} groups, of {sum(map(len, groups)):,} pictures in all.")
-    if args.sheet and groups:
-        tiles = [[(path, f"{n}: {path.name[-20:]}") for path in x] for n, x in enumerate(groups, 1)]
-        sheet.write(args.sheet, shown := sheet.fitting(tiles, args.sheet))
-        if (count := sum(map(len, shown))) < sum(map(len, groups)):
-            progress.warn(f"{args.sheet} has room for the first {count:,} pictures only.")
-    elif args.sheet:
-        progress.warn(f"There is nothing to show, so {args.sheet} was not written.")
-    if args.json:
-        print(json.dumps([list(map(str, group)) for group in groups], indent=2))
-    elif groups:
-        print("group        bytes  path")
-        for number, group in enumerate(groups, 1):
-            for path in group:
-                size = f"{count:,}" if (count := stamp(path)[0]) >= 0 else "gone"
-                print(f"{number:5}  {size:>11}  {progress.printable(str(path))}")
+    found = check.find(Searcher(args.index, args.images), args.threshold, args.keep, args.similar)
+    if args.extras and not found.is_checked:
+        raise InputError("--extras prints only checked copies. Give --images DIR.")
+    if args.sheet:
+        _write_sheet(found, args.sheet)
+    if args.extras:
+        _print_extras(found)
+    elif args.json:
+        print(json.dumps([[str(x.file.path) for x in group] for group in found.groups], indent=2))
+    else:
+        _print_table(found)
+    (progress.note if args.extras or args.json or not found.groups else print)(found.summary())
+
+
+def _print_extras(found: "Listing") -> None:
+    """Print absolute paths, which no command takes for a flag, in their own bytes."""
+    from hhf_jax.system import progress
+
+    pairs = ((group[0], x) for group in found.groups for x in group if x.is_extra and not x.of_edit)
+    if larger := sum(extra.file.pixels > keeper.file.pixels for keeper, extra in pairs):
+        progress.warn(f"Extras that have more pixels than their keepers under --keep: {larger:,}.")
+    names = b"".join(os.fsencode(file.path.absolute()) + b"\0" for file in found.extras())
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.buffer.write(names)
+        sys.stdout.flush()
+    else:
+        sys.stdout.write(os.fsdecode(names))
+
+
+def _facts(member: "Member") -> tuple[str, str]:
+    """Return a picture's pixels and bytes as text."""
+    from hhf_jax.retrieval.duplicates import listing
+
+    _, _, status, header = member.file
+    if status is None or header is None:
+        return "?", "?"
+    return f"{header.width}x{header.height}", listing.size(status.bytes)
+
+
+def _print_table(found: "Listing") -> None:
+    from hhf_jax.system import progress
+
+    rows = [("group", "kind", "extra", "pixels", "bytes", "date", "path")]
+    for number, group in enumerate(found.groups, 1):
+        for member in group:
+            path, extra = progress.printable(str(member.file.path)), "yes" * member.is_extra
+            rows.append((str(number), member.label, extra, *_facts(member), member.file.date, path))
+        rows.append(("",) * len(rows[0]))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for *cells, path in rows if found.groups else []:
+        padded = (f"{x:{side}{n}}" for x, side, n in zip(cells, "><<>><", widths, strict=False))
+        print("  ".join([*padded, path]) if path else "")
+
+
+def _write_sheet(found: "Listing", path: Path) -> None:
+    from hhf_jax.retrieval import sheet
+    from hhf_jax.retrieval.duplicates import listing
+    from hhf_jax.system import progress
+
+    def tile(member: "Member", heading: str) -> sheet.Tile:
+        file, kind = member.file, member.label + " (extra)" * member.is_extra
+        name = str(Path(*file.path.parts[-2:]))
+        return sheet.Tile(file.path, [kind, ", ".join(_facts(member)), file.date, name], heading)
+
+    def tiles(number: int, group: listing.Group) -> list[sheet.Tile]:
+        state = (
+            f"frees {listing.size(freed)}" if (freed := listing.freed(group)) else "frees nothing"
+        )
+        heading = f"{number}: {state if found.is_checked else 'unchecked'}"
+        return [tile(group[0], heading), *(tile(member, "") for member in group[1:])]
+
+    if not found.groups:
+        progress.warn(f"There is nothing to show, so {path} was not written.")
+        return
+    rows = sheet.packed((tiles(*each) for each in enumerate(found.groups, 1)), path)
+    sheet.write(path, rows)
+    if (count := sum(map(len, rows))) < sum(map(len, found.groups)):
+        progress.warn(f"{path} has room for the first {count:,} pictures only.")

@@ -24,19 +24,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="leave out files and folders, as in Screenshots, '*.png' or 2019/scans. It can be "
         "repeated, and the index remembers the list. --exclude '' clears it",
     )
-    add("--backbone", metavar="NAME", help="for a new index with no run: the pretrained network")
-    add("--weights", metavar="W", help="or its weights: a name on the hub, a folder or a file")
+    add("--backbone", metavar="NAME", help="the network of a new index with no run (dinov2_small)")
+    add("--weights", metavar="W", help="its weights: a name on the hub, a folder or a file")
     flags.add_precision(add)
     flags.add_workers(add)
 
 
 def run(args: argparse.Namespace) -> None:
     import hhf_jax
-    from hhf_jax.encoding.encoder import model_of
-    from hhf_jax.retrieval import indexer
 
-    model = args.run and model_of(hhf_jax.load(args.run))
-    how = flags.keywords(args, ("precision", "backbone", "weights", "exclude", "workers"))
-    changes = indexer.update(args.images, args.out, model, **how)
-    counts = ", ".join(f"{count:,} {name}" for name, count in changes._asdict().items())
-    print(f"{args.out} holds {changes.encoded + changes.unchanged:,} images: {counts}.")
+    options = flags.keywords(args, ("backbone", "weights", "precision", "exclude", "workers"))
+    encoder = args.run and hhf_jax.load(args.run)
+    gallery = hhf_jax.Gallery.build(args.images, args.out, encoder, **options)
+    assert gallery.changes is not None
+    counts = ", ".join(f"{count:,} {name}" for name, count in gallery.changes._asdict().items())
+    print(f"{args.out} holds {len(gallery):,} images: {counts}.")

@@ -3,7 +3,6 @@
 import argparse
 import json
 import os
-from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +10,7 @@ from hhf_jax.cli import flags
 from hhf_jax.errors import InputError, some
 
 if TYPE_CHECKING:
-    from hhf_jax.retrieval.finder import Match
-
-Results = list[tuple[Path, list["Match"]]]
+    from hhf_jax.retrieval.search import Match
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,16 +37,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from hhf_jax.retrieval import sheet
+    from hhf_jax.retrieval.gallery import Gallery
     from hhf_jax.system import progress
 
+    if args.rerank and args.order == "similar":
+        raise InputError("--rerank goes by the run's code alone. Leave out --order similar.")
     if args.sheet:
         sheet.check_target(args.sheet)
-    results = _search(args)
+    k = args.k or (10 if args.radius is None else None)
+    results = Gallery(args.index, args.images).search_files(
+        args.queries, k, order=args.order or "similar", radius=args.radius, rerank=args.rerank
+    )
     if gone := [str(m.path) for _, row in results for m in row if not os.path.exists(m.path)]:
         progress.warn(f"Cannot find {some(gone)}. Give --images DIR, or run hhf index again.")
     if args.sheet:
         rows = [
-            [(query, "query"), *((match.path, _caption(match)) for match in row)]
+            [sheet.Tile(query, ["query"]), *(sheet.Tile(x.path, [_caption(x)]) for x in row)]
             for query, row in results
         ]
         sheet.write(args.sheet, rows)
@@ -59,47 +62,15 @@ def run(args: argparse.Namespace) -> None:
         print(json.dumps(listed, indent=2))
         return
     for query, row in results:
-        print(f"{progress.printable(str(query))}\n  rank  distance  path")
+        print(f"{progress.printable(str(query))}\n  rank  likeness  distance  path")
         for rank, match in enumerate(row, 1):
-            print(f"  {rank:4}  {match.distance:8}  {progress.printable(str(match.path))}")
-
-
-def _search(args: argparse.Namespace) -> Results:
-    """A file that was named must be readable. One that was found in a folder may be skipped."""
-    from hhf_jax.data.walking import images_under
-    from hhf_jax.retrieval.finder import Finder
-
-    if args.rerank and args.order == "similar":
-        raise InputError("--rerank goes by the run's code alone. Leave out --order similar.")
-    finder = Finder(args.index, args.images)
-    order = finder.order("code" if args.rerank else args.order)
-    k = args.k or (10 if args.radius is None else args.rerank or len(finder))
-    results = []
-    for is_folder, given in groupby(args.queries, os.path.isdir):
-        places = list(given)
-        files = (
-            [Path(x) for folder in places for x in images_under(folder)] if is_folder else places
-        )
-        found = [
-            (files[place], finder.nearest(probe, k, order, args.radius, args.rerank))
-            for place, probe in finder.probes(files, skipping=is_folder)
-        ]
-        if not found:
-            raise InputError(f"No image under {some(places)} could be read. Give other queries.")
-        results += found
-    return results
+            path = progress.printable(str(match.path))
+            print(f"  {rank:4}  {match.likeness:8.3f}  {match.distance:8}  {path}")
 
 
 def _caption(match: "Match") -> str:
-    detail = "" if match.detail_distance is None else f", detail {match.detail_distance}"
-    return f"distance {match.distance}{detail}"
+    return f"likeness {match.likeness:.2f}, distance {match.distance}"
 
 
 def _entry(match: "Match", query: Path | None) -> dict[str, Any]:
-    entry = {
-        "path": str(match.path),
-        "distance": match.distance,
-        "detail_distance": match.detail_distance,
-        "query": query and str(query),
-    }
-    return {key: value for key, value in entry.items() if value is not None}
+    return {"path": str(match.path), **match.scores()} | ({"query": str(query)} if query else {})

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from hhf_jax.retrieval.finder import Finder
+    from hhf_jax.retrieval.search import Searcher
     from hhf_jax.system import progress
 
     try:
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
         from hhf_jax.retrieval import server
     except ImportError:
         raise InputError("The server is an extra. Run: pip install fastapi uvicorn") from None
-    finder = Finder(args.index, args.images)
+    searcher = Searcher(args.index, args.images)
     with _listen(args.host, args.port) as listener:
         address, port = listener.getsockname()[:2]
         host = f"[{address}]" if ":" in address else address
@@ -41,8 +41,8 @@ def run(args: argparse.Namespace) -> None:
                 "There is no login: whoever reaches this address sees the indexed images."
             )
         allowed_hosts = ["localhost", args.host, host] if private else None
-        app = server.create_app(finder, allowed_hosts, args.order)
-        print(f"Serving {len(finder):,} images at http://{host}:{port}", flush=True)
+        app = server.create_app(searcher, allowed_hosts, args.order)
+        print(f"Serving {len(searcher):,} images at http://{host}:{port}", flush=True)
         with contextlib.suppress(KeyboardInterrupt):
             uvicorn.Server(uvicorn.Config(app, log_level="warning")).run([listener])
 

@@ -56,7 +56,7 @@ def find(
         parts = (project(features.read(rows, 0)) for rows in pieces(split.database, AT_ONCE))
         table = weighted.Table(words, np.concatenate([pack_flags(part >= 0) for part in parts]))
         both = zip(codes, project(queries), strict=True)
-        by_search = np.stack([table.nearest(code, fine, blend, k) for code, fine in both])
+        by_search = np.stack([table.nearest(code, fine, blend, k)[0] for code, fine in both])
     return Neighbours(chosen, by_cosine(queries, features, split.database, k), by_code, by_search)
 
 

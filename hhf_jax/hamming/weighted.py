@@ -4,8 +4,9 @@ Each bit of a query gets a weight from 0 to 3, by how far its real value lies fr
 cost is the share of the detail code's weight on which it differs, plus `code_weight` times that
 share for the run's code. All of it is in whole numbers, so the order is the same on any device.
 
-The run's code gets a second opinion first: the mean code of the few items that look most like the
-query is added to the query's own. That matters most for a class that the run never saw.
+The search starts with query expansion: a first pass finds the few items that look most like the
+query, and their mean code is added to the query's. That helps most for a class that the run never
+saw.
 """
 
 from functools import reduce
@@ -19,20 +20,20 @@ from jax import Array, lax
 from hhf_jax import dispatch
 from hhf_jax.hamming.packing import pack_flags
 
-UNIT = 64  # what one unit of a detail bit's weight costs. Any differing one costs 1 more
+UNIT = 64  # the cost of one unit of a detail bit's weight. Each differing bit costs 1 more
 FAR = 2**31 - 1
 SEGMENT = 1 << 20
 BLOCK = 256
-LOOK_WEIGHT = 0.3  # of the code, in choosing those items
+EXPANSION_CODE_WEIGHT = 0.3  # the `code_weight` of the first pass
 
 
 class Blend(NamedTuple):
-    """How the two codes go together."""
+    """How the two codes are made and combined. An index stores these fields by name."""
 
-    code_weight: float  # against 1 for the detail code
-    whitening: float  # of the detail code: the power of the variances that is divided out
-    turns: int  # of ITQ, that fit its planes to the collection
-    advisers: int  # the items that give a second opinion
+    code_weight: float  # the weight of the run's code, where the detail code has 1
+    whitening: float  # the power of the variances that the detail code divides out
+    turns: int  # the ITQ iterations that fit the detail code's planes to the collection
+    advisers: int  # the number of neighbours for query expansion
 
 
 class Query(NamedTuple):
@@ -42,7 +43,7 @@ class Query(NamedTuple):
 
 
 def weights(values: np.ndarray) -> np.ndarray:
-    """A bit of average size gets 1.
+    """Return each bit's weight, from 0 to 3. A value of average size gets 1.
 
     >>> weights(np.array([0.1, -0.9, 1.5, -1.5])).tolist()
     [0, 1, 2, 2]
@@ -61,7 +62,7 @@ def _query(code: np.ndarray, detail: np.ndarray, code_weight: float, own: np.nda
 
 
 class Table:
-    """Both packed codes of every item, on the devices, a word of all the items at a time."""
+    """Both packed codes of every item, on the devices. Each row holds one word of all items."""
 
     def __init__(self, codes: np.ndarray, details: np.ndarray) -> None:
         self.size, self.code_words, devices = len(codes), codes.shape[1], jax.local_devices()
@@ -73,24 +74,31 @@ class Table:
 
     def nearest(
         self, code: np.ndarray, detail: np.ndarray, blend: Blend, k: int, radius: int | None = None
-    ) -> np.ndarray:
-        """The rows of the k cheapest items for a query's real-valued codes, ties to the earliest.
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of the k cheapest items for a query's real codes, and their likeness.
 
-        With `radius`, only items whose run's code is within that Hamming distance count.
+        Likeness falls from 1 to −1 as the cost rises, and ties go to the earliest row. With
+        `radius`, only items whose run's code is within that Hamming distance count.
         """
         own = np.asarray(pack_flags(code[None] >= 0))[0]
         if blend.advisers:
-            rows = self._scan(_query(code, detail, LOOK_WEIGHT, own), blend.advisers, None)
+            first_pass = _query(code, detail, EXPANSION_CODE_WEIGHT, own)
+            rows, _ = self._scan(first_pass, blend.advisers, None)
             flags = np.unpackbits(self._codes[rows].view(np.uint8), axis=1, count=len(code))
             code = code / (np.abs(code).mean() + 1e-30) + (2 * flags.mean(0) - 1)
-        return self._scan(_query(code, detail, blend.code_weight, own), k, radius)
+        query = _query(code, detail, blend.code_weight, own)
+        rows, costs = self._scan(query, k, radius)
+        highest = query.factor * weights(code).sum() + UNIT * weights(detail).sum() + len(detail)
+        return rows, 1 - 2 * costs / highest
 
-    def _scan(self, query: Query, k: int, radius: int | None) -> np.ndarray:
+    def _scan(self, query: Query, k: int, radius: int | None) -> tuple[np.ndarray, np.ndarray]:
         reach = np.int32(FAR if radius is None else min(radius, FAR))
         pending = [_costs(*s, query, reach, code_words=self.code_words) for s in self._segments]
         found = [_cheapest(np.asarray(costs), k) for costs in pending]
         rows = np.concatenate([rows + number * SEGMENT for number, (rows, _) in enumerate(found)])
-        return rows[np.argsort(np.concatenate([costs for _, costs in found]), kind="stable")[:k]]
+        costs = np.concatenate([costs for _, costs in found])
+        order = np.argsort(costs, kind="stable")[:k]
+        return rows[order], costs[order]
 
 
 def _transposed(codes: np.ndarray, details: np.ndarray) -> np.ndarray:
@@ -119,9 +127,9 @@ def _costs(table: Array, size: Any, query: Query, radius: Any, *, code_words: in
 
 
 def _cheapest(costs: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending rows that include the k cheapest, and their costs.
+    """Return ascending rows that include the k cheapest, and their costs.
 
-    The k least of any k or more groups' minima belong to k different items, so they give a bound.
+    The minima of k blocks belong to k different items, so the k-th least minimum is a bound.
     """
     minima = costs.reshape(BLOCK, -1).min(0) if len(costs) > 4 * BLOCK * k else costs
     bound = np.partition(minima, k - 1)[k - 1] if k <= len(minima) else FAR

@@ -1,7 +1,7 @@
-"""A trained model in use: the index, searching it, and the server.
+"""Indexes of codes, and what is done with them: searching, finding duplicates, and serving.
 
-The help shows these two values, so they stand where reading them imports no JAX.
+The commands' help shows the two values below, so they stand where reading them imports no JAX.
 """
 
 ORDERS = ("similar", "code")
-THRESHOLD = 0.57  # of `duplicates`. `experiments/tune_search.py` compares it with others
+THRESHOLD = 0.57  # the default of `hhf duplicates --threshold`

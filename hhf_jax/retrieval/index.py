@@ -15,8 +15,8 @@ from hhf_jax.dispatch import pad_rows
 from hhf_jax.encoding.encoder import Encoder, marked, model_of
 from hhf_jax.errors import InputError, some
 from hhf_jax.retrieval import index_files
+from hhf_jax.retrieval.code_search import CodeSearch, packed
 from hhf_jax.retrieval.index_files import Contents
-from hhf_jax.retrieval.lookup import Lookup, packed
 from hhf_jax.system import storage
 
 Id = str | int
@@ -54,7 +54,7 @@ class Index:
         self._stored = Contents(int(bits), inner, np.zeros(0, np.int64), codes)
         self._added: list[tuple[np.ndarray, np.ndarray]] = []  # joined when next needed
         self._known: set[Id] | None = None  # made when first needed
-        self._lookup = Lookup()
+        self._code_search = CodeSearch()
 
     @classmethod
     def open(
@@ -142,13 +142,13 @@ class Index:
         With `rerank`, that many candidates are ordered by their inner product with the query's
         real-valued code. Distances are still Hamming distances, so they may then not ascend.
         """
-        rows, distances = self._lookup.nearest(self._contents, queries, k, rerank)
+        rows, distances = self._code_search.nearest(self._contents, queries, k, rerank)
         return Neighbours(distances, np.asarray(self._contents.ids[rows]))
 
     def within(self, queries: AnyArray, radius: int) -> list[Neighbours]:
         """For each query, all items at most `radius` bits away, nearest first."""
         contents = self._contents
-        found = self._lookup.within(contents, queries, radius)
+        found = self._code_search.within(contents, queries, radius)
         return [Neighbours(distances, np.asarray(contents.ids[rows])) for rows, distances in found]
 
     @property

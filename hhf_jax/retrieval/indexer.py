@@ -20,7 +20,7 @@ from hhf_jax.encoding.forward import Batches, regrouped
 from hhf_jax.encoding.model import HEAD_BATCH, Model
 from hhf_jax.errors import InputError, some
 from hhf_jax.hamming.packing import pack_flags
-from hhf_jax.retrieval import exclusions, index_files, plain_model
+from hhf_jax.retrieval import default_model, exclusions, index_files
 from hhf_jax.retrieval.index_files import Contents, Fit
 from hhf_jax.retrieval.model_choice import ModelChoice
 from hhf_jax.retrieval.scan import Scan, scan_folder
@@ -191,7 +191,7 @@ class _Draft:
         spread = sample[:: -(-len(sample) // detail.sample_size(sample.shape[1]))]
         # Offline pictures cannot be coded anew, so the head stays as it is while there are any.
         new_head = self.start.owns_model and not self.scan.offline.any()
-        model = plain_model.fitted(self.model, spread) if new_head else self.model
+        model = default_model.fitted(self.model, spread) if new_head else self.model
         fit = Fit(detail.Detail.fitted(spread, self.blend), self.blend, len(present))
 
         codes, details = self.codes.copy(), np.zeros_like(self.details)

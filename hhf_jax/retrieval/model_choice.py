@@ -8,7 +8,7 @@ from hhf_jax.encoding.model import Model
 from hhf_jax.errors import InputError
 from hhf_jax.models.precision import parse_precision
 from hhf_jax.models.variables import digest_of, without_backbone
-from hhf_jax.retrieval import plain_model
+from hhf_jax.retrieval import default_model
 from hhf_jax.retrieval.index_files import Contents
 
 
@@ -36,7 +36,7 @@ class ModelChoice:
         precision = parse_precision(self.precision)
         if self.trained:
             return self.trained.in_precision(precision)
-        return plain_model.unfitted(precision, self.backbone, self.weights)
+        return default_model.unfitted(precision, self.backbone, self.weights)
 
     def for_an_update(self, old: Contents, folder: Path) -> Model:
         """Return the index's own model, and refuse whatever contradicts it."""
@@ -63,7 +63,7 @@ class ModelChoice:
         if self.weights == stored_name and not os.path.exists(os.path.expanduser(str(stored_name))):
             return True
         try:
-            named = plain_model.unfitted(None, model.architecture.backbone, self.weights)
+            named = default_model.unfitted(None, model.architecture.backbone, self.weights)
         except InputError as error:
             raise InputError(
                 "An index keeps its model, so leave out --weights, or give another --out. These "

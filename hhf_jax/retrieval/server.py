@@ -16,8 +16,8 @@ from starlette.requests import ClientDisconnect
 
 from hhf_jax import dispatch
 from hhf_jax.errors import InputError, UnreadableImageError
-from hhf_jax.retrieval.answers import MAX_OFFSET, Answer, Answers
-from hhf_jax.retrieval.finder import Finder
+from hhf_jax.retrieval.handlers import MAX_OFFSET, Answer, Handlers
+from hhf_jax.retrieval.search import Searcher
 
 MAX_UPLOAD_BYTES = 32 << 20
 UPLOADS_AT_ONCE = 16
@@ -30,13 +30,13 @@ Order = Literal["similar", "code"] | None
 
 
 def create_app(
-    finder: Finder, allowed_hosts: list[str] | None = None, usual_order: str | None = None
+    searcher: Searcher, allowed_hosts: list[str] | None = None, usual_order: str | None = None
 ) -> FastAPI:
-    """`allowed_hosts` keeps other sites from reaching a loopback server through their own DNS."""
+    """Make the app. `allowed_hosts` keeps other sites from reaching it through their own DNS."""
     app = FastAPI(title="hhf_jax search", docs_url=None, redoc_url=None)
     app.add_middleware(TrustedHostMiddleware, allowed_hosts=allowed_hosts)
     app.exception_handler(RequestValidationError)(_bad_parameter)
-    answers = Answers(finder, usual_order)
+    handlers = Handlers(searcher, usual_order)
     # Decoded pictures are large, so only as many are in memory as there are cores.
     limiter = anyio.CapacityLimiter(dispatch.cores())
     uploads = anyio.Semaphore(UPLOADS_AT_ONCE)
@@ -45,14 +45,14 @@ def create_app(
         return await anyio.to_thread.run_sync(work, *arguments, limiter=limiter)
 
     def check(item: int) -> None:
-        if not 0 <= item < len(finder):
+        if not 0 <= item < len(searcher):
             raise HTTPException(
-                404, f"There is no item {item}. Ids run from 0 to {len(finder) - 1}."
+                404, f"There is no item {item}. Ids run from 0 to {len(searcher) - 1}."
             )
 
     @app.get("/api/index")
     def describe() -> Answer:
-        return answers.index()
+        return handlers.index()
 
     @app.post("/api/search")
     async def search(
@@ -60,7 +60,7 @@ def create_app(
     ) -> Answer:
         try:
             async with uploads:
-                return await compute(answers.upload, await _upload(request), k, offset, order)
+                return await compute(handlers.upload, await _upload(request), k, offset, order)
         except UnreadableImageError as error:
             raise HTTPException(
                 400, f"{error} Send an image file as the request's body."
@@ -71,9 +71,9 @@ def create_app(
         item: int, k: Count = 24, offset: Offset = 0, order: Order = None
     ) -> Answer:
         check(item)
-        probe = await compute(finder.probe_of, item, order or answers.order)
-        results = await compute(answers.results, probe, k, offset, order)
-        return results | {"query": answers.item(item)}
+        query = await compute(searcher.encode_row, item, order or handlers.order)
+        results = await compute(handlers.results, query, k, offset, order)
+        return results | {"query": handlers.item(item)}
 
     @app.get("/api/items/{item}/image")
     async def image(
@@ -81,22 +81,28 @@ def create_app(
     ) -> Response:
         check(item)
         try:
-            return Response(await compute(answers.jpeg, item, size), media_type="image/jpeg")
+            return Response(await compute(handlers.jpeg, item, size), media_type="image/jpeg")
         except UnreadableImageError as error:
             raise HTTPException(404, f"The file of item {item} is gone or unreadable.") from error
 
     @app.get("/api/duplicates")
-    def duplicates(k: Count = 24, offset: Annotated[int, Query(ge=0)] = 0) -> Answer:
+    async def duplicates(
+        k: Count = 24, offset: Annotated[int, Query(ge=0)] = 0, wait: bool = True
+    ) -> Answer:
+        while not handlers.check.is_done():
+            if not wait:
+                return {"checking": handlers.check.progress}
+            await anyio.sleep(0.05)
         try:
-            return answers.duplicates(k, offset)
+            return await compute(handlers.duplicates, k, offset)
         except InputError as error:  # its message has the server's own paths
             raise HTTPException(
-                409, "This index has no detail codes. Run hhf index again."
+                409, "The pictures are out of reach, and this index has no detail codes."
             ) from error
 
     app.mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True))
-    for _, probe in finder.probes([np.zeros((8, 8), np.uint8)]):  # compile before the first request
-        answers.results(probe, 1, 0, None)
+    for _, query in searcher.encode([np.zeros((8, 8), np.uint8)]):  # to compile in advance
+        handlers.results(query, 1, 0, None)
     return app
 
 

@@ -1,25 +1,32 @@
 """A contact sheet: rows of captioned pictures in one image file."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
-from PIL import ExifTags, Image, ImageDraw, ImageOps
+from PIL import ExifTags, Image, ImageDraw, ImageFont, ImageOps
 
-from hhf_jax.data import images
 from hhf_jax.errors import InputError, UnreadableImageError
-from hhf_jax.system import storage
+from hhf_jax.retrieval import picture_files
+from hhf_jax.system import progress, storage
 
-TILE, MARGIN, CAPTION = 160, 6, 20
+TILE, MARGIN, LINE, BAND = 160, 6, 16, 34  # pixels
+COLUMNS = 8  # of a sheet of groups
 MAX_TILES = 2000
-MAX_SIDE = {"PNG": MAX_TILES, "JPEG": 350, "WEBP": 88}  # tiles, within each format's pixels
+MAX_SIDE = {"PNG": 1_000_000, "JPEG": 65_500, "WEBP": 16_383}  # pixels
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP"}
 MARK = "hhf_jax contact sheet"
 
-Tile = tuple[Path, str]  # an image file and its caption
+
+class Tile(NamedTuple):
+    path: Path
+    caption: list[str]  # its lines
+    heading: str | None = None  # on a band above it. "" carries on the band of the tile before
 
 
 def check_target(path: Path) -> None:
-    """Only an earlier sheet is replaced, since a slip on the command line may name a photo."""
+    """Refuse to replace anything but an earlier sheet, since a slip may name a photo."""
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"--sheet {path} must end in .png, .jpg or .webp.")
     if path.exists() and not _is_sheet(path):
@@ -32,33 +39,55 @@ def _is_sheet(path: Path) -> bool:
     return False
 
 
-def fitting(rows: list[list[Tile]], path: Path, width: int = 8) -> list[list[Tile]]:
-    """The first of these groups that a sheet can hold, with long ones wrapped."""
-    wrapped = [row[start : start + width] for row in rows for start in range(0, len(row), width)]
-    return wrapped[: min(MAX_TILES // width, MAX_SIDE[FORMATS[path.suffix.lower()]])]
+def packed(groups: Iterable[list[Tile]], path: Path) -> list[list[Tile]]:
+    """Return as many groups as a sheet holds, in rows. Short ones share a row, long ones wrap."""
+    rows: list[list[Tile]] = []
+    for group in groups:
+        if rows and len(rows[-1]) + len(group) <= COLUMNS:
+            rows[-1] += group
+        else:
+            rows += [group[start : start + COLUMNS] for start in range(0, len(group), COLUMNS)]
+    room = (MAX_SIDE[FORMATS[path.suffix.lower()]] - MARGIN) // _row_height(rows[0][0])
+    return rows[: min(MAX_TILES // COLUMNS, room)]
 
 
 def write(path: Path, rows: list[list[Tile]]) -> None:
-    columns, width, height = max(map(len, rows)), TILE + MARGIN, TILE + CAPTION + MARGIN
+    columns, width, height = max(map(len, rows)), TILE + MARGIN, _row_height(rows[0][0])
     size = (columns * width + MARGIN, len(rows) * height + MARGIN)
     kind = FORMATS[path.suffix.lower()]
-    if columns * len(rows) > MAX_TILES or max(columns, len(rows)) > MAX_SIDE[kind]:
+    if columns * len(rows) > MAX_TILES or max(size) > MAX_SIDE[kind]:
         raise InputError(
             f"A {kind} contact sheet holds at most {MAX_TILES:,} pictures, and "
-            f"{MAX_SIDE[kind]:,} a side. Lower -k, or give fewer queries."
+            f"{MAX_SIDE[kind]:,} pixels a side. Lower -k, or give fewer queries."
         )
     sheet = Image.new("RGB", size, "white")
-    draw = ImageDraw.Draw(sheet)
     for row, tiles in enumerate(rows):
-        for column, (file, caption) in enumerate(tiles):
-            left, top = MARGIN + column * width, MARGIN + row * height
-            try:
-                picture = images.thumbnail(file, 2 * TILE)
-                sheet.paste(ImageOps.pad(picture, (TILE, TILE), color="#eee"), (left, top))
-            except UnreadableImageError:
-                caption += " (file gone)"
-            draw.text((left, top + TILE + 3), caption, "black", font_size=13)
+        for column, tile in enumerate(tiles):
+            _draw(sheet, tile, MARGIN + column * width, MARGIN + row * height)
     exif = Image.Exif()
     exif[ExifTags.Base.Software] = MARK
     with storage.replacing(path) as target:
         sheet.save(target, kind, exif=exif)
+
+
+def _row_height(tile: Tile) -> int:
+    return BAND * (tile.heading is not None) + TILE + 4 + LINE * len(tile.caption) + MARGIN
+
+
+def _draw(sheet: Image.Image, tile: Tile, left: int, top: int) -> None:
+    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(12)
+    if tile.heading is not None:
+        start = left if tile.heading else left - MARGIN
+        draw.rectangle((start, top + 10, left + TILE - 1, top + BAND - 4), "#345")
+        draw.text((left + 5, top + 13), tile.heading, "white", font)
+        top += BAND
+    try:
+        picture = picture_files.thumbnail(tile.path, 2 * TILE)
+        sheet.paste(ImageOps.pad(picture, (TILE, TILE), color="#eee"), (left, top))
+    except (UnreadableImageError, ValueError):  # a very thin picture has no width at this size
+        draw.rectangle((left, top, left + TILE - 1, top + TILE - 1), "#eee")
+        draw.text((left + TILE / 2, top + TILE / 2), "cannot be shown", "gray", font, "mm")
+    for number, line in enumerate(map(progress.printable, tile.caption)):
+        while font.getlength(line) > TILE:  # the end of a path says the most
+            line = "…" + line[2:]
+        draw.text((left, top + TILE + 3 + LINE * number), line, "black", font)

@@ -19,8 +19,8 @@ def test_the_combined_order_equals_the_oracle_on_heavy_ties(monkeypatch, size, b
         query = code, detail, weighted.Blend(code_weight, 0, 0, advisers)
         order = oracles.combined_order(code, detail, codes, details, code_weight, advisers)
         for k in (1, 3, 500, size + 5):
-            np.testing.assert_array_equal(table.nearest(*query, k), order[:k])
+            np.testing.assert_array_equal(table.nearest(*query, k)[0], order[:k])
         distances = (codes != oracles.signs(code)).sum(1)[order]
         for radius in (0, bits // 2):
-            found = table.nearest(*query, 200, radius)
+            found = table.nearest(*query, 200, radius)[0]
             np.testing.assert_array_equal(found, order[distances <= radius][:200])

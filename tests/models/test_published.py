@@ -17,7 +17,7 @@ import hhf_jax
 from hhf_jax import InputError
 from hhf_jax.models import hub, tensor_names, weights
 from hhf_jax.models.backbones import BACKBONES
-from hhf_jax.retrieval import plain_model
+from hhf_jax.retrieval import default_model
 from hhf_jax.runs.resolution import resolve
 from tests import samples
 from tests.golden.seeded_weights import TRANSFORMERS, seeded_state_dict
@@ -148,10 +148,10 @@ def test_a_dry_run_asks_a_failing_hub_once_and_says_why(mirror, name, status, me
 def test_offline_best_is_refused_and_an_index_falls_back_to_lite0(capsys):
     assert "HF_HUB_OFFLINE" in samples.hhf("train", "--preset", "best", "--dry-run").err
     assert samples.hhf("train", "--backbone", "dinov2_small", "--dry-run").status == 0
-    assert plain_model.unfitted(None).architecture.backbone == "efficientnet_lite0"
+    assert default_model.unfitted(None).architecture.backbone == "efficientnet_lite0"
     assert "uses EfficientNet-Lite0 instead" in capsys.readouterr().err
     with pytest.raises(InputError, match="HF_HUB_OFFLINE"):
-        plain_model.unfitted(None, "dinov2_small")
+        default_model.unfitted(None, "dinov2_small")
 
 
 def test_a_backbone_s_own_weights_are_checked_wherever_they_come_from(mirror, monkeypatch):

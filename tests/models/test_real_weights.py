@@ -16,7 +16,7 @@ from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.models import weights
 from hhf_jax.models.precision import MIXED
 from hhf_jax.models.variables import with_backbone
-from hhf_jax.retrieval import plain_model
+from hhf_jax.retrieval import default_model
 from hhf_jax.runs.resolution import resolve
 from tests import samples
 from tests.golden import make_hub
@@ -72,5 +72,5 @@ def test_dinov2_multiplies_in_bfloat16_but_a_version_2_model_only_rounds_its_ker
 
 def test_a_new_index_takes_dinov2_where_the_hub_has_it(real_hub, capsys):
     real_hub("facebook/dinov2-small")
-    assert plain_model.unfitted(None).architecture.backbone == "dinov2_small"
+    assert default_model.unfitted(None).architecture.backbone == "dinov2_small"
     assert "Lite0" not in capsys.readouterr().err

@@ -2,6 +2,7 @@ import csv
 import json
 import pickle
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -62,6 +63,33 @@ def test_distance_and_the_code_s_order_are_those_of_the_index(tmp_path, gallery)
             gallery.search(scene(0), **wrong)
 
 
+@pytest.mark.parametrize("how", [{}, {"order": "code"}, {"rerank": 40}])
+def test_likeness_falls_down_the_list_beside_the_released_fields(tmp_path, gallery, how):
+    query = tmp_path / "photos" / "7.png"
+    matches = pickle.loads(pickle.dumps(gallery.search(query, 40, **how)[0]))
+    likeness = [match.likeness for match in matches]
+    assert likeness == sorted(likeness, reverse=True)
+    assert likeness[0] == 1 > likeness[-1] >= -1
+    assert len(matches[0]) == 4
+    command = ["search", tmp_path / "index", query, "-k", 40, *(f"--{k}={how[k]}" for k in how)]
+    assert [x["likeness"] for x in json.loads(hhf(*command, "--json").out)[0]] == likeness
+    assert hhf(*command).out.splitlines()[-1].split()[1] == f"{likeness[-1]:.3f}"
+
+
+def test_among_files_of_one_size_a_query_s_own_is_found_by_reading_two(
+    tmp_path, photo_run, monkeypatch
+):
+    (photos := tmp_path / "photos").mkdir()
+    for seed in range(20):
+        scene(seed).save(photos / f"{seed}.bmp")
+    gallery = Gallery.build(photos, tmp_path / "index", hhf_jax.load(photo_run[0]))
+    query = shutil.copy(photos / "19.bmp", tmp_path / "query")
+    read, real = [], Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: read.append(path) or real(path))
+    assert gallery.search(query, order="code")[0][0].path.name == "19.bmp"
+    assert [x.name for x in read if x.is_relative_to(tmp_path)] == ["query", "19.bmp"]
+
+
 def test_a_folder_of_queries_is_named_and_its_bad_files_are_skipped(tmp_path, gallery):
     (add_scenes(tmp_path / "queries", [3, 5]) / "bad.jpg").write_text("no image")
     result = hhf("search", tmp_path / "index", tmp_path / "queries", "--radius", 12, "--json")
@@ -97,7 +125,8 @@ def test_a_version_1_index_says_how_it_gains_detail_codes_and_does(tmp_path):
     search = ["search", v1 / "index", next(v1.glob("photos/red/*")), "--json"]
     before, codes = hhf(*search), np.array(hhf_jax.Index.open(v1 / "index").codes)
     assert f"hhf index {v1 / 'photos'} --out {v1 / 'index'}" in before.err
-    assert hhf("duplicates", v1 / "index").status == 2
+    assert hhf("duplicates", v1 / "index", "--similar").status == 2
+    assert "some edits will be missed" in hhf("duplicates", v1 / "index").err
     assert hhf("index", v1 / "photos", "--out", v1 / "index").status == 0
     after = hhf(*search)
     assert (after.err, json.loads(after.out)[0][0]["detail_distance"]) == ("", 0)
@@ -116,7 +145,7 @@ def test_with_no_run_copies_are_found_and_grouped_in_64_bytes_a_picture(tmp_path
     assert contents.codes[0].nbytes + contents.details[0].nbytes == 64
     assert Gallery(index).search(ImageOps.mirror(scene(6)))[0][0].path.name == "6.png"
     result = hhf("duplicates", index, "--json", "--threshold", 0.4, "--sheet", tmp_path / "s.png")
-    assert json.loads(result.out) == [[str(photos / x) for x in ("1.png", "lossy.jpg", "same.png")]]
+    assert json.loads(result.out) == [[str(photos / x) for x in ("1.png", "same.png", "lossy.jpg")]]
     assert Image.open(tmp_path / "s.png").width == 3 * 166 + 6
     assert len(list(photos.iterdir())) == 10
     assert "another model" in hhf("index", photo_run[0], photos, "--out", index).err

@@ -12,7 +12,7 @@ from hhf_jax.data.dataset import Source
 from hhf_jax.encoding.model import Model
 from hhf_jax.errors import UnreadableImageError
 from hhf_jax.models.variables import flatten, unflatten
-from hhf_jax.retrieval import index_files, indexer, plain_model
+from hhf_jax.retrieval import default_model, index_files, indexer
 from tests import samples
 from tests.samples import hhf
 
@@ -29,8 +29,8 @@ def unfitted(monkeypatch):
         variables = unflatten({name: scale * x for name, x in flatten(model.variables).items()})
         return Model(model.architecture, variables)
 
-    monkeypatch.setattr(plain_model, "BITS", 12)
-    monkeypatch.setattr(plain_model, "unfitted", stand_in := mock.Mock(side_effect=tiny))
+    monkeypatch.setattr(default_model, "BITS", 12)
+    monkeypatch.setattr(default_model, "unfitted", stand_in := mock.Mock(side_effect=tiny))
     return stand_in
 
 

@@ -1,13 +1,20 @@
+import re
 import shutil
 import socket
 import subprocess
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import httpx
 import pytest
+from fastapi.testclient import TestClient
+from PIL import PngImagePlugin
 from playwright.sync_api import expect
 
+from hhf_jax.retrieval.duplicates import check
+from hhf_jax.retrieval.search import Searcher
+from hhf_jax.retrieval.server import create_app
 from tests import samples
 
 NAME = "<img src=x onerror=alert(1)>.png"
@@ -77,11 +84,12 @@ def test_the_page_uploads_shows_results_and_clicks_through(server, browser_page)
     expect(page.locator("#status")).to_have_text("Nearest to 0.png")
     expect(page.locator(".name").first).to_have_text(NAME)
     expect(page.locator(".distance").first).to_have_text("distance 0, detail 0")
+    expect(page.locator(".headline").first).to_have_text("likeness 1.000")
     last = page.locator(".name").last.inner_text()
     page.locator("#results a").last.click()
     expect(page.locator("#status")).to_contain_text("Nearest to item")
     assert page.locator(".name").first.inner_text().split("/")[0] == last.split("/")[0]
-    page.wait_for_load_state("networkidle")
+    page.locator("#results img").last.scroll_into_view_if_needed()
     expect(page.locator("#results img").last).to_have_js_property("naturalWidth", 16)
     assert page.errors == []
     assert all(server.url in url or url.startswith("data:") for url in page.requests)
@@ -129,6 +137,51 @@ def test_more_results_the_larger_view_back_and_duplicates_on_a_phone(server, bro
     expect(page.locator("#status")).to_have_text("Nearest to 1.png")
 
     page.click("nav a")
-    expect(page.locator("#status")).to_contain_text("of near-copies")
-    expect(page.locator("#groups ol", has_text=NAME)).to_contain_text("red/0.png")
+    expect(page.locator("#status")).to_contain_text("1 group of copies", timeout=60_000)
+    expect(page.locator("#groups h2")).to_have_text(re.compile(r"Group 1: frees \d+ bytes"))
+    expect(page.locator("#groups .keeper")).to_contain_text("red/0.png")
+    expect(page.locator("#groups .extra", has_text=NAME)).to_contain_text(
+        "identical (extra)16 × 12"
+    )
+    assert page.evaluate("document.documentElement.scrollWidth") == 320
     assert page.errors == []
+
+
+def test_the_page_shows_the_check_s_progress_and_a_failure_that_is_not_json(server, browser_page):
+    page, progress = browser_page, {"activity": "reading", "done": 1200, "total": 5000}
+    page.route("**/api/duplicates*", lambda route: route.fulfill(json={"checking": progress}))
+    page.goto(f"{server.url}/#duplicates")
+    expect(page.locator("#status")).to_contain_text("reading 1,200 of 5,000 pictures")
+    page.route("**/neighbors*", lambda route: route.fulfill(status=500, body="Server Error"))
+    page.goto(f"{server.url}/#3")
+    expect(page.locator("#status")).to_contain_text("failed with status 500")
+
+
+def test_searches_are_answered_while_copies_are_checked(tmp_path, photo_run, monkeypatch):
+    photos = shutil.copytree(photo_run[1], tmp_path / "photos")
+    shutil.copy(photos / "red" / "0.png", photos / "copy.png")
+    samples.picture("red").save(photos / "long.png", pnginfo=comment("x" * 70_000))
+    samples.hhf("index", photo_run[0], photos, "--out", tmp_path / "index")
+    searcher, may_finish = Searcher(tmp_path / "index"), threading.Event()
+    find = check.find
+    monkeypatch.setattr(check, "find", lambda *x, **y: may_finish.wait(60) and find(*x, **y))
+    with TestClient(create_app(searcher)) as client:
+        assert "checking" in client.get("/api/duplicates?wait=false").json()
+        assert len(client.get("/api/items/0/neighbors?k=3").json()["results"]) == 3
+        shown = client.get(f"/api/items/{list(searcher.contents.ids).index('long.png')}/image")
+        assert (shown.status_code, b"xxxx" in shown.content) == (200, False)
+        may_finish.set()
+        (group,) = client.get("/api/duplicates").json()["groups"]
+        assert [(x["path"], x["kind"]) for x in group] == [
+            ("red/0.png", "keeper"),
+            ("copy.png", "identical"),
+        ]
+        (photos / "red" / "0.png").unlink()
+        after = client.get("/api/duplicates").json()
+        assert (after["groups"], "1 gone" in after["left_out"]) == ([], True)
+
+
+def comment(text):
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add_text("comment", text)
+    return chunks

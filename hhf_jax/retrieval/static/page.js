@@ -8,14 +8,22 @@ let current; // answers may arrive after another view has opened, and are then o
 
 async function ask(url, options) {
   const response = await fetch(url, options);
-  const body = await response.json();
-  if (!response.ok) throw new Error(body.detail);
-  return body;
+  if (response.ok) return response.json();
+  const { detail } = await response.json().catch(() => ({})); // a crash is not answered in JSON
+  throw new Error(detail ?? `The server failed with status ${response.status}. Its log says why.`);
+}
+
+const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
+function size(bytes) {
+  const power = Math.min(Math.floor(Math.log10(bytes) / 3), 4);
+  return power > 0 ? `${(bytes / 1000 ** power).toFixed(1)} ${" kMGT"[power]}B` : `${bytes} bytes`;
 }
 
 const about = ask("api/index");
 
-// `page(offset)` gives { entries, more, caption }. An entry is an item, or a group of items.
+// `page(offset, report)` gives { entries, more, caption }, and may `report` its progress first.
+// An entry is an item, or a group with a heading and members.
 const newView = (page, preview) => ({ page, preview, entries: [], more: true, scroll: 0 });
 
 function viewAt(address) {
@@ -26,14 +34,29 @@ function viewAt(address) {
       return { entries: body.results, more: body.more, caption };
     }, imageUrl(address));
   }
-  if (address === "duplicates") {
-    return newView(async (offset) => {
-      const { groups, count, more } = await ask(`api/duplicates?k=${PAGE}&offset=${offset}`);
-      const caption = `${count.toLocaleString("en")} group${count === 1 ? "" : "s"} of near-copies`;
-      return { entries: groups, more, caption };
-    });
-  }
+  if (address === "duplicates") return newView(duplicates);
   return newView(async () => ({ entries: (await about).sample, more: false, caption: "From the index" }));
+}
+
+async function duplicates(offset, report) {
+  const request = () => ask(`api/duplicates?k=${PAGE}&offset=${offset}&wait=false`);
+  let body = await request();
+  for (let pause = 100; body.checking; pause = Math.min(2 * pause, 1000)) {
+    const { activity, done, total } = body.checking;
+    const place = `${activity} ${done.toLocaleString("en")} of ${counted(total, "picture")}`;
+    report(`Checking for copies: ${place}. You can search meanwhile.`);
+    await new Promise((resume) => setTimeout(resume, pause));
+    body = await request();
+  }
+  const entries = body.groups.map((members, n) => {
+    const state = body.freed[n] ? `frees ${size(body.freed[n])}` : "frees nothing";
+    return { members, heading: `Group ${offset + n + 1}: ${body.checked ? state : "unchecked"}` };
+  });
+  const groups = counted(body.count, "group");
+  const summary = body.checked
+    ? `${groups} of copies. Deleting the extras would free ${size(body.freed_in_all)}.`
+    : `${groups}, unchecked: the pictures are out of reach, and these need not be copies.`;
+  return { entries, more: body.more, caption: `${summary} ${body.left_out}`.trim() };
 }
 
 function upload(file) {
@@ -47,27 +70,34 @@ function upload(file) {
   location.hash = address;
 }
 
-function card({ id, path, distance, detail_distance: detail }) {
-  const item = element("card").content.cloneNode(true);
+function card({ id, path, likeness, distance, detail_distance: detail, ...copy }) {
+  const item = element("card").content.firstElementChild.cloneNode(true);
+  const write = (part, text) => (item.querySelector(part).textContent = text);
   Object.assign(item.querySelector("a"), { href: `#${id}`, title: path });
   item.querySelector("img").src = imageUrl(id);
-  item.querySelector(".name").textContent = path;
-  if (distance !== undefined) {
-    const finer = detail === undefined ? "" : `, detail ${detail}`;
-    item.querySelector(".distance").textContent = `distance ${distance}${finer}`;
+  write(".name bdi", path);
+  if (likeness !== undefined) {
+    write(".headline", `likeness ${likeness.toFixed(3)}`);
+    write(".distance", `distance ${distance}${detail === undefined ? "" : `, detail ${detail}`}`);
   }
+  if (copy.kind) {
+    item.className = copy.extra ? "extra" : copy.kind;
+    write(".headline", copy.label + (copy.extra ? " (extra)" : ""));
+  }
+  if (copy.width) write(".facts", `${copy.width} × ${copy.height}\n${size(copy.bytes)}, ${copy.date}`);
   item.querySelector(".enlarge").addEventListener("click", () => enlarge(id, path));
   return item;
 }
 
 function append(entries) {
   for (const entry of entries) {
-    if (!Array.isArray(entry)) {
+    if (!entry.members) {
       element("results").append(card(entry));
       continue;
     }
-    const group = Object.assign(document.createElement("ol"), { className: "cards" });
-    group.append(...entry.map(card));
+    const group = element("group").content.cloneNode(true);
+    group.querySelector("h2").textContent = entry.heading;
+    group.querySelector("ol").append(...entry.members.map(card));
     element("groups").append(group);
   }
 }
@@ -81,8 +111,12 @@ function describe({ loading, failure, caption, more, entries }) {
 async function extend(view) {
   if (view.loading) return;
   describe(Object.assign(view, { loading: true, failure: undefined }));
+  const report = (caption) => {
+    view.caption = caption;
+    if (view === current) describe(view);
+  };
   try {
-    const { entries, more, caption } = await view.page(view.entries.length);
+    const { entries, more, caption } = await view.page(view.entries.length, report);
     Object.assign(view, { more, caption }).entries.push(...entries);
     if (view === current) append(entries);
   } catch (error) {
@@ -118,7 +152,7 @@ function enlarge(id, path) {
 about.then(({ count, bits, detail_bits: detail }) => {
   const each = detail ? `${bits} + ${detail}` : bits;
   const advice = detail ? "" : ". Run hhf index again to order them by likeness";
-  element("about").textContent = `${count.toLocaleString("en")} pictures, ${each} bits each${advice}`;
+  element("about").textContent = `${counted(count, "picture")}, ${each} bits each${advice}`;
 });
 element("more").addEventListener("click", () => extend(current));
 element("view").addEventListener("click", ({ target }) => target === element("view") && target.close());

@@ -13,7 +13,7 @@ from hhf_jax.retrieval.index_files import Contents
 
 
 def packed(codes: AnyArray, contents: Contents) -> np.ndarray:
-    """Real, ±1 or packed codes as words, if they are of this index's model and length."""
+    """Return real, ±1 or packed codes as words, if they have this index's model and length."""
     maker, bits = getattr(codes, "model_id", None), contents.bits
     if maker and contents.model and maker != contents.model.id:
         raise InputError(
@@ -30,7 +30,7 @@ def packed(codes: AnyArray, contents: Contents) -> np.ndarray:
     return words
 
 
-class Lookup:
+class CodeSearch:
     """An accelerator keeps its copy of the codes between searches. A CPU reads them in place."""
 
     def __init__(self) -> None:
@@ -39,7 +39,7 @@ class Lookup:
     def nearest(
         self, contents: Contents, queries: AnyArray, k: int, rerank: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """(rows, distances), each [queries, min(k, size)]."""
+        """Return (rows, distances), each [queries, min(k, size)]."""
         codes, words = contents.codes, packed(queries, contents)
         queries = on_host(queries, "queries")
         if rerank is not None and (queries.dtype.kind in "ub" or not 1 <= k <= rerank):
@@ -55,7 +55,7 @@ class Lookup:
     def within(
         self, contents: Contents, queries: AnyArray, radius: int
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """(rows, distances) of all items at most `radius` bits from each query."""
+        """Return (rows, distances) of all items at most `radius` bits from each query."""
         if radius < 0:
             raise InputError(f"A radius is 0 or more, not {radius}.")
         words, found = packed(queries, contents), {}

@@ -1,9 +1,9 @@
-"""Groups of near-copies, from detail codes.
+"""Groups of similar shots, from the detail codes alone. No pixels are compared.
 
-One radius does not fit all: sunsets crowd together, and an odd picture's crop may lie further from
-it than two sunsets lie apart. So a pair's distance is divided by the distance at which the two have
-their ordinary neighbours, the 8th to the 15th. Pairs under a threshold are then joined by average
-linkage, which a chain of merely similar pictures cannot pass.
+One radius does not suit every picture: two sunsets may lie closer than an unusual picture and its
+own crop. So the distance of a pair is divided by their local scale, which is a picture's mean
+distance to its 8th to 15th nearest neighbours. Pairs under a threshold are then joined by average
+linkage, so that a chain of pictures, each a little like the next, does not become one group.
 """
 
 import numpy as np
@@ -11,25 +11,21 @@ import numpy as np
 from hhf_jax import hamming
 from hhf_jax.data.batches import pieces
 from hhf_jax.encoding.detail import BITS
-from hhf_jax.errors import InputError
 from hhf_jax.retrieval import THRESHOLD
 from hhf_jax.system import progress
 
-ORDINARY = slice(8, 16)  # of a picture's neighbours, of which the 0th is itself
-LEAST_SCALE = 0.15 * BITS  # for a picture whose ordinary neighbours are all its copies
+SCALE_RANKS = slice(8, 16)  # the neighbours that give the local scale. The 0th is the picture
+LEAST_SCALE = 0.15 * BITS  # for a picture whose near neighbours are all its copies
 SLACK = 1.15  # two edits of one picture lie further apart than either from it
-CANDIDATES, CANDIDATE_WORDS = 24, 8  # they are found by the first 256 bits, and measured by all
+CANDIDATES, CANDIDATE_WORDS = 24, 8  # the first 256 bits find candidates, and all measure them
 AT_ONCE = 4096
-LINKED_BY = 16  # members of each group
+LINKED_BY = 16  # the members of each group that average linkage looks at
 
 
 def groups(
-    details: np.ndarray, threshold: float | None = None, shrinkage: float = 1
+    details: np.ndarray, threshold: float = THRESHOLD, shrinkage: float = 1
 ) -> list[list[int]]:
-    """Rows, ascending within each group. The largest groups come first."""
-    threshold = THRESHOLD if threshold is None else threshold
-    if not 0 <= threshold <= 1:
-        raise InputError(f"The threshold is from 0 to 1, not {threshold}. {THRESHOLD} is usual.")
+    """Return each group's rows in ascending order. The largest groups come first."""
     threshold *= shrinkage
     coded = np.flatnonzero(details.any(1))
     if len(coded) < 2:
@@ -51,16 +47,16 @@ def _distances(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def _close_pairs(codes: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each code's scale, and the pairs [P, 2] under the threshold, closest first."""
+    """Return each code's scale, and the pairs [P, 2] under the threshold, closest first."""
     starts = np.ascontiguousarray(codes[:, :CANDIDATE_WORDS])
     scales, found = np.zeros(len(codes)), []
     with progress.bar("comparing", len(codes), "img") as bar:
         for rows in pieces(np.arange(len(codes), dtype=np.int32), AT_ONCE):
             near = np.asarray(hamming.search(starts[rows], starts, CANDIDATES)[1])
             distances = _distances(codes[rows, None], codes[near])
-            # In a very small collection, strangers stand in for the neighbours that are missing.
+            # In a very small collection, missing neighbours count as unrelated pictures.
             padded = np.pad(distances, ((0, 0), (0, CANDIDATES)), constant_values=BITS // 2)
-            scales[rows] = np.sort(padded, 1)[:, ORDINARY].mean(1).clip(LEAST_SCALE)
+            scales[rows] = np.sort(padded, 1)[:, SCALE_RANKS].mean(1).clip(LEAST_SCALE)
             may_pass = 2 * distances <= threshold * (scales[rows, None] + BITS / 2)
             mine, place = np.nonzero(may_pass & (near != rows[:, None]))
             found.append(np.stack([rows[mine], near[mine, place], distances[mine, place]], 1))
@@ -74,7 +70,7 @@ def _close_pairs(codes: np.ndarray, threshold: float) -> tuple[np.ndarray, np.nd
 def _linked(
     codes: np.ndarray, scales: np.ndarray, pairs: np.ndarray, threshold: float
 ) -> np.ndarray:
-    """A group number for each code. Two groups join only if they are close on average."""
+    """Number each code's group. Two groups join only if they are close on average."""
     group_of, members = np.arange(len(codes)), dict[int, list[int]]()
     for piece in pieces(pairs, AT_ONCE):
         for pair in piece.tolist():

@@ -1,0 +1,243 @@
+"""From an index's files to groups of copies, each of which was compared with its keeper.
+
+Pictures are taken in the order in which they would be kept. Each joins the group of an earlier one
+or else starts its own, and is compared with a bounded number of others on the way.
+"""
+
+import functools
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import closing, suppress
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy.sparse import coo_array, csgraph
+
+from hhf_jax import dispatch
+from hhf_jax.data.batches import prefetch
+from hhf_jax.errors import UnreadableImageError
+from hhf_jax.retrieval import picture_files
+from hhf_jax.retrieval.duplicates import candidates, comparison, sketches
+from hhf_jax.retrieval.duplicates.listing import Group, Kind, Member
+from hhf_jax.retrieval.picture_files import File
+from hhf_jax.system import progress
+
+BY_CODE, BY_SIGNATURE = 8, 3  # candidates of each picture
+FULL_COMPARISONS = 2  # of each picture with keepers, at most
+PHOTO_AREA, PAPER_AREA = 6_500_000, 13_000_000  # pixels that are compared, at most
+MAX_WORKERS = 8  # each holds a few pictures in full
+
+Task, Result = TypeVar("Task"), TypeVar("Result")
+Watcher = Callable[[str, int, int], None]  # is told the activity, and how much of it is done
+
+
+class Picture(NamedTuple):
+    """Files with identical bytes, which are read and compared once."""
+
+    files: list[File]  # in the order in which they would be kept
+    header: picture_files.Header
+    signature: np.ndarray
+
+    @property
+    def row(self) -> int:
+        return self.files[0].row
+
+
+def find(
+    present: list[File],
+    codes: np.ndarray,
+    threshold: float,
+    kept: Collection[int],
+    watcher: Watcher | None = None,
+) -> tuple[list[Group], int]:
+    """Return the groups among these files, and the number of files that could not be read.
+
+    `codes` has the packed code of each row of the index. The rows in `kept` are never extras.
+    """
+    with closing(sketches.Store()) as store:
+        search = _Search(store, threshold, kept, watcher)
+        search.read(present)
+        readable = sum(len(picture.files) for picture in search.pictures)
+        return search.groups(search.links(codes)), len(present) - readable + len(search.failed)
+
+
+class _Search:
+    """Pictures are known by their places in `pictures`, where the best to keep comes first."""
+
+    def __init__(
+        self,
+        store: sketches.Store,
+        threshold: float,
+        kept: Collection[int],
+        watcher: Watcher | None,
+    ) -> None:
+        self.store, self.threshold, self.kept, self.watcher = store, threshold, kept, watcher
+        self.pictures: list[Picture] = []
+        self.failed: set[int] = set()  # the rows that could be read once, and then no more
+        self._advance: Callable[[], None] = lambda: None  # counts a step of the current activity
+
+    def read(self, present: list[File]) -> None:
+        sizes = Counter(file.status.bytes for file in present if file.status)
+
+        def content(file: File) -> object:
+            is_unique = file.status is None or sizes[file.status.bytes] == 1
+            return file.row if is_unique else picture_files.digest(file.path) or file.row
+
+        identical = defaultdict(list)
+        for key, file in zip(self._each("hashing", content, present), present, strict=True):
+            identical[key].append(file)
+        found = self._each("reading", self._picture, list(identical.values()))
+        self.pictures = sorted(filter(None, found), key=lambda x: self._preference(x.files[0]))
+
+    def _picture(self, identical: list[File]) -> Picture | None:
+        try:
+            sketch, header = sketches.sketch(identical[0].path)
+        except UnreadableImageError:
+            return None
+        ordered = sorted((x._replace(header=header) for x in identical), key=self._preference)
+        self.store.put(ordered[0].row, sketch)
+        return Picture(ordered, header, sketches.signature(sketch.outline))
+
+    def _preference(self, file: File) -> tuple[Any, ...]:
+        """Order files by the rule for keepers, which `docs/duplicates.md` states."""
+        assert file.status
+        assert file.header
+        quality = -file.pixels, not file.header.taken, -file.status.bytes
+        name = file.status.is_symlink, file.status.modified_ns, len(str(file.path)), file.row
+        return file.row not in self.kept, *quality, *name
+
+    def links(self, codes: np.ndarray) -> list[list[int]]:
+        """Return for each picture the earlier ones whose sketches fit its own."""
+        count, rows = len(self.pictures), np.array([picture.row for picture in self.pictures], int)
+        signatures = np.array([picture.signature for picture in self.pictures])
+
+        def bits(places: slice) -> np.ndarray:
+            return np.unpackbits(codes[rows[places]].view(np.uint8), axis=1).astype(np.float32)
+
+        by_code = candidates.nearest_earlier(bits, count, BY_CODE)
+        # Two pages of one form differ by less than single precision tells.
+        by_signature = candidates.nearest_earlier(
+            lambda places: signatures[places].astype(np.float64), count, BY_SIGNATURE
+        )
+
+        def fitting(place: int) -> list[int]:
+            proposed = {*by_code[place].tolist(), *by_signature[place].tolist()} - {-1}
+            return list(self._fits(place, proposed))
+
+        return self._each("aligning", fitting, range(count))
+
+    def _fits(self, place: int, earlier: Collection[int]) -> dict[int, comparison.Fit]:
+        """Return how this picture's sketch fits those of earlier ones, the best fit first."""
+        picture, found = self.pictures[place], {}
+        sketch = self.store.get(picture.row)
+        for other in sorted(earlier):
+            _, header, _ = first = self.pictures[other]
+            if comparison.may_be_copies(header, picture.header) and (
+                fit := comparison.fit(self.store.get(first.row), sketch, self.threshold)
+            ):
+                found[other] = fit
+        return dict(sorted(found.items(), key=lambda pair: pair[1].error))
+
+    def groups(self, links: list[list[int]]) -> list[Group]:
+        """Settle each set of linked pictures by itself, so that threads can share the work."""
+        pairs = np.array([(a, b) for a, some in enumerate(links) for b in some], int).reshape(-1, 2)
+        graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(links),) * 2)
+        linked = defaultdict(list)
+        for place, label in enumerate(csgraph.connected_components(graph)[1].tolist()):
+            linked[label].append(place)
+        sets = [x for x in linked.values() if len(x) > 1 or len(self.pictures[x[0]].files) > 1]
+        settled = self._each(
+            "comparing", functools.partial(self._settle, links), sets, sum(map(len, sets))
+        )
+        groups = [group for some in settled for group in some if len(group) > 1]
+        return sorted(groups, key=lambda group: (-len(group), group[0].file.row))
+
+    def _settle(self, links: list[list[int]], places: list[int]) -> list[Group]:
+        """Make groups. A group's versions are its keeper and its edits, each with its copies."""
+        pixels = functools.lru_cache(3)(self._pixels)
+        keeper_of, version_of = dict[int, int](), dict[int, int]()
+        groups = defaultdict[int, dict[int, list[int]]](dict)
+        for place in places:
+            keeper, is_edit = self._closest(place, {keeper_of[x] for x in links[place]}, pixels)
+            version = keeper
+            if is_edit:
+                edits = {version_of[x] for x in links[place] if keeper_of[x] == keeper} - {keeper}
+                edit, is_edit_of_edit = self._closest(place, edits, pixels)
+                version = place if is_edit_of_edit else edit
+            keeper_of[place], version_of[place] = keeper, version
+            groups[keeper].setdefault(version, []).append(place)
+            self._advance()
+        return [
+            [x for version, copies in versions.items() for x in self._members(copies, version != k)]
+            for k, versions in groups.items()
+        ]
+
+    def _closest(
+        self, place: int, earlier: Collection[int], pixels: Callable[[int, float], np.ndarray]
+    ) -> tuple[int, bool]:
+        """Return the closest of `earlier`, or else this picture, and whether it is only an edit."""
+        verdicts = {}
+        for other, fit in list(self._fits(place, earlier).items())[:FULL_COMPARISONS]:
+            area = PAPER_AREA if fit.are_papers else PHOTO_AREA
+            with suppress(UnreadableImageError):
+                if verdict := comparison.verdict(pixels(other, area), pixels(place, area), fit):
+                    verdicts[other] = verdict
+        closest = min(verdicts, key=verdicts.__getitem__, default=place)
+        return closest, closest != place and verdicts[closest].is_edit
+
+    def _pixels(self, place: int, most: float) -> np.ndarray:
+        """Read a picture, halved until it is small enough, since a JPEG decodes quickly so."""
+        file = self.pictures[place].files[0]
+        area = float(file.pixels)
+        while area > most:
+            area /= 4
+        try:
+            return np.asarray(picture_files.read(file.path, area)[0])
+        except UnreadableImageError:
+            self.failed.add(file.row)
+            raise
+
+    def _members(self, copies: list[int], is_edit: bool) -> Iterator[Member]:
+        """Yield the files of one version. The first stays, and the others may be extras."""
+        for place in copies:
+            identical = self.pictures[place].files
+            inodes = [file.status and file.status.inode for file in identical]
+            names, is_first = Counter(inodes), place == copies[0]
+            # Two paths may be one file, and deleting either would then lose the one that stays.
+            staying = {
+                x for x, file in zip(inodes, identical, strict=True) if file.row in self.kept
+            }
+            staying |= {inodes[0]} if is_first else set()
+            for file, inode in zip(identical, inodes, strict=True):
+                assert file.status
+                is_link = names[inode] > 1 or file.status.names > 1 or file.status.is_symlink
+                if is_first and file is identical[0]:
+                    yield Member(file, "edit" if is_edit else "keeper", False, is_link)
+                else:
+                    kind: Kind = "identical" if is_first else "same"
+                    yield Member(file, kind, is_edit, is_link, inode not in staying)
+
+    def _each(
+        self,
+        activity: str,
+        work: Callable[[Task], Result],
+        tasks: Sequence[Task],
+        steps: int | None = None,
+    ) -> list[Result]:
+        """Do the tasks on threads. Each is a step of progress, unless they count `steps`."""
+        total = len(tasks) if steps is None else steps
+        done, results = itertools.count(1), []
+        with progress.bar(activity, total, "img") as bar:
+
+            def advance() -> None:
+                bar.update()
+                if self.watcher:
+                    self.watcher(activity, next(done), total)
+
+            self._advance = advance
+            for result in prefetch(work, tasks, min(dispatch.cores(), MAX_WORKERS)):
+                results.append(result)
+                if steps is None:
+                    advance()
+        return results

@@ -1,0 +1,98 @@
+"""Groups of copies as they are shown, and what may safely be deleted from them."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+from hhf_jax.retrieval import picture_files
+from hhf_jax.retrieval.picture_files import File
+
+Kind = Literal["keeper", "identical", "same", "edit", "similar"]
+
+
+class Member(NamedTuple):
+    file: File
+    kind: Kind
+    of_edit: bool = False  # it is a copy of the last edit before it, and an edit of the keeper
+    is_link: bool = False  # its bytes have another name too, so deleting this one frees nothing
+    is_extra: bool = False  # it may be deleted, since a file that stays holds the same picture
+
+    @property
+    def label(self) -> str:
+        of_edit = {"identical": " to edit", "same": " as edit"}[self.kind] if self.of_edit else ""
+        return self.kind + of_edit + ", link" * self.is_link
+
+
+Group = list[Member]  # with its keeper first
+
+
+@dataclass(frozen=True)
+class Listing:
+    groups: list[Group]
+    is_checked: bool  # whether pixels decided. If not, all members are only "similar"
+    changed: int = 0  # files that were left out
+    gone: int = 0
+    unreadable: int = 0
+
+    def members(self) -> Iterator[Member]:
+        return (member for group in self.groups for member in group)
+
+    def extras(self) -> list[File]:
+        return [member.file for member in self.members() if member.is_extra]
+
+    def current(self) -> "Listing":
+        """Leave out the files that have changed or gone since, and those that were held to them."""
+        groups, changed, gone = [], self.changed, self.gone
+        for group in self.groups:
+            left, is_edit_left = [], True
+            for member in group:
+                status, before = picture_files.status(member.file.path), member.file.status
+                is_left = before is None or (status is not None and status[:3] == before[:3])
+                gone += not is_left and status is None
+                changed += not is_left and status is not None
+                is_edit_left = is_left if member.kind == "edit" else is_edit_left
+                if is_left and (is_edit_left or not member.of_edit):
+                    left.append(member)
+            if len(left) > 1 and (left[0] is group[0] or not self.is_checked):
+                groups.append(left)
+        return replace(self, groups=groups, changed=changed, gone=gone)
+
+    def summary(self) -> str:
+        groups = f"{_counted(len(self.groups), 'group')} of {sum(map(len, self.groups)):,} pictures"
+        if not self.groups:
+            return "No copies were found." if self.is_checked else "No groups were found."
+        if not self.is_checked:
+            return f"{groups}, unchecked: they look alike, and need not be copies."
+        extras, space = _counted(len(self.extras()), "extra"), size(sum(map(freed, self.groups)))
+        return f"{groups}. Deleting {extras} would free {space}."
+
+    def left_out(self) -> str:
+        """Return a sentence that counts the files that were left out, or "" if there are none."""
+        counts = {"changed": self.changed, "gone": self.gone, "unreadable": self.unreadable}
+        parts = ", ".join(f"{count:,} {cause}" for cause, count in counts.items() if count)
+        advice = " Run hhf index again to bring the index up to date."
+        return parts and f"Files left out: {parts}." + advice * bool(self.changed or self.gone)
+
+
+def freed(group: Group) -> int:
+    """Return the bytes that deleting a group's extras frees. Hard links count if all are extras."""
+    statuses = [member.file.status for member in group if member.is_extra]
+    names = Counter(status for status in statuses if status and not status.is_symlink)
+    return sum(status.bytes for status, count in names.items() if count >= status.names)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def size(count: int) -> str:
+    """Write a number of bytes for people.
+
+    >>> size(999), size(1_234_567)
+    ('999 bytes', '1.2 MB')
+    """
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= scale:
+            return f"{count / scale:.1f} {unit}"
+    return f"{count} bytes"

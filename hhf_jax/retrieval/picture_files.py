@@ -1,0 +1,188 @@
+"""Picture files as they are now, with all that tells two apart: profile, transparency, frames."""
+
+import hashlib
+import io
+import os
+import re
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from PIL import ExifTags, Image, ImageCms, JpegImagePlugin
+
+from hhf_jax.data import images, pixels
+from hhf_jax.errors import UnreadableImageError
+
+
+class Status(NamedTuple):
+    """What the file system says of a file."""
+
+    bytes: int
+    modified_ns: int
+    inode: tuple[int, int]  # with its device
+    names: int  # how many hard links it has
+    is_symlink: bool
+
+
+class Header(NamedTuple):
+    """What a file says of its picture."""
+
+    width: int  # when upright
+    height: int
+    taken: str  # as the camera dated it, such as "2024-05-31 18:02:11.25". It may be empty
+    is_plain: bool  # it is one frame of 8-bit values, so its decoded pixels are all that it holds
+
+
+class File(NamedTuple):
+    row: int  # in the index
+    path: Path
+    status: Status | None = None  # None for a file that is out of reach
+    header: Header | None = None
+
+    @property
+    def pixels(self) -> int:
+        return self.header.width * self.header.height if self.header else 0
+
+    @property
+    def date(self) -> str:
+        """Return the day on which it was taken, or else that on which it was last modified."""
+        if self.header and self.header.taken:
+            return self.header.taken[:10]
+        with suppress(OverflowError, OSError):
+            if self.status:
+                return time.strftime("%Y-%m-%d", time.localtime(self.status.modified_ns // 10**9))
+        return ""
+
+
+def status(path: Path) -> Status | None:
+    try:
+        found = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    if not stat.S_ISREG(found.st_mode):
+        return None
+    inode = found.st_dev, found.st_ino
+    return Status(found.st_size, found.st_mtime_ns, inode, found.st_nlink, os.path.islink(path))
+
+
+def digest(path: Path) -> bytes | None:
+    with suppress(OSError), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+    return None
+
+
+def read(path: Path, area: float) -> tuple[Image.Image, Header]:
+    """Decode a picture upright and in sRGB, reduced to about `area` pixels if it has more.
+
+    It is RGB, or RGBA if any of it is transparent, with the colours laid over white. A damaged
+    file is not repaired, since it must never be kept in place of a whole one.
+    """
+    with _opened(path) as image:
+        (width, height), taken = image.size, _taken(image)
+        is_plain = not getattr(image, "is_animated", False) and image.mode[0] not in "IF"
+        scale = min(1, (area / (width * height)) ** 0.5)
+        size = max(round(scale * width), 1), max(round(scale * height), 1)
+        if isinstance(image, JpegImagePlugin.JpegImageFile):
+            box = (image.draft(None, size) or [None])[-1]
+            upright = _upright(image.resize(size, Image.Resampling.BILINEAR, box))
+            is_turned = upright.size != size
+        else:
+            upright = _upright(image)
+            is_turned = upright.size != (width, height)
+            upright = _resized(upright, (size[1], size[0]) if is_turned else size)
+    upright.info.clear()
+    return upright, Header(*((height, width) if is_turned else (width, height)), taken, is_plain)
+
+
+def header(path: Path) -> Header | None:
+    with suppress(UnreadableImageError):
+        return read(path, 64 * 64)[1]
+    return None
+
+
+def thumbnail(path: Path, side: int) -> Image.Image:
+    """Return an RGB picture to show, in its true colours and with none of its file's metadata."""
+    try:
+        image = read(path, 2 * side * side)[0].convert("RGB")
+    except UnreadableImageError:
+        image = images.thumbnail(path, side)  # which repairs what it can
+    image.thumbnail((side, side))
+    image.info.clear()
+    return image
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
+    try:
+        with path.open("rb") as file:
+            yield _open(file)
+    except Exception as error:  # decoders raise many types on damaged files
+        raise UnreadableImageError(f"Cannot read the image {path}: {error}.") from error
+
+
+def _open(file: IO[bytes]) -> Image.Image:
+    start = file.read(12)
+    file.seek(0)
+    if start.startswith(b"\xff\xd8"):  # `Image.open` would refuse a large one
+        jpeg = JpegImagePlugin.JpegImageFile(file)
+        _check_size(jpeg.size, images.MAX_JPEG_PIXELS)
+        return jpeg
+    try:
+        return Image.open(file, formats=images.FORMATS)
+    except Image.UnidentifiedImageError:
+        import pillow_heif
+
+        file.seek(0)
+        heif = pillow_heif.open_heif(file)
+        _check_size(heif.size, images.MAX_PIXELS)
+        image = heif.to_pillow()
+        vars(image)["is_animated"] = len(heif) > 1
+        return image
+
+
+def _check_size(size: tuple[int, int], limit: int) -> None:
+    if size[0] * size[1] > limit:
+        raise ValueError(f"it has more than {limit:,} pixels")
+
+
+def _taken(image: Image.Image) -> str:
+    with suppress(Exception):  # damaged metadata can raise anything
+        tags = image.getexif().get_ifd(ExifTags.IFD.Exif)
+        moment = tags[ExifTags.Base.DateTimeOriginal]
+        if date := re.match(r"([12]\d{3})\D(\d\d)\D(\d\d)\D(\d\d:\d\d:\d\d)", moment):
+            fraction = re.sub(r"\D", "", str(tags.get(ExifTags.Base.SubsecTimeOriginal, "")))
+            return "{}-{}-{} {}.".format(*date.groups()) + fraction.rstrip("0")
+    return ""
+
+
+def _resized(image: Image.Image, size: tuple[int, int]) -> Image.Image:
+    if image.mode == "RGBA":  # Pillow would weigh the colours by their transparency once more
+        return Image.merge("RGBA", [_resized(band, size) for band in image.split()])
+    return image.resize(size, Image.Resampling.BILINEAR, reducing_gap=2)
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    alpha = image.convert("RGBA").getchannel("A") if image.has_transparency_data else None
+    if alpha and alpha.getextrema()[0] == 255:
+        image, alpha = image.convert("RGB"), None
+    upright = pixels.to_rgb(_in_srgb(image))
+    if alpha:
+        upright.putalpha(pixels.to_rgb(alpha).getchannel(0))
+    return upright
+
+
+def _in_srgb(image: Image.Image) -> Image.Image:
+    """Apply the picture's colour profile, unless that is sRGB already or does not fit it."""
+    with suppress(ImageCms.PyCMSError, OSError, TypeError):
+        if content := image.info.get("icc_profile"):
+            profile = ImageCms.ImageCmsProfile(io.BytesIO(content))
+            if "sRGB" not in ImageCms.getProfileDescription(profile):
+                mode = "RGBA" if image.mode == "RGBA" else "RGB"
+                srgb = ImageCms.createProfile("sRGB")
+                if converted := ImageCms.profileToProfile(image, profile, srgb, outputMode=mode):
+                    converted.info = image.info  # for its orientation
+                    return converted
+    return image
