@@ -1,11 +1,16 @@
-"""Does a search find the similar picture? Our orders beside pHash and the float features.
+"""Does a search find the similar picture? This measures our orders, pHash and the float features.
 
     python -m experiments.benchmarks.similarity labels.csv grocery@2 cifar100
 
-Sets of files get edited copies. Other sets train on three quarters of their classes.
+A set of files is also searched with edited copies. Any other set is used to train on three quarters
+of its classes, and the rest are searched unseen.
+
+With --compare, it measures only the search with no labels, for several models on a sample of each
+set. The default index's image size was chosen so, with --validation.
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import imagehash
@@ -14,10 +19,12 @@ from PIL import Image
 
 from experiments import jobs, likeness
 from experiments.benchmarks.edits import EDITS, OTHER_EDITS
-from experiments.likeness import Collection, Head, Ranking, Side
+from experiments.likeness import Collection, Ranking, Side
 from experiments.tables import Table
 from hhf_jax.encoding import detail
-from hhf_jax.retrieval import duplicates
+from hhf_jax.retrieval import THRESHOLD
+
+CLASSES, DATABASE, QUERIES, ORIGINALS = 20, 500, 150, 50  # the sample of --compare, at most
 
 
 def phash(side: Side) -> np.ndarray:
@@ -25,30 +32,33 @@ def phash(side: Side) -> np.ndarray:
     return np.stack([2.0 * imagehash.phash(image).hash.ravel() - 1 for image in images])
 
 
-def orders(head: Head) -> dict[str, Ranking]:
+def orders(collection: Collection, runs: Path) -> dict[str, Ranking]:
+    head = collection.head(runs)
     return {
         "`hhf search`, with a run": likeness.by_both_codes(head, detail.WITH_CLASSES),
         "`--order code`": likeness.by_code(head),
-        "`hhf search`, no labels": likeness.by_both_codes(None, detail.LABEL_FREE),
-        "Cosine of 1,280 floats": likeness.BY_FLOATS,
+        "`hhf search`, no labels": likeness.by_both_codes(collection.model, detail.LABEL_FREE),
+        "Cosine of the floats": likeness.BY_FLOATS,
     }
+
+
+def scores(rank: Ranking, queries: Side, database: Side, copies: list[Side]) -> list[str]:
+    firsts = [likeness.original_first(rank, each, database + queries) for each in copies]
+    return [f"{x:.3f}" for x in (*firsts, *likeness.class_scores(rank, queries, database)[::-1])]
 
 
 def with_copies(collection: Collection, runs: Path, name: str) -> Table:
     queries, database = collection.sides()
-    whole, rows = database + queries, []
-    copies = [likeness.edited(whole, edits, seed=0) for edits in (EDITS, OTHER_EDITS)]
-    rankings = orders(collection.head(runs)) | {"imagehash's pHash": likeness.by_product(phash)}
-    for label, rank in rankings.items():
-        firsts = [likeness.original_first(rank, each, whole) for each in copies]
-        scores = *firsts, *likeness.class_scores(rank, queries, database)[::-1]
-        rows.append([label, *(f"{score:.3f}" for score in scores)])
+    whole = database + queries
+    copies = [collection.edited(whole, edits, seed=0) for edits in (EDITS, OTHER_EDITS)]
+    rankings = orders(collection, runs) | {"imagehash's pHash": likeness.by_product(phash)}
+    rows = [[label, *scores(rank, queries, database, copies)] for label, rank in rankings.items()]
     found = [
-        likeness.duplicate_scores(whole, copies[0], blend, duplicates.THRESHOLD)
+        likeness.similar_shot_scores(whole, copies[0], blend, THRESHOLD)
         for blend in (detail.LABEL_FREE, detail.WITH_CLASSES)
     ]
     caption = f"{name}, {len(whole.labels):,} photos. " + (
-        "With 150 copies added, `hhf duplicates` has a "
+        "With 150 copies added, `hhf duplicates --similar` has a "
         "precision of {:.3f} and a recall of {:.3f}, or with a run {:.3f} and {:.3f}."
     ).format(*found[0], *found[1])
     return Table(caption, ["Order", "Original first", "With other edits", "10 in 10", "mAP"], rows)
@@ -59,16 +69,47 @@ def with_unseen_classes(collection: Collection, runs: Path, name: str) -> Table:
     sides = seen.sides(), unseen.sides()
     rows = [
         [label, *(f"{likeness.class_scores(rank, *each)[0]:.3f}" for each in sides)]
-        for label, rank in orders(seen.head(runs)).items()
+        for label, rank in orders(seen, runs).items()
     ]
     return Table(
         f"{name}, trained on 75% of its classes.", ["Order", "Seen mAP", "Unseen mAP"], rows
     )
 
 
+def models_compared(
+    collections: dict[str, Collection], specs: list[str], validation: bool
+) -> Table:
+    """The other edits take no part in any choice, so validation leaves them out."""
+    edits = {"Original first": EDITS} | ({} if validation else {"With other edits": OTHER_EDITS})
+    models, rows = {spec: likeness.pretrained(spec) for spec in specs}, []
+    for name, collection in collections.items():
+        for spec, model in models.items():
+            sample = replace(collection, model=model).sampled(CLASSES, DATABASE, QUERIES)
+            queries, database = sample.sides()
+            whole, seed = database + queries, int(validation)
+            copies = [sample.edited(whole, each, seed, ORIGINALS) for each in edits.values()]
+            rank = likeness.by_both_codes(model, detail.LABEL_FREE)
+            rows.append([name, spec, *scores(rank, queries, database, copies)])
+    caption = (
+        f"`hhf search` with no labels, on {'validation' if validation else 'test'} queries. Each "
+        f"sample has at most {CLASSES} classes, {DATABASE} items and {QUERIES} queries, and "
+        f"{ORIGINALS} of its photos are edited."
+    )
+    return Table(caption, ["Data", "Model", *edits, "10 in 10", "mAP"], rows)
+
+
 def benchmark(args: argparse.Namespace, grid: jobs.Grid) -> list[str]:
-    for spec in args.datasets:
-        collection, name = Collection.read(spec, grid.data_dir, validation=False), Path(spec).name
+    model = likeness.pretrained(args.model)
+    collections = {
+        Path(spec).name: Collection.read(spec, grid.data_dir, args.validation, model)
+        for spec in args.datasets
+    }
+    if args.compare:
+        table = models_compared(collections, args.compare, args.validation)
+        table.save(args.results / f"index-models-{'validation' if args.validation else 'test'}")
+        print(table.markdown())
+        return []
+    for name, collection in collections.items():
         measure = with_copies if collection.has_files else with_unseen_classes
         print(measure(collection, grid.root, name).markdown(), flush=True)
     return []
@@ -76,5 +117,9 @@ def benchmark(args: argparse.Namespace, grid: jobs.Grid) -> list[str]:
 
 if __name__ == "__main__":
     parser = jobs.parser(__doc__, grid=False)
-    parser.add_argument("datasets", nargs="+", metavar="D", help="each perhaps with @LABEL_COLUMN")
+    add = parser.add_argument
+    add("datasets", nargs="+", metavar="D", help="each perhaps with @LABEL_COLUMN")
+    add("--model", default=likeness.LITE0, metavar="M", help="a backbone, perhaps with @SIZE")
+    add("--compare", nargs="+", metavar="M", help="compare these backbones, on sets of files")
+    add("--validation", action="store_true", help="use training items as the queries")
     jobs.main(parser, benchmark)
