@@ -38,10 +38,8 @@ def test_every_kind_of_input_gives_the_same_code_in_any_batch(photo_run):
         np.testing.assert_array_equal(encoder.encode(single), codes[7:8])
     np.testing.assert_array_equal(encoder.encode(paths, packed=True), hamming.pack(codes))
     assert encoder.encode([]).shape == (0, 12)
-    with pytest.raises(InputError, match="uint8"):
-        encoder.encode(np.zeros((8, 8, 3)))
-    with pytest.raises(InputError, match="channels last"):
-        encoder.encode(np.zeros((3, 8, 8), np.uint8))
+    with pytest.raises(InputError, match="from 0 to 255"):
+        encoder.encode(np.full((8, 8, 3), -2.0))
 
 
 def test_an_index_refuses_the_codes_of_another_model(tmp_path, photo_run):
