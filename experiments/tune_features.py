@@ -3,11 +3,15 @@
     python experiments/tune_features.py
 
 It scores a linear classifier by cross-validation on the first 20 training images of each CIFAR-100
-class, so that no head or loss has to be chosen first. It sees no test image.
+class, so that no head or loss has to be chosen first. It sees no test image. The last trial asks
+whether merging tokens saves time at less cost than a smaller image does.
 """
 
 import argparse
 import sys
+import timeit
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -21,6 +25,7 @@ from sklearn.model_selection import cross_val_score
 from experiments import jobs
 from experiments.jobs import Grid
 from experiments.tables import Table
+from experiments.token_merging import MergingTransformer
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
 from hhf_jax.encoding.features import Extractor
@@ -30,7 +35,8 @@ from hhf_jax.models.backbones.vit import VisionTransformer
 from hhf_jax.models.layers import Training
 
 PER_CLASS, WIDTH = 20, 384
-TRIALS = [(168, "bicubic"), (168, "lanczos"), (224, "bicubic")]
+# Each trial has an image size, a filter, and the number of tokens that each block merges.
+TRIALS = [(168, "bicubic", 0), (168, "lanczos", 0), (224, "bicubic", 0), (224, "bicubic", 20)]
 
 
 class WithPatchMean(VisionTransformer):
@@ -41,13 +47,26 @@ class WithPatchMean(VisionTransformer):
         return jnp.concatenate([tokens[:, 0], tokens[:, 1:].mean(1)], 1)
 
 
-class BothPoolings(Backbone):
-    module = WithPatchMean(WIDTH)
+@dataclass(frozen=True)
+class Variant(Backbone):
+    merged: int = 0
+
+    @cached_property
+    def module(self) -> VisionTransformer:
+        return (
+            MergingTransformer(WIDTH, merged=self.merged) if self.merged else WithPatchMean(WIDTH)
+        )
 
 
 def accuracy(features: np.ndarray, labels: np.ndarray) -> str:
     probe = LogisticRegression(C=0.01, max_iter=200)
     return f"{cross_val_score(probe, features - features.mean(0), labels, cv=5).mean():.3f}"
+
+
+def milliseconds(extractor: Extractor) -> str:
+    """Return the least time that one image takes."""
+    image = np.zeros((1, extractor.size, extractor.size, 3), np.uint8)
+    return f"{1000 * min(timeit.repeat(lambda: extractor.forward(image), number=1, repeat=30)):.0f}"
 
 
 def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
@@ -57,17 +76,27 @@ def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
     rows = np.concatenate([train[labels[train] == c][:PER_CLASS] for c in range(100)])
     variables = weights.load_backbone("dinov2_small", "imagenet")
     lines = []
-    for size, resampling in TRIALS:
-        backbone = BothPoolings("both poolings", resampling=resampling, **IMAGENET)
+    for size, resampling, merged in TRIALS:
+        backbone = Variant(
+            f"vit:merging {merged}", resampling=resampling, merged=merged, **IMAGENET
+        )
         extractor = Extractor(backbone, variables, size)
         both = extractor.cached(dataset.items, rows).read(rows, 0)
-        scores = [accuracy(features, labels[rows]) for features in (both[:, :WIDTH], both)]
-        lines.append([f"{size} px", resampling, *scores])
+        scores = [accuracy(both[:, :WIDTH], labels[rows])]
+        scores.append("–" if merged else accuracy(both, labels[rows]))
+        lines.append([f"{size} px", resampling, str(merged), milliseconds(extractor), *scores])
         print(lines[-1], file=sys.stderr, flush=True)
     table = Table(
         "Accuracy of a linear classifier, by five-fold cross-validation on 2,000 training images.",
-        ["Size", "Filter", "Class token", "With the mean of the patches"],
-        sorted(lines),
+        [
+            "Size",
+            "Filter",
+            "Merged a block",
+            "ms an image",
+            "Class token",
+            "With the patches' mean",
+        ],
+        lines,
     )
     table.save(args.results / "features-search")
     print(table.markdown())

@@ -8,6 +8,7 @@ Each group has a process for both sides, with the allocator settings that `hhf` 
 
 import argparse
 import multiprocessing
+import os
 import sys
 from collections.abc import Iterable
 from itertools import chain
@@ -20,7 +21,7 @@ from experiments.benchmarks.trained import run_codes
 from hhf_jax.data import images, walking
 from hhf_jax.system import runtime
 
-GROUPS = ("search", "ranking", "head", "training", "encoding", "dinov2", "waits")
+GROUPS = ("search", "search-avx2", "ranking", "head", "training", "encoding", "dinov2", "waits")
 
 
 def cases(group: str, args: argparse.Namespace) -> Iterable[harness.Case]:
@@ -28,6 +29,10 @@ def cases(group: str, args: argparse.Namespace) -> Iterable[harness.Case]:
         from experiments.benchmarks import search
 
         return search.cases(run_codes(args.run)[:2] if args.run else None)
+    if group == "search-avx2":
+        from experiments.benchmarks import search
+
+        return search.cases_with_avx2_alone()
     if group == "ranking":
         from experiments.benchmarks import ranking
 
@@ -49,6 +54,8 @@ def cases(group: str, args: argparse.Namespace) -> Iterable[harness.Case]:
 
 
 def print_rows(group: str, args: argparse.Namespace) -> None:
+    if group == "search-avx2":  # XLA reads this when it starts, which it has not yet done
+        os.environ["XLA_FLAGS"] = "--xla_cpu_max_isa=AVX2"
     runtime.keep_freed_memory()
     if group == "training":
         runtime.keep_large_scratch()

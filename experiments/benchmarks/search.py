@@ -7,7 +7,7 @@ from typing import Any
 import faiss
 import numpy as np
 
-from experiments.benchmarks.harness import Case
+from experiments.benchmarks.harness import Case, instruction_sets
 from hhf_jax import hamming
 
 SIZE = 1 << 20
@@ -27,6 +27,17 @@ def cases(real_codes: tuple[np.ndarray, np.ndarray] | None) -> Iterator[Case]:
         bits, repeated = real_codes[0].shape[1], database[rng.integers(0, len(database), SIZE)]
         name = f"Top-100, 1,000 × 2²⁰ drawn from a run's {bits}-bit codes"
         yield _case(name, queries[:1000], repeated, bits, 100)
+
+
+def cases_with_avx2_alone() -> Iterator[Case]:
+    """Hold FAISS to AVX2, as `peers.py` holds XLA, to imitate a CPU that lacks AVX-512."""
+    if "avx2" not in instruction_sets():
+        return
+    faiss.SIMDConfig.set_level(faiss.SIMDLevel_AVX2)
+    rng = np.random.default_rng(0)
+    for bits, k in (64, 10), (64, 100), (256, 10):
+        queries, database = (rng.integers(0, 256, (n, bits // 8), np.uint8) for n in (1000, SIZE))
+        yield _case(f"Top-{k}, 1,000 × 2²⁰, {bits} bits, AVX2 alone", queries, database, bits, k)
 
 
 def _case(name: str, queries: np.ndarray, database: np.ndarray, bits: int, k: int) -> Case:

@@ -87,14 +87,14 @@ class Block(nn.Module):
         y = Dense(width, name="attention.output.dense")(_attention(query, key, value))
         x = x[:, :kept] + scaled(y, "layer_scale1")
         y = Dense(4 * width, name="mlp.fc1")(layer_norm(x, self.epsilon, "norm2"))
-        return x + scaled(Dense(width, name="mlp.fc2")(_gelu(y)), "layer_scale2")
+        return x + scaled(Dense(width, name="mlp.fc2")(gelu(y)), "layer_scale2")
 
 
 def layer_norm(x: Array, epsilon: float, name: str) -> Array:
     return nn.LayerNorm(epsilon, x.dtype, use_fast_variance=False, name=name)(x)
 
 
-def _gelu(x: Array) -> Array:
+def gelu(x: Array) -> Array:
     """Return the exact GELU. JAX's own goes through erfc, which costs a CPU much more than erf."""
     return 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5))
 
