@@ -23,7 +23,7 @@ TARGET = Path(__file__).parents[1] / "hhf_jax" / "codes" / "distance_bounds.npz"
 
 
 def parse(text: str) -> list[list[list[Any]]]:
-    """The lower and the upper table. GAP's lists are JSON, but for their holes."""
+    """Return the lower and the upper table. GAP's lists are JSON, but for their holes."""
     tables = re.findall(r":=(.*?);", re.sub(r"#.*|\s", "", text))
     return [json.loads(re.sub(r"(?<=[\[,])(?=,)|(?<=,)(?=\])", "null", t)) for t in tables]
 

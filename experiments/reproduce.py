@@ -56,7 +56,7 @@ def published(table: str) -> dict[Cell, float]:
 
 
 def plan(table: str, preset: str) -> dict[Cell, Cell]:
-    """Each of our cells, with the paper's cell that it stands beside."""
+    """Return each of our cells, with the paper's cell that it stands beside."""
     theirs = list(published(table))
     if preset == "paper":
         return {cell: cell for cell in theirs}

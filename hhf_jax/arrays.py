@@ -15,7 +15,7 @@ Scalar: TypeAlias = float | jax.Array
 
 
 def is_traced(*arrays: object) -> bool:
-    """Whether values are unknown, as under jit, so that only shapes can be checked."""
+    """Return whether any array is traced, as under jit, so that only its shape can be checked."""
     return any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
@@ -129,7 +129,7 @@ def on_host(values: Any, name: str) -> np.ndarray:
 
 
 def share_a_label(labels: AnyArray, others: AnyArray) -> jax.Array:
-    """[N, M] bool: the relevance of the paper, for either form of labels."""
+    """Return [N, M] flags for the pairs that share a label, which the paper calls relevant."""
     if labels.ndim == 1:
         return jnp.equal(labels[:, None], others[None, :])
     return jnp.asarray(labels > 0, jnp.float32) @ jnp.asarray(others > 0, jnp.float32).T > 0

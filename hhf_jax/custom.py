@@ -9,7 +9,7 @@ PREFIX = "python:"
 
 
 def name_of(part: Any) -> str:
-    """How a config stores a setting that may be an object."""
+    """Return the name under which a config stores a setting, which may be a Python object."""
     if isinstance(part, str):
         return part
     part = getattr(part, "func", part)  # of a functools.partial
@@ -17,12 +17,12 @@ def name_of(part: Any) -> str:
 
 
 def is_custom(part: Any) -> bool:
-    """Whether this is such an object, or the name that one was stored under."""
+    """Return whether a setting is an object from Python, or the stored name of one."""
     return part is not None and name_of(part).startswith(PREFIX)
 
 
 def fingerprint(*outputs: Any) -> float:
-    """One number from all of these values. Unlike a digest, it can be compared up to rounding."""
+    """Reduce arrays to one number. Unlike a digest, it can be compared up to rounding."""
     values = np.concatenate([np.ravel(np.asarray(output, np.float64)) for output in outputs])
     weights = np.random.RandomState(0).uniform(0.5, 1.5, (2, len(values)))
     return float(np.nan_to_num(np.abs(values) @ weights[0] + values @ weights[1] / 4))

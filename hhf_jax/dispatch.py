@@ -32,7 +32,7 @@ def cores() -> int:
 
 
 def concurrent_calls() -> int:
-    """Two for each device, so that one is always queued, and on a CPU two more than its cores."""
+    """Return how many calls to keep in flight: two a device, or on a CPU its cores plus two."""
     return max(2 * jax.local_device_count(), cores() + 2 if on_cpu() else 0)
 
 
@@ -41,7 +41,7 @@ def on_cpu() -> bool:
 
 
 def cpu_options(*, threads: bool = True, ynnpack: bool = True) -> dict[str, Any]:
-    """Compiler options for a CPU: 512-bit vectors, and barriers that last until fusion.
+    """Return compiler options for a CPU: 512-bit vectors, and barriers that last until fusion.
 
     XLA otherwise drops `optimization_barrier` early, and then recomputes a value inside each of
     its consumers. Without `threads`, an elementwise operation is never split between cores.
@@ -56,7 +56,7 @@ def cpu_options(*, threads: bool = True, ynnpack: bool = True) -> dict[str, Any]
 
 
 def kernel(function: Function, **options: bool) -> Function:
-    """`jax.jit`, with keyword-only arguments static, and `cpu_options` where they are allowed."""
+    """Apply `jax.jit`, with keyword-only arguments static, and `cpu_options` where allowed."""
     static = inspect.getfullargspec(function).kwonlyargs
 
     @wraps(function)
@@ -75,7 +75,7 @@ def kernel(function: Function, **options: bool) -> Function:
 
 
 def serial_kernel(function: Function) -> Function:
-    """A `kernel` for concurrent calls, which use the cores better than split operations do."""
+    """Make a `kernel` for concurrent calls, which use the cores better than split operations."""
     return kernel(function, threads=False)
 
 
@@ -98,17 +98,17 @@ def barrier(tree: Result) -> Result:
 
 
 def tracing(tree: Any = None) -> bool:
-    """Whether this runs under a transformation. Under jit, even work on constants is traced."""
+    """Return whether a JAX transformation is running. Under jit, even constants are traced."""
     return is_traced(*jax.tree.leaves(tree)) or is_traced(_probe(1))
 
 
 def host_view(array: AnyArray) -> AnyArray:
-    """A NumPy view of an array in host memory, which slices and pads without compiling."""
+    """Return a NumPy view of an array in host memory, which slices and pads without compiling."""
     return np.asarray(array) if on_cpu() and not is_traced(array) else array
 
 
 def pad_rows(array: AnyArray, count: int) -> AnyArray:
-    """`array` with rows of zeros added, up to `count`."""
+    """Add rows of zeros to `array`, until it has `count` rows."""
     if len(array) == count:
         return array
     pad: Any = np.pad if isinstance(array, np.ndarray) else jnp.pad
@@ -116,13 +116,13 @@ def pad_rows(array: AnyArray, count: int) -> AnyArray:
 
 
 def bucket(count: int, least: int = 1024, per_doubling: int = 1) -> int:
-    """`count`, rounded up to one of few sizes, all multiples of `least`."""
+    """Round `count` up to one of a few sizes, all of them multiples of `least`."""
     step = max((1 << max(count - 1, 0).bit_length()) // (2 * per_doubling), least)
     return max(-(-count // step), 1) * step
 
 
 def in_parallel(work: Callable[[int], Result], count: int) -> Iterator[Result]:
-    """`map(work, range(count))` on threads. The first runs alone, so that it compiles once."""
+    """Yield `map(work, range(count))` from threads. The first call runs alone, to compile once."""
     yield work(0)
     if count > 1:
         pool = ThreadPoolExecutor(concurrent_calls())
@@ -135,7 +135,7 @@ def in_parallel(work: Callable[[int], Result], count: int) -> Iterator[Result]:
 def map_chunks(
     function: Callable[..., Any], rows: Any, shared: Any, size: int, first_device: int = 0
 ) -> Any:
-    """`function(chunk, shared)` for chunks of `size` rows, with the results joined.
+    """Apply `function(chunk, shared)` to chunks of `size` rows, and join the results.
 
     `rows`, `shared` and the results are pytrees. Results are NumPy arrays, except under jit.
     """

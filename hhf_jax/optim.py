@@ -19,7 +19,7 @@ class ProxyState(NamedTuple):
 
 
 def init_proxies(key: Array, num_classes: int, bits: int) -> Array:
-    """The paper's starting proxies: [num_classes, bits], drawn from N(0, 2/num_classes)."""
+    """Draw the paper's starting proxies, [num_classes, bits], from N(0, 2/num_classes)."""
     return jax.random.normal(key, (num_classes, bits)) * (2 / num_classes) ** 0.5
 
 
@@ -52,7 +52,7 @@ def track_proxies(
 
 
 def get_proxies(opt_state: optax.OptState) -> Array:
-    """The current proxies, from anywhere inside an optimizer's state."""
+    """Return the current proxies, from anywhere inside an optimizer's state."""
     states = list(filter(_holds_proxies, jax.tree.leaves(opt_state, is_leaf=_holds_proxies)))
     if len(states) != 1:
         raise InputError(f"Expected the state of one track_proxies, and found {len(states)}.")

@@ -126,7 +126,7 @@ def measure(library: Library, limits: dict[str, float], threshold: float) -> Non
 
 
 def growth(out: Path, photo: Path, counts: Iterable[int]) -> None:
-    """No two files are identical, and all codes are equal, which is the worst case."""
+    """Time the worst case, in which no two files are identical and all codes are equal."""
     picture = Image.open(photo).convert("RGB")
 
     def copy(number: int) -> Image.Image:

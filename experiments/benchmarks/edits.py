@@ -15,7 +15,7 @@ def recompressed(image: Image.Image) -> Image.Image:
 
 
 def cropped(image: Image.Image) -> Image.Image:
-    """To 80% of each side, off centre."""
+    """Crop to 80% of each side, off centre."""
     width, height = image.size
     return image.crop((0.15 * width, 0.05 * height, 0.95 * width, 0.85 * height))
 

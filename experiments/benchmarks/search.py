@@ -49,7 +49,7 @@ def _case(name: str, queries: np.ndarray, database: np.ndarray, bits: int, k: in
         return index.search(queries, k)
 
     def agree(ours: Any, other: Any) -> None:
-        """FAISS orders ties in its own way, so our indices are checked by their distances."""
+        """Check our indices by their distances, since FAISS orders ties in its own way."""
         np.testing.assert_array_equal(ours[0], other[0])
         np.testing.assert_array_equal(
             np.bitwise_count(database[ours[1]] ^ queries[:, None]).sum(2), ours[0]

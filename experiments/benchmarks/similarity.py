@@ -79,7 +79,7 @@ def with_unseen_classes(collection: Collection, runs: Path, name: str) -> Table:
 def models_compared(
     collections: dict[str, Collection], specs: list[str], validation: bool
 ) -> Table:
-    """The other edits take no part in any choice, so validation leaves them out."""
+    """Compare models. Validation leaves out the other edits, which take no part in any choice."""
     edits = {"Original first": EDITS} | ({} if validation else {"With other edits": OTHER_EDITS})
     models, rows = {spec: likeness.pretrained(spec) for spec in specs}, []
     for name, collection in collections.items():

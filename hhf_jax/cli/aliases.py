@@ -49,7 +49,7 @@ def dataset_name(name: str | None) -> str | None:
 
 
 def test(config: "Config", folder: Path, given: dict[str, Any]) -> dict[str, Any]:
-    """Their `--test`: score the run of these flags, or else the file that their code saves."""
+    """Do the authors' `--test`: score the run of these flags, or else the authors' checkpoint."""
     import hhf_jax
     from hhf_jax.api import EXECUTION, FOR_TRAINING
     from hhf_jax.runs.evaluation import FOR_ITS_OWN_DATA, SETTINGS

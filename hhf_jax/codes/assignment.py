@@ -13,7 +13,7 @@ RELAXING_SWEEPS = 15
 
 
 def assign(words: np.ndarray, class_means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A word for each class, chosen by annealed swaps to raise Σ affinityᵢⱼ · wordᵢ·wordⱼ.
+    """Choose a word for each class, by annealed swaps that raise Σ affinityᵢⱼ · wordᵢ·wordⱼ.
 
     Spare words take part as classes with no affinity.
     """
@@ -62,7 +62,7 @@ def relax(words: np.ndarray, class_means: np.ndarray) -> np.ndarray:
 
 
 def _cosines(means: np.ndarray) -> np.ndarray:
-    """Between centred means, with zeros on the diagonal."""
+    """Return the cosines between the centred means, with zeros on the diagonal."""
     centred = means - means.mean(0)
     directions = centred / np.linalg.norm(centred, axis=1, keepdims=True).clip(1e-12)
     cosines = directions @ directions.T

@@ -23,7 +23,7 @@ def _table() -> np.ndarray:
 
 
 def dimension(bits: int, num_classes: int) -> int:
-    """⌈log₂ C⌉, at least 1: the dimension of a linear code with a word for every class."""
+    """Return ⌈log₂ C⌉, at least 1: the dimension of a linear code with a word for every class."""
     if not (hasattr(bits, "__index__") and hasattr(num_classes, "__index__")):
         raise InputError(f"Bits and classes are whole numbers, not {bits!r} and {num_classes!r}.")
     if not 1 <= bits <= MAX_BITS:
@@ -40,14 +40,14 @@ def dimension(bits: int, num_classes: int) -> int:
 
 
 def distance_bounds(bits: int, num_classes: int) -> tuple[int, int]:
-    """The distance of the best known code, and the most that any linear code could have."""
+    """Return the distance of the best known linear code, and the most that any could have."""
     k = dimension(bits, num_classes)
     lower, upper = _table()[bits, k]
     return int(lower), int(upper)
 
 
 def min_distance(bits: int, num_classes: int) -> float:
-    """d_min of the best [bits, ⌈log₂ C⌉] binary linear code, or the midpoint of its bounds.
+    """Return d_min of the best [bits, ⌈log₂ C⌉] binary linear code, or its bounds' midpoint.
 
     >>> min_distance(12, 100)
     4.0
@@ -56,7 +56,7 @@ def min_distance(bits: int, num_classes: int) -> float:
 
 
 def zeta(bits: int, num_classes: int) -> float:
-    """ζ = 1 − 2·d_min/K: the cosine between the nearest two words of the best linear code.
+    """Return ζ = 1 − 2·d_min/K, the cosine between the best linear code's nearest two words.
 
     >>> round(zeta(12, 100), 3)
     0.333

@@ -13,7 +13,7 @@ MAX_CLASSES = 1 << 20
 def codebook(
     bits: int, num_classes: int, *, class_means: AnyArray | None = None, seed: int = 0
 ) -> np.ndarray:
-    """One ±1 codeword per class, [num_classes, bits] float32, all distinct.
+    """Return one ±1 codeword per class, [num_classes, bits] float32, all distinct.
 
     They are words of a binary linear code, found by a local search that ends at the best known
     minimum distance or after a fixed number of moves. The same arguments give the same words.
@@ -49,7 +49,7 @@ def _signs(messages: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def _generator(bits: int, num_classes: int, rng: np.random.Generator) -> np.ndarray:
-    """Columns of a generator matrix, each as an integer of k bits.
+    """Return the columns of a generator matrix, each as an integer of k bits.
 
     A move takes out a random column and puts in the one that most lowers Σ 4^−weight over the
     nonzero words. One Walsh-Hadamard transform scores all 2^k candidates at once.
@@ -84,7 +84,7 @@ def _parity(values: np.ndarray) -> np.ndarray:
 
 
 def _walsh_hadamard(values: np.ndarray) -> np.ndarray:
-    """Σ_m values[m]·(−1)^(m·g) for every g, six binary digits per matrix product."""
+    """Return Σ_m values[m]·(−1)^(m·g) for every g. Each matrix product does six binary digits."""
     digits = len(values).bit_length() - 1
     for done in range(0, digits, 6):
         size = 1 << min(6, digits - done)
@@ -93,13 +93,13 @@ def _walsh_hadamard(values: np.ndarray) -> np.ndarray:
 
 
 def hadamard(size: int) -> np.ndarray:
-    """Sylvester's ±1 matrix, for a size that is a power of two."""
+    """Return Sylvester's ±1 Hadamard matrix, for a size that is a power of two."""
     index = np.arange(size, dtype=np.uint32)
     return _signs(index, index)
 
 
 def csq_centers(bits: int, num_classes: int, *, seed: int = 0) -> np.ndarray:
-    """CSQ's centres: rows of [H; −H] where there are enough, else random balanced words."""
+    """Return CSQ's centres: rows of [H; −H] if there are enough, or else random balanced words."""
     if bits & (bits - 1) == 0 and num_classes <= 2 * bits:
         return np.concatenate([hadamard(bits), -hadamard(bits)])[:num_classes]
     halves = np.where(np.arange(bits) < bits // 2, np.float32(-1), np.float32(1))

@@ -12,7 +12,7 @@ SWEEPS = 5
 
 
 def cnnh_targets(labels: AnyArray, bits: int, *, seed: int = 0) -> np.ndarray:
-    """A ±1 target for each item, [N, bits] float32: the signs of an H that lowers ‖H·Hᵀ − K·S‖².
+    """Return ±1 targets [N, bits] as float32: the signs of an H that lowers ‖H·Hᵀ − K·S‖².
 
     S is +1 for items that share a label and −1 for others, and H lies in [−1, 1]. Items with the
     same labels share a row, so time grows with the square of the label sets, of which there may

@@ -64,7 +64,7 @@ class BatchOrder:
 def prefetch(
     work: Callable[[Task], Result], tasks: Iterable[Task], workers: int | None = None
 ) -> Iterator[Result]:
-    """`map(work, tasks)`, in order, a bounded number ahead. Pillow decodes without the GIL."""
+    """Yield `map(work, tasks)` in order, while threads work a bounded number of tasks ahead."""
     workers = workers or dispatch.cores()
     pool = ThreadPoolExecutor(workers)
     pending: deque[Future[Result]] = deque()
@@ -84,7 +84,7 @@ def pieces(rows: np.ndarray, size: int) -> Iterator[np.ndarray]:
 
 
 def readable(items: Items, workers: int | None) -> np.ndarray:
-    """[N] bool: which items decode. The others are named and counted."""
+    """Return a flag for each item that can be decoded, and warn of each that cannot."""
 
     def faults(rows: np.ndarray) -> dict[int, str]:
         found = {}

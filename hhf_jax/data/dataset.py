@@ -96,7 +96,7 @@ class Dataset:
         return numbers[self.labels]
 
     def describe_changes(self, rows: np.ndarray) -> str:
-        """Say, for a message, that the files of these rows have changed."""
+        """Return the part of a message that says which of these rows' files have changed."""
         names, verb = (
             some([self.items.name(row) for row in rows], 3),
             "has" if len(rows) == 1 else "have",

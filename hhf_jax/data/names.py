@@ -15,12 +15,12 @@ JOINED_ON = re.compile(r"^(data|images?)|(sets?|data|dataset|images?|imgs?|list|
 
 
 def natural_order(name: str) -> tuple[str, str]:
-    """A sort key that puts "2" before "10"."""
+    """Return a sort key that puts "2" before "10"."""
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name), name
 
 
 def part_name(name: str, version: int = LATEST_READER) -> str | None:
-    """The part of a split that a name stands for.
+    """Return the part of a split that a name stands for, or None.
 
     >>> [part_name(name) for name in ("seg_test", "TrainImages", "valset", "contest")]
     ['test', 'train', 'val', None]

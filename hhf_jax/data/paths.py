@@ -20,7 +20,7 @@ Rule = tuple[int, str]  # how many leading folders to drop, and the root to put 
 def locate(
     names: Sequence[str], origin: Path, data_dir: str | None, line_of: Callable[[int], int]
 ) -> list[str]:
-    """The files that `origin` names, all checked to exist.
+    """Return the paths of the images that the file `origin` names, and check that they exist.
 
     One rule serves the whole file: a root, and a number of leading folders to drop, since lists
     often carry the paths of the machine that made them. A sample of the names chooses the rule.
@@ -48,7 +48,7 @@ def locate(
 
 
 def _rule(sample: list[str], origin: Path, data_dir: str | None) -> Rule:
-    """The usual places come first, then the folders round about."""
+    """Find the rule that locates the most images, in the usual folders or else those nearby."""
     bases = [Path(place).absolute() for place in (data_dir, origin.parent) if place]
     roots = [str(root) for base in bases for root in (base, *_image_folders(base))]
     roots += [] if data_dir else [os.getcwd()]
@@ -93,7 +93,10 @@ def _join(name: str, drop: int, root: str) -> str:
 
 
 def _existing(path: str) -> str | None:
-    """The path as it is on disk: macOS decomposes accents, and tables often omit the suffix."""
+    """Return the path as it is spelled on disk, or None.
+
+    macOS decomposes accents, and tables often omit the suffix.
+    """
     if os.path.isfile(path):
         return path
     spellings = [unicodedata.normalize("NFC", path), unicodedata.normalize("NFD", path)]

@@ -30,7 +30,7 @@ def make_split(
     usable: np.ndarray,
     label_free: bool = False,
 ) -> Split:
-    """The protocol's split of the `usable` rows. `validate` holds out queries to stop on."""
+    """Split the `usable` rows by a protocol. `validate` holds out queries for early stopping."""
     rng = np.random.default_rng(seed)
     rows = np.flatnonzero(usable)
     if dataset.split is None:
@@ -65,7 +65,9 @@ def restricted(split: Split, usable: np.ndarray) -> Split:
 def _hold_out(
     labels: np.ndarray, rows: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(kept, held out): a tenth of each class, and at least one unless it is the only one.
+    """Return the rows that are kept, and the rows that are held out.
+
+    A tenth of each class is held out, and at least one item unless it is the only one.
 
     An item with several labels counts under its rarest. One with none is kept.
     """
@@ -112,7 +114,10 @@ def _unseen(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
 
 
 def _tests_other_classes(dataset: Dataset, split: Split) -> bool:
-    """As metric learning splits its data. Names that differ in spelling alone are a mistake."""
+    """Return whether the queries' classes are all new, as in metric learning's data sets.
+
+    Names that differ only in spelling count as one class.
+    """
     asked, known = (
         {re.sub(r"[\W_]|\b0+", "", dataset.class_names[c].casefold()) for c in _classes(dataset, x)}
         for x in (split.query, split.database)

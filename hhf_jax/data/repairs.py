@@ -22,7 +22,10 @@ def repaired(file: IO[bytes]) -> Repaired | None:
 
 
 def _jpeg(content: bytes) -> Repaired:
-    """One that ends early decodes as far as it goes, once it has an end marker. COCO has one."""
+    """Strip a JPEG of its metadata, and give it an end marker.
+
+    With that marker, a file that ends early decodes as far as it goes. COCO has such a file.
+    """
     kept, exif, place = [content[:2]], b"", 2
     while place + 4 <= len(content) and content[place] == 0xFF and content[place + 1] != SCAN:
         end = place + 2 + int.from_bytes(content[place + 2 : place + 4])

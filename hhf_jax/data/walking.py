@@ -102,7 +102,10 @@ class Walk:
     def _images(
         self, found: list[os.DirEntry[str]], above: list[Path], seen: set[Path], linked: bool
     ) -> Iterator[str]:
-        """`above` are the real folders on the way down, and `seen` what links have led to."""
+        """Yield the images among these entries and below them.
+
+        `above` holds the real folders on the way down, and `seen` the places that links led to.
+        """
         for entry in found:
             if self.is_excluded and self.is_excluded(entry.path):
                 continue

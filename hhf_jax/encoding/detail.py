@@ -37,7 +37,7 @@ class Detail:
 
     @classmethod
     def fitted(cls, features: np.ndarray, blend: Blend) -> "Detail":
-        """To a sample [N, D] of the collection, however small."""
+        """Fit the code to a sample [N, D] of the collection's features, however small."""
         points = features / np.linalg.norm(features, axis=1, keepdims=True).clip(1e-6)
         mean = shrunk_mean(points)
         variances, directions = _principal(points - mean)
@@ -59,7 +59,7 @@ class Detail:
         return {"mean": self.mean, "axes": self.axes}
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
-        """Real-valued detail codes [N, BITS]."""
+        """Return real-valued detail codes [N, BITS]."""
         return self._forward(features)
 
     @cached_property
@@ -79,7 +79,7 @@ def blend(label_free: bool) -> Blend:
 
 
 def shrinkage(blend: Blend, fitted_at: int, count: int) -> float:
-    """The factor by which ITQ has shortened near distances, which it does within its sample."""
+    """Return the factor by which ITQ shortens near distances, as it does within its sample."""
     turned = blend.turns > 0 and fitted_at >= TURNED_FROM
     return 1 - turned * SHORTENED * min(min(fitted_at, SAMPLE) / count, 1)
 
@@ -93,7 +93,7 @@ def shrunk_mean(points: np.ndarray) -> np.ndarray:
 
 
 def _principal(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The min(N, D) variances, and their directions as columns."""
+    """Return the min(N, D) principal variances, and their directions as columns."""
     if len(centred) > centred.shape[1]:
         variances, directions = np.linalg.eigh(centred.T @ centred / len(centred))
         return variances.clip(0), directions
@@ -104,7 +104,7 @@ def _principal(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _random_planes(width: int) -> np.ndarray:
-    """Orthogonal ones, in as many sets as narrow features need."""
+    """Draw orthogonal hyperplanes. Features that are narrower than the code need several sets."""
     rng, each = np.random.default_rng(0), min(width, BITS)
     sets = [rng.standard_normal((width, each), np.float32) for _ in range(-(-BITS // each))]
     return np.hstack([np.linalg.qr(vectors)[0] for vectors in sets])[:, :BITS]

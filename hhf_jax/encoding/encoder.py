@@ -66,12 +66,12 @@ class Encoder:
 
     @property
     def model_id(self) -> str:
-        """A digest of the architecture and the weights. Codes compare only under one id."""
+        """Return a digest of the architecture and weights. Only codes of one id can be compared."""
         return self._model.id
 
     @property
     def variables(self) -> Variables:
-        """Flax's `params` and `batch_stats`, each with any backbone as `body`, and the `head`."""
+        """Return Flax's `params` and `batch_stats`, each with `head` and any backbone's `body`."""
         return jax.tree.map(jnp.asarray, self._model.variables)
 
     def apply(self, variables: Variables, inputs: AnyArray) -> Array:

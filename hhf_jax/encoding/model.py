@@ -61,7 +61,7 @@ class Model:
         module: Any = None,
         label_free: bool = False,
     ) -> None:
-        """A model with a user's backbone needs its `module` to run, but not to be stored."""
+        """Make a model. A user's backbone needs its `module` to run, but not to be stored."""
         self.architecture, self.variables, self.module = architecture, variables, module
         self.label_free = label_free  # its code then counts for less in a picture search
         if module is not None:

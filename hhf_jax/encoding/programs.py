@@ -20,7 +20,10 @@ Apply = Callable[[Any, Any], Any]
 
 
 def cached_export(name: Any, apply: Apply) -> Apply:
-    """`apply`, for use under jit. `name` is all that decides it besides shapes, or None."""
+    """Wrap `apply` so that its trace is kept on disk. The result is for use under jit.
+
+    `name` holds all that decides the trace, besides shapes. With None, nothing is kept.
+    """
     folder = jax.config.values["jax_compilation_cache_dir"]
     if name is None or folder is None or "://" in folder:
         return apply
@@ -50,7 +53,7 @@ def _read(path: Path) -> bytes | None:
 
 @functools.cache
 def _code() -> tuple[str, int]:
-    """Another Flax, or any edit to the networks or to their callers, makes earlier traces void."""
+    """Return a key for the code, since another Flax or an edited network voids earlier traces."""
     here = Path(__file__).parent
     files = sorted([*here.glob("*.py"), *here.with_name("models").rglob("*.py")])
     source = b"".join(path.read_bytes() for path in files)

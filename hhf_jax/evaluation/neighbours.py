@@ -32,7 +32,7 @@ class Neighbours:
 
 
 def kept(found: np.ndarray, wanted: np.ndarray) -> float:
-    """The share of each row of `wanted` that is in the same row of `found`."""
+    """Return the share of each row of `wanted` that is in the same row of `found`."""
     return float((wanted[:, :, None] == found[:, None]).any(2).mean())
 
 
@@ -43,7 +43,7 @@ def find(
     database_codes: np.ndarray,
     blend: weighted.Blend | None,
 ) -> Neighbours:
-    """Without a `blend`, there is no search order to work out."""
+    """Find some queries' neighbours by cosine, by code, and given a `blend` as a search does."""
     rng = np.random.default_rng(0)
     chosen, k = rng.permutation(len(split.query))[:QUERIES], min(NEIGHBOURS, len(split.database))
     queries, codes = features.read(split.query[chosen], 0), query_codes[chosen]
@@ -61,7 +61,7 @@ def find(
 
 
 def by_cosine(queries: np.ndarray, features: Items, rows: np.ndarray, k: int) -> np.ndarray:
-    """Each query's k nearest, as places in `rows`, in no order."""
+    """Return each query's k nearest items, as positions in `rows`, in no order."""
     cosines, places = np.zeros((len(queries), 0), np.float32), np.zeros((len(queries), 0), int)
     for piece in pieces(np.arange(len(rows)), AT_ONCE):
         part = features.read(rows[piece], 0)

@@ -50,7 +50,7 @@ def _by_labels(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[s
 def _sample(
     dataset: Dataset, split: Split, evaluation: Evaluation, rng: np.random.Generator
 ) -> dict[str, Any]:
-    """Query codes of a few classes, for t-SNE. An item counts under its first label."""
+    """Sample the query codes of a few classes, for t-SNE. An item counts under its first label."""
     names = np.array([(dataset.names_of(row) or [""])[0] for row in split.query])
     classes = rng.permutation(np.unique(names))[:SAMPLE_CLASSES]
     chosen = rng.permutation(np.flatnonzero(np.isin(names, classes)))[:SAMPLE]
@@ -58,7 +58,7 @@ def _sample(
 
 
 def _examples(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[str, Any]:
-    """Random queries, not chosen ones. Column 0 is the query, and the others its results."""
+    """Collect random queries and their results. In each array, column 0 is the query."""
     near = evaluation.neighbours
     chosen = near.chosen[:EXAMPLES]
     found = (near.by_code if near.by_search is None else near.by_search)[:EXAMPLES]

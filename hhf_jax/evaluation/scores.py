@@ -30,7 +30,7 @@ class Evaluation:
 
 
 def cutoff(dataset: Dataset, split: Split, top_n: int | None) -> int:
-    """N of mAP@N."""
+    """Return the N of mAP@N."""
     return min(top_n or dataset.top_n or len(split.database), len(split.database))
 
 
@@ -89,14 +89,14 @@ def _number(value: Any) -> float | None:
 
 
 def _crowding(codes: np.ndarray, labels: np.ndarray) -> float:
-    """The share of items in the commonest codes, taking as many codes as there are classes."""
+    """Return the share of items that have one of the C commonest codes, for C classes."""
     sizes = np.unique(pack_flags(codes >= 0), axis=0, return_counts=True)[1]
     classes = labels.any(0).sum() if labels.ndim == 2 else len(np.unique(labels))
     return float(np.sort(sizes)[::-1][:classes].sum() / len(codes))
 
 
 def crowding_remark(scores: dict[str, Any]) -> str | None:
-    """What it means, if a run has about one code a class."""
+    """Return an explanation for the user, if a run has about one code a class."""
     if (scores.get("crowding") or 0) < CROWDED:
         return None
     searched = scores.get("neighbours_kept_in_search") is not None
@@ -106,8 +106,9 @@ def crowding_remark(scores: dict[str, Any]) -> str | None:
         else "To tell them apart, train with --loss itq, which uses no labels."
     )
     return (
-        f"This run has about one code a class: {scores['crowding']:.0%} of the items share that "
-        f"few. mAP rewards this, but such a code names the class and no item within it. {remedy}"
+        f"This run has about one code a class: {scores['crowding']:.0%} of the items use only as "
+        "many codes as there are classes. mAP rewards this, but such a code names the class and "
+        f"no item within it. {remedy}"
     )
 
 

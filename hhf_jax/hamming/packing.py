@@ -17,7 +17,7 @@ BitOrder = Literal["big", "little"]
 
 
 def pack(codes: AnyArray) -> Array:
-    """Real, ±1 or boolean codes [N, K] as words [N, ⌈K/32⌉]. 0 counts as +1.
+    """Pack real, ±1 or boolean codes [N, K] into words [N, ⌈K/32⌉]. 0 counts as +1.
 
     >>> pack(np.array([[0.3, -2.0, 0.0]])).tolist()  # 0b10100000
     [[160]]
@@ -26,7 +26,7 @@ def pack(codes: AnyArray) -> Array:
 
 
 def pack_signs(codes: AnyArray, name: str = "codes") -> AnyArray:
-    """`pack`, leaving the words wherever they were computed."""
+    """Pack as `pack` does, but leave the words on the host or device where they were computed."""
     codes = dispatch.host_view(arrays.as_array(codes, name))
     arrays.check_codes(codes, name)
     if codes.shape[1] > MAX_BITS:
@@ -52,7 +52,7 @@ def _words(octets: AnyArray) -> AnyArray:
 
 
 def unpack(packed: AnyArray, bits: int) -> Array:
-    """±1 codes [N, bits] as float32.
+    """Return ±1 codes [N, bits] as float32.
 
     >>> unpack(pack(np.array([[0.3, -2.0, 0.0]])), 3).tolist()
     [[1.0, -1.0, 1.0]]
@@ -63,7 +63,7 @@ def unpack(packed: AnyArray, bits: int) -> Array:
 
 
 def to_bytes(packed: AnyArray, bits: int, *, bitorder: BitOrder = "big") -> np.ndarray:
-    """uint8 [N, ⌈bits/8⌉], equal to `numpy.packbits(codes >= 0, axis=1, bitorder=bitorder)`.
+    """Return uint8 [N, ⌈bits/8⌉], as `numpy.packbits(codes >= 0, 1, bitorder=bitorder)` does.
 
     FAISS's binary indexes take this as it is, with d = 8·⌈bits/8⌉.
     """
@@ -73,7 +73,7 @@ def to_bytes(packed: AnyArray, bits: int, *, bitorder: BitOrder = "big") -> np.n
 
 
 def from_bytes(octets: AnyArray, bits: int, *, bitorder: BitOrder = "big") -> Array:
-    """The inverse of `to_bytes`."""
+    """Turn bytes back into packed words. This is the inverse of `to_bytes`."""
     octets = np.asarray(octets)
     if octets.ndim != 2 or octets.dtype != np.uint8:
         raise InputError(f"Bytes must be uint8 [items, bytes], not {octets.dtype} {octets.shape}.")
@@ -104,7 +104,7 @@ def _check_length(width: int, unit: int, bits: int) -> None:
 
 
 def distance(packed_queries: AnyArray, packed_database: AnyArray) -> Array:
-    """The whole matrix of distances, int32 [queries, database]. For large inputs use `search`.
+    """Return all distances, as int32 [queries, database]. For large inputs, use `search`.
 
     >>> distance(pack(np.array([[1, 1, 1]])), pack(np.array([[1, 1, 1], [-1, 1, -1]]))).tolist()
     [[0, 2]]
@@ -114,7 +114,7 @@ def distance(packed_queries: AnyArray, packed_database: AnyArray) -> Array:
 
 
 def differing_bits(left: AnyArray, right: AnyArray) -> Array:
-    """Distances as uint32, with words on the last axis and the other axes broadcast."""
+    """Return distances as uint32. The last axis holds the words, and the others broadcast."""
     words = range(left.shape[-1])  # unrolled, so that XLA vectorises over items and not words
     return reduce(jnp.add, [lax.population_count(left[..., w] ^ right[..., w]) for w in words])
 

@@ -39,7 +39,7 @@ def sdc_loss(codes: AnyArray, features: AnyArray, *, where: AnyArray | None = No
 
 
 def _beta_quantile(shares: Array) -> Array:
-    """Of Beta(5, 5), by inverting its distribution function, which is a polynomial."""
+    """Return quantiles of Beta(5, 5), by inverting its polynomial distribution function."""
     x = np.linspace(0, 1, 2049)
     cumulative = x**5 * np.polyval([70, -315, 540, -420, 126], x)
     return jnp.interp(shares, np.maximum.accumulate(cumulative), x)

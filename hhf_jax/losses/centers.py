@@ -124,7 +124,7 @@ def idcwh_loss(
 
 
 def cross_entropy(pairs: Pairs, logits: Array) -> Array:
-    """Softmax cross-entropy, with an item's labels sharing the target equally."""
+    """Return the softmax cross-entropy, with an item's labels sharing the target equally."""
     counts = pairs.positive.sum(1)
     surprise = -jax.nn.log_softmax(logits).sum(1, where=pairs.positive)
     return mean(surprise / counts.clip(1), counts > 0)

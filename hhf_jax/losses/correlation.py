@@ -50,7 +50,7 @@ def dcsh_loss(
 
 
 def _correlation(x: Array, gram: Array, real: Array, ridge: Scalar) -> Array:
-    """Σ √(ρ² + FLOOR) − √FLOOR over the canonical correlations ρ of x and y, given y·yᵀ."""
+    """Return Σ √(ρ² + FLOOR) − √FLOOR over x and y's canonical correlations ρ. `gram` is y·yᵀ."""
     count = jnp.maximum(real.sum(), 1)
 
     def centred(rows: Array) -> Array:

@@ -121,7 +121,7 @@ def _anchor(pairs: Pairs, positive: Array, negative: Array, *, minus_one: bool) 
 
 
 def _log1p_sum_exp(x: Array, mask: Array, minus_one: bool) -> Array:
-    """log(1 + Σ eˣ), or log(1 + Σ (eˣ − 1)), down each column, without overflow."""
+    """Return log(1 + Σ eˣ), or log(1 + Σ (eˣ − 1)), down each column, without overflow."""
     x = jnp.where(mask, x, 0)
     peak = jax.lax.stop_gradient(x.max(0, keepdims=True, initial=0))
     terms = jnp.exp(x - peak)

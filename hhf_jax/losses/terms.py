@@ -13,7 +13,7 @@ from hhf_jax.errors import InputError
 
 
 def hinge(cosine: AnyArray, *, zeta: Scalar, delta: Scalar = 0.2) -> tuple[Array, Array]:
-    """HHF itself: the cost of each cosine as a positive pair, and as a negative one.
+    """Return each cosine's cost as a positive pair, and as a negative one. This is HHF itself.
 
     positive = [1 − δ − cos]₊ and negative = [cos − ζ − δ]₊. A negative pair costs nothing once it
     is as far apart as binary codes can all be, so the metric stops fighting quantisation.
@@ -52,14 +52,14 @@ class Pairs(NamedTuple):
         return inner(unit(self.left), unit(self.right))
 
     def balanced_mean(self, positive: Array, negative: Array) -> Array:
-        """The mean cost of the positive pairs plus that of the negative ones."""
+        """Return the mean cost of the positive pairs plus that of the negative ones."""
         return mean(positive, self.positive) + mean(negative, self.negative)
 
 
 def class_pairs(
     codes: AnyArray, labels: AnyArray, proxies: AnyArray, where: AnyArray | None
 ) -> Pairs:
-    """Items against one vector per class."""
+    """Pair each item with each class's proxy."""
     codes, real = real_rows(codes, where)
     labels, proxies = arrays.as_array(labels), jnp.asarray(arrays.as_array(proxies), jnp.float32)
     arrays.check_labels(labels, len(codes))
@@ -96,7 +96,7 @@ def item_pairs(
     other_labels: AnyArray | None = None,
     other_where: AnyArray | None = None,
 ) -> Pairs:
-    """Items against a second batch, or against each other without the diagonal."""
+    """Pair each item with each item of a second batch, or else with every other of its own."""
     left, real = real_rows(codes, where)
     labels = arrays.as_array(labels)
     arrays.check_labels(labels, len(left))
@@ -120,14 +120,14 @@ def item_pairs(
 
 
 def voted_centers(pairs: Pairs) -> Array:
-    """Each item's ±1 centre. Several labels vote on each bit, and one fixed word breaks ties."""
+    """Return each item's ±1 centre. Several labels vote on each bit; a fixed word breaks ties."""
     votes = inner(pairs.positive.astype(jnp.float32), pairs.right.T)
     tie_break = np.random.RandomState(0).choice([-1.0, 1.0], (1, votes.shape[1]))
     return jnp.where(votes == 0, tie_break, jnp.sign(votes))
 
 
 def shared_labels(labels: AnyArray, real: Array) -> Array:
-    """Y·Yᵀ: how many labels each two items share, [N, N], with zeros for padding."""
+    """Return Y·Yᵀ, [N, N]: how many labels each two items share, with zeros for padding."""
     labels = jnp.asarray(arrays.as_array(labels))
     if labels.ndim == 1:
         counts = arrays.share_a_label(labels, labels).astype(jnp.float32)
@@ -141,7 +141,7 @@ def signs(codes: Array) -> Array:
 
 
 def real_rows(codes: AnyArray, where: AnyArray | None) -> tuple[Array, Array]:
-    """Float32 codes and their mask. Padding is overwritten, so even NaN there does no harm."""
+    """Return float32 codes and their mask. Padding is overwritten, so NaN there does no harm."""
     codes = arrays.signed(codes)
     real = jnp.ones(len(codes), bool) if where is None else jnp.asarray(where, bool)
     if real.shape != codes.shape[:1]:
@@ -164,11 +164,11 @@ def squared_distance(left: Array, right: Array) -> Array:
 
 
 def off_corner(codes: Array) -> Array:
-    """(h − sign h)² for each entry."""
+    """Return (h − sign h)² for each entry."""
     return (codes - signs(codes)) ** 2
 
 
 def mean(values: Array, mask: Array) -> Array:
-    """The mean where `mask`, which broadcasts, holds. 0 if it holds nowhere."""
+    """Return the mean of the values where `mask` holds, or 0 if it holds nowhere."""
     mask = jnp.broadcast_to(mask, values.shape)
     return jnp.sum(values, where=mask) / jnp.maximum(mask.sum(), 1)

@@ -49,7 +49,7 @@ def dnnh_loss(
 def _triplet_mean(
     pairs: Pairs, similarity: Array, margin: Scalar, cost: Callable[[Array], Array]
 ) -> Array:
-    """The mean, over anchors with both kinds of partner, of the mean cost of their triplets."""
+    """Average the cost over each anchor's triplets, and then over the anchors that have any."""
     costs = cost(margin + similarity[:, None, :] - similarity[:, :, None])
     triplets = pairs.positive[:, :, None] & pairs.negative[:, None, :]
     counts = pairs.positive.sum(1) * pairs.negative.sum(1)

@@ -26,7 +26,7 @@ MOST_TO_SELECT_FROM = 1 << 20  # items, whose distances take 100 MB in each call
 def count(
     queries: Packed, database: Packed, bits: int, top_n: int | None = None, histograms: bool = True
 ) -> Counts:
-    """Histograms of distance, if they are wanted, and given `top_n` the stable ranking's sums."""
+    """Count the items at each distance and, given `top_n`, sum the stable ranking's precisions."""
     size = len(database.codes)
 
     def run(function: Callable[..., Any], chunk: int, capacity: int) -> Counts:

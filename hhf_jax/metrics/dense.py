@@ -51,7 +51,7 @@ def _digits(bits: int) -> int:
 
 
 def _tagged(by_word: Packed, items: Packed, real: Array, bits: int) -> Array:
-    """[items, Q] distances, with relevance as one more digit. Padding lies at bits + 1.
+    """Return distances [items, Q], with relevance as one more digit. Padding lies at bits + 1.
 
     The queries come transposed, so that each of their words is contiguous.
     """

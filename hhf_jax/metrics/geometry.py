@@ -15,7 +15,7 @@ from hhf_jax.losses.terms import off_corner, squared_distance
 
 
 def hash_position_error(codes: AnyArray) -> Array:
-    """HPE: the mean of ‖h − sign h‖².
+    """Return the hash position error (HPE), which is the mean of ‖h − sign h‖².
 
     >>> float(hash_position_error(np.array([[0.5, -1.0], [1.0, 2.0]])))
     0.625
@@ -24,7 +24,7 @@ def hash_position_error(codes: AnyArray) -> Array:
 
 
 def bit_bias(codes: AnyArray) -> Array:
-    """The mean over bits of |mean sign|: 0 if every bit is balanced, 1 if all codes are one."""
+    """Return the mean over bits of |mean sign|: 0 for balanced bits, 1 if all codes are equal."""
     return _bias(arrays.signed(codes))
 
 
@@ -39,7 +39,7 @@ def _bias(codes: Array) -> Array:
 
 
 def distinct_codes(codes: AnyArray) -> int:
-    """How many different binary codes there are. It is counted on the host, so not under jit."""
+    """Count the different binary codes. This runs on the host, so it does not work under jit."""
     words = np.ascontiguousarray(pack_signs(codes))
     return len(np.unique(words.view(f"V{4 * words.shape[1]}")))
 
@@ -47,7 +47,7 @@ def distinct_codes(codes: AnyArray) -> int:
 def distance_ratios(
     codes: AnyArray, labels: AnyArray, *, num_classes: int | None = None
 ) -> tuple[Array, Array]:
-    """(η_global, η_local): squared distance to the item's own class centre, over two yardsticks.
+    """Return (η_global, η_local), two measures of squared distance to an item's class centre.
 
     η_global divides its mean by the mean squared distance between centres. η_local is the mean of
     its ratio to the squared distance to the nearest other centre. An item with several labels

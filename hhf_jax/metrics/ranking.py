@@ -32,7 +32,7 @@ def mean_average_precision(
     ties: Ties = "stable",
     denominator: Denominator = "retrieved",
 ) -> Array:
-    """mAP@N: the mean of `average_precision`. A query that finds nothing scores 0 and counts.
+    """Return mAP@N, the mean of `average_precision`. A query that finds nothing scores 0.
 
     >>> database = np.array([[1, 1], [1, -1], [-1, -1]])
     >>> score = mean_average_precision(database[:1], database, np.array([7]), np.array([7, 0, 7]))
@@ -53,7 +53,7 @@ def average_precision(
     ties: Ties = "stable",
     denominator: Denominator = "retrieved",
 ) -> Array:
-    """AP@N of each query, [Q]: Σ precision at each relevant item in the top N, over a divisor.
+    """Return each query's AP@N: Σ precision at the relevant items in its top N, over a divisor.
 
     `top_n=None` ranks the whole database. Items at one distance stay in database order if `ties`
     is "stable"; "average" gives the mean over all their orders. The `denominator` is the number of
@@ -70,7 +70,7 @@ def precision_recall(
     query_labels: AnyArray,
     database_labels: AnyArray,
 ) -> tuple[Array, Array]:
-    """Mean precision and recall within each Hamming radius from 0 to K, each [K + 1].
+    """Return the mean precision and recall within each Hamming radius from 0 to K, each [K + 1].
 
     Precision is the mean over the queries that find any item within the radius, and recall over
     those that have any relevant item. Either is 0 where there is no such query.
@@ -88,7 +88,7 @@ def precision_at(
     *,
     ties: Ties = "stable",
 ) -> Array:
-    """The mean share of relevant items in the top N, for each N in `cutoffs`.
+    """Return the mean share of relevant items in the top N, for each N in `cutoffs`.
 
     An N beyond the database counts as the whole database.
     """
@@ -116,7 +116,7 @@ def radius_curve(counts: Counts) -> tuple[AnyArray, AnyArray]:
 
 
 def rank_curve(counts: Counts, tops: np.ndarray) -> AnyArray:
-    """Expected precision at each of `tops`, over all orders of ties."""
+    """Return the expected precision at each of `tops`, over all orders of ties."""
     xp: Any = np if isinstance(counts.items, np.ndarray) else jnp
     ahead, density = counts.items.cumsum(1) - counts.items, counts.relevant / counts.items.clip(1)
     found = [((n - ahead).clip(0, counts.items) * density).sum(1).mean() for n in tops]

@@ -26,7 +26,7 @@ class Counts(NamedTuple):
 
 
 def related(left: AnyArray, right: AnyArray, multi_label: bool) -> Any:
-    """Whether labels, as `Packed` holds them, meet. Leading axes broadcast."""
+    """Return whether two items share a label, as `Packed` holds labels. Leading axes broadcast."""
     if not multi_label:
         return jnp.equal(left, right)
     return reduce(jnp.bitwise_or, [left[..., w] & right[..., w] for w in range(left.shape[-1])]) > 0

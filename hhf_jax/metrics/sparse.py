@@ -26,7 +26,7 @@ MOST_BLOCKS = 1 << 16  # whose notes take 100 MB
 
 
 def count(queries: Packed, database: Packed, bits: int, top_n: int) -> Counts | None:
-    """None if this way would not pay."""
+    """Rank the relevant items alone, or return None if they are too many for that to pay."""
     queries, database = jax.tree.map(np.asarray, (queries, database))
     size, order = len(database.codes), np.lexsort(np.atleast_2d(queries.labels.T))
     chunks = [np.resize(order[n : n + CHUNK], CHUNK) for n in range(0, len(order), CHUNK)]
@@ -39,7 +39,7 @@ def count(queries: Packed, database: Packed, bits: int, top_n: int) -> Counts | 
     capacity = dispatch.bucket(max(map(len, cuts)))
 
     def padded(x: np.ndarray) -> Array:
-        """So that the first block too has 32 rows behind its end."""
+        """Pad both ends, so that the first block too has 32 rows before its end."""
         ends = (WORD, dispatch.bucket(size) - size)
         return jax.device_put(np.pad(x, [ends] + [(0, 0)] * (x.ndim - 1)))
 
@@ -61,7 +61,7 @@ def _relevant_to_any(labels: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _block_ends(wanted: np.ndarray, size: int) -> np.ndarray:
-    """After a first 0.
+    """Return 0, and then the end of each block. A block ends at a wanted row or after 32 rows.
 
     >>> _block_ends(np.array([1, 70]), 80).tolist()
     [0, 2, 34, 66, 71, 80]

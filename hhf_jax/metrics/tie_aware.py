@@ -11,7 +11,7 @@ from hhf_jax import dispatch
 
 @dispatch.kernel
 def expected_precision_sum(histograms: tuple[Array, Array], top_n: Array) -> Array:
-    """E[Σ precision at the relevant items in the top N], [Q]."""
+    """Return each query's expected Σ precision at the relevant items in the top N."""
     n, r, ahead, relevant_ahead = _groups(*histograms)
     return _group_sum(n, r, jnp.clip(top_n - ahead, 0, n), ahead, relevant_ahead).sum(1)
 
@@ -20,7 +20,7 @@ def expected_precision_sum(histograms: tuple[Array, Array], top_n: Array) -> Arr
 def expected_average_precision(
     histograms: tuple[Array, Array], top_n: Array, *, reach: int
 ) -> Array:
-    """E[that sum / the relevant items in the top N], [Q].
+    """Return each query's expected AP: that sum over the number of relevant items in the top N.
 
     The divisor depends on x, the relevant items that the group on the cut-off puts above it. x is
     hypergeometric, and is summed over `reach` values on each side of its mode.
@@ -43,7 +43,7 @@ def _groups(items: Array, relevant: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def _group_sum(n: Array, r: Array, t: Array, c: Array, c_plus: Array) -> Array:
-    """(r/n)·Σⱼ [c⁺ + 1 + (j − 1)(r − 1)/(n − 1)] / (c + j), for j from 1 to t.
+    """Return (r/n)·Σⱼ [c⁺ + 1 + (j − 1)(r − 1)/(n − 1)] / (c + j), for j from 1 to t.
 
     That is the expected Σ precision over the first t places of a group of n items, r of them
     relevant, behind c items, c⁺ of them relevant.
@@ -54,7 +54,7 @@ def _group_sum(n: Array, r: Array, t: Array, c: Array, c_plus: Array) -> Array:
 
 
 def _harmonic_span(c: Array, t: Array) -> Array:
-    """Σ 1/(c + j) for j from 1 to t. A difference of harmonic numbers would cancel in float32."""
+    """Return Σ 1/(c + j) for j from 1 to t. Subtracting harmonic numbers would lose the digits."""
     exact = 16
     head = sum(jnp.where(j <= t, 1 / (c + j), 0) for j in range(1, exact + 1))
     start, rest = c + exact + 0.5, jnp.maximum(t - exact, 0)
@@ -62,7 +62,10 @@ def _harmonic_span(c: Array, t: Array) -> Array:
 
 
 def _hypergeometric(n: Array, r: Array, t: Array, reach: int) -> tuple[Array, Array]:
-    """Values and chances of the relevant among t drawn, by ratios outwards from the mode."""
+    """Return the likely numbers of relevant items among t drawn, and their probabilities.
+
+    Each probability follows from its neighbour's by a ratio, outwards from the mode.
+    """
     least, most = jnp.maximum(t - (n - r), 0), jnp.minimum(r, t)
     mode = jnp.clip(((t + 1) * ((r + 1) / (n + 2))).astype(jnp.int32), least, most)
     steps = jnp.arange(1, reach + 1)[None]

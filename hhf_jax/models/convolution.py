@@ -30,7 +30,7 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 
 
 def max_pool(x: Array, padding: int = 0) -> Array:
-    """The maximum of each 3×3 window, at stride 2."""
+    """Return the maximum of each 3×3 window, at stride 2."""
     margins = ((padding, padding), (padding, padding))
     return lax.platform_dependent(
         x,
@@ -40,7 +40,7 @@ def max_pool(x: Array, padding: int = 0) -> Array:
 
 
 def stored_relu(x: Array) -> Array:
-    """ReLU after a shortcut. A CPU would otherwise add up all earlier blocks again in each one."""
+    """Apply ReLU and store the result, or a CPU would add up all earlier blocks again in each."""
     return lax.platform_dependent(x, cpu=kernels.stored_relu, default=jax.nn.relu)
 
 
@@ -51,5 +51,5 @@ def native_max_pool(x: Array, padding: Padding) -> Array:
 
 
 def average_pool(x: Array) -> Array:
-    """The mean of each 3×3 window, at stride 1. The zero padding counts, as in PyTorch."""
+    """Return the mean of each 3×3 window, at stride 1. The zero padding counts, as in PyTorch."""
     return convolve(x, jnp.full((3, 3, 1, x.shape[-1]), 1 / 9, x.dtype), 1, ((1, 1), (1, 1)))

@@ -106,7 +106,7 @@ class BatchNorm(nn.Module):
 
 
 def moments(x: Array, training: Training) -> tuple[Array, Array, Array]:
-    """Count, mean and variance of each channel."""
+    """Return the count, the mean and the variance of each channel, over all devices' real rows."""
     x = x.reshape(len(x), -1, x.shape[-1])
     real = training.where[:, None]
     sums = (
@@ -120,7 +120,7 @@ def moments(x: Array, training: Training) -> tuple[Array, Array, Array]:
 
 
 def dropout(x: Array, rate: float, training: Training | None, stream: int = 0) -> Array:
-    """Dropout on [N, D]. Layers of one model pass different streams.
+    """Apply dropout to [N, D]. Each layer of a model passes its own `stream`.
 
     The mask is a hash (MurmurHash3's finaliser) of the row's seed and the column, so it does not
     depend on the number of devices, and costs far less on a CPU than `jax.random` does.

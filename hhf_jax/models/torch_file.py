@@ -79,7 +79,7 @@ class _Unpickler(TolerantUnpickler):
 
 
 def read_state_dict(path: Path) -> dict[str, np.ndarray]:
-    """Tensors by name, in PyTorch's layout. The format is told from the content."""
+    """Read tensors by name, in PyTorch's layout. The file's content tells its format."""
     if not path.is_file():
         raise InputError(
             f"There is no weight file {path}. Give imagenet, none, a file, a model's folder or a "
@@ -116,7 +116,7 @@ def _is_lfs_pointer(path: Path) -> bool:
 
 
 def _read_safetensors(file: IO[bytes]) -> dict[str, np.ndarray]:
-    """Not by the library's own NumPy reader, which has no bfloat16."""
+    """Read a safetensors file. The library's own NumPy reader would refuse bfloat16."""
     return {
         name: np.frombuffer(x["data"], SAFETENSORS_TYPES[x["dtype"]]).reshape(x["shape"])
         for name, x in safetensors.deserialize(file.read())
@@ -138,7 +138,7 @@ def _read_zip(file: IO[bytes]) -> tuple[Any, dict[str, np.ndarray]]:
 
 
 def _read_legacy(file: IO[bytes]) -> tuple[Any, dict[str, np.ndarray]]:
-    """Five pickles (magic, protocol, system, content, storage keys), then the storages."""
+    """Read five pickles (magic, protocol, system, content, storage keys), and then the storages."""
     if _Unpickler(file).load() != LEGACY_MAGIC:
         raise ValueError("it is not a PyTorch file")
     _Unpickler(file).load()
@@ -151,7 +151,7 @@ def _read_legacy(file: IO[bytes]) -> tuple[Any, dict[str, np.ndarray]]:
 
 
 def _read_tar(file: IO[bytes]) -> tuple[Any, dict[str, np.ndarray]]:
-    """PyTorch's first format, in which torchvision's oldest files are: three members of a tar."""
+    """Read PyTorch's first format, a tar of three members, which old torchvision files have."""
     with tarfile.open(fileobj=file, mode="r:") as archive:
         members: list[Any] = [archive.extractfile(n) for n in ("storages", "tensors", "pickle")]
         storages = _tar_storages(members[0])
@@ -184,7 +184,7 @@ def _sized_array(file: IO[bytes], dtype: np.dtype) -> np.ndarray:
 
 
 def _tensors(content: Any, storages: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """By dotted name. The usual wrappers are opened, unless the weights lie elsewhere."""
+    """Return the tensors by dotted name, from within a wrapper such as "state_dict" if any."""
     for wrapper in ("state_dict", "model_state_dict", "model"):
         if isinstance(inner := content.get(wrapper), dict) and any(_walk(inner, "", set())):
             content = inner
@@ -197,7 +197,7 @@ def _tensors(content: Any, storages: dict[str, np.ndarray]) -> dict[str, np.ndar
 
 
 def _walk(content: dict[Any, Any], prefix: str, seen: set[int]) -> Iterator[tuple[str, _Tensor]]:
-    """The tensors at any depth, by dotted name."""
+    """Yield the tensors at any depth, each with its dotted name."""
     seen.add(id(content))
     for name, value in content.items():
         value = value.tensor if isinstance(value, _Parameter) else value

@@ -21,7 +21,7 @@ Variables = dict[str, Any]  # {"params": ..., "batch_stats": ...}
 def initialise(
     module: "nn.Module", sample: np.ndarray, seed: int, body: Variables | None = None
 ) -> Variables:
-    """Random variables, but for a network's `body` if that is given."""
+    """Draw random variables. If `body` is given, the backbone takes it instead."""
 
     def draw(key: jax.Array, sample: jax.Array) -> Variables:
         # Under jit, whatever is not returned is never computed, the forward pass included.
@@ -52,7 +52,7 @@ def require_fit(module: "nn.Module", input_shape: tuple[int, ...], variables: Va
 
 
 def flatten(variables: Any) -> dict[str, np.ndarray]:
-    """Contiguous host arrays by "/"-joined name, as safetensors and digests want them."""
+    """Return contiguous host arrays by "/"-joined name, as safetensors and digests want them."""
     return {name: np.asarray(value, order="C") for name, value in _named(variables).items()}
 
 
@@ -70,7 +70,7 @@ def unflatten(arrays: Mapping[str, np.ndarray]) -> Variables:
 
 
 def with_backbone(variables: Variables, backbone: Variables | None) -> Variables:
-    """A network's variables with these of a backbone as its body."""
+    """Return a network's variables, with the backbone's variables as its `body`."""
     merged = {kind: dict(variables.get(kind, {})) for kind in ("params", "batch_stats")}
     for kind, tree in (backbone or {}).items():
         merged[kind]["body"] = tree
@@ -78,7 +78,7 @@ def with_backbone(variables: Variables, backbone: Variables | None) -> Variables
 
 
 def without_backbone(variables: Variables) -> tuple[Variables, Variables]:
-    """The inverse of `with_backbone`."""
+    """Split a network's variables into the head's and the backbone's."""
     rest = {kind: dict(tree) for kind, tree in variables.items()}
     return rest, {kind: tree.pop("body") for kind, tree in rest.items() if "body" in tree}
 

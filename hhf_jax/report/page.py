@@ -131,7 +131,7 @@ def _uri(kind: str, content: bytes) -> str:
 
 
 def _examples(details: dict[str, np.ndarray]) -> list[list[dict[str, Any]]]:
-    """For each query, its own tile and then its results'."""
+    """Return a row of tiles for each query: its own tile, and then those of its results."""
 
     def tile(row: int, column: int) -> dict[str, Any]:
         shown: dict[str, Any] = {"label": details["example_classes"][row, column]}
@@ -149,14 +149,14 @@ def _examples(details: dict[str, np.ndarray]) -> list[list[dict[str, Any]]]:
 
 
 def _classes(details: dict[str, np.ndarray]) -> list[dict[str, Any]]:
-    """The worst first. Runs of version 1 kept no scores by class."""
+    """Return each class's score, the worst first. Runs of version 1 kept no scores by class."""
     columns = {key: details.get(f"class_{key}", np.zeros(0)) for key in ("names", "queries", "map")}
     order = np.argsort(columns["map"], kind="stable")[:MAX_CLASSES]
     return [{key: column[row] for key, column in columns.items()} for row in order]
 
 
 def _settings(run: Run) -> dict[str, Any]:
-    """Without the folders of the machine that trained it: reports get sent round."""
+    """Return the run's settings without its machine's folders, since reports get sent round."""
     values: dict[str, Any] = run.used_settings() | {
         "dataset": run.config.dataset_name,
         "data_dir": None,

@@ -60,7 +60,7 @@ class Index:
     def open(
         cls, folder: str | os.PathLike[str], *, mmap: bool = True, backbone: Any = None
     ) -> "Index":
-        """A saved index, its codes memory-mapped unless `mmap` is False. Changes need `save`.
+        """Open a saved index, memory-mapped unless `mmap` is False. Changes need `save`.
 
         If its model has your own `backbone`, its encoder works only once it is given that module.
         """
@@ -91,7 +91,7 @@ class Index:
 
     @property
     def codes(self) -> np.ndarray:
-        """Packed, in the order of `ids`. `hamming.to_bytes` exports them."""
+        """Return the packed codes, in the order of `ids`. `hamming.to_bytes` exports them."""
         model_id = self._stored.model.id if self._stored.model else None
         return marked(_read_only(self._contents.codes), model_id)
 
@@ -137,7 +137,7 @@ class Index:
             self._known -= gone
 
     def search(self, queries: AnyArray, k: int = 10, *, rerank: int | None = None) -> Neighbours:
-        """The min(k, size) nearest items to each query, as arrays [queries, k].
+        """Return the min(k, size) nearest items to each query, as arrays [queries, k].
 
         With `rerank`, that many candidates are ordered by their inner product with the query's
         real-valued code. Distances are still Hamming distances, so they may then not ascend.
@@ -146,7 +146,7 @@ class Index:
         return Neighbours(distances, np.asarray(self._contents.ids[rows]))
 
     def within(self, queries: AnyArray, radius: int) -> list[Neighbours]:
-        """For each query, all items at most `radius` bits away, nearest first."""
+        """Return for each query all items at most `radius` bits away, nearest first."""
         contents = self._contents
         found = self._code_search.within(contents, queries, radius)
         return [Neighbours(distances, np.asarray(contents.ids[rows])) for rows, distances in found]

@@ -59,7 +59,10 @@ class ModelChoice:
         return trained or old.model  # only the run's has any module of the user's
 
     def _names_the_weights_of(self, model: Model, stored_name: str | None) -> bool:
-        """Trust the name that the index was made with, unless it is a file that can be checked."""
+        """Return whether `--weights` names this model's weights.
+
+        The name that the index was made with is trusted, unless it is a file that can be checked.
+        """
         if self.weights == stored_name and not os.path.exists(os.path.expanduser(str(stored_name))):
             return True
         try:

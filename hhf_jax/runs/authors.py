@@ -19,7 +19,7 @@ from hhf_jax.runs.splits import new_split
 
 
 def evaluate_checkpoint(path: Path, given: Mapping[str, Any], options: Options) -> dict[str, Any]:
-    """`given` names the data. The backbone and the number of bits come from the file."""
+    """Score a checkpoint on the data that `given` names. The file tells the backbone and bits."""
     if not given.get("dataset"):
         raise InputError(f"{path} does not say what it was trained on. Add --dataset.")
     tensors = tensor_names.without_prefix(read_state_dict(path), ["fc.weight", "fc.bias"], path)

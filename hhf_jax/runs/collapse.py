@@ -22,7 +22,7 @@ Log = Sequence[dict[str, Any]]
 
 
 def judge_epoch(run: Run, log: Log) -> str | None:
-    """What there is to say after the log's last epoch, if anything."""
+    """Return a note or a warning about the log's last epoch, if one is due."""
     bias, epochs = log[-1]["bit_bias"], run.facts.epochs
     if bias <= COLLAPSED_BIAS or _has_spread(log) or not 2 <= len(log) < epochs:
         return None
@@ -68,7 +68,7 @@ def _is_falling(log: Log, epochs: int) -> bool:
 
 
 def _remedy(config: Config) -> str:
-    """Whoever runs the paper's recipe wants that recipe, so the advice stays within it."""
+    """Return advice on a collapse. For the paper's recipe, the advice stays within that recipe."""
     usual = Config("")
     if config.preset == "paper" and all(getattr(config, k) == getattr(usual, k) for k in PAPER):
         return (

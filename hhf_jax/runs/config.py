@@ -47,7 +47,7 @@ class Config(Recipe, Source):
         return f"{'frozen ' * self.freeze}{name_of(self.backbone)}{size}"
 
     def to_json(self) -> dict[str, Any]:
-        """With names in place of whatever came from Python."""
+        """Return the settings as JSON values, with a name in place of each object from Python."""
         values = {name: getattr(self, name) for name in FIELDS}
         values |= {
             k: name_of(values[k]) for k in ("loss", "backbone", "weights") if values[k] is not None
@@ -62,7 +62,7 @@ class Config(Recipe, Source):
         return cls(**values)
 
     def tag(self, *more: Any) -> str:
-        """The same for the same settings. Defaults are left out, so later ones change no tag."""
+        """Digest the settings that differ from the defaults, so that new ones change no tag."""
         values = self.to_json() | {"data_dir": None, "top_n": None}
         usual = Config("").to_json()
         return storage.digest({k: v for k, v in values.items() if v != usual[k]}, *more)[:6]
@@ -72,7 +72,7 @@ FIELDS = {x.name: x.type for x in fields(Config) if x.name != "given"}
 
 
 def as_asked(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A config.json's settings, with the automatic ones automatic again unless they were edited."""
+    """Return a config.json's settings, with unedited automatic values made automatic again."""
     values = {name: value for name, value in stored.items() if name in FIELDS}
     options = values["loss_options"] = dict(values["loss_options"])
     for name, change in stored.get("automatic", {}).items():

@@ -20,7 +20,7 @@ from hhf_jax.training.methods import is_label_free
 def load(
     run: str | os.PathLike[str], *, backbone: nn.Module | None = None, precision: str | None = None
 ) -> Encoder:
-    """The encoder of a run's latest checkpoint. It needs the run folder and nothing else.
+    """Load the encoder of a run's latest checkpoint. This needs the run folder and nothing else.
 
     A run holds no code, so one that was trained with your own `backbone` needs that module again.
     `precision="bfloat16"` makes a faster model of it, whose codes are slightly different.
@@ -34,7 +34,7 @@ def load(
 
 
 def check_module(run: Run, trained: Variables, module: nn.Module | None) -> None:
-    """A run of a user's backbone needs the module, which must fit. Any other run takes none."""
+    """Check that a module is given if, and only if, the run has a user's backbone, and fits it."""
     if module is None and not is_custom(run.config.backbone):
         return
     if module is not None:

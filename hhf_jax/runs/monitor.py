@@ -41,7 +41,7 @@ class Monitor:
             self.board.close()
 
     def show(self, step: int, totals: Totals) -> None:
-        """Reading `totals` waits for the device, so each call shows those of the call before."""
+        """Show the previous call's totals, since reading the latest would wait for the device."""
         earlier, self.pending = self.pending, (step, totals)
         if earlier is None:
             return
@@ -80,7 +80,7 @@ class Monitor:
             self._say_once(remark, remark)
 
     def stalled(self) -> bool:
-        """Whether validation mAP has had no new best for `patience` epochs."""
+        """Return whether validation mAP has had no new best for `patience` epochs."""
         patience = self.run.config.patience
         if patience is None:
             return False

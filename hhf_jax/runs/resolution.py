@@ -63,7 +63,7 @@ LEADING = {
 
 
 def resolve(given: Mapping[str, Any]) -> Config:
-    """`given` holds settings by name. Those that are absent or None are worked out."""
+    """Make a config of the settings in `given`. Those that are absent or None are worked out."""
     given = settings.checked(given)
     asked = _absolute_paths({name: value for name, value in given.items() if name in FIELDS})
     if "config" in given:
@@ -98,7 +98,10 @@ def _values(asked: Values) -> Values:
 
 
 def _over_file(asked: Values, filed: Values, given: list[str]) -> Values:
-    """With a file's settings, less those that belong to something that is now asked otherwise."""
+    """Lay the asked settings over a file's settings.
+
+    When a setting such as the loss is asked anew, the file's settings that belong to it go.
+    """
     before = filed = _absolute_paths(filed)
     if filed.keys() >= {"dataset", "preset", "loss_options", "drop_remainder"}:  # a whole config
         filed = _chosen(filed, given)
@@ -183,7 +186,10 @@ def _method(loss: Any, options: Values) -> methods.Method | methods.Projection:
 
 
 def _loss_options(method: methods.Method | methods.Projection, chosen: Values) -> Values:
-    """Those that default to None are left out, so that runs from before them still resume."""
+    """Return the loss's keywords, with the chosen values in place of the defaults.
+
+    Keywords that default to None are left out, so that runs older than them still resume.
+    """
     options = {name: x for name, x in method.options.items() if x is not None or name == "zeta"}
     for name, value in chosen.items():
         counts = type(options.get(name)) is int and value is not None and value % 1 == 0
@@ -192,7 +198,7 @@ def _loss_options(method: methods.Method | methods.Projection, chosen: Values) -
 
 
 def _model(values: Values, asked: Values) -> Values:
-    """The backbone, its weights and its input, and the settings that they rule out."""
+    """Resolve the backbone, its weights and its input, and the settings that they rule out."""
     own, embeddings = is_custom(asked.get("backbone")), sources.is_embeddings(asked["dataset"])
     if embeddings and not own:
         head = {"weights": asked["weights"] if is_run(asked.get("weights")) else "none"}
@@ -237,14 +243,14 @@ def _backbone_name(name: str) -> str:
 
 
 def _own_size(dataset: Any) -> int:
-    """A user's backbone takes their arrays at the size that they have."""
+    """Return the image size for a user's backbone, which is that of the data if it has one."""
     if isinstance(dataset, str):
         return 8 if dataset == "digits" else 32 if dataset.startswith("cifar") else 224
     return max(dataset.items.array.shape[1:3]) if isinstance(dataset.items, Pixels) else 224
 
 
 def _absolute_paths(values: Values) -> Values:
-    """So that a run can be evaluated from any working directory."""
+    """Make the paths absolute, so that a run can be evaluated from any working directory."""
     if "weights" in values and not is_custom(values["weights"]):
         values = values | {"weights": weights.portable(values["weights"])}
     is_path = {

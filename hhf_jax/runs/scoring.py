@@ -32,7 +32,7 @@ class Scorer:
         precision: str,
         options: Options,
     ) -> None:
-        """`frozen` are the backbone's variables, if it does not train."""
+        """Prepare to score. `frozen` holds the backbone's variables, if it does not train."""
         self.config, self.dataset, self.split = config, dataset, split
         self.frozen, self.precision, self.options = frozen, precision, options
         self._held: CachedFeatures | None = None  # since the cache may not have kept them

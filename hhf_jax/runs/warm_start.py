@@ -47,7 +47,7 @@ def load_warm_start(config: Config, dataset: Dataset, split: Split) -> WarmStart
 
 
 def _backbone(config: Config, dataset: Dataset) -> Variables | None:
-    """None where a random one is made with the rest of the network."""
+    """Return the backbone's starting variables, or None if it is to start and train at random."""
     given, own = config.weights, is_custom(config.backbone)
     if not isinstance(given, str) and own:
         return jax.tree.map(np.asarray, dict(given))
@@ -68,7 +68,7 @@ def _backbone(config: Config, dataset: Dataset) -> Variables | None:
 
 
 def _of_run(run: Run, config: Config, dataset: Dataset, split: Split) -> WarmStart:
-    """Its head points at its proxies, so they come too if they are of the kind that is asked."""
+    """Load an earlier run's weights, and its proxies if the classes and `proxy_init` match."""
     if run.facts.input_width != dataset.items.width:
         raise InputError(
             f"--weights is a run on embeddings of {run.facts.input_width} numbers, and these have "

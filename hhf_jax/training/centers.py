@@ -19,7 +19,7 @@ EACH_EPOCH = ("class-means", "class-signs")
 
 
 def with_label_powerset(recipe: Recipe, examples: Examples) -> Examples:
-    """CNNH has a target for each set of labels, so under it each such set counts as a class."""
+    """Make each set of labels a class under CNNH, which has a target for each such set."""
     if recipe.proxy_init != "cnnh" or not recipe.method.has_proxies:
         return examples
     sets, numbers = np.unique(examples.labels[examples.rows], axis=0, return_inverse=True)
@@ -39,14 +39,14 @@ def starting(recipe: Recipe, count: int, class_means: np.ndarray | None = None) 
 
 
 def cnnh_targets(recipe: Recipe, examples: Examples) -> np.ndarray:
-    """A target for each class of `with_label_powerset`."""
+    """Return a target for each class of `with_label_powerset`."""
     labels = examples.labels[examples.rows]
     firsts = np.unique(labels, axis=0, return_index=True)[1]
     return codes.cnnh_targets(labels, recipe.bits, seed=recipe.seed)[firsts]
 
 
 def pull_to_batch_means(latent: Array, labels: Array, centers: Array, where: Array) -> Array:
-    """Half the squared distance of each centre from its class's mean in this batch."""
+    """Return half the squared distance of each centre from its class's mean in this batch."""
     pairs = class_pairs(lax.stop_gradient(latent), labels, centers, where)
     counts = pairs.positive.sum(0)[:, None]
     means = inner(pairs.positive.T.astype(latent.dtype), pairs.left.T) / counts.clip(1)
@@ -54,7 +54,7 @@ def pull_to_batch_means(latent: Array, labels: Array, centers: Array, where: Arr
 
 
 def recomputed(rule: str, latent: np.ndarray, labels: np.ndarray, old: np.ndarray) -> np.ndarray:
-    """From the whole training set's codes. A class with no item keeps its centre."""
+    """Compute centres from the whole training set's codes. A class with no item keeps its own."""
     means, present = class_means(
         np.tanh(latent) if rule == "class-signs" else latent, labels, len(old)
     )
@@ -65,7 +65,7 @@ def recomputed(rule: str, latent: np.ndarray, labels: np.ndarray, old: np.ndarra
 def class_means(
     values: np.ndarray, labels: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each class's mean and weight. An item with several labels is shared out between them."""
+    """Return each class's mean and weight. An item with several labels is shared between them."""
     items, classes = label_pairs(labels)
     shares = 1 / np.bincount(items)[items]
     weights = np.bincount(classes, shares, count)

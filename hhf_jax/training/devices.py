@@ -14,7 +14,7 @@ Tree = TypeVar("Tree")
 
 
 def parallel(step: Step) -> Callable[[State, Batch, np.ndarray], tuple[State, Totals]]:
-    """Takes `count` steps on batches stacked as [local devices, steps, views, N, ...].
+    """Return a function that takes `count` steps on batches [local devices, steps, views, N, …].
 
     The state is donated. The totals come back separately too, to be read after that.
     """
@@ -38,18 +38,18 @@ def parallel(step: Step) -> Callable[[State, Batch, np.ndarray], tuple[State, To
 
 
 def replicate(state: State) -> State:
-    """Placed as the step returns it, so that the step compiles once."""
+    """Place the state on the devices as the step returns it, so that the step compiles once."""
     mesh = jax.sharding.Mesh(np.array(jax.local_devices()), (AXIS,))
     return jax.device_put(state, jax.NamedSharding(mesh, jax.P()), may_alias=False)
 
 
 def to_host(tree: Tree) -> Tree:
-    """Copies, since a view would keep its buffer from being donated."""
+    """Copy arrays to the host. A view would keep its buffer from being donated."""
     return jax.tree.map(np.array, tree)
 
 
 def local_share(values: np.ndarray, *, padding: bool | None = None) -> np.ndarray:
-    """This process's part of [..., batch], as [local devices, ..., N].
+    """Return this process's part of [..., batch], as [local devices, ..., N].
 
     The batch is padded to divide evenly, with `padding` or else with its last entry.
     """

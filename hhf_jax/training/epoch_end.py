@@ -15,7 +15,7 @@ ITQ_SAMPLE = 50_000
 
 
 def end_of_epoch(recipe: Recipe, examples: Examples, step: Step) -> Callable[[State, bool], State]:
-    """A function of the state on the devices at an epoch's end, and of whether that is the last."""
+    """Return a function that updates the state after an epoch, given whether it was the last."""
     coder = Coder(step.network, examples.items, recipe.image_size, examples.workers)
 
     def update(state: State, last: bool) -> State:
@@ -33,7 +33,7 @@ def end_of_epoch(recipe: Recipe, examples: Examples, step: Step) -> Callable[[St
 
 
 def _rotated(state: State, coder: Coder, examples: Examples, seed: int) -> State:
-    """With CCA and ITQ folded into the head's last layer."""
+    """Return the state with CCA and ITQ folded into the head's last layer."""
     rng = np.random.default_rng(seed)
     rows = np.sort(rng.permutation(examples.rows)[:ITQ_SAMPLE])
     codes, labels = coder(state.variables, rows), examples.labels[rows]

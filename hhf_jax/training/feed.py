@@ -32,7 +32,7 @@ class Feed:
         return max(min(fitting, MOST_STEPS_PER_CALL, self.order.steps_per_epoch), 1)
 
     def calls(self, start: int) -> Iterator[tuple[Batch, int]]:
-        """Stacked batches for the steps from `start`, and how many of them are to be taken."""
+        """Yield stacked batches for the steps from `start`, each with its count of steps."""
         return prefetch(self._read, self._plans(start), self.workers)
 
     def _plans(self, step: int) -> Iterator[Plan]:

@@ -25,7 +25,7 @@ REFIT_SAMPLE = 200_000  # items
 
 class Watcher(Protocol):
     def __call__(self, done: int, state: State, totals: Totals) -> bool:
-        """Told of the state on the devices after `done` steps. It says whether to go on."""
+        """Look at the state on the devices after `done` steps, and return whether to go on."""
 
 
 def fit(recipe: Recipe, examples: Examples, state: State, watcher: Watcher) -> State:
@@ -58,7 +58,7 @@ def new_state(
 
 
 def features_of(recipe: Recipe, examples: Examples, body: Variables, rows: np.ndarray) -> Items:
-    """What the backbone with these variables makes of those rows."""
+    """Return the features of `rows` from the backbone with the variables `body`."""
     extractor = recipe.extractor(body, examples.items.width)
     return extractor.cached(examples.items, rows, examples.workers)
 
@@ -66,7 +66,7 @@ def features_of(recipe: Recipe, examples: Examples, body: Variables, rows: np.nd
 def fit_head(
     recipe: Recipe, features: Examples, head: Variables, proxies: AnyArray | None
 ) -> tuple[Variables, AnyArray | None]:
-    """The head and the proxies after the run's epochs, or `head_steps`, on a backbone's features.
+    """Fit the head and the proxies to features, for the run's epochs or `head_steps` if more.
 
     This is short and repeatable, so it has no checkpoints: a run that stops in it does it again.
     """
@@ -83,7 +83,7 @@ def fit_head(
 
 
 def _head_refitted(recipe: Recipe, examples: Examples, state: State) -> State:
-    """To the finished backbone's features of plain images, which training itself never shows it."""
+    """Fit the head again, to the trained backbone's features of images with no augmentation."""
     head, body = without_backbone(state.variables)
     rows = np.sort(np.random.default_rng(recipe.seed).permutation(examples.rows)[:REFIT_SAMPLE])
     features = replace(examples, items=features_of(recipe, examples, body, rows), rows=rows)

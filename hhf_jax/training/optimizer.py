@@ -15,7 +15,7 @@ HALVING_EPOCHS = 10
 
 
 def make_optimizer(recipe: Recipe, examples: Examples) -> optax.GradientTransformationExtraArgs:
-    """Everything decays, BatchNorm and proxies too, as under PyTorch's optimizers.
+    """Make the optimizer. Weight decay applies to BatchNorm and the proxies too, as in PyTorch.
 
     Its proxies start at zero, for `State.with_proxies` or a checkpoint to fill in.
     """

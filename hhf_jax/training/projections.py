@@ -8,12 +8,12 @@ ITQ_ITERATIONS = 50
 
 
 def lsh(centred: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
-    """A random projection."""
+    """Return a random projection."""
     return rng.normal(size=(centred.shape[1], bits)) / centred.shape[1] ** 0.5
 
 
 def itq(centred: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
-    """PCA, then the rotation that brings the data nearest to the cube's corners."""
+    """Return PCA, followed by the rotation that brings the data nearest to the cube's corners."""
     if bits > centred.shape[1]:
         raise InputError(f"ITQ gives at most a bit per feature. Use --bits {centred.shape[1]}.")
     axes = np.linalg.eigh(centred.T @ centred)[1][:, : -bits - 1 : -1]
@@ -21,7 +21,7 @@ def itq(centred: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def cca_itq(centred: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """ITQ on the canonical directions against multi-hot labels, each scaled by its correlation."""
+    """Apply ITQ to the canonical directions against the labels, each scaled by its correlation."""
 
     def whitening(x: np.ndarray) -> np.ndarray:
         values, vectors = np.linalg.eigh(x.T @ x / len(x))

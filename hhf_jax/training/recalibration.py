@@ -24,7 +24,7 @@ SAMPLE, AT_ONCE = 512, 16  # images
 
 
 def recalibrated(recipe: Recipe, examples: Examples, variables: Variables) -> Variables:
-    """A backbone's `variables`, with the statistics of a sample of the training images."""
+    """Return a backbone's `variables` with the statistics of a sample of the training images."""
     backbone, size = recipe.body(), recipe.image_size
 
     def observe(variables: Variables, pixels: jax.Array) -> Variables:

@@ -161,7 +161,7 @@ class Recipe:
         return self.refit_head and self.trains_backbone
 
     def options(self, num_classes: int) -> dict[str, float | None]:
-        """The loss's keywords, with the automatic ones worked out."""
+        """Return the loss's keywords, with the automatic ones worked out."""
         return {
             name: AUTOMATIC[name](self.bits, num_classes) if value is None else value
             for name, value in self.loss_options.items()
@@ -184,7 +184,7 @@ class Recipe:
         return Extractor(self.body(input_width), variables, self.image_size, precision)
 
     def network(self, input_width: int | None = None) -> Network:
-        """The part that trains, which leaves out a frozen backbone."""
+        """Return the network that trains, which leaves out a frozen backbone."""
         head = Head(self.bits, self.hidden, self.dropout, self.code_norm, self.slice_width)
         body = self.body(input_width) if self.trains_backbone else None
         return Network(head, body, self.precision, self.statistics == "stored")

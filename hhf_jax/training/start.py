@@ -66,7 +66,7 @@ def first_state(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> St
 
 
 def _inheriting(variables: Variables, head: Variables) -> Variables:
-    """With each layer of an earlier head that fits."""
+    """Return the variables with each layer of an earlier run's head that fits them."""
     new, old = flatten(variables), flatten(head)
     layers = {name: name.split("/")[2] for name in new if name.split("/")[1] == "head"}
     unfit = {layers[n] for n in layers if n not in old or old[n].shape != new[n].shape}
@@ -92,7 +92,7 @@ def _proxies(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> AnyAr
 
 
 def _class_means(recipe: Recipe, examples: Examples, body: Variables | None) -> np.ndarray | None:
-    """Of the starting backbone's features, over a sample of each class's training items."""
+    """Return each class's mean feature under the starting backbone, from a sample of its items."""
     items, count = examples.items, examples.num_classes
     if count > assignment.MAX_CLASSES or (items.width is None and body is None):
         progress.note("Classes get codewords at random: there are too many, or no features yet.")

@@ -99,7 +99,7 @@ class Step:
         )  # fmt: skip
 
     def __call__(self, state: State, batch: Batch, peers: Peers) -> State:
-        """One turn of the paper's Algorithm 1.
+        """Take one turn of the paper's Algorithm 1.
 
         Every device computes the loss of the whole batch, so their number changes nothing. That
         is also why their gradients are averaged, and not summed.
@@ -126,7 +126,7 @@ class Step:
     def _encode(
         self, params: Any, batch_stats: Any, batch: Batch, peers: Peers
     ) -> tuple[Array, Any]:
-        """The whole batch's latent codes [views, N, K], and BatchNorm's new statistics."""
+        """Return the whole batch's latent codes [views, N, K], and BatchNorm's new statistics."""
         codes = []
         for inputs, _, where, seeds in zip(*batch, strict=True):
             view, changed = self.network.apply(

@@ -69,7 +69,10 @@ def read_cifar(name: str, source: Source) -> Dataset:
 
 
 def mini(dataset: Dataset) -> Dataset:
-    """The first 500 of each class train and the first 100 are queries. The rest is the database."""
+    """Make the mini split: 500 training images and 100 queries a class, the first of each.
+
+    The database is everything but the queries.
+    """
     assert dataset.split is not None
 
     def first(rows: np.ndarray, count: int) -> np.ndarray:
@@ -82,7 +85,7 @@ def mini(dataset: Dataset) -> Dataset:
 
 
 def _find(folder: Path, edition: Edition) -> Path | None:
-    """The unpacked folder or the archive. `folder` may be either itself."""
+    """Find the unpacked files or the archive, either of which `folder` may itself be."""
     stem = f"cifar-{edition.classes}-"
     inside = [folder / (stem + end) for end in ("binary", "batches-bin", "python", "batches-py")]
     for place in (*inside, folder):

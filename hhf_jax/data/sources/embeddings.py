@@ -153,6 +153,6 @@ def labels_from(
 
 
 def _are_flags(rows: list[list[object]]) -> bool:
-    """Whether lists are multi-hot rows, and not each item's classes."""
+    """Return whether the lists are multi-hot rows, and not each item's class numbers."""
     lengths = set(map(len, rows))
     return len(lengths) == 1 and min(lengths) > 1 and all(x in (0, 1) for row in rows for x in row)

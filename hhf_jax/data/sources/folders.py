@@ -24,7 +24,10 @@ OR_A_TABLE = "or give --dataset a CSV file of file names and labels."
 
 
 def split_folders(root: Path, version: int) -> list[Path]:
-    """A class may be called "train" too, but a class holds images and not more folders."""
+    """Return the subfolders that are parts of a split.
+
+    A class may be called "train" too, but a class holds images and no more folders.
+    """
     folders = [folder for folder in subfolders(root) if subfolders(folder)]
     roles = {ROLES.get(part_name(folder.name, version) or "") for folder in folders} - {None}
     version = version if len(roles) > 1 else 1  # a lone BulletTrain is a class
@@ -60,7 +63,10 @@ def _unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
 
 
 def _parts(root: Path, version: int) -> dict[Path, str]:
-    """Each folder that holds class folders, and its part. Archives often double a part's folder."""
+    """Return each folder that holds class folders, with the name of its part of the split.
+
+    Unpacking an archive often doubles a part's folder, as in train/train.
+    """
     parts = {x: part_name(x.name, version) or "" for x in split_folders(root, version)}
     training = [folder for folder, name in parts.items() if ROLES[name] in ("train", "database")]
     if not training or any(len(subfolders(folder)) > 1 for folder in training):

@@ -44,7 +44,7 @@ class NoColumnsError(InputError):
 
 
 def plain(header: str) -> str:
-    """A header without its case, spaces and punctuation."""
+    """Return a header without its case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", header.casefold())
 
 
@@ -92,7 +92,7 @@ def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterato
 
 
 def _layout(start: list[str], path: Path) -> tuple[str, list[str], int, int]:
-    """The delimiter, the header, the line of the first data row, and the column of file names.
+    """Return the delimiter, the header, the first data row's line, and the file names' column.
 
     The right delimiter is the one that sets a file name apart. Anything above the row before the
     first file name is a title.
@@ -126,7 +126,10 @@ def _first_data_row(rows: list[Row]) -> tuple[int, int] | None:
 
 
 def _after_header(rows: list[Row], only: int | None = None) -> tuple[int, int] | None:
-    """File names may lack a suffix. Then a known header marks their column."""
+    """Find the first data row and the file names' column by a known header.
+
+    This serves tables whose file names have no suffix.
+    """
     for index, (_, cells) in enumerate(rows[:-1]):
         named = [c for c, cell in enumerate(cells) if plain(cell) in FILE_HEADERS]
         named = [c for c in named if only in (None, c) and c < len(rows[index + 1][1])]

@@ -80,7 +80,7 @@ def flag(cell: str) -> bool | None:
 
 
 def _has_flags(cells: list[str]) -> bool:
-    """Whether most of the cells that are filled in say yes or no."""
+    """Return whether most of the cells that are filled in say yes or no."""
     counts = Counter(filter(None, cells))
     return sum(n for cell, n in counts.items() if flag(cell) is not None) > counts.total() / 2
 
@@ -92,7 +92,7 @@ def _sign(cell: str) -> bool | None:
 
 
 def _has_signs(cells: list[str]) -> bool:
-    """Whether most cells are 1 or -1, and some -1."""
+    """Return whether most cells are 1 or -1, and some are -1."""
     meanings = Counter[bool | None]()
     for cell, count in Counter(cells).items():
         meanings[_sign(cell)] += count
@@ -120,7 +120,7 @@ def _flag_columns(grid: Grid, columns: list[int]) -> tuple[np.ndarray, list[str]
 
 
 def _flag_vectors(cells: set[str]) -> dict[str, list[str]] | None:
-    """The places of the ones, if every cell is a row of 0s and 1s of one length: [1, 0, 0]."""
+    """Return the places of each cell's ones, if all cells are like [1, 0, 0] and of one length."""
     rows = {cell: re.split(r"[\s,;|]+", cell.strip("[]() ")) for cell in cells}
     lengths, words = set(map(len, rows.values())), {word for row in rows.values() for word in row}
     if len(lengths) > 1 or min(lengths) < 2 or not words <= {"0", "1", "0.", "1.", "0.0", "1.0"}:
@@ -131,7 +131,10 @@ def _flag_vectors(cells: set[str]) -> dict[str, list[str]] | None:
 
 
 def _separator(cells: set[str], plural: bool) -> str | None:
-    """Commas and spaces also occur inside names, so they need evidence: parts that recur."""
+    """Return the character that separates the labels within a cell, or None.
+
+    Commas and spaces also occur inside names, so they count only if the parts recur.
+    """
     for mark in "|;":
         if any(mark in cell for cell in cells):
             return mark

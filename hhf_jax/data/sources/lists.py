@@ -49,7 +49,7 @@ def _start(file: Path, encoding: str | None) -> list[str]:
 
 
 def is_list(file: Path, encoding: str | None) -> bool:
-    """Whether a .txt file is a list, and not a table that a spreadsheet saved as text."""
+    """Return whether a .txt file is a list, and not a table that a spreadsheet saved as text."""
     start = _start(file, encoding)
     if any("\t" in line and not _names_an_image(line) for line in start):  # a header
         return False
@@ -61,7 +61,7 @@ def is_list(file: Path, encoding: str | None) -> bool:
 
 
 def is_delimited(file: Path, encoding: str | None) -> bool:
-    """Whether commas, semicolons or tabs set its paths apart from their labels."""
+    """Return whether commas, semicolons or tabs set a file's paths apart from their labels."""
     rows = [line for line in _start(file, encoding) if _names_an_image(line)]
     return bool(rows) and all(DELIMITED.search(x) or "\t" in _fields(x)[0] for x in rows)
 
@@ -71,7 +71,7 @@ def read_lists(files: list[Path], source: Request) -> Dataset:
 
 
 def read_parts(parts: list[tuple[str, Path]], source: Request) -> Dataset:
-    """Several files are the parts of a split. One alone is split by a seed."""
+    """Read list files as the parts of a split. A lone file is split later, by the seed."""
     found: list[str] = []
     items, classes, sizes, columns = [], [], {}, None
     for part, file in parts:
@@ -96,7 +96,7 @@ def read_parts(parts: list[tuple[str, Path]], source: Request) -> Dataset:
 
 
 def labelled_by_folder(files: list[str], split: Split | None, origin: Path) -> Dataset:
-    """A class is its folder's path below what all share, without the names of parts."""
+    """Label each file by its folder's path, less the common start and names such as "train"."""
     shared = os.path.commonpath(folders := list({os.path.dirname(file) for file in files}))
     below = {x: Path(x).relative_to(shared).parts for x in folders}
     classes = {x: "/".join(p for p in parts[:-1] if not part_name(p)) for x, parts in below.items()}
@@ -111,7 +111,10 @@ def labelled_by_folder(files: list[str], split: Split | None, origin: Path) -> D
 
 
 def _chosen_column(file: Path, source: Request) -> int | None:
-    """Among the labels, from 0. The path is column 1, as in a table without a header."""
+    """Return which of the label columns `--label-column` chooses, counting from 0.
+
+    The flag counts the path as column 1, as it does in a table without a header.
+    """
     may_choose = reader_versions.takes_any_label_column(source.reader_version)
     if source.label_column is None or not may_choose:
         return None
@@ -164,7 +167,7 @@ def _names_an_image(line: str) -> bool:
 
 
 def _plain_row(line: str, columns: int) -> tuple[str, list[int]] | None:
-    """The usual row, single 0s and 1s between single spaces, without splitting it. Else None."""
+    """Parse the usual row quickly: a path, then 0s and 1s between single spaces. Else give None."""
     name, tail = line[: -2 * columns], line[-2 * columns :]
     flags = tail[1::2]
     ones = flags.count("1")
@@ -174,7 +177,7 @@ def _plain_row(line: str, columns: int) -> tuple[str, list[int]] | None:
 
 
 def _fields(line: str) -> tuple[str, list[int]]:
-    """The trailing numbers, and what stands before them: a path, which may hold spaces."""
+    """Split a line into its path, which may hold spaces, and the numbers that follow it."""
     words = line.split()
     count = 0
     while count < len(words) - 1 and NUMBER.fullmatch(words[-1 - count]):

@@ -21,7 +21,7 @@ def digits(_: Request) -> Dataset:
 
 
 def _paper_lists(source: Request, subfolders: tuple[str, ...], top_n: int) -> Dataset | None:
-    """The lists, in --data-dir or where the authors keep them: data/coco, data/imagenet."""
+    """Read the authors' lists from --data-dir, or from data/coco or data/imagenet as they do."""
     root = Path(source.data_dir or ".")
     inside = [parent / name for parent in (root, root / "data") for name in subfolders]
     for folder in (root, *inside) if source.data_dir else inside:
@@ -56,7 +56,7 @@ def coco(source: Request) -> Dataset:
 
 
 def coco_split(count: int, seed: int) -> Split:
-    """The paper's rule: 5,000 random queries, 10,000 to train on, and the rest as the database.
+    """Split as the paper does: 5,000 random queries, 10,000 to train on, the rest to search.
 
     A copy with fewer than the 122,218 labelled images keeps those proportions.
     """

@@ -42,7 +42,7 @@ class Column:
 
     @cached_property
     def digest(self) -> str:
-        """A digest of all the pictures, however they are compressed and divided among files."""
+        """Digest all the pictures, however they are compressed and divided among files."""
         sha = hashlib.sha256()
         with progress.bar("reading pictures", int(self.starts[-1]), "img") as bar:
             for group in range(len(self.groups)):
@@ -97,7 +97,7 @@ class Column:
 
     @cached_property
     def _folder(self) -> Path:
-        """The cache comes first, because the system's temporary folder is often held in memory."""
+        """Return a folder for temporary files: the cache, since the system's is often in memory."""
         with suppress(OSError):
             storage.cache_folder().mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=storage.cache_folder()):
@@ -113,7 +113,7 @@ class Column:
 
 class ParquetPictures(Items):
     def __init__(self, column: Column, rows: np.ndarray) -> None:
-        """`rows` are those of the column that are items."""
+        """Take the given `rows` of a column of pictures as the items."""
         self.column, self.rows = column, rows
 
     def __len__(self) -> int:

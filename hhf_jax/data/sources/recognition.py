@@ -154,7 +154,10 @@ def _one_a_part(files: Parts, folder: Path) -> Parts:
 
 
 def _text_files(files: Parts, request: Request, *, named: bool = False) -> Recognised:
-    """A .txt file may be a list or a table. One that is `named` as a part is a list if in doubt."""
+    """Choose between the readers of lists and of tables, since a .txt file may be either.
+
+    A file that is `named` as a part of a split counts as a list if there is doubt.
+    """
     first, names = files[0][1], some([file.name for _, file in files])
     is_list = first.suffix.lower() == ".txt" and (
         not lists.is_delimited(first, request.encoding)

@@ -57,7 +57,7 @@ class ArrayRecordFile:
 
 
 def array_record() -> Any:
-    """The reader's class. TFDS installs its package only on Linux."""
+    """Import the class that reads ArrayRecord files. TFDS installs its package only on Linux."""
     try:
         from array_record.python.array_record_module import ArrayRecordReader
     except ImportError:
@@ -69,7 +69,7 @@ def array_record() -> Any:
 
 
 def shard_opener() -> Callable[[Path], Any]:
-    """Opens the shards of one data set, which share a limit on open files."""
+    """Return a function that opens one data set's shards, which share a limit on open files."""
 
     @functools.lru_cache(MOST_OPEN)
     def reader(path: str) -> Any:
@@ -81,7 +81,7 @@ def shard_opener() -> Callable[[Path], Any]:
 
 
 def fields(record: bytes) -> Any:
-    """A serialised tf.Example's features, by name."""
+    """Return a serialised tf.Example's features, by name."""
     from tensorflow_datasets.proto import tf_example_pb2
 
     return tf_example_pb2.Example.FromString(record).features.feature
@@ -95,7 +95,7 @@ def scan(shard: Any) -> Iterator[Any]:
 
 class Records(Items):
     def __init__(self, shards: list[Any], places: np.ndarray, key: str, checksums: str) -> None:
-        """`places` [N, 2] gives each item's shard and position, and `key` names its image."""
+        """Take each item's shard and position from `places` [N, 2], and its image from `key`."""
         self.shards, self.places, self.key, self.checksums = shards, places, key, checksums
 
     def __len__(self) -> int:

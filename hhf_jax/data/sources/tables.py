@@ -118,7 +118,7 @@ def _joined(tables: list[tuple[str, Path]], request: Request) -> tuple[Grid, lis
 
 
 def _read(path: Path, request: Request, *, alone: bool = False) -> Grid:
-    """With `alone`, the file names may be all that there is, as in a contest's test table."""
+    """Read one table. With `alone` it may hold only file names, as a contest's test table does."""
     if path.suffix.lower() in (".jsonl", *PARQUET):
         return typed_tables.read_metadata(path, request)
     try:
@@ -164,7 +164,7 @@ def _parts(grid: Grid, column: int) -> list[str]:
 
 
 def _refuse_denials(grid: Grid, columns: list[int], class_names: list[str]) -> None:
-    """With a row for each label, a column such as Open Images' may say that the label is absent."""
+    """Refuse a table with a column that may mark a row's label as absent, as Open Images has."""
     for column in columns:
         cells = set(grid.columns[column])
         if {flag(cell) for cell in cells} == {True, False} and not cells - {""} <= set(class_names):
@@ -175,7 +175,7 @@ def _refuse_denials(grid: Grid, columns: list[int], class_names: list[str]) -> N
 
 
 def _gathered(labels: np.ndarray, items: np.ndarray, classes: int, grid: Grid) -> np.ndarray:
-    """An image on several rows is one item, with the labels of them all."""
+    """Merge the rows that name one image into one item, which has the labels of them all."""
     again = np.flatnonzero(items[1:] <= np.maximum.accumulate(items)[:-1]) + 1
     progress.warn(
         f"{grid.place(again[0])}: this image is on an earlier row too, as are {len(again):,} in "

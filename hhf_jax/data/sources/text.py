@@ -16,7 +16,7 @@ MARKS = {
 
 
 def lines(path: Path, encoding: str | None = None) -> Iterator[str]:
-    """The file's lines, one at a time, with any kind of line ending turned into "\\n"."""
+    """Yield the file's lines, with any kind of line ending turned into "\\n"."""
     chosen = _marked_encoding(path) or encoding or _unmarked_encoding(path)
     try:
         with path.open(encoding=chosen) as file:

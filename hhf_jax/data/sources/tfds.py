@@ -136,7 +136,7 @@ def _downloading_ourselves(folder: Path, expected: dict[str, Any]) -> Any:
 
 
 def _past_google_drive(url: str) -> str:
-    """Drive answers with a page to confirm on, which TFDS knows how to get past."""
+    """Return the URL behind Google Drive's confirmation page, which TFDS knows how to pass."""
     if urllib.parse.urlsplit(url).hostname != "drive.google.com":
         return url
     try:
@@ -148,7 +148,7 @@ def _past_google_drive(url: str) -> str:
 
 
 def _without_tensorflow(builder_class: type) -> contextlib.ExitStack:
-    """Many builders use TensorFlow only to open files and write PNGs. Stand in for it."""
+    """Stand in for TensorFlow, which many builders use only to open files and write PNGs."""
     stack = contextlib.ExitStack()
     if importlib.util.find_spec("tensorflow") is None:
         gfile = SimpleNamespace(GFile=open, exists=os.path.exists, listdir=os.listdir, walk=os.walk)

@@ -62,12 +62,12 @@ class Backbone:
         return replace(self, resampling=resampling or self.resampling, mean=mean, std=std)
 
     def normalise(self, images: Any) -> Any:
-        """Pixels from 0 to 255, [N, H, W, 3], to what the weights were trained on."""
+        """Scale pixels from 0 to 255, [N, H, W, 3], as they were scaled to train the weights."""
         mean, std = (np.array(x, np.float32).reshape(1, 1, 1, -1) for x in (self.mean, self.std))
         return (images.astype(np.float32) - mean) / std
 
     def run(self, body: Any, x: Any, training: Any) -> Any:
-        """Features [N, D] from `body`, which is `module` bound to its variables."""
+        """Return features [N, D] from `body`, which is `module` bound to its variables."""
         return body(x, training)
 
 

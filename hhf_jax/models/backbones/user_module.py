@@ -21,7 +21,7 @@ COLLECTIONS = {"params", "batch_stats"}
 
 
 def find(backbone: str | nn.Module, input_shape: tuple[int, ...]) -> Backbone:
-    """What a setting stands for. No file can name a user's module, so that must be the module."""
+    """Return the backbone that a setting stands for. A user's module cannot be found by name."""
     if not isinstance(backbone, str):
         return CustomBackbone(backbone, smallest_image=1, input_shape=input_shape)
     if backbone.startswith(PREFIX):
@@ -45,7 +45,7 @@ class CustomBackbone(Backbone):
 
     @cached_property
     def identity(self) -> float:
-        """What it makes of fixed inputs with fixed weights, in training and outside it."""
+        """Fingerprint the module's outputs for fixed inputs and weights, in both its modes."""
         x = np.random.RandomState(0).uniform(-1, 1, (2, *self.input_shape)).astype(np.float32)
 
         def start(key: Array) -> tuple[Array, Any, Any]:
@@ -114,7 +114,10 @@ class _WholeBatch:
     def _normalise(
         self, layer: nn.BatchNorm, method: Any, x: Array, *rest: Any, **more: Any
     ) -> Array:
-        """Two extra rows have the whole batch's mean and variance, and are all that it counts."""
+        """Run a BatchNorm layer with the statistics of the whole batch, on all devices.
+
+        Two extra rows are given that mean and variance, and the layer counts only those rows.
+        """
         last = np.ravel(layer.axis).tolist() in ([-1], [x.ndim - 1])
         if not last or layer.axis_name or "mask" in more:
             raise InputError(
@@ -130,7 +133,7 @@ class _WholeBatch:
         return normalised.astype(layer.dtype or jnp.result_type(x, layer.param_dtype))
 
     def _drop(self, method: Any, x: Array, *rest: Any, **more: Any) -> Array:
-        """Each row's mask comes from the row's own seed."""
+        """Run a Dropout layer with each row's mask drawn from the row's own seed."""
         self.draws += 1
 
         def one(row: Array, seed: Array) -> Array:

@@ -49,7 +49,7 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 def _useful_taps(
     kernel: Array, shape: windows.Shape, stride: int, padding: Padding
 ) -> tuple[Array, Padding]:
-    """Without the outer taps that, on a map of a few pixels, only ever meet padding."""
+    """Cut off the kernel's outer taps that, on a map of a few pixels, only ever meet padding."""
     margins = []
     for axis, (before, after) in enumerate(padding):
         length, size = shape[axis + 1], kernel.shape[axis]
@@ -80,13 +80,13 @@ _product.defvjp(lambda x, matrix: (_product(x, matrix), (x, matrix)), _product_b
 
 
 def _summed_outer(x: Array, g: Array) -> Array:
-    """xᵀg over all pixels. It is up to twice as fast with the narrower factor transposed."""
+    """Return xᵀg over all pixels. Transposing the narrower factor is up to twice as fast."""
     x, g = _rows(x), _rows(g)
     return x.T @ g if x.shape[1] <= g.shape[1] else barrier(g.T @ x).T
 
 
 def _subsample(x: Array, stride: int) -> Array:
-    """x[:, ::stride, ::stride], by a reshape, whose gradient needs no interior padding."""
+    """Return x[:, ::stride, ::stride] by a reshape, whose gradient needs no interior padding."""
     count, height, width, channels = x.shape
     x = jnp.pad(x, ((0, 0), (0, -height % stride), (0, -width % stride), (0, 0)))
     return x.reshape(count, -1, stride, x.shape[2] // stride, stride * channels)[
@@ -95,7 +95,7 @@ def _subsample(x: Array, stride: int) -> Array:
 
 
 def _tiny(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
-    """On a map of a few pixels most taps meet only padding. This leaves those products out."""
+    """Convolve a map of a few pixels, leaving out the many products with padding."""
     (count, height, width, _), ((top, bottom), (left, right)) = x.shape, padding
     rows = range(-top, height + bottom - kernel.shape[0] + 1, stride)
     columns = range(-left, width + right - kernel.shape[1] + 1, stride)
@@ -120,7 +120,7 @@ def _unfolded(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 def _unfolded_backward(
     stride: int, padding: Padding, saved: tuple[Array, Array], g: Array
 ) -> tuple[Array, Array]:
-    """At stride 2, XLA's own gradients would convolve a map that is three quarters zeros."""
+    """Return the gradients. At stride 2, XLA's own would convolve a map that is mostly zeros."""
     x, kernel = saved
     taps = kernel.reshape(-1, *kernel.shape[2:])
     shares = [(_rows(g) @ tap.T).reshape(*g.shape[:3], -1) for tap in taps]
@@ -153,7 +153,7 @@ def _depthwise_backward(
 
 
 def _tap_gradients(x: Array, g: Array, shape: windows.Shape, stride: int) -> Array:
-    """Σ window · g over all pixels, a row at a time: each is read once, and serves every tap."""
+    """Return Σ window · g over all pixels. Each row is read once, and serves every tap."""
     count, rows, columns, channels = g.shape
     height, width = shape[:2]
 
@@ -179,7 +179,7 @@ _depthwise.defvjp(
 
 @partial(jax.custom_vjp, nondiff_argnums=(1,))
 def max_pool(x: Array, padding: Padding) -> Array:
-    """The maximum of each 3×3 window, at stride 2."""
+    """Return the maximum of each 3×3 window, at stride 2."""
     return reduce(jnp.maximum, windows.views(windows.padded(x, padding, -np.inf), (3, 3), 2))
 
 

@@ -17,7 +17,7 @@ def padded(x: Array, padding: Sequence[tuple[int, int]], value: float = 0) -> Ar
 
 
 def views(x: Array, size: Shape, stride: int) -> list[Array]:
-    """What each tap of a kernel sees, in row-major order."""
+    """Return the pixels that each tap of a kernel sees, with the taps in row-major order."""
     rows, columns = x.shape[1] - size[0] + 1, x.shape[2] - size[1] + 1
     return [
         x[:, i : i + rows : stride, j : j + columns : stride]
@@ -27,7 +27,7 @@ def views(x: Array, size: Shape, stride: int) -> list[Array]:
 
 
 def patches(x: Array, size: Shape, stride: int, padding: Padding) -> Array:
-    """All that each output pixel sees, along the last axis, in the order of an HWIO kernel."""
+    """Return each output pixel's whole window along the last axis, in an HWIO kernel's order."""
     x = padded(x, padding)
     count, height, width, channels = x.shape
     rows, columns = np.mgrid[: height - size[0] + 1 : stride, : width - size[1] + 1 : stride]
@@ -49,7 +49,7 @@ def spread(
     stride: int,
     padding: Padding,
 ) -> Array:
-    """The transpose of `views`: add `share(tap, *outputs)` to the pixels that the tap saw.
+    """Add `share(tap, *outputs)` to the pixels that each tap saw. This transposes `views`.
 
     Pixels whose position is the same modulo the stride are seen by the same taps. Each such phase
     is a sum of shifted slices, and the phases are then interleaved.

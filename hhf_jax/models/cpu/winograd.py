@@ -24,7 +24,7 @@ OUTPUT = np.array(
 
 
 def pays(x: Array) -> bool:
-    """Whether there are enough tiles to repay transforming the kernel, and precision to spare."""
+    """Return whether x is float32, and has enough tiles to repay transforming the kernel."""
     count, height, width, channels = x.shape
     tiles = count * -(-height // 4) * -(-width // 4)
     return x.dtype == jnp.float32 and 64 <= channels <= 4 * tiles
@@ -32,7 +32,7 @@ def pays(x: Array) -> bool:
 
 @jax.custom_vjp
 def convolve(x: Array, kernel: Array) -> Array:
-    """With one pixel of padding on each side."""
+    """Convolve, with one pixel of padding on each side."""
     count, height, width, _ = x.shape
     products = _tiles(x, INPUT, 1) @ _kernel(kernel, KERNEL)
     products = products.reshape(6, 6, count, -(-height // 4), -(-width // 4), -1)
@@ -54,7 +54,7 @@ convolve.defvjp(lambda x, kernel: (convolve(x, kernel), (x, kernel)), _backward)
 
 
 def _mix(matrix: np.ndarray, parts: Sequence[Array], axis: int) -> Array:
-    """Σᵢ matrix[:, i]·parts[i], with the matrix's rows along a new `axis`."""
+    """Return Σᵢ matrix[:, i]·parts[i], with the matrix's rows along a new `axis`."""
     shape = [1] * parts[0].ndim
     shape.insert(axis, -1)
     columns = [jnp.asarray(column.reshape(shape), parts[0].dtype) for column in matrix.T]
@@ -64,13 +64,13 @@ def _mix(matrix: np.ndarray, parts: Sequence[Array], axis: int) -> Array:
 
 
 def _kernel(kernel: Array, matrix: np.ndarray) -> Array:
-    """With `matrix` applied down and across, as [points, in, out]."""
+    """Apply `matrix` down and across the kernel, and return it as [points, in, out]."""
     both = np.kron(matrix, matrix).astype(kernel.dtype)
     return (both @ kernel.reshape(both.shape[1], -1)).reshape(-1, *kernel.shape[-2:])
 
 
 def _tiles(x: Array, matrix: np.ndarray, margin: int) -> Array:
-    """The transformed tiles that start at every fourth pixel, [36, tiles, channels]."""
+    """Return the transformed tiles that start at every fourth pixel, as [36, tiles, channels]."""
     height, width = (-(-length // 4) * 4 for length in x.shape[1:3])
     margins = ((margin, margin + height - x.shape[1]), (margin, margin + width - x.shape[2]))
     x = lax.optimization_barrier(jnp.pad(x, ((0, 0), *margins, (0, 0))))

@@ -70,7 +70,7 @@ def _close_pairs(codes: np.ndarray, threshold: float) -> tuple[np.ndarray, np.nd
 def _linked(
     codes: np.ndarray, scales: np.ndarray, pairs: np.ndarray, threshold: float
 ) -> np.ndarray:
-    """Number each code's group. Two groups join only if they are close on average."""
+    """Return the number of each code's group. Two groups join only if close on average."""
     group_of, members = np.arange(len(codes)), dict[int, list[int]]()
     for piece in pieces(pairs, AT_ONCE):
         for pair in piece.tolist():
