@@ -23,7 +23,7 @@ from hhf_jax.training import methods, recipe
 
 Place = str | os.PathLike[str]
 EXECUTION = {*settings.OPTIONS, *settings.CLUSTER}
-FOR_TRAINING = {"eval_every", "tensorboard"}  # of those, the ones that `evaluate` has no use for
+FOR_TRAINING = {"eval_every", "tensorboard"}  # the options that `evaluate` has no use for
 SWITCHES = {name for name, kind in settings.KINDS.items() if kind is bool}
 CHOICES = {*PRESETS, *methods.METHODS, *BACKBONES, *NAMED_WEIGHTS, *sources.NAMED, "innermost"}
 CHOICES |= {choice for choices in recipe.CHOICES.values() for choice in choices if choice}

@@ -37,7 +37,7 @@ def translate(args: argparse.Namespace) -> None:
             raise InputError("Only CIFAR-10 has a mini split. Add --dataset cifar10.")
         args.dataset = "cifar10-mini"
     args.dataset = dataset_name(args.dataset)
-    args.top_n = args.retrieve or args.top_n  # their 0 means the data set's own N
+    args.top_n = args.retrieve or args.top_n  # --retrieve 0 means the data set's own N
     if args.irreg:
         args.beta = 0.0
     if args.cuda is not None:

@@ -1,4 +1,4 @@
-"""What every source gives, and what it is asked."""
+"""The `Dataset` that every reader returns, its `Split`, and the `Request` that a reader takes."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -54,8 +54,8 @@ class Split:
     query: np.ndarray
     database: np.ndarray
     validation: np.ndarray = field(default_factory=_nothing)  # queries that decide when to stop
-    seen_classes: np.ndarray = field(default_factory=_nothing)  # none: training sees them all
-    scored_classes: np.ndarray = field(default_factory=_nothing)  # none: all make items relevant
+    seen_classes: np.ndarray = field(default_factory=_nothing)  # empty if all are trained on
+    scored_classes: np.ndarray = field(default_factory=_nothing)  # empty if all are scored
 
     @property
     def rows(self) -> np.ndarray:
@@ -71,7 +71,7 @@ class Dataset:
     split: Split | None = None  # None: the source has none, and a seeded one is made
     split_name: str = "the given split"
     top_n: int | None = None  # N of mAP@N, or None for the whole database
-    no_labels: str | None = None  # for data without any: that it has none, and how to add them
+    no_labels: str | None = None  # for unlabelled data, a message on how to add labels
 
     @classmethod
     def unlabelled(cls, items: Items, advice: str, split: Split | None = None) -> "Dataset":

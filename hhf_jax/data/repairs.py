@@ -1,4 +1,4 @@
-"""A second chance for a JPEG or PNG that Pillow refuses: its pixels, with nothing else."""
+"""Repairing a JPEG or PNG that Pillow refuses, by keeping its pixels and nothing else."""
 
 from typing import IO, NamedTuple
 

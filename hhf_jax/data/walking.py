@@ -85,7 +85,7 @@ class Walk:
         self.unsupported: list[str] = []
         self.archives: list[str] = []
         self.system_folders: list[str] = []
-        self.repeating: list[str] = []  # links to what is found anyway, or to above it
+        self.repeating: list[str] = []  # links to what is found anyway, or to a parent
 
     def images(self, folder: str | Path) -> Iterator[str]:
         """Yield each image under `folder` once, by its own path where a link leads there too."""

@@ -1,4 +1,4 @@
-"""The detail code: which picture this is, where a run's code says which class.
+"""The detail code, which tells one picture from another. A run's code tells only the class.
 
 It takes no labels. Features are scaled to length one, centred, partly whitened, and cut by random
 orthogonal planes. Whitening plays down what a collection's pictures share, so that an edited copy
@@ -24,7 +24,7 @@ SAMPLE = 4096  # pictures to fit it to
 SAMPLE_NUMBERS = 1 << 23  # or fewer, if their features are very wide
 TURNED_FROM = 2 * BITS  # pictures. With fewer, ITQ would fit those and no others
 SHORTENED = 0.3
-PRIOR = 10  # items at the origin, so that a few like pictures are not centred into opposites
+PRIOR = 10  # the mean counts this many zeros, or centring would make two like pictures opposites
 # `experiments/tune_search.py` compares these with others. A whitening of 0.5 would be full.
 WITH_CLASSES = Blend(code_weight=1.4, whitening=0.15, turns=2, advisers=5)
 LABEL_FREE = Blend(code_weight=0.5, whitening=0.25, turns=0, advisers=5)

@@ -19,7 +19,7 @@ AT_ONCE = 4096
 
 @dataclass(frozen=True)
 class Neighbours:
-    """Of a random sample of the queries. Results are [Q, 10] places in the database."""
+    """The nearest items to a random sample of the queries, as [Q, 10] rows of the database."""
 
     chosen: np.ndarray  # places among the queries
     by_features: np.ndarray

@@ -1,4 +1,4 @@
-"""From codes to scores that name their protocol."""
+"""Computing a split's scores from its codes, with a description of the protocol."""
 
 import math
 from collections.abc import Callable

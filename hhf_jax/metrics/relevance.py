@@ -1,4 +1,4 @@
-"""What every way of ranking takes and gives."""
+"""The inputs and outputs that all the ranking routines share."""
 
 from functools import reduce
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ Shared = tuple[Packed, Any, Any]  # the padded database, its real size, and N or
 
 
 class Counts(NamedTuple):
-    """For each query."""
+    """What a pass over the database has counted for each query."""
 
     items: Any  # [Q, K + 1]: the items at each distance
     relevant: Any  # [Q, K + 1]: the relevant ones among them

@@ -22,7 +22,7 @@ from hhf_jax.metrics.relevance import Counts, Packed, related
 
 CHUNK = 128  # queries
 MOST_RELEVANT = 1 / 8  # of the items, to a chunk's queries. Beyond it, ranking all is as fast
-MOST_BLOCKS = 1 << 16  # whose notes take 100 MB
+MOST_BLOCKS = 1 << 16  # the counts for this many blocks take 100 MB
 
 
 def count(queries: Packed, database: Packed, bits: int, top_n: int) -> Counts | None:

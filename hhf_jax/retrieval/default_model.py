@@ -16,7 +16,7 @@ from hhf_jax.training import projections
 BACKBONE, OFFLINE_BACKBONE = "dinov2_small", "efficientnet_lite0"
 IMAGE_SIZES = {"dinov2_small": 168, "dinov2_base": 168}  # the others keep their own
 BITS = 64
-ITQ_FROM = 4 * BITS  # pictures. With fewer, its axes would miss whatever comes later
+ITQ_FROM = 4 * BITS  # pictures. Fitted to fewer, ITQ would suit later pictures badly
 
 
 def unfitted(

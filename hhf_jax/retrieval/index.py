@@ -24,7 +24,7 @@ _JOINING = threading.Lock()
 
 
 class Neighbours(NamedTuple):
-    """In the order of `hamming.search` and of FAISS."""
+    """A search's results. The distances come first, as in `hamming.search` and in FAISS."""
 
     distances: np.ndarray
     ids: np.ndarray

@@ -31,12 +31,12 @@ DATA_FILE = re.compile(
 
 @dataclass(frozen=True)
 class Fit:
-    """How an index of pictures makes its detail codes, and what it has seen since it chose that."""
+    """The projection behind an index's detail codes, and the counts that decide on a refit."""
 
     detail: Detail
     blend: Blend
-    size: int  # how many pictures it held then
-    since: int = 0  # how many it has encoded after that
+    size: int  # how many pictures the index held at the fit
+    since: int = 0  # how many pictures it has encoded since
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Contents:
     ids: np.ndarray  # int64, or objects that are str
     codes: np.ndarray  # uint32 [N, words]
     root: Path | None = None  # for a folder of images; ids are then paths within it
-    stamps: np.ndarray | None = None  # and these their `data.stamps`, each with the size first
+    stamps: np.ndarray | None = None  # each file's stamp, as `data.stamps` defines it
     details: np.ndarray | None = None  # uint32 [N, 14]. A row of zeros stands for none yet
     fit: Fit | None = None
     owns_model: bool = False  # it had no run, and fits its code to its pictures too

@@ -27,7 +27,7 @@ from hhf_jax.retrieval.scan import Scan, scan_folder
 from hhf_jax.system import progress, storage
 
 NEVER = -2  # the stamp of a picture that has no code
-SAVE_SECONDS = 5  # at least, and no more than a twentieth of the time is spent saving
+SAVE_SECONDS = 5  # the least time between saves, which take at most a twentieth of a job
 CHEAP_REFIT = 10_000  # pictures. A larger index is refitted only by a job that is as large itself
 
 

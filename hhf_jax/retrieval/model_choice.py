@@ -56,7 +56,7 @@ class ModelChoice:
             raise refusal(f"has the backbone {plan.backbone}", "--backbone")
         if self.weights and not self._names_the_weights_of(old.model, old.weights):
             raise refusal(f"has other weights than {self.weights}", "--weights")
-        return trained or old.model  # only the run's has any module of the user's
+        return trained or old.model  # only a run's model can carry a user's module
 
     def _names_the_weights_of(self, model: Model, stored_name: str | None) -> bool:
         """Return whether `--weights` names this model's weights.

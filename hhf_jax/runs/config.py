@@ -23,7 +23,7 @@ class Config(Recipe, Source):
     top_n: int | None = None  # None: the data set's own N
     weights: Any = "imagenet"  # or "none", a hub name, a path, or from Python variables
     patience: int | None = None
-    # The names of the settings that were given, which is no setting itself. The others followed.
+    # The names of the settings that the user gave. The other settings followed from those.
     given: tuple[str, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:

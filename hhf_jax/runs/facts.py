@@ -20,7 +20,7 @@ from hhf_jax.training.start import WarmStart
 
 @dataclass(frozen=True)
 class Facts:
-    """What a config came to, given its data and weights. A run resumes only on equal facts."""
+    """What followed from a config, its data and its weights. A run resumes only on equal facts."""
 
     fingerprint: str
     num_classes: int

@@ -43,7 +43,7 @@ FROZEN = {"flip": False, "crop": 1.0, "statistics": "batch", "head_steps": 0, "r
 UNTRAINED = {"statistics": "batch", "head_steps": 0, "refit_head": False, "backbone_rate": 1.0}
 NO_IMAGES = {"image_size": 0, "flip": False, "crop": 1.0}
 NO_BACKBONE = {"backbone": None, "freeze": True, "image_size": 0}
-# The settings that others follow from, in that order, each with those that belong to it.
+# Each key is a setting that others follow from. Changing it resets the settings listed with it.
 LEADING = {
     "dataset": (
         "data_dir",

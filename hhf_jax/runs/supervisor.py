@@ -1,4 +1,4 @@
-"""All that goes on round the loop: the log, checkpoints, signals and stopping early."""
+"""Supervising the training loop: the log, checkpoints, signals and early stopping."""
 
 import signal
 import threading
@@ -22,7 +22,7 @@ from hhf_jax.training.loop import Watcher
 from hhf_jax.training.step import State, Totals
 
 SAVE_SECONDS = 300  # within an epoch
-WORK_PER_SAVE = 50  # an epoch ends with a save once this many times the last one's time has passed
+WORK_PER_SAVE = 50  # between epochs, train this many times as long as a save takes, then save
 
 
 def supervised(

@@ -1,4 +1,4 @@
-"""The way from data to scores."""
+"""Carrying out a run: opening it, training its network, and scoring it."""
 
 from functools import partial
 from pathlib import Path

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from hhf_jax.errors import InputError
 from hhf_jax.system.storage import cache_folder
 
-RECOMPUTED = ("features", "compiled")  # these need no network to get back, so the limit is theirs
+RECOMPUTED = ("features", "compiled")  # the size limit covers these, but not downloads
 USUAL_GIGABYTES = 20
 
 

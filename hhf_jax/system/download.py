@@ -14,7 +14,7 @@ from hhf_jax.errors import InputError
 from hhf_jax.system import progress, storage
 
 TIMEOUT_SECONDS = 15  # of silence; a slow download may take any time
-PAUSES = (0.5, 1, 2, 4, 8)  # before each new try. One that gets further starts the count again
+PAUSES = (0.5, 1, 2, 4, 8)  # seconds before each retry. Any progress starts the list again
 LONGEST_WAIT = 300  # seconds that a server may ask for with Retry-After
 PASSING = (408, 429, 500, 502, 503, 504)
 NetworkError = (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError)

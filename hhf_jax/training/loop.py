@@ -1,4 +1,4 @@
-"""The loop round `Step`, which can stop and resume at any step."""
+"""The training loop, which repeats `Step` and can stop and resume at any step."""
 
 from dataclasses import replace
 from typing import Protocol

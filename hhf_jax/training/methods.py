@@ -95,7 +95,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Projection:
-    """An untrained floor: a linear hash that is fitted to frozen features, with no labels."""
+    """A baseline with no training: a linear hash fitted to frozen features, with no labels."""
 
     fit: str  # a name in `training.projections`
     settings: Mapping[str, Any] = field(default_factory=dict)

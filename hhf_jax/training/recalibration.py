@@ -2,7 +2,7 @@
 
 Training normalises by each batch's statistics. Where the new images are unlike the old, those are
 far from the stored ones, and the pretrained features are lost at the first step. Keeping the stored
-ones avoids that, but then bears only a tiny learning rate. So each layer takes the new data's
+ones avoids that, but then needs a tiny learning rate. So each layer takes the new data's
 statistics as its own, and its scale and bias make up the difference exactly.
 """
 

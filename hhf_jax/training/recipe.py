@@ -60,7 +60,7 @@ class Recipe:
     loss_options: Mapping[str, float | None] = field(default_factory=dict)  # None: automatic
     beta: float = 0.001  # the weight of the quantisation term
     proxy_init: str = "random"
-    centers: str | None = None  # how the proxies move, if not as the method has it
+    centers: str | None = None  # how the proxies move. None leaves that to the method
 
     backbone: Any = "resnet50"  # a name, from Python a module, or None for a head on embeddings
     freeze: bool = False
@@ -83,8 +83,8 @@ class Recipe:
     weight_decay: float = 5e-4
     clip_norm: float = 0.0  # 0: gradients are not clipped
     schedule: str = "step"
-    head_steps: int = 0  # the head first takes at least so many on frozen features
-    refit_head: bool = False  # and last as many again, on the trained backbone's
+    head_steps: int = 0  # first fit the head to frozen features, for at least this many steps
+    refit_head: bool = False  # at the end, fit the head again to the trained backbone's features
     epochs: int = 100
     min_steps: int = 0  # a small set gets more epochs, to take this many steps
     batch_size: int = 85

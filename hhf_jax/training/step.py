@@ -66,7 +66,7 @@ class State(NamedTuple):
 
 
 class Peers(NamedTuple):
-    """The devices that share a batch. One alone has no axis, since a CPU would copy for it."""
+    """The devices that share a batch. A lone device has no axis, which spares a CPU copies."""
 
     axis_name: str | None
 

@@ -20,7 +20,7 @@ NO_LABEL = {"", "-1", "[-1]"}
 
 
 class Labels(NamedTuple):
-    rows: list[int]  # of the grid, which are items
+    rows: list[int]  # the rows of the grid that are items
     labels: np.ndarray
     class_names: list[str]
     advice: str | None = None  # where there are no labels, how to get some

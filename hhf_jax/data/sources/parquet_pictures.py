@@ -27,7 +27,7 @@ from hhf_jax.data.sources.parquet import ParquetFile
 from hhf_jax.errors import UnreadableImageError
 from hhf_jax.system import progress, storage
 
-SPARE_BYTES = 1 << 30  # of the disk, which are left for checkpoints
+SPARE_BYTES = 1 << 30  # this much of the disk is left free for checkpoints
 
 
 class Column:

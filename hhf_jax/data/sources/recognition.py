@@ -29,7 +29,7 @@ from hhf_jax.system import progress
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".tab")
 
-Recognised = tuple[str, Callable[[Request], Dataset]]  # in words, and its reader
+Recognised = tuple[str, Callable[[Request], Dataset]]  # a description, and the reader
 Parts = list[tuple[str, Path]]  # each file's part of the split
 
 

@@ -30,7 +30,7 @@ class Backbone:
     resampling: str = "bilinear"  # the filter that images are resized with
     weights: str | None = None  # a URL, a hub name, or a path inside an installed package
     sha256: str = ""  # of the file, or as many digits as its publisher gives
-    tuning_rate: float = 1.0  # its multiple of the rate at which `--preset finetune` trains one
+    tuning_rate: float = 1.0  # a factor on the backbone's learning rate in `finetune` and `best`
 
     @cached_property
     def module(self) -> Any:

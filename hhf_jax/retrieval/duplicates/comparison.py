@@ -1,7 +1,7 @@
 """Deciding from their pixels what two pictures are to each other.
 
-First their sketches are laid together, and most tiles must correlate. That parts a copy from
-another shot. It cannot part two bills, which agree nearly everywhere, so the files are then laid
+First their sketches are laid together, and most tiles must correlate. That tells a copy from
+another shot. It passes two bills, which agree nearly everywhere, so the files are then laid
 together in full, and one spot that differs by more than the pair's own noise decides.
 """
 
@@ -35,7 +35,7 @@ class Fit(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The least of several is the closest."""
+    """What one picture is to another. Of several verdicts, the least is the closest."""
 
     is_edit: bool  # or else it is the same picture
     error: float

@@ -23,7 +23,7 @@ IN_MEMORY = 32 << 20  # bytes of sketches. More go to a temporary file
 
 @dataclass(frozen=True)
 class Sketch:
-    packed: bytes  # the small picture as a file, since most pairs are parted without it
+    packed: bytes  # the small picture as a file, since most pairs are rejected without it
     shape: tuple[int, ...]  # [H, W, 3], or [H, W, 4] with transparency
     outline: np.ndarray  # [OUTLINE, OUTLINE] greys, centred and of length one
     points: np.ndarray  # [K, 2] SIFT keypoints, as shares of the width and the height
