@@ -25,7 +25,7 @@ TORCH_BATCHES = (1, 8)
 def cases(images: np.ndarray) -> Iterator[Case]:
     """Yield the comparisons for uint8 images [N, S, S, 3]."""
     size, variables = images.shape[1], weights.load_backbone(NAME, "imagenet")
-    model = transformers.AutoModel.from_pretrained(HUB_NAME).eval()
+    model = transformers.AutoModel.from_pretrained(HUB_NAME, use_kernels=False).eval()
     exact, rounded = (
         partial(_our_features, Extractor(BACKBONES[NAME], variables, size, precision), images)
         for precision in ("float32", MIXED)

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 from experiments.benchmarks.harness import Case
 from hhf_jax import metrics
+from hhf_jax.metrics import sparse
 
 
 def problem(
@@ -57,12 +59,19 @@ def _within(tolerance: float) -> Callable[[Any, Any], None]:
     return partial(np.testing.assert_allclose, rtol=0, atol=tolerance)
 
 
+def _ranking_every_item(work: Callable[[], Any]) -> Any:
+    with mock.patch.object(sparse, "count", return_value=None):
+        return work()
+
+
 def cases() -> Iterator[Case]:
     for bits in (12, 48):
         inputs = problem(10_000, 50_000, bits)
         ours = partial(metrics.mean_average_precision, *inputs)
         peers: Any = {"NumPy, popcount": partial(popcount_loop, *inputs)}
         yield Case(f"mAP, 10,000 × 50,000, {bits} bits", ours, peers, _within(1e-5))
+    dense: Any = {"Ours without `metrics/sparse.py`": partial(_ranking_every_item, ours)}
+    yield Case("The same", ours, dense, _within(1e-5))
     # The loop gives one order of ties. On shuffled data that is close to the mean over all.
     yield Case("The same, tie-aware", partial(ours, ties="average"), peers, _within(1e-3))
     inputs = problem(5000, 117_000, 48, multi_label=True)
