@@ -80,7 +80,11 @@ def _papers(
     for _ in range(4):
         yield "icon", "png", papers.icon(rng)
     for _ in range(4):
-        seed, cents, backdrop = rng.integers(1 << 30), int(rng.integers(1e4, 9e4)), next(backdrops)
+        seed, cents, backdrop = (
+            rng.integers(1 << 30),
+            int(rng.integers(10_000, 90_000)),
+            next(backdrops),
+        )
         forms = (papers.bill(np.random.default_rng(seed), cents + 100 * n) for n in range(12))
         for n in range(5):
             yield "chat", "png", papers.chat(np.random.default_rng(seed), f"see you at {n + 4}")

@@ -84,7 +84,7 @@ def dark_frame(rng: Random) -> Image.Image:
 def icon(rng: Random) -> Image.Image:
     """Draw one shape in a random colour."""
     image = Image.new("RGB", (256, 256), "white")
-    colour = tuple(rng.permutation([30, rng.integers(30, 220), 220]).tolist())
+    colour = tuple(rng.permutation([30, int(rng.integers(30, 220)), 220]).tolist())
     ImageDraw.Draw(image).regular_polygon((128, 128, 100), 5, fill=colour)
     return image
 

@@ -96,7 +96,7 @@ def _facts(member: "Member") -> tuple[str, str]:
 def _print_table(found: "Listing") -> None:
     from hhf_jax.system import progress
 
-    rows = [("group", "kind", "extra", "pixels", "bytes", "date", "path")]
+    rows: list[tuple[str, ...]] = [("group", "kind", "extra", "pixels", "bytes", "date", "path")]
     for number, group in enumerate(found.groups, 1):
         for member in group:
             path, extra = progress.printable(str(member.file.path)), "yes" * member.is_extra

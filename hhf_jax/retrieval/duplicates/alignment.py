@@ -145,8 +145,8 @@ def _resampled(
         return outer, inner, np.ones(inner.shape[:2], np.uint8)
     ones, back = np.ones(outer.shape[:2], np.uint8), cv2.WARP_INVERSE_MAP
     inside = cv2.warpAffine(ones, matrix, size, flags=back | cv2.INTER_NEAREST)
-    how = {"flags": back | cv2.INTER_LINEAR, "borderMode": cv2.BORDER_REPLICATE}
-    return cv2.warpAffine(outer, matrix, size, **how), inner, inside
+    linear, edge = back | cv2.INTER_LINEAR, cv2.BORDER_REPLICATE
+    return cv2.warpAffine(outer, matrix, size, flags=linear, borderMode=edge), inner, inside
 
 
 def _shrunk(pixels: np.ndarray, scales: np.ndarray) -> np.ndarray:

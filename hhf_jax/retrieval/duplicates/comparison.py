@@ -130,13 +130,13 @@ def _mismatch(greys: Overlay) -> float:
 def _differences(greys: Overlay) -> Differences:
     """Compare tile by tile. Brightness or contrast that changes everywhere makes no difference."""
     x, y = (cv2.GaussianBlur(each, (5, 5), 1) for each in greys[:2])
-    ranges = [_tile_maxima(each).astype(np.float32) + _tile_maxima(~each) - 255 for each in (x, y)]
+    ranges = [_tile_ranges(each) for each in (x, y)]
     detailed = np.minimum(*ranges) > 16
     gain = float(np.median(ranges[0][detailed] / ranges[1][detailed])) if detailed.any() else 1.0
     change = cv2.addWeighted(x, gain**-0.5, y, -(gain**0.5), 0, dtype=cv2.CV_16S)
     change = cv2.convertScaleAbs(change - cv2.blur(change, (2 * TILE + 1,) * 2))
     # At the rim, each picture was resampled with other neighbours.
-    change *= cv2.erode(greys.inside, np.ones((5, 5), np.uint8), borderValue=(0,))
+    change = change * cv2.erode(greys.inside, np.ones((5, 5), np.uint8), borderValue=(0,))
     contrasts = cv2.dilate(np.maximum(*ranges), np.ones((3, 3), np.uint8))
     tiles = _tile_maxima(change) / (contrasts + 40)
     return Differences(tiles, float(np.percentile(tiles[contrasts >= contrasts.max() / 3], 75)))
@@ -209,6 +209,10 @@ def _coarse(pixels: np.ndarray) -> np.ndarray:
 def _tile_means(values: np.ndarray) -> np.ndarray:
     size = values.shape[1] // TILE, values.shape[0] // TILE
     return cv2.resize(values, size, interpolation=cv2.INTER_AREA)
+
+
+def _tile_ranges(greys: np.ndarray) -> np.ndarray:
+    return _tile_maxima(greys).astype(np.float32) + _tile_maxima(~greys) - 255
 
 
 def _tile_maxima(values: np.ndarray) -> np.ndarray:

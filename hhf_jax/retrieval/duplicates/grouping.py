@@ -28,7 +28,8 @@ FULL_COMPARISONS = 2  # of each picture with keepers, at most
 PHOTO_AREA, PAPER_AREA = 6_500_000, 13_000_000  # pixels that are compared, at most
 MAX_WORKERS = 8  # each holds a few pictures in full
 
-Task, Result = TypeVar("Task"), TypeVar("Result")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 Watcher = Callable[[str, int, int], None]  # is told the activity, and how much of it is done
 
 

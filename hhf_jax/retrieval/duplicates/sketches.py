@@ -39,9 +39,9 @@ def sketch(path: Path) -> tuple[Sketch, picture_files.Header]:
     image, header = picture_files.read(path, 4 * AREA)
     pixels = _reduced(np.asarray(image), AREA)
     greys = grey(pixels)
-    outline = cv2.resize(greys.astype(np.float32), (OUTLINE,) * 2, interpolation=cv2.INTER_AREA)
-    outline -= outline.mean()
-    outline /= max(float(np.linalg.norm(outline)), 1e-3)
+    tiny = cv2.resize(greys.astype(np.float32), (OUTLINE,) * 2, interpolation=cv2.INTER_AREA)
+    tiny -= tiny.mean()
+    outline = tiny / max(float(np.linalg.norm(tiny)), 1e-3)
     is_paper, packed = _is_paper(greys), io.BytesIO()
     kind = "PNG" if is_paper or image.mode == "RGBA" else "JPEG"
     Image.fromarray(pixels).save(packed, kind, quality=95, compress_level=1)
@@ -75,7 +75,7 @@ def _keypoints(greys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not keypoints:
         return np.zeros((0, 2), np.float32), np.zeros((0, 128), np.uint8)
     # OpenCV doubles the picture first, which leaves its points a quarter of a pixel too far on.
-    points = (cv2.KeyPoint.convert(keypoints) + 0.25) / greys.shape[::-1]
+    points = (np.asarray(cv2.KeyPoint.convert(keypoints)) + 0.25) / greys.shape[::-1]
     return points.astype(np.float32), descriptors.astype(np.uint8)
 
 
