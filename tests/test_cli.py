@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 
-from hhf_jax import cli
+from hhf_jax import cli, losses
 from hhf_jax.cli import aliases
 from hhf_jax.data import sources
 from hhf_jax.models.backbones import BACKBONES
@@ -154,3 +154,17 @@ def test_the_help_ends_with_examples_that_parse(capsys, command):
     assert capsys.readouterr().out.endswith(lines[-1] + "\n")
     for line in lines:
         assert "--help" in line or cli.parser().parse_args(shlex.split(line)[1:]).command
+
+
+@pytest.mark.parametrize(
+    ("flags", "used"),
+    [
+        ("--min-zeta 0.25", 0.25),
+        ("--min-zeta -0.5", losses.zeta(12, 10)),
+        ("--min-zeta 0.25 --set zeta=0.1", 0.1),
+    ],
+)
+def test_min_zeta_raises_only_an_automatic_zeta_that_is_below_it(flags, used, tmp_path, no_reports):
+    hhf("train", "--bits", 12, "--epochs", 0, *flags.split(), "--out", tmp_path / "run")
+    stored = json.loads((tmp_path / "run" / "config.json").read_text())
+    assert stored["loss_options"]["zeta"] == stored["facts"]["zeta"] == used

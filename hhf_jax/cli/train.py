@@ -49,6 +49,7 @@ def _add_loss(add: Any) -> None:
     )
     add("--alpha", type=float, metavar="X", help="Proxy-Anchor's scale")
     add("--delta", type=float, metavar="X", help="HHF's slack")
+    add("--min-zeta", type=float, metavar="X", help="raise HHF's automatic zeta to at least this")
     add("--beta", type=float, metavar="X", help="the weight of the quantisation term")
     add(
         "--set",
@@ -106,7 +107,7 @@ def _add_optimizer(add: Any) -> None:
     add("--min-steps", type=int, metavar="N", help="add epochs until there are this many steps")
     add("--batch-size", type=int, metavar="N", help="the items in a step, over all devices")
     add("--optimizer", metavar="NAME", help="sgd or adamw")
-    add("--learning-rate", type=float, metavar="X")
+    add("--learning-rate", type=float, metavar="X", help="the head's highest learning rate")
     add(
         "--backbone-rate",
         type=float,
@@ -114,7 +115,7 @@ def _add_optimizer(add: Any) -> None:
         help="the backbone's learning rate, as a multiple of the head's",
     )
     add("--proxy-learning-rate", type=float, metavar="X", help="0 fixes the proxies")
-    add("--weight-decay", type=float, metavar="X")
+    add("--weight-decay", type=float, metavar="X", help="for all weights, the proxies too")
     add("--clip-norm", type=float, metavar="X", help="clip the gradient to this norm (0: never)")
     add("--head-steps", type=int, metavar="N", help="first fit the head alone for at least N steps")
     add("--refit-head", action=SWITCH, help="at the end, fit the head alone again for as long")

@@ -43,7 +43,7 @@ class Facts:
 
 def facts_of(config: Config, dataset: Dataset, split: Split, warm_start: WarmStart) -> Facts:
     count, batches = num_classes(dataset, split), config.batches(split.train)
-    zeta = config.loss_options.get("zeta")
+    zeta = config.options(max(count, 1)).get("zeta")
     return Facts(
         fingerprint=dataset.fingerprint,
         num_classes=count,

@@ -50,8 +50,11 @@ PRESETS: dict[str, dict[str, Any]] = {
         **_CODEWORDS,
         "backbone": "dinov2_small",
         "loss": "hhf-proxy-anchor",
-        "loss_options": {"alpha": 4.0, "delta": 0.05},
-        "epochs": 40,
+        "loss_options": {"alpha": 8.0, "delta": 0.05},
+        "min_zeta": 1 / 3,
+        "dropout": 0.1,
+        "learning_rate": 0.005,
+        "epochs": 25,
         "batch_size": 256,
     },
     "digits": {

@@ -35,7 +35,7 @@ RANGES = {
     "min_steps": (0, 10**9), "head_steps": (0, 10**9), "seed": (0, 2**32 - 1),
     "dropout": (0, 0.95), "crop": (0.01, 1), "slice_width": (0, 256), "beta": (0, 1e6),
     "learning_rate": (0, 1e30), "proxy_learning_rate": (0, 1e6), "backbone_rate": (0, 1e6),
-    "weight_decay": (0, 1e6), "clip_norm": (0, 1e6),
+    "weight_decay": (0, 1e6), "clip_norm": (0, 1e6), "min_zeta": (-1, 1),
 }  # fmt: skip
 OPTION_RANGES = {
     "zeta": (-1, 1),
@@ -43,9 +43,9 @@ OPTION_RANGES = {
     "ridge": (1e-6, 1e6),
     "threshold_steps": (1, 1e9),
 }
-# The keywords of a loss that may be None, and how each then follows from the bits and the classes.
-AUTOMATIC: dict[str, Callable[[int, int], float]] = {
-    "zeta": zeta,
+# The keywords of a loss that may be None, and how each then follows from a recipe and its classes.
+AUTOMATIC: dict[str, Callable[["Recipe", int], float]] = {
+    "zeta": lambda recipe, num_classes: max(zeta(recipe.bits, num_classes), recipe.min_zeta),
     # A softmax over more classes needs a larger scale before it can be sure of one.
     "scale": lambda _, num_classes: max(2.2 * math.log(num_classes), 3.0),
 }
@@ -58,6 +58,7 @@ class Recipe:
     bits: int = 48
     loss: Any = "hhf-proxy-anchor"  # a name, or from Python a function
     loss_options: Mapping[str, float | None] = field(default_factory=dict)  # None: automatic
+    min_zeta: float = -1.0  # an automatic ζ is raised to at least this
     beta: float = 0.001  # the weight of the quantisation term
     proxy_init: str = "random"
     centers: str | None = None  # how the proxies move. None leaves that to the method
@@ -163,7 +164,7 @@ class Recipe:
     def options(self, num_classes: int) -> dict[str, float | None]:
         """Return the loss's keywords, with the automatic ones worked out."""
         return {
-            name: AUTOMATIC[name](self.bits, num_classes) if value is None else value
+            name: AUTOMATIC[name](self, num_classes) if value is None else value
             for name, value in self.loss_options.items()
         }
 
