@@ -29,6 +29,12 @@ def v2(tmp_path):
     return shutil.copytree(V1.with_name("v2"), tmp_path / "v2")
 
 
+@pytest.fixture(params=["v2", "v3"])
+def later(request, tmp_path):
+    """Version 3's run is like version 2's, but frozen, with its own filter and normalisation."""
+    return shutil.copytree(V1.with_name(request.param), tmp_path / request.param)
+
+
 def assert_scores(found, stored):
     for key, value in stored.items():
         assert found[key] == (pytest.approx(value, 1e-2) if isinstance(value, float) else value)
@@ -82,30 +88,33 @@ def test_a_version_1_run_in_bfloat16_still_encodes_in_it_and_a_later_one_does_no
     assert [run.precision for run in runs] == ["bfloat16", "float32"]
 
 
-def test_a_version_2_run_scores_and_resumes_and_its_index_opens(v1, v2):
-    stored = json.loads((v2 / "run" / "metrics.json").read_text())
-    assert_scores(hhf_jax.evaluate(v2 / "run", moved_to=v1 / "photos"), stored)
-    index = hhf_jax.Index.open(v2 / "index")
-    assert index.encoder.model_id == hhf_jax.load(v2 / "run").model_id
+def test_a_later_run_scores_and_resumes_and_its_index_opens(v1, later):
+    stored = json.loads((later / "run" / "metrics.json").read_text())
+    assert_scores(hhf_jax.evaluate(later / "run", moved_to=v1 / "photos"), stored)
+    index = hhf_jax.Index.open(later / "index")
+    assert index.encoder.model_id == hhf_jax.load(later / "run").model_id
+    gallery = hhf_jax.Gallery(later / "index", v1 / "photos")
     for name in index.ids:
-        best = hhf_jax.Gallery(v2 / "index", v1 / "photos").search(Image.open(v1 / "photos" / name))
+        best = gallery.search(Image.open(v1 / "photos" / name))
         assert (best[0][0].path, best[0][0].detail_distance) == (v1 / "photos" / name, 0)
     codes = index.encoder.encode([v1 / "photos" / name for name in index.ids], packed=True)
     np.testing.assert_array_equal(index.codes, codes)
-    shutil.rmtree(v2 / "run" / "checkpoints" / str(stored["step"]))
-    moved = {"config": v2 / "run", "weights": v1 / "weights.safetensors"}
-    scores = samples.train(v1 / "photos", v2 / "run", **moved)
+    shutil.rmtree(later / "run" / "checkpoints" / str(stored["step"]))
+    moved = {"config": later / "run", "weights": v1 / "weights.safetensors"}
+    config = Run.open(later / "run").config  # other weights would bring their own preprocessing
+    moved |= {"resampling": config.resampling, "normalisation": config.normalisation}
+    scores = samples.train(v1 / "photos", later / "run", **moved)
     assert (scores["step"], scores["map"]) == (stored["step"], stored["map"])
 
 
-def test_a_version_2_index_keeps_its_codes_and_its_fit_when_it_is_updated(v1, v2):
-    before = index_files.read(v2 / "index", mmap=False)
-    assert samples.hhf("index", v1 / "photos", "--out", v2 / "index").status == 0
-    after = index_files.read(v2 / "index")
+def test_a_later_index_keeps_its_codes_and_its_fit_when_it_is_updated(v1, later):
+    before = index_files.read(later / "index", mmap=False)
+    assert samples.hhf("index", v1 / "photos", "--out", later / "index").status == 0
+    after = index_files.read(later / "index")
     assert (after.model.id, after.fit.since) == (before.model.id, before.fit.since)
     for column in ("ids", "codes", "details"):
         np.testing.assert_array_equal(getattr(after, column), getattr(before, column))
-    assert "0 encoded" in samples.hhf("index", v1 / "photos", "--out", v2 / "index").out
+    assert "0 encoded" in samples.hhf("index", v1 / "photos", "--out", later / "index").out
 
 
 def test_versions_1_and_2_resize_bilinearly_whatever_filter_their_backbone_has_now(
