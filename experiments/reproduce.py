@@ -1,7 +1,7 @@
 """Run one of the paper's four tables as a resumable grid, and print ours beside its figures.
 
     python experiments/reproduce.py cifar --preset paper --dry-run
-    python experiments/reproduce.py cifar --preset cpu --datasets cifar100 --seeds 3
+    python experiments/reproduce.py cifar --preset best --datasets cifar100 --seeds 3
 
 The published figures, in published.csv, are from Tables I to IV of arXiv:2112.02225.
 """
@@ -15,14 +15,16 @@ from typing import NamedTuple
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from experiments import jobs
+from experiments import jobs, tune_best
 from experiments.jobs import Grid, Settings
 from experiments.tables import Table, spread
+from hhf_jax.runs.presets import PRESETS
 
 TABLES = ("cifar", "imagenet-coco", "geometry", "delta")
-LOSSES = ("proxy-anchor", "hhf-proxy-anchor", "proxy-nca", "hhf-proxy-nca", "dhn", "hhf-dhn")
+PAPER_LOSSES = ("proxy-anchor", "hhf-proxy-anchor", "proxy-nca", "hhf-proxy-nca", "dhn", "hhf-dhn")
+LOSSES = (*PAPER_LOSSES, "orthohash")  # the last is the loss of `tuned`, to stand beside `best`
 METRICS = {"map": "mAP", "hpe": "HPE", "eta_global": "η global", "eta_local": "η local"}
-CPU_BACKBONE = "efficientnet_lite0"
+FROZEN = {"cpu": "EfficientNet-Lite0", "best": "DINOv2-small"}
 MOST_SEEDS = 10
 
 
@@ -37,6 +39,9 @@ class Cell(NamedTuple):
     def settings(self, preset: str, seed: int) -> Settings:
         chosen = {name: getattr(self, name) for name in ("dataset", "backbone", "loss", "bits")}
         options = {"delta": float(self.delta)} if self.delta else {}
+        if preset == "best" and self.loss != PRESETS["best"]["loss"]:
+            searched = tune_best.chosen(self.loss, self.bits)
+            chosen, options = searched | chosen, searched["loss_options"] | options
         return chosen | {"preset": preset, "seed": seed, "loss_options": options}
 
     @property
@@ -61,8 +66,9 @@ def plan(table: str, preset: str) -> dict[Cell, Cell]:
     if preset == "paper":
         return {cell: cell for cell in theirs}
     if table == "cifar":  # the paper has only the two Proxy-Anchor rows
-        theirs = [cell._replace(loss=loss) for loss, cell in product(LOSSES, theirs)]
-    ours = [cell._replace(backbone=CPU_BACKBONE) for cell in theirs]
+        losses = LOSSES if preset == "best" else PAPER_LOSSES
+        theirs = [cell._replace(loss=loss) for loss, cell in product(losses, theirs)]
+    ours = [cell._replace(backbone=PRESETS[preset]["backbone"]) for cell in theirs]
     if table == "geometry":  # the paper's is on ImageNet, which is no size for a CPU
         ours = [cell._replace(dataset="cifar100") for cell in ours]
     return dict(zip(ours, theirs, strict=True))
@@ -92,10 +98,10 @@ def tabulate(table: str, preset: str, cells: dict[Cell, Cell], grid: Grid) -> Ta
         "Ours: the last epoch, ties in database order, mean ± half the range over seeds. "
         "Published: the best of the last 29 epochs."
     )
-    if preset == "cpu":
+    if preset in FROZEN:
         caption += (
-            " The recipes differ: ours trains a small head on frozen EfficientNet-Lite0 features, "
-            "and the paper fine-tunes a whole network. Compare trends, not levels."
+            f" The recipes differ: ours trains a small head on frozen {FROZEN[preset]} features, "
+            "and the paper fine-tunes the whole of another network."
         )
     return Table(caption, ["Loss", "Measure", "Data", "Recipe", "Seeds", *columns], rows)
 
@@ -131,7 +137,7 @@ if __name__ == "__main__":
     parser = jobs.parser(__doc__)
     add = parser.add_argument
     add("table", choices=TABLES)
-    add("--preset", choices=("paper", "cpu"), default="paper")
+    add("--preset", choices=("paper", *FROZEN), default="paper")
     add(
         "--seeds",
         type=int,

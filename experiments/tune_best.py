@@ -80,11 +80,10 @@ def search(trials: Trials, best: Settings, choices: Choices) -> Settings:
     return best
 
 
-def chosen(results: Path, loss: str, bits: int) -> Settings:
-    """Return a loss's settings, from a search among `results` or else from the published one."""
-    if not (results / CHOSEN).exists():
-        results = Path(__file__).with_name("results")
-    return json.loads((results / CHOSEN).read_text())[loss]["12" if bits <= 12 else "48"]
+def chosen(loss: str, bits: int) -> Settings:
+    """Return the settings that the search in `experiments/results` chose for a loss."""
+    found = json.loads((Path(__file__).with_name("results") / CHOSEN).read_text())
+    return found[loss]["12" if bits <= 12 else "48"]
 
 
 def tune(args: argparse.Namespace, grid: Grid) -> list[str]:

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-import scipy.stats
+import scipy.special
 
 
 def signs(codes):
@@ -264,7 +264,7 @@ def sdc(codes, features):
         x = x / np.linalg.norm(x, axis=1, keepdims=True)
         return (x[:half] * x[half : 2 * half]).sum(1)
 
-    targets = 2 * scipy.stats.beta.ppf((np.arange(half) + 0.5) / half, 5, 5) - 1
+    targets = 2 * scipy.special.betaincinv(5, 5, (np.arange(half) + 0.5) / half) - 1
     alignment = np.abs(codes).sum(1) / np.linalg.norm(codes, axis=1) / codes.shape[1] ** 0.5
     ranked = cosines(codes)[np.argsort(cosines(features))]
     return np.abs(ranked - targets).mean() + (1 - alignment).mean()

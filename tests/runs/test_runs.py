@@ -39,7 +39,7 @@ def test_each_loss_learns_in_the_real_loop(tmp_path, vectors, loss):
     assert not isinstance(METHODS[loss], Method) or log[-1]["loss"] < log[0]["loss"]
 
 
-@pytest.mark.parametrize("backbone", [name for name in BACKBONES if name != "dinov2_base"])
+@pytest.mark.parametrize("backbone", [name for name in BACKBONES if not name.endswith("_base")])
 def test_each_backbone_goes_through_the_real_loop(tmp_path, backbone):
     """A backward pass takes a minute to compile, so only three of them train all their layers."""
     photos, frozen = tmp_path / "photos", backbone not in ("resnet50", "small_cnn", "dinov2_small")
