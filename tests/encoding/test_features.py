@@ -18,6 +18,7 @@ from tests.samples import TINY, train
 
 def test_features_are_cached_resumed_and_never_stale(tmp_path, monkeypatch):
     samples.photos(tmp_path / "photos", 80)
+    monkeypatch.setenv("HHF_CACHE", str(tmp_path / "cache"))  # other tests have the same pictures
     read, seen = images.read, []
 
     def counting(path, size, **options):
