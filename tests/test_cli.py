@@ -160,11 +160,12 @@ def test_the_help_ends_with_examples_that_parse(capsys, command):
     ("flags", "used"),
     [
         ("--min-zeta 0.25", 0.25),
-        ("--min-zeta -0.5", losses.zeta(12, 10)),
+        ("--min-zeta -0.5", losses.zeta(12, 8)),
         ("--min-zeta 0.25 --set zeta=0.1", 0.1),
     ],
 )
 def test_min_zeta_raises_only_an_automatic_zeta_that_is_below_it(flags, used, tmp_path, no_reports):
-    hhf("train", "--bits", 12, "--epochs", 0, *flags.split(), "--out", tmp_path / "run")
+    untrained = ["--dataset", embeddings(tmp_path / "e.npz"), "--preset", "cpu", "--epochs", 0]
+    hhf("train", *untrained, "--bits", 12, *flags.split(), "--out", tmp_path / "run")
     stored = json.loads((tmp_path / "run" / "config.json").read_text())
     assert stored["loss_options"]["zeta"] == stored["facts"]["zeta"] == used
