@@ -130,14 +130,18 @@ def _transformers_preprocessing(source: PublishedModel, backbone: str) -> dict[s
         )
         return {}
     with _reading(path) as stated:
-        resampling = RESAMPLING[stated["resample"]] if "resample" in stated else None
+        resampling = RESAMPLING[int(stated["resample"])] if "resample" in stated else None
         if not stated.get("do_normalize", True):
             return _preprocessing(resampling, 0, 1)
         return _preprocessing(resampling, stated.get("image_mean"), stated.get("image_std"))
 
 
 def _preprocessing(resampling: str | None, mean: Any, std: Any) -> dict[str, Any]:
-    settings: dict[str, Any] = {"resampling": resampling} if resampling in RESAMPLING else {}
+    settings: dict[str, Any] = {}
+    if resampling:
+        settings["resampling"] = resampling.strip().lower()
+        if settings["resampling"] not in RESAMPLING:
+            raise ValueError(f"its filter {resampling!r} is none of {', '.join(RESAMPLING)}")
     if mean is not None and std is not None:
         values = np.array([np.broadcast_to(mean, 3), np.broadcast_to(std, 3)], float)
         if not (np.isfinite(values).all() and values[1].min() > 0):

@@ -271,3 +271,13 @@ def test_a_stored_config_follows_other_weights(tmp_path):
     assert resolve({"config": tmp_path / "config.json"}) == first
     plain = resolve({"config": tmp_path / "config.json", "backbone": "dinov2_small"})
     assert plain == resolve({"dataset": "cifar100", "preset": "best"})
+
+
+def test_a_stated_filter_is_used_in_any_case_and_an_unknown_one_is_refused(tmp_path):
+    def stating(name):
+        config = TIMM | {"pretrained_cfg": STATED | {"interpolation": name}}
+        return config_for(model_folder(tmp_path / name, config))
+
+    assert stating("Bicubic").resampling == "bicubic"
+    with pytest.raises(InputError, match="its filter 'spline' is none of"):
+        stating("spline")
