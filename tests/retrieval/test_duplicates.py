@@ -106,6 +106,13 @@ def test_a_burst_from_a_tripod_is_told_by_its_dates_and_a_dated_file_is_kept(tmp
     assert groups(tmp_path)[0][0].file.date == "2021-05-31"
 
 
+def test_a_lossless_page_is_kept_before_a_larger_jpeg_of_it(tmp_path):
+    bill("164.20").save(tmp_path / "a.jpg", quality=95)
+    bill("164.20").save(tmp_path / "b.png")
+    assert (tmp_path / "a.jpg").stat().st_size > (tmp_path / "b.png").stat().st_size
+    assert labels(tmp_path) == [{"b.png": "keeper", "a.jpg": "same*"}]
+
+
 def test_bills_that_differ_in_one_digit_stay_apart_and_each_finds_its_own_copy(tmp_path):
     for digit in "03568":
         bill(f"1{digit}4.20").save(tmp_path / f"{digit}.png")

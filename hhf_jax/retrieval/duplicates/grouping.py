@@ -104,7 +104,8 @@ class _Search:
         """Order files by the rule for keepers, which `docs/duplicates.md` states."""
         assert file.status
         assert file.header
-        quality = -file.pixels, not file.header.taken, -file.status.bytes
+        header = file.header
+        quality = -file.pixels, not header.taken, not header.is_lossless, -file.status.bytes
         name = file.status.is_symlink, file.status.modified_ns, len(str(file.path)), file.row
         return file.row not in self.kept, *quality, *name
 
