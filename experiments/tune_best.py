@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from experiments import jobs
 from experiments.jobs import Grid, Settings
 from experiments.trials import Trials
+from hhf_jax import InputError
 from hhf_jax.system import storage
 
 Choices = dict[str, tuple[Any, ...]]  # the other values to try for each setting, in turn
@@ -82,8 +83,11 @@ def search(trials: Trials, best: Settings, choices: Choices) -> Settings:
 
 def chosen(loss: str, bits: int) -> Settings:
     """Return the settings that the search in `experiments/results` chose for a loss."""
-    found = json.loads((Path(__file__).with_name("results") / CHOSEN).read_text())
-    return found[loss]["12" if bits <= 12 else "48"]
+    if not (path := Path(__file__).with_name("results") / CHOSEN).exists():
+        raise InputError(
+            f"{path} is missing. Run: python experiments/tune_best.py --results {path.parent}"
+        )
+    return json.loads(path.read_text())[loss]["12" if bits <= 12 else "48"]
 
 
 def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
