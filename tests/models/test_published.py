@@ -54,6 +54,7 @@ def mirror(tmp_path, monkeypatch):
 
     class Hub(http.server.BaseHTTPRequestHandler):
         def do_HEAD(self):
+            server.requests.append(self.path)  # before the answer, which the test waits for
             repository, _, rest = self.path[1:].partition("/resolve/")
             path = folder / rest.partition("/")[2]
             missing = "RepoNotFound" if repository != "owner/tiny" else "EntryNotFound"
@@ -65,7 +66,6 @@ def mirror(tmp_path, monkeypatch):
             for name, value in (headers | {"Content-Length": len(self.content)}).items():
                 self.send_header(name, str(value))
             self.end_headers()
-            server.requests.append(self.path)
 
         def do_GET(self):
             self.do_HEAD()
