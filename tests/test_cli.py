@@ -3,12 +3,14 @@ import shlex
 from dataclasses import replace
 from unittest import mock
 
+import numpy as np
 import pytest
 
 from hhf_jax import cli, losses
 from hhf_jax.cli import aliases
 from hhf_jax.data import sources
 from hhf_jax.models.backbones import BACKBONES
+from hhf_jax.runs import checkpoints
 from hhf_jax.runs.resolution import resolve
 from hhf_jax.training.methods import METHODS
 from tests.samples import embeddings, hhf
@@ -169,3 +171,19 @@ def test_min_zeta_raises_only_an_automatic_zeta_that_is_below_it(flags, used, tm
     hhf("train", *untrained, "--bits", 12, *flags.split(), "--out", tmp_path / "run")
     stored = json.loads((tmp_path / "run" / "config.json").read_text())
     assert stored["loss_options"]["zeta"] == stored["facts"]["zeta"] == used
+
+
+@pytest.mark.parametrize(("more_labels", "rate"), [(0, 0.0), (40, 0.01)])
+def test_best_moves_its_proxies_only_if_items_have_several_labels(
+    more_labels, rate, tmp_path, no_reports
+):
+    labels = np.eye(8, dtype=bool)[np.arange(240) % 8]
+    labels[:more_labels, 0] = True
+    data = embeddings(tmp_path / "e.npz", labels=labels)
+    flags = ["--dataset", data, "--preset", "best", "--hidden", "none", "--epochs", 3, "--bits", 12]
+    for _ in range(2):  # the second call finds the same config, and so returns the run
+        hhf("train", *flags, "--out", tmp_path / "run")
+    stored = json.loads((tmp_path / "run" / "config.json").read_text())
+    assert stored["automatic"]["proxy_learning_rate"] == {"asked": None, "used": rate}
+    proxies = checkpoints.read(tmp_path / "run" / "checkpoints")["opt_state"]["1"]["proxies"]
+    assert (np.abs(proxies) == 1).all() == (rate == 0)

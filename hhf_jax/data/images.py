@@ -34,7 +34,8 @@ File = str | os.PathLike[str] | IO[bytes]
 
 
 class _TooLargeError(Exception):
-    pass
+    def __str__(self) -> str:
+        return f"it has more than the limit of {self.args[0]:,} pixels"
 
 
 def read(
@@ -68,10 +69,8 @@ def _decode(
     try:
         if not isinstance(file, str | os.PathLike):
             return to_rgb(_repairing(file, name, least, limit), version)
-        with Path(file).open("rb") as opened:
-            return to_rgb(_repairing(opened, name or file, least, limit), version)
-    except _TooLargeError as error:
-        cause = f"it has more than the limit of {error.args[0]:,} pixels"
+        with Path(file).open("rb") as stream:
+            return to_rgb(_repairing(stream, name or file, least, limit), version)
     except Image.UnidentifiedImageError:
         cause = "it is not a JPEG, PNG, HEIC, WebP, TIFF, BMP, GIF, PPM or AVIF file"
     except Exception as error:  # decoders raise many types on damaged files
@@ -92,13 +91,17 @@ def _repairing(file: IO[bytes], name: object, least: int | None, limit: int) -> 
         return image
 
 
-def _loaded(file: IO[bytes], least: int | None, limit: int) -> Image.Image:
-    """Decode a file. A JPEG may be reduced, as long as it keeps `least` pixels a side."""
+def opened(file: IO[bytes], limit: int = MAX_PIXELS) -> Image.Image:
+    """Open a file as a Pillow image, and refuse one of too many pixels before it is decoded."""
     file.seek(0)
     start = file.read(12)
     file.seek(0)
     if start.startswith(repairs.JPEG):
-        return _loaded_jpeg(file, least, limit)
+        jpeg = JpegImagePlugin.JpegImageFile(file)  # `Image.open` would refuse a large one
+        # Only a limit that was lowered, as a server's is, applies to a JPEG that is held whole.
+        strict = limit < MAX_PIXELS and _has_several_scans(jpeg, file)
+        _check_size(jpeg.size, limit if strict else MAX_JPEG_PIXELS)
+        return jpeg
     try:
         image = Image.open(file, formats=FORMATS)
     except Image.DecompressionBombError:
@@ -111,22 +114,21 @@ def _loaded(file: IO[bytes], least: int | None, limit: int) -> Image.Image:
         file.seek(0)
         heif = pillow_heif.open_heif(file)
         _check_size(heif.size, limit)
-        return heif.to_pillow()
+        image = heif.to_pillow()
+        vars(image)["is_animated"] = len(heif) > 1
     _check_size(image.size, limit)
-    image.load()
     return image
 
 
-def _loaded_jpeg(file: IO[bytes], least: int | None, limit: int) -> Image.Image:
-    jpeg = JpegImagePlugin.JpegImageFile(file)  # `Image.open` would refuse a large one
-    # Only a limit that was lowered, as a server's is, applies to a JPEG that is held whole.
-    strict = limit < MAX_PIXELS and _has_several_scans(jpeg, file)
-    _check_size(jpeg.size, limit if strict else MAX_JPEG_PIXELS)
-    if side := least or (1 if jpeg.width * jpeg.height > limit else None):
-        jpeg.draft(None, (side, side))
-    _check_size(jpeg.size, limit)
-    jpeg.load()
-    return jpeg
+def _loaded(file: IO[bytes], least: int | None, limit: int) -> Image.Image:
+    """Decode a file. A JPEG may be reduced, as long as it keeps `least` pixels a side."""
+    image = opened(file, limit)
+    if isinstance(image, JpegImagePlugin.JpegImageFile):
+        if side := least or (1 if image.width * image.height > limit else None):
+            image.draft(None, (side, side))
+        _check_size(image.size, limit)
+    image.load()
+    return image
 
 
 def _has_several_scans(jpeg: JpegImagePlugin.JpegImageFile, file: IO[bytes]) -> bool:
@@ -148,15 +150,6 @@ def _check_size(size: tuple[int, int], limit: int) -> None:
 
 def _is_heif(start: bytes) -> bool:
     return start[4:8] == b"ftyp" and start[8:12] in HEIF_BRANDS
-
-
-def stamp(path: str | Path) -> tuple[int, int]:
-    """Return a file's size and modification time, or (-1, -1) if it cannot be reached."""
-    try:
-        status = os.stat(path)
-    except OSError:  # a broken link, which reading will report
-        return -1, -1
-    return status.st_size, status.st_mtime_ns
 
 
 def is_image(path: str, version: int = LATEST_READER) -> bool:

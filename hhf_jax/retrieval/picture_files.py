@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 from PIL import ExifTags, Image, ImageCms, JpegImagePlugin
 
@@ -121,34 +121,9 @@ def thumbnail(path: Path, side: int) -> Image.Image:
 def _opened(path: Path) -> Iterator[Image.Image]:
     try:
         with path.open("rb") as file:
-            yield _open(file)
+            yield images.opened(file)
     except Exception as error:  # decoders raise many types on damaged files
         raise UnreadableImageError(f"Cannot read the image {path}: {error}.") from error
-
-
-def _open(file: IO[bytes]) -> Image.Image:
-    start = file.read(12)
-    file.seek(0)
-    if start.startswith(b"\xff\xd8"):  # `Image.open` would refuse a large one
-        jpeg = JpegImagePlugin.JpegImageFile(file)
-        _check_size(jpeg.size, images.MAX_JPEG_PIXELS)
-        return jpeg
-    try:
-        return Image.open(file, formats=images.FORMATS)
-    except Image.UnidentifiedImageError:
-        import pillow_heif
-
-        file.seek(0)
-        heif = pillow_heif.open_heif(file)
-        _check_size(heif.size, images.MAX_PIXELS)
-        image = heif.to_pillow()
-        vars(image)["is_animated"] = len(heif) > 1
-        return image
-
-
-def _check_size(size: tuple[int, int], limit: int) -> None:
-    if size[0] * size[1] > limit:
-        raise ValueError(f"it has more than {limit:,} pixels")
 
 
 def _taken(image: Image.Image) -> str:

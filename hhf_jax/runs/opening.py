@@ -52,7 +52,7 @@ def open_run(
             if processes.is_writer():
                 lock.enter_context(storage.sole_writer(folder))
                 _set_up_folder(run, dataset, split, warm_start)
-                _announce(run, split)
+                _announce(run, dataset, split)
         yield run, dataset, split, warm_start
 
 
@@ -211,15 +211,16 @@ def _used_settings(run: Run, dataset: Dataset, split: Split) -> dict[str, Any]:
     return {
         "loss_options": config.options(run.facts.num_classes),
         "centers": config.center_rule,
+        "proxy_learning_rate": config.proxy_rate(dataset.labels[split.train]),
         "epochs": run.facts.epochs,
         "batch_size": config.batches(split.train).size,
         "top_n": cutoff(dataset, split, config.top_n),
     }
 
 
-def _announce(run: Run, split: Split) -> None:
+def _announce(run: Run, dataset: Dataset, split: Split) -> None:
     config, facts = run.config, run.facts
-    fixed = config.center_rule == "learned" and config.proxy_learning_rate == 0
+    fixed = config.center_rule == "learned" and not config.proxy_rate(dataset.labels[split.train])
     loss = methods.label(name_of(config.loss)) + " to fixed centres" * fixed
     progress.note(
         f"Run:    {run.folder}\n"

@@ -52,6 +52,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "loss": "hhf-proxy-anchor",
         "loss_options": {"alpha": 8.0, "delta": 0.05},
         "min_zeta": 1 / 3,
+        "proxy_learning_rate": None,
         "dropout": 0.1,
         "learning_rate": 0.005,
         "epochs": 25,

@@ -46,7 +46,8 @@ def make_optimizer(recipe: Recipe, examples: Examples) -> optax.GradientTransfor
         model = optax.chain(optax.clip_by_global_norm(recipe.clip_norm), model)
     parts = [model]
     if recipe.method.has_proxies:
-        rate = 0 if recipe.center_rule in EACH_EPOCH else recipe.proxy_learning_rate
+        labels = examples.labels[examples.rows]
+        rate = 0 if recipe.center_rule in EACH_EPOCH else recipe.proxy_rate(labels)
         proxies = np.zeros((examples.num_classes, recipe.bits), np.float32)
         parts.append(optim.track_proxies(proxies, group(rate)))
     return optax.chain(*parts)

@@ -43,6 +43,7 @@ OPTION_RANGES = {
     "ridge": (1e-6, 1e6),
     "threshold_steps": (1, 1e9),
 }
+PROXY_RATE = 0.01  # the paper's learning rate for the proxies
 # The keywords of a loss that may be None, and how each then follows from a recipe and its classes.
 AUTOMATIC: dict[str, Callable[["Recipe", int], float]] = {
     "zeta": lambda recipe, num_classes: max(zeta(recipe.bits, num_classes), recipe.min_zeta),
@@ -80,7 +81,7 @@ class Recipe:
     optimizer: str = "sgd"
     learning_rate: float = 0.001
     backbone_rate: float = 1.0  # the backbone's learning rate, as a multiple of the head's
-    proxy_learning_rate: float = 0.01
+    proxy_learning_rate: float | None = PROXY_RATE  # None: see `proxy_rate`
     weight_decay: float = 5e-4
     clip_norm: float = 0.0  # 0: gradients are not clipped
     schedule: str = "step"
@@ -167,6 +168,16 @@ class Recipe:
             name: AUTOMATIC[name](self, num_classes) if value is None else value
             for name, value in self.loss_options.items()
         }
+
+    def proxy_rate(self, labels: np.ndarray) -> float:
+        """Return the proxies' learning rate, for training items with these labels.
+
+        An automatic rate keeps the proxies fixed, unless some items have several labels. Such an
+        item can be near all its proxies only if they may move towards each other.
+        """
+        if self.proxy_learning_rate is not None:
+            return self.proxy_learning_rate
+        return PROXY_RATE if labels.ndim == 2 and (labels.sum(1) > 1).any() else 0.0
 
     def batches(self, rows: np.ndarray) -> BatchOrder:
         views, least = self.method.views, (self.epochs, self.min_steps)
