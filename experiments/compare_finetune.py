@@ -1,6 +1,8 @@
-"""`--preset finetune` beside the frozen presets, with Lite0 at 64 px and 12 bits, on any data sets.
+"""Training all layers beside a frozen backbone, at 64 px and 12 bits, on any data sets.
 
-python experiments/compare_finetune.py cifar100 labels.csv
+    python experiments/compare_finetune.py cifar100 grocery.csv
+
+`--preset best` runs with timm's ResNet-50, and the other presets with EfficientNet-Lite0.
 """
 
 import argparse
@@ -13,14 +15,20 @@ from experiments import jobs
 from experiments.jobs import Grid, Settings
 from experiments.tables import Table
 
-COMMON = {"backbone": "efficientnet_lite0", "image_size": 64, "bits": 12}
+COMMON = {"image_size": 64, "bits": 12}
+RESNET: Settings = {"preset": "best", "weights": "timm/resnet50.a1_in1k"}
 RECIPES: dict[str, Settings] = {
     "tuned": {"preset": "tuned"},
     "finetune": {"preset": "finetune"},
     "cpu": {"preset": "cpu"},
     "finetune-hhf": {"preset": "finetune", "loss": "hhf-proxy-anchor"},
-    "finetune-anchor": {"preset": "finetune", "loss": "proxy-anchor"},
+    "best-frozen": RESNET,
+    "best-unfrozen": RESNET | {"freeze": False},
 }
+
+
+def flags(recipe: Settings) -> str:
+    return " ".join(f"--no-{k}" if v is False else f"--{k} {v}" for k, v in recipe.items())
 
 
 def compare_finetune(args: argparse.Namespace, grid: Grid) -> list[str]:
@@ -41,10 +49,7 @@ def compare_finetune(args: argparse.Namespace, grid: Grid) -> list[str]:
     table = Table(
         "mAP over the whole database, with ties in database order (and tie-aware), one seed.",
         ["Flags", *(Path(dataset).name for dataset in args.datasets)],
-        [
-            [" ".join(f"--{k} {v}" for k, v in RECIPES[name].items()), *map(cell, runs)]
-            for name, runs in rows.items()
-        ],
+        [[flags(RECIPES[name]), *map(cell, runs)] for name, runs in rows.items()],
     )
     grid.publish(table, [run for runs in rows.values() for run in runs], "finetune")
     return failures

@@ -17,7 +17,7 @@ from hhf_jax import InputError
 from hhf_jax.runs import training
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.monitor import NotFiniteError
-from hhf_jax.runs.opening import existing_run
+from hhf_jax.runs.open_for_training import existing_run
 from hhf_jax.runs.resolution import resolve
 from hhf_jax.system import progress, runtime, storage
 
@@ -120,7 +120,7 @@ class Grid:
             except NotFiniteError as error:
                 storage.write_text(self.folder(settings) / FAILURE, f"NaN by step {error.step}")
             finally:
-                jax.clear_caches()  # or compiled steps pile up
+                jax.clear_caches()  # otherwise compiled steps pile up
         return self.record(settings)
 
     def run_all(self, jobs: Iterable[Settings]) -> list[str]:

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from experiments import jobs
 from experiments.jobs import Grid
 from experiments.subsets import cifar100_subset
-from hhf_jax.runs.folder import Run
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import storage
 
 RECIPE = {"preset": "paper", "backbone": "efficientnet_lite0", "image_size": 32, "bits": 12}

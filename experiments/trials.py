@@ -42,10 +42,11 @@ def sample_of(spec: str, data_dir: str | None) -> Sample:
     """Compute the features of `--preset best` for a data set. No test item takes part.
 
     "NAME,per_class=N" takes each class's first 30 training items as the queries, and its next N to
-    train on. Otherwise the split is that of `--protocol validation`.
+    train on. "NAME,queries=N" takes N training items at random as the queries, for a small set whose
+    usual tenth would be too few. Otherwise the split is that of `--protocol validation`.
     """
     given = data_settings(spec)
-    each = given.pop("per_class", None)
+    each, count = given.pop("per_class", None), given.pop("queries", None)
     config = resolve(given | {"preset": "best", "data_dir": data_dir})
     dataset = sources.load(config)
     if each:
@@ -63,6 +64,9 @@ def sample_of(spec: str, data_dir: str | None) -> Sample:
     extractor = config.extractor(weights.load_backbone(config.backbone, config.weights), None)
     features = extractor.cached(dataset.items, rows).read(rows, 0)
     train, queries = np.split(np.arange(len(rows)), [len(train)])
+    if count:
+        queries, rest = np.split(np.random.default_rng(0).permutation(len(rows)), [int(count)])
+        train = np.sort(rest)
     return Sample(features, dataset.labels[rows], train, queries, len(dataset.class_names))
 
 

@@ -1,15 +1,19 @@
 """The search behind `--preset best`, and an equally wide one for each loss that it stands beside.
 
     python experiments/tune_best.py
+    python experiments/tune_best.py --several-labels scenes.csv,queries=700
 
 Every trial is scored on validation queries of CIFAR-100. The head is chosen first, with HHF, and
 all losses then share it. Each loss has seven trials at 12 bits, and three more at 48 bits for its
 longer codes. `reproduce.py cifar --preset best` runs the settings that this chooses.
+
+The second command asks instead whether the proxies should move, when items have several labels.
 """
 
 import argparse
 import json
 import sys
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +71,13 @@ SEARCHES: dict[str, tuple[Settings, Choices, Choices]] = {
 }
 
 
+SEVERAL_LABELS: dict[str, Settings] = {
+    "fixed proxies": {"proxy_learning_rate": 0.0},
+    "moving proxies": {"proxy_learning_rate": 0.01},
+    "orthohash": {"loss": "orthohash", "loss_options": {"margin": 0.3}},
+}
+
+
 def nested(flat: Settings) -> Settings:
     """Move the loss's own keywords under `loss_options`."""
     options = {name: flat[name] for name in KEYWORDS if name in flat}
@@ -90,8 +101,16 @@ def chosen(loss: str, bits: int) -> Settings:
     return json.loads(path.read_text())[loss]["12" if bits <= 12 else "48"]
 
 
+def compare_on_several_labels(trials: Trials, spec: str) -> None:
+    for bits, (name, change) in product((12, 48), SEVERAL_LABELS.items()):
+        print(f"{trials(spec, change | {'bits': bits}):.3f}  {bits} bits, {name}")
+
+
 def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
     trials = Trials(args.results / "trials" / "best.jsonl", grid.data_dir)
+    if args.several_labels:
+        compare_on_several_labels(trials, args.several_labels)
+        return []
     first = {"loss": "hhf-proxy-anchor", "bits": 12, **SEARCHES["hhf-proxy-anchor"][0]}
     head = search(trials, START | first, HEAD)
     shared, found = START | {name: head[name] for name in HEAD}, {}
@@ -109,4 +128,5 @@ def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
 if __name__ == "__main__":
     parser = jobs.parser(__doc__, grid=False)
     parser.add_argument("--losses", nargs="+", choices=SEARCHES, default=SEARCHES, metavar="NAME")
+    parser.add_argument("--several-labels", metavar="D", help=jobs.DATA_HELP)
     jobs.main(parser, tune)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from hhf_jax.encoding.encoder import Encoder
     from hhf_jax.retrieval.gallery import Gallery
     from hhf_jax.retrieval.index import Index
-    from hhf_jax.runs.loading import load
+    from hhf_jax.runs.load_encoder import load
 
 __version__ = "1.2.0"
 __all__ = ["Encoder", "Gallery", "Index", "InputError", "evaluate", "load", "train"]
@@ -23,7 +23,7 @@ _HOMES = {
     "Gallery": "retrieval.gallery",
     "Index": "retrieval.index",
     "evaluate": "api",
-    "load": "runs.loading",
+    "load": "runs.load_encoder",
     "train": "api",
 }
 _MODULES = ("codes", "hamming", "losses", "metrics", "optim")

@@ -12,13 +12,13 @@ from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.errors import InputError
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.weights import NAMED_WEIGHTS
-from hhf_jax.runs import authors, evaluation, settings, training
+from hhf_jax.runs import authors_checkpoint, evaluation, settings, training
 from hhf_jax.runs.config import Options
-from hhf_jax.runs.folder import Run
-from hhf_jax.runs.loading import load
+from hhf_jax.runs.load_encoder import load
 from hhf_jax.runs.presets import PRESETS
 from hhf_jax.runs.resolution import resolve
-from hhf_jax.system import processes, progress, runtime, wording
+from hhf_jax.runs.stored_run import Run
+from hhf_jax.system import flag_spelling, processes, progress, runtime
 from hhf_jax.training import methods, recipe
 
 Place = str | os.PathLike[str]
@@ -46,20 +46,20 @@ class TrainedRun:
         return f"<Run {self.folder}: {name} {self.scores[key]:.4f} at {self.scores['bits']} bits>"
 
 
-def _train_keywords(*arguments: Any, **given: Any) -> wording.Keywords:
+def _train_keywords(*arguments: Any, **given: Any) -> flag_spelling.Keywords:
     names = {name: name for name in (*settings.KINDS, "out")}
-    return wording.Keywords(names, SWITCHES, CHOICES, [*arguments, *given.values()])
+    return flag_spelling.Keywords(names, SWITCHES, CHOICES, [*arguments, *given.values()])
 
 
-def _evaluate_keywords(*arguments: Any, **given: Any) -> wording.Keywords:
-    """Spell the command's --on as `dataset`, and without one its --dataset as `moved_to`."""
+def _evaluate_keywords(*arguments: Any, **given: Any) -> flag_spelling.Keywords:
+    """In messages, show --on as `dataset`. If none was passed, show --dataset as `moved_to`."""
     names = {name: name for name in evaluation.SETTINGS | EXECUTION} | {"on": "dataset"}
     if given.get("dataset", arguments[1] if len(arguments) > 1 else None) is None:
         names["dataset"] = "moved_to"
-    return wording.Keywords(names, SWITCHES, CHOICES, [*arguments, *given.values()])
+    return flag_spelling.Keywords(names, SWITCHES, CHOICES, [*arguments, *given.values()])
 
 
-@wording.for_python(_train_keywords)
+@flag_spelling.for_python(_train_keywords)
 def train(dataset: Any = None, out: Place | None = None, **given: Any) -> TrainedRun:
     """Train a network, score it and write its report. The same call resumes an interrupted run.
 
@@ -85,7 +85,7 @@ def train(dataset: Any = None, out: Place | None = None, **given: Any) -> Traine
     return TrainedRun(run.folder, scores, config.backbone if is_custom(config.backbone) else None)
 
 
-@wording.for_python(_evaluate_keywords)
+@flag_spelling.for_python(_evaluate_keywords)
 def evaluate(
     run_folder: Place | TrainedRun, dataset: Any = None, *, moved_to: Any = None, **given: Any
 ) -> dict[str, Any]:
@@ -105,7 +105,7 @@ def evaluate(
     options, path = _started(given), Path(os.path.expanduser(run_folder))
     given = {name: value for name, value in given.items() if name not in EXECUTION}
     if path.is_file():
-        return authors.evaluate_checkpoint(path, given, options)
+        return authors_checkpoint.evaluate_checkpoint(path, given, options)
     return evaluation.evaluate_run(Run.open(path), given, options, other=dataset is not None)
 
 

@@ -14,7 +14,7 @@ from flax import nnx
 
 import hhf_jax
 from hhf_jax import InputError, cli
-from hhf_jax.runs import checkpoints, facts, opening, settings
+from hhf_jax.runs import checkpoints, facts, open_for_training, settings
 from hhf_jax.runs.resolution import resolve
 from hhf_jax.system import progress
 from tests import samples
@@ -242,7 +242,9 @@ def test_a_config_and_a_change_equal_the_first_settings_with_that_change(tmp_pat
 def test_whatever_differs_gets_another_default_folder():
     def folder(data=(IMAGES, NAMES), **given):
         config = resolve({"dataset": data, **given})
-        return opening.default_folder(config, facts.custom_fingerprints(config, config.dataset))
+        return open_for_training.default_folder(
+            config, facts.custom_fingerprints(config, config.dataset)
+        )
 
     def warming(weight):
         return lambda codes, labels, step, k=2: weight * jnp.minimum(step, 9) * codes[:k].sum()

@@ -59,10 +59,10 @@ def imported_layers(source, package):
 @pytest.mark.parametrize(
     "source",
     [
-        "from hhf_jax.runs.folder import Run",
+        "from hhf_jax.runs.stored_run import Run",
         "from hhf_jax import runs",
         "from hhf_jax import load",
-        "import os, hhf_jax.runs.folder as folder",
+        "import os, hhf_jax.runs.stored_run as folder",
         "from ..runs import folder",
         "from .. import runs",
         "def late():\n    import hhf_jax\n    return hhf_jax.load",
@@ -70,7 +70,7 @@ def imported_layers(source, package):
         "importlib.import_module('hhf_jax.runs')",
         "import_module('..runs', __package__)",
         "__import__(f'hhf_jax.runs.{name}')",
-        "pkgutil.resolve_name('hhf_jax.runs.folder:Run')",
+        "pkgutil.resolve_name('hhf_jax.runs.stored_run:Run')",
     ],
 )
 def test_every_kind_of_import_is_seen(source):

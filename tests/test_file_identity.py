@@ -16,7 +16,7 @@ from hhf_jax.data import images, stamps
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.hamming.packing import pack_flags
 from hhf_jax.retrieval import index_files, indexer
-from hhf_jax.runs.folder import Run
+from hhf_jax.runs.stored_run import Run
 from tests import samples
 from tests.samples import hhf, train
 

@@ -12,7 +12,7 @@ import hhf_jax
 from hhf_jax.data.sources.in_memory import read_arrays
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.retrieval import index_files
-from hhf_jax.runs.folder import Run
+from hhf_jax.runs.stored_run import Run
 from tests import samples
 
 V1 = samples.ROOT / "tests" / "fixtures" / "v1"
@@ -159,7 +159,7 @@ def test_a_run_from_python_resumes_under_the_reader_version_that_it_began_with(
     data = read_arrays((vectors, np.arange(40) % 2))
     settings = {"bits": 8, "epochs": 1, "hidden": (), "loss": samples.unmasked_loss}
     with monkeypatch.context() as patch:
-        patch.setattr("hhf_jax.runs.opening.LATEST_READER", 2)
+        patch.setattr("hhf_jax.runs.open_for_training.LATEST_READER", 2)
         scores = samples.train(data, None, **settings)
     assert samples.train(data, None, **settings) == scores
     assert [Run.open(folder).facts.rules for folder in tmp_path.glob("runs/*")] == [2]

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from hhf_jax.runs import opening
+from hhf_jax.runs import open_for_training
 from hhf_jax.runs.resolution import resolve
 from tests import interface, samples
 
@@ -53,4 +53,4 @@ def test_a_released_command_keeps_its_recipe_and_its_folder(case):
     config = resolve(case["given"])
     found = json.loads(json.dumps(config.to_json()))
     assert {name: found[name] for name in case["config"]} == case["config"]
-    assert opening.default_folder(config).name == case["folder"]
+    assert open_for_training.default_folder(config).name == case["folder"]

@@ -20,7 +20,7 @@ import numpy as np
 from PIL import Image
 
 import hhf_jax
-from experiments.benchmarks import harness, messy_library, papers
+from experiments.benchmarks import documents, harness, messy_library
 from experiments.tables import Table
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.retrieval import THRESHOLD, picture_files
@@ -71,8 +71,8 @@ class Library:
         return float(of_copies[np.argmax(right / (found + len(of_copies)))])
 
     def scores(self, found: Pairs) -> list[str]:
-        right, is_paper = found & self.copies, messy_library.PAPERS
-        mixed = sum(all(self.families[x].startswith(is_paper) for x in p) for p in found - right)
+        right, is_document = found & self.copies, messy_library.DOCUMENTS
+        mixed = sum(all(self.families[x].startswith(is_document) for x in p) for p in found - right)
         shares = len(right) / len(self.copies), len(right) / max(len(found), 1)
         return [*(f"{share:.3f}" for share in shares), f"{mixed:,}"]
 
@@ -117,7 +117,7 @@ def measure(library: Library, limits: dict[str, float], threshold: float) -> Non
     rows = [[name, *library.scores(pairs)] for name, pairs in methods.items()]
     print(
         Table(
-            caption, ["Method", "Recall", "Precision", "Pairs of different papers"], rows
+            caption, ["Method", "Recall", "Precision", "Different documents paired"], rows
         ).markdown()
     )
     missed = Counter(library.edits[row] for pair in library.copies - ours for row in pair)
@@ -133,7 +133,7 @@ def growth(out: Path, photo: Path, counts: Iterable[int]) -> None:
         return picture.resize([round(x * (1 - number // 40 / 60)) for x in picture.size])
 
     def page(number: int) -> Image.Image:
-        return papers.bill(np.random.default_rng(0), 10_000 + 37 * number).reduce(2)
+        return documents.bill(np.random.default_rng(0), 10_000 + 37 * number).reduce(2)
 
     for name, make in {"copies": copy, "pages": page}.items():
         (out / name).mkdir(parents=True, exist_ok=True)

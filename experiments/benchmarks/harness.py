@@ -103,7 +103,8 @@ def duration(value: float) -> str:
 
 
 HEADER = (
-    "| Work | Peer | Ours | Theirs | Ratio | Compile | Our memory | Theirs |\n"
+    "| Work | Peer | Our time | Their time | Speed-up | Our compile time | Our memory "
+    "| Their memory |\n"
     "|---|---|---|---|---|---|---|---|"
 )
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageEnhance, ImageOps
 
-from experiments.benchmarks import edits, papers
+from experiments.benchmarks import documents, edits
 from hhf_jax.data import walking
 
 SAME: dict[str, edits.Edit] = {
@@ -31,7 +31,7 @@ EDITED: dict[str, edits.Edit] = {
     "straightened": edits.OTHER_EDITS["turned by 5°"],
 }
 EDITS = SAME | EDITED
-PAPERS = ("letter", "chat", "bill", "scan", "desk", "meme", "dark", "icon")
+DOCUMENTS = ("letter", "chat", "bill", "scan", "desk", "meme", "dark", "icon")
 PHOTOS, REPEAT_SHOTS, CAMERA_SIZED = 240, 360, 16
 COPIES_OF_PHOTOS, COPIES_OF_PAPERS = 198, 30
 
@@ -53,18 +53,18 @@ def build(folder: Path, photos: list[Path], repeats: Path, half: int) -> None:
     real = sorted(folder.iterdir())
     for number, (kind, suffix, image) in enumerate(_papers(rng, backdrops)):
         image.save(folder / f"{kind}{number}.original.{suffix}", quality=88)
-    rendered = [x for x in sorted(folder.iterdir()) if x.name.startswith(PAPERS[:6])]
+    rendered = [x for x in sorted(folder.iterdir()) if x.name.startswith(DOCUMENTS[:6])]
     # Some originals are drawn twice, and so get several copies.
     _add_copies(rng.choice(np.array(real), COPIES_OF_PHOTOS), ["identical", *EDITS])
     _add_copies(rng.choice(np.array(rendered), COPIES_OF_PAPERS), ["identical", *SAME])
 
 
-def _camera_sized(rng: papers.Random, path: Path) -> Image.Image:
+def _camera_sized(rng: documents.Random, path: Path) -> Image.Image:
     photo = ImageOps.contain(Image.open(path).convert("RGB"), (4000, 4000))
-    return papers.grainy(rng, np.asarray(photo), 3)
+    return documents.grainy(rng, np.asarray(photo), 3)
 
 
-def _repeat_shots(rng: papers.Random, repeats: Path, half: int) -> list[Path]:
+def _repeat_shots(rng: documents.Random, repeats: Path, half: int) -> list[Path]:
     """Take consecutive shots from each of some folders, since those are the most alike."""
     files = sorted(map(Path, walking.images_under(repeats)), key=lambda x: (x.parent.name, x))
     shelves = [list(shots)[-30:] for _, shots in groupby(files, lambda x: x.parent.name)][half::2]
@@ -72,28 +72,28 @@ def _repeat_shots(rng: papers.Random, repeats: Path, half: int) -> list[Path]:
 
 
 def _papers(
-    rng: papers.Random, backdrops: Iterator[Image.Image]
+    rng: documents.Random, backdrops: Iterator[Image.Image]
 ) -> Iterator[tuple[str, str, Image.Image]]:
     for _ in range(10):
-        yield "letter", "png", papers.letter(rng)
-        yield "dark", "jpg", papers.dark_frame(rng)
+        yield "letter", "png", documents.letter(rng)
+        yield "dark", "jpg", documents.dark_frame(rng)
     for _ in range(4):
-        yield "icon", "png", papers.icon(rng)
+        yield "icon", "png", documents.icon(rng)
     for _ in range(4):
         seed, cents, backdrop = (
             rng.integers(1 << 30),
             int(rng.integers(10_000, 90_000)),
             next(backdrops),
         )
-        forms = (papers.bill(np.random.default_rng(seed), cents + 100 * n) for n in range(12))
+        forms = (documents.bill(np.random.default_rng(seed), cents + 100 * n) for n in range(12))
         for n in range(5):
-            yield "chat", "png", papers.chat(np.random.default_rng(seed), f"see you at {n + 4}")
+            yield "chat", "png", documents.chat(np.random.default_rng(seed), f"see you at {n + 4}")
             yield "bill", "png", next(forms)
         for _ in range(4):
-            yield "scan", "jpg", papers.scanned(rng, next(forms))
-            yield "meme", "jpg", papers.meme(rng, backdrop)
+            yield "scan", "jpg", documents.scanned(rng, next(forms))
+            yield "meme", "jpg", documents.meme(rng, backdrop)
         for form in forms:
-            yield "desk", "jpg", papers.photographed(form, backdrop)
+            yield "desk", "jpg", documents.photographed(form, backdrop)
 
 
 def _add_copies(originals: np.ndarray, names: list[str]) -> None:

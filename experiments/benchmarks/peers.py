@@ -21,7 +21,7 @@ from experiments.benchmarks.trained import run_codes
 from hhf_jax.data import images, walking
 from hhf_jax.system import runtime
 
-GROUPS = ("search", "search-avx2", "ranking", "head", "training", "encoding", "dinov2", "waits")
+GROUPS = ("search", "search-avx2", "ranking", "head", "training", "encoding", "dinov2", "latency")
 
 
 def cases(group: str, args: argparse.Namespace) -> Iterable[harness.Case]:
@@ -47,10 +47,10 @@ def cases(group: str, args: argparse.Namespace) -> Iterable[harness.Case]:
 
         sets = (np.stack([images.read(path, size) for path in photos[:32]]) for size in (168, 224))
         return chain.from_iterable(map(dinov2.cases, sets))
-    from experiments.benchmarks import encoding, waits
+    from experiments.benchmarks import encoding, latency
 
     pixels = np.stack([images.read(path, 224) for path in photos[:128]])
-    return encoding.cases(pixels) if group == "encoding" else waits.cases(photos, pixels)
+    return encoding.cases(pixels) if group == "encoding" else latency.cases(photos, pixels)
 
 
 def print_rows(group: str, args: argparse.Namespace) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from experiments.benchmarks.harness import Case
 from hhf_jax import metrics
-from hhf_jax.metrics import sparse
+from hhf_jax.metrics import relevant_items
 
 
 def problem(
@@ -60,7 +60,7 @@ def _within(tolerance: float) -> Callable[[Any, Any], None]:
 
 
 def _ranking_every_item(work: Callable[[], Any]) -> Any:
-    with mock.patch.object(sparse, "count", return_value=None):
+    with mock.patch.object(relevant_items, "count", return_value=None):
         return work()
 
 
@@ -70,7 +70,7 @@ def cases() -> Iterator[Case]:
         ours = partial(metrics.mean_average_precision, *inputs)
         peers: Any = {"NumPy, popcount": partial(popcount_loop, *inputs)}
         yield Case(f"mAP, 10,000 × 50,000, {bits} bits", ours, peers, _within(1e-5))
-    dense: Any = {"Ours without `metrics/sparse.py`": partial(_ranking_every_item, ours)}
+    dense: Any = {"Ours without `metrics/relevant_items.py`": partial(_ranking_every_item, ours)}
     yield Case("The same", ours, dense, _within(1e-5))
     # The loop gives one order of ties. On shuffled data that is close to the mean over all.
     yield Case("The same, tie-aware", partial(ours, ties="average"), peers, _within(1e-3))

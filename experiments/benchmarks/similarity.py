@@ -17,9 +17,9 @@ import imagehash
 import numpy as np
 from PIL import Image
 
-from experiments import jobs, likeness
+from experiments import jobs, search_quality
 from experiments.benchmarks.edits import EDITS, OTHER_EDITS
-from experiments.likeness import Collection, Ranking, Side
+from experiments.search_quality import Collection, Ranking, Side
 from experiments.tables import Table
 from hhf_jax.encoding import detail
 from hhf_jax.retrieval import THRESHOLD
@@ -35,26 +35,30 @@ def phash(side: Side) -> np.ndarray:
 def orders(collection: Collection, runs: Path) -> dict[str, Ranking]:
     head = collection.head(runs)
     return {
-        "`hhf search`, with a run": likeness.by_both_codes(head, detail.WITH_CLASSES),
-        "`--order code`": likeness.by_code(head),
-        "`hhf search`, no labels": likeness.by_both_codes(collection.model, detail.LABEL_FREE),
-        "Cosine of the floats": likeness.BY_FLOATS,
+        "`hhf search`, with a run": search_quality.by_both_codes(head, detail.WITH_CLASSES),
+        "`--order code`": search_quality.by_code(head),
+        "`hhf search`, no labels": search_quality.by_both_codes(
+            collection.model, detail.LABEL_FREE
+        ),
+        "Cosine of the floats": search_quality.BY_FLOATS,
     }
 
 
 def scores(rank: Ranking, queries: Side, database: Side, copies: list[Side]) -> list[str]:
-    firsts = [likeness.original_first(rank, each, database + queries) for each in copies]
-    return [f"{x:.3f}" for x in (*firsts, *likeness.class_scores(rank, queries, database)[::-1])]
+    firsts = [search_quality.original_first(rank, each, database + queries) for each in copies]
+    return [
+        f"{x:.3f}" for x in (*firsts, *search_quality.class_scores(rank, queries, database)[::-1])
+    ]
 
 
 def with_copies(collection: Collection, runs: Path, name: str) -> Table:
     queries, database = collection.sides()
     whole = database + queries
     copies = [collection.edited(whole, edits, seed=0) for edits in (EDITS, OTHER_EDITS)]
-    rankings = orders(collection, runs) | {"imagehash's pHash": likeness.by_product(phash)}
+    rankings = orders(collection, runs) | {"imagehash's pHash": search_quality.by_product(phash)}
     rows = [[label, *scores(rank, queries, database, copies)] for label, rank in rankings.items()]
     found = [
-        likeness.similar_shot_scores(whole, copies[0], blend, THRESHOLD)
+        search_quality.similar_shot_scores(whole, copies[0], blend, THRESHOLD)
         for blend in (detail.LABEL_FREE, detail.WITH_CLASSES)
     ]
     caption = f"{name}, {len(whole.labels):,} photos. " + (
@@ -65,10 +69,10 @@ def with_copies(collection: Collection, runs: Path, name: str) -> Table:
 
 
 def with_unseen_classes(collection: Collection, runs: Path, name: str) -> Table:
-    seen, unseen = likeness.seen_and_unseen(collection)
+    seen, unseen = search_quality.seen_and_unseen(collection)
     sides = seen.sides(), unseen.sides()
     rows = [
-        [label, *(f"{likeness.class_scores(rank, *each)[0]:.3f}" for each in sides)]
+        [label, *(f"{search_quality.class_scores(rank, *each)[0]:.3f}" for each in sides)]
         for label, rank in orders(seen, runs).items()
     ]
     return Table(
@@ -81,14 +85,14 @@ def models_compared(
 ) -> Table:
     """Compare models. Validation leaves out the other edits, which take no part in any choice."""
     edits = {"Original first": EDITS} | ({} if validation else {"With other edits": OTHER_EDITS})
-    models, rows = {spec: likeness.pretrained(spec) for spec in specs}, []
+    models, rows = {spec: search_quality.pretrained(spec) for spec in specs}, []
     for name, collection in collections.items():
         for spec, model in models.items():
             sample = replace(collection, model=model).sampled(CLASSES, DATABASE, QUERIES)
             queries, database = sample.sides()
             whole, seed = database + queries, int(validation)
             copies = [sample.edited(whole, each, seed, ORIGINALS) for each in edits.values()]
-            rank = likeness.by_both_codes(model, detail.LABEL_FREE)
+            rank = search_quality.by_both_codes(model, detail.LABEL_FREE)
             rows.append([name, spec, *scores(rank, queries, database, copies)])
     caption = (
         f"`hhf search` with no labels, on {'validation' if validation else 'test'} queries. Each "
@@ -99,7 +103,7 @@ def models_compared(
 
 
 def benchmark(args: argparse.Namespace, grid: jobs.Grid) -> list[str]:
-    model = likeness.pretrained(args.model)
+    model = search_quality.pretrained(args.model)
     collections = {
         Path(spec).name: Collection.read(spec, grid.data_dir, args.validation, model)
         for spec in args.datasets
@@ -119,7 +123,7 @@ if __name__ == "__main__":
     parser = jobs.parser(__doc__, grid=False)
     add = parser.add_argument
     add("datasets", nargs="+", metavar="D", help="each perhaps with @LABEL_COLUMN")
-    add("--model", default=likeness.LITE0, metavar="M", help="a backbone, perhaps with @SIZE")
+    add("--model", default=search_quality.LITE0, metavar="M", help="a backbone, perhaps with @SIZE")
     add("--compare", nargs="+", metavar="M", help="compare these backbones, on sets of files")
     add("--validation", action="store_true", help="use training items as the queries")
     jobs.main(parser, benchmark)

@@ -6,8 +6,8 @@ import numpy as np
 
 from hhf_jax.data import sources
 from hhf_jax.runs.config import Options
-from hhf_jax.runs.folder import Run
 from hhf_jax.runs.scoring import Scorer
+from hhf_jax.runs.stored_run import Run
 
 
 def run_codes(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

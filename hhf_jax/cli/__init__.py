@@ -42,14 +42,14 @@ def parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Return 0, or 2 for a mistake in the input, or 128 + a signal's number."""
     args = parser().parse_args(argv)
-    from hhf_jax.system import progress, runtime, wording
+    from hhf_jax.system import flag_spelling, progress, runtime
 
     serving, training = args.command is serve.run, args.command is train.run
     runtime.prepare(keep_memory=not serving, share_gpu=not training)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names may be in any encoding
     try:
-        with wording.for_commands():
+        with flag_spelling.for_commands():
             args.command(args)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         progress.note(f"hhf: error: {error}{_remedy(error, args)}")
         return 2
     except KeyboardInterrupt as error:
-        stop = wording.interruption(error, "command")
+        stop = flag_spelling.interruption(error, "command")
         progress.note(f"hhf: interrupted. {stop}")
         return 128 + stop.number
     return 0

@@ -146,7 +146,7 @@ def _registry(name: str) -> Any:
 
 def run(args: argparse.Namespace) -> None:
     import hhf_jax
-    from hhf_jax.runs import dry_run, opening, resolution, settings
+    from hhf_jax.runs import dry_run, open_for_training, resolution, settings
 
     aliases.translate(args)
     given = flags.keywords(args, settings.KINDS) | {"set": dict(args.set)}
@@ -157,7 +157,7 @@ def run(args: argparse.Namespace) -> None:
         dry_run.check_data(config)
     elif args.test:
         config = resolution.resolve(given)
-        folder = args.out or opening.default_folder(config)
+        folder = args.out or open_for_training.default_folder(config)
         flags.print_scores(aliases.test(config, folder, given), args)
     else:
         flags.print_scores(hhf_jax.train(out=args.out, **given).scores, args)

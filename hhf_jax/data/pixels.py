@@ -8,7 +8,8 @@ from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.errors import InputError
 from hhf_jax.system import progress
 
-UNIT_CEILING = 2  # an array that stays below this runs from 0 to 1, which resizing may overshoot
+# An array whose maximum is below this is taken to run from 0 to 1, since resizing can exceed 1.
+UNIT_CEILING = 2
 STRAIGHT_ALPHA = {"La": "LA", "RGBa": "RGBA"}
 TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,

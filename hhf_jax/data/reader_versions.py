@@ -16,11 +16,11 @@ def _since(first: int) -> Callable[[int], bool]:
 
 
 # Decoding a picture.
-reduces_large_jpegs = _since(2)  # by decoding them at a smaller scale
-stretches_deep_greys = _since(2)  # that use little of their range. It also reads infinity as 0
+reduces_large_jpegs = _since(2)  # they are decoded at a smaller scale
+stretches_deep_greys = _since(2)  # if they use little of their range; infinity reads as 0
 inverts_white_is_zero = _since(3)  # in a TIFF of more than 8 bits
 resizes_with_any_filter = _since(3)  # before, every model got the bilinear filter
-finds_each_array_s_range = _since(3)  # before, one range served all the arrays of a data set
+detects_range_per_array = _since(3)  # before, one range served all the arrays of a data set
 
 # Finding the pictures.
 knows_more_formats = _since(2)  # HEIF and JPEG 2000 by their headers, and RAW files to pass over

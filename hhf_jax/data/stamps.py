@@ -1,4 +1,4 @@
-"""Knowing a file again, for runs, indexes and the cache alike.
+"""Detecting files that have changed or moved, for runs, indexes and the cache alike.
 
 A file is its bytes, which a digest stands for. So a copy is the same file, whatever its name and
 its times. Reading every file each time would be slow, so a digest is kept beside the file's status,
@@ -6,7 +6,8 @@ and is trusted for as long as the status stays the same. The two together are th
 
 The status includes the change time, which every write and rename moves, and which no tool can
 restore. Renaming a folder moves no file's times, so files that are alike in size and both times are
-told apart by inode. Other inodes are left out, since some drives renumber them at each mount.
+told apart by inode. For all other files the inode is stored as 0, since some drives renumber inodes
+at each mount.
 """
 
 import hashlib
@@ -18,7 +19,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from hhf_jax import dispatch
-from hhf_jax.system import progress, segments, storage
+from hhf_jax.system import feature_store, progress, storage
 
 # A stamp is a row of int64. Indexes of versions 1 and 2 have its first two columns.
 SIZE, MODIFIED, CHANGED, INODE = range(4)
@@ -118,8 +119,8 @@ def _cached_digests(paths: list[str], stamps: np.ndarray) -> np.ndarray:
     names = (os.fsencode(os.path.abspath(path)) for path in paths)
     pairs = zip(names, stamps[:, STATUS], strict=True)
     hashed = (hashlib.sha256(name + status.tobytes()).digest() for name, status in pairs)
-    keys = np.fromiter(hashed, segments.KEY, len(paths))
-    table, found = segments.Table(folder, keys), np.zeros((len(paths), 2), np.int64)
+    keys = np.fromiter(hashed, feature_store.KEY, len(paths))
+    table, found = feature_store.Table(folder, keys), np.zeros((len(paths), 2), np.int64)
     if (known := table.has(everything)).any():
         found[known] = table.take(everything[known]).view(np.int64)
     if known.all():
@@ -131,7 +132,7 @@ def _cached_digests(paths: list[str], stamps: np.ndarray) -> np.ndarray:
         return np.stack([_digest(paths[row]) for row in pieces[number]])
 
     bar = progress.bar("reading files", int((~known).sum()), "file")
-    with segments.writing(folder) as segment, bar:
+    with feature_store.writing(folder) as segment, bar:
         for piece, values in zip(pieces, dispatch.in_parallel(read, len(pieces)), strict=True):
             found[piece], readable = values, values.any(1)
             segment.add(keys[piece[readable]], values[readable].view(np.float32))

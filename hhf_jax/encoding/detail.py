@@ -3,7 +3,7 @@
 It takes no labels. Features are scaled to length one, centred, partly whitened, and cut by random
 orthogonal planes. Whitening plays down what a collection's pictures share, so that an edited copy
 stays nearer its original than a similar scene is. Full whitening would lose the similar scenes.
-A few turns of ITQ move the planes away from the pictures, which keeps more neighbours.
+A few iterations of ITQ leave fewer projections near zero, which preserves more nearest neighbours.
 """
 
 from dataclasses import dataclass
@@ -22,9 +22,11 @@ BITS = 448  # with a code of up to 64 bits, that makes 64 bytes
 WORDS = BITS // 32
 SAMPLE = 4096  # pictures to fit it to
 SAMPLE_NUMBERS = 1 << 23  # or fewer, if their features are very wide
-TURNED_FROM = 2 * BITS  # pictures. With fewer, ITQ would fit those and no others
-SHORTENED = 0.3
-PRIOR = 10  # the mean counts this many zeros, or centring would make two like pictures opposites
+MIN_PICTURES_FOR_ITQ = 2 * BITS  # with fewer, ITQ would overfit
+ITQ_SHRINKAGE = 0.3  # the share by which ITQ shortens near distances among the pictures it saw
+# The mean is shrunk as if this many zero vectors had been added. Otherwise, in a tiny collection,
+# centring would turn two similar pictures into opposites.
+PRIOR = 10
 # `experiments/tune_search.py` compares these with others. A whitening of 0.5 would be full.
 WITH_CLASSES = Blend(code_weight=1.4, whitening=0.15, turns=2, advisers=5)
 LABEL_FREE = Blend(code_weight=0.5, whitening=0.25, turns=0, advisers=5)
@@ -48,7 +50,7 @@ class Detail:
             return x + (directions * (gains - 1)) @ (directions.T @ x)
 
         planes = _random_planes(len(mean))
-        for _ in range(blend.turns if len(points) >= TURNED_FROM else 0):
+        for _ in range(blend.turns if len(points) >= MIN_PICTURES_FOR_ITQ else 0):
             signs = np.sign((points - mean) @ whitened(planes))
             left, _, right = np.linalg.svd(whitened((points - mean).T @ signs), full_matrices=False)
             planes = left @ right
@@ -80,8 +82,8 @@ def blend(label_free: bool) -> Blend:
 
 def shrinkage(blend: Blend, fitted_at: int, count: int) -> float:
     """Return the factor by which ITQ shortens near distances, as it does within its sample."""
-    turned = blend.turns > 0 and fitted_at >= TURNED_FROM
-    return 1 - turned * SHORTENED * min(min(fitted_at, SAMPLE) / count, 1)
+    turned = blend.turns > 0 and fitted_at >= MIN_PICTURES_FOR_ITQ
+    return 1 - turned * ITQ_SHRINKAGE * min(min(fitted_at, SAMPLE) / count, 1)
 
 
 def sample_size(width: int) -> int:

@@ -10,8 +10,8 @@ from jax import Array
 
 from hhf_jax.arrays import AnyArray, as_array, is_traced, on_host
 from hhf_jax.data.items import Embeddings, Readable, checked_vectors
-from hhf_jax.data.pictures import Picture, Pictures, several
 from hhf_jax.data.pixels import UNIT_CEILING
+from hhf_jax.data.python_inputs import Picture, Pictures, several
 from hhf_jax.data.vectors import as_rows
 from hhf_jax.encoding.forward import regrouped
 from hhf_jax.encoding.model import HEAD_BATCH, Model

@@ -12,19 +12,19 @@ import numpy as np
 
 from hhf_jax.data import batches, reader_versions
 from hhf_jax.data.items import Items
-from hhf_jax.encoding import programs
+from hhf_jax.encoding import trace_cache
 from hhf_jax.encoding.forward import Batches, Forward
 from hhf_jax.models.backbones import Backbone
 from hhf_jax.models.precision import MIXED, ROUNDED, activations, prepared
 from hhf_jax.models.variables import Variables, digest_of, with_backbone
-from hhf_jax.system import cache, progress, segments, storage
+from hhf_jax.system import cache, feature_store, progress, storage
 
-ARITHMETIC = 3  # part of the key: raise it when resizing or a backbone's arithmetic changes
+CACHE_VERSION = 3  # part of the key: raise it when resizing or a backbone's arithmetic changes
 READ_AT_ONCE = 256
 IN_MEMORY = 1 << 28  # bytes of features that the cache could not take
 
 
-class CachedFeatures(segments.Table, Items):
+class CachedFeatures(feature_store.Table, Items):
     """The features that `folder` has for `keys`, as items that a head can be trained on.
 
     Reading a feature that the folder lacks is an error.
@@ -74,7 +74,7 @@ class Extractor:
         )
         variables = prepared(with_backbone({}, self.variables), self.precision)
         return Forward(
-            programs.cached_export(name, apply),
+            trace_cache.cached_export(name, apply),
             variables,
             self.size,
             precision=self.precision,
@@ -86,11 +86,11 @@ class Extractor:
     def _key(self) -> tuple[Any, ...]:
         weights = digest_of(self.variables)
         network = self.backbone.identity, self.backbone.preprocessing_identity
-        return ARITHMETIC, network, weights, self.size, self.precision
+        return CACHE_VERSION, network, weights, self.size, self.precision
 
     def _place(self, items: Items, rows: np.ndarray) -> tuple[Path, np.ndarray]:
         """Return the cache's folder for these items, and a key for each one that is in `rows`."""
-        keys = np.zeros(len(items), segments.KEY)
+        keys = np.zeros(len(items), feature_store.KEY)
         group, keys[rows] = items.cache_keys(rows)
         return storage.cache_folder("features", storage.digest(*self._key, group)), keys
 
@@ -121,9 +121,10 @@ class Extractor:
         self, items: Items, rows: np.ndarray, folder: Path, keys: np.ndarray, workers: int | None
     ) -> None:
         progress.note(f"Computing features of {len(rows):,} images, into {folder}")
-        with segments.writing(folder) as segment:
+        with feature_store.writing(folder) as segment:
             for piece, features in self.forward.over(items, rows, "features", workers):
-                same = ~items.changed(piece)  # or one picture's key would get another's features
+                # A file that changed meanwhile must not be stored under its old key.
+                same = ~items.changed(piece)
                 segment.add(keys[piece[same]], features[same])
                 if segment.failure:
                     break
@@ -131,7 +132,7 @@ class Extractor:
             raise segment.failure
 
     def streamed(self, items: Items, rows: np.ndarray, workers: int | None = None) -> Batches:
-        """Yield rows and their features in flat memory, those in the cache first.
+        """Yield rows and their features in constant memory, those in the cache first.
 
         Images that cannot be read, or that change meanwhile, are left out with a warning.
         """
@@ -145,7 +146,7 @@ class Extractor:
             return
         computed = self.forward.over(items, missing, None, workers, skipping=True)
         room = 0.9 * cache.limit()
-        with segments.writing(folder) as segment:
+        with feature_store.writing(folder) as segment:
             for piece, features in _unchanged(computed, items):
                 if segment.size + features.nbytes < room:
                     segment.add(keys[piece], features)

@@ -75,7 +75,7 @@ class Forward:
         return np.asarray(outputs)[: len(inputs)]
 
     def workers(self, requested: int | None = None) -> int:
-        """Return how many threads read a batch each and wait for its outputs. Two fill the gaps."""
+        """Return the number of worker threads. Two beyond the cores keep the devices busy."""
         return max(requested or dispatch.cores() + 2, dispatch.concurrent_calls())
 
     def over(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hhf_jax.custom import is_custom
-from hhf_jax.encoding import programs
+from hhf_jax.encoding import trace_cache
 from hhf_jax.encoding.features import Extractor, precision_in_version
 from hhf_jax.encoding.forward import Forward
 from hhf_jax.errors import InputError
@@ -130,7 +130,10 @@ class Model:
         most = 256 if self.architecture.backbone is None else HEAD_BATCH
         # The variables' names and shapes say all that there is to know of a head.
         return Forward(
-            programs.cached_export("head", apply), without_backbone(self.variables)[0], None, most
+            trace_cache.cached_export("head", apply),
+            without_backbone(self.variables)[0],
+            None,
+            most,
         )
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from numpy._core._multiarray_umath import __cpu_features__
 
 from hhf_jax.dispatch import barrier
-from hhf_jax.hamming.planes import lookup
+from hhf_jax.hamming.bit_planes import lookup
 
 TABLES_AT_ONCE = 8  # for 128 queries they take 256 kB, which stays in a core's second-level cache
 SHIFTS = (0, 8, 16, 24)
@@ -47,7 +47,8 @@ def block_minima(queries: Array, items: Array, size: Array, block: int, far: int
         blocks = distances.reshape(-1, block, len(queries))
         return reduce(jnp.minimum, [blocks[:, member] for member in range(block)])
 
-    # Tables that take turns in the cache need long turns. Otherwise short ones keep the sums near.
+    # If all tables fit in the CPU's cache, short chunks keep the sums there too. Otherwise long
+    # chunks make the most of each table before it is evicted.
     length = 128 if len(rows) <= TABLES_AT_ONCE else np.gcd(len(items), 4096)
     padding = (jnp.arange(len(items)) >= size).reshape(-1, length)
     return lax.map(minima, (items.reshape(*padding.shape, -1), padding)).reshape(-1, len(queries))

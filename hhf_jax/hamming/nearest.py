@@ -16,12 +16,12 @@ from hhf_jax import dispatch
 from hhf_jax.arrays import AnyArray
 from hhf_jax.dispatch import barrier
 from hhf_jax.errors import InputError
-from hhf_jax.hamming import byte_tables, planes
+from hhf_jax.hamming import bit_planes, byte_tables
 from hhf_jax.hamming.packing import checked_pair, differing_bits
 
 MAX_ITEMS = 2**31 - 1
 MAX_RESULTS = 2**31 - 1  # queries × k
-ROW_BITS = 20  # a key is a distance above a row number, so that it orders ties too
+ROW_BITS = 20  # key = (distance << ROW_BITS) + row, so that keys order ties too
 SEGMENT = 1 << ROW_BITS
 BLOCK = 32
 SCRATCH = 1 << 23  # numbers in the largest array of one call
@@ -103,7 +103,8 @@ def _key(distances: Array, rows: Array) -> Array:
 def _least(keys: Array, k: int) -> Array:
     """Return each row's k least keys in order. XLA's fast top-k needs their bits as floats."""
     top = np.int32(1 << 30)
-    spare = jnp.pad(top - keys, ((0, 0), (0, 1)))  # or taking a whole row becomes a slow sort
+    # Without a spare column, taking a whole row becomes a slow sort.
+    spare = jnp.pad(top - keys, ((0, 0), (0, 1)))
     floats, _ = lax.top_k(
         lax.bitcast_convert_type(spare if k == keys.shape[1] else top - keys, jnp.float32), k
     )
@@ -129,7 +130,7 @@ def across_items(queries: Array, database: tuple[Array, Array], *, k: int) -> Ar
     chosen = _least(minima, k) % blocks
     rows = chosen[:, :, None] + blocks * jnp.arange(BLOCK, dtype=jnp.int32)[None, None]
     rows = rows.reshape(len(queries), -1)
-    return _least(keys(planes.lookup(segment, rows), rows), k)
+    return _least(keys(bit_planes.lookup(segment, rows), rows), k)
 
 
 @dispatch.serial_kernel
@@ -143,13 +144,17 @@ def across_queries(queries: Array, database: tuple[Array, Array], *, k: int) -> 
     else:
         blocks = _best_blocks(_block_minima(queries, segment, size), k, _far(segment))
         rows = _members(blocks)
-        whole = barrier(planes.lookup(segment.reshape(len(segment) // BLOCK, -1), blocks))
+        whole = barrier(bit_planes.lookup(segment.reshape(len(segment) // BLOCK, -1), blocks))
         items = whole.reshape(k, -1, BLOCK, segment.shape[1]).swapaxes(1, 2)
         distances = _distances(queries, items.reshape(k * BLOCK, -1, segment.shape[1]), rows, size)
     distances = barrier(distances.astype(jnp.uint16))
-    best = planes.smallest(distances, k, _far(segment).bit_length())
-    rows = best if rows.shape[1] == 1 else planes.take(blocks, best // BLOCK) * BLOCK + best % BLOCK
-    return _least(_key(planes.take(distances, best), rows).T, k)
+    best = bit_planes.smallest(distances, k, _far(segment).bit_length())
+    rows = (
+        best
+        if rows.shape[1] == 1
+        else bit_planes.take(blocks, best // BLOCK) * BLOCK + best % BLOCK
+    )
+    return _least(_key(bit_planes.take(distances, best), rows).T, k)
 
 
 def _block_minima(queries: Array, segment: Array, size: Array) -> Array:
@@ -166,12 +171,12 @@ def _best_blocks(minima: Array, k: int, far: int) -> Array:
     """Return the numbers [k, Q] of the blocks with the least `minima` [n, Q], ascending."""
     minima, digits = barrier(minima.astype(jnp.uint16)), far.bit_length()
     if len(minima) < 4 * BLOCK * k or len(minima) % (BLOCK * BLOCK):
-        return planes.smallest(minima, k, digits)
+        return bit_planes.smallest(minima, k, digits)
     groups = minima.reshape(-1, BLOCK, minima.shape[1])
     coarser = reduce(jnp.minimum, [groups[:, b] for b in range(BLOCK)])
     candidates = barrier(_members(_best_blocks(coarser, k, far)))
-    return planes.take(
-        candidates, planes.smallest(barrier(planes.take(minima, candidates)), k, digits)
+    return bit_planes.take(
+        candidates, bit_planes.smallest(barrier(bit_planes.take(minima, candidates)), k, digits)
     )
 
 

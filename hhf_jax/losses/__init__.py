@@ -6,7 +6,6 @@ compute in float32 and return a scalar. A sum or mean over an empty set is 0.
 """
 
 from hhf_jax.codes.bounds import zeta
-from hhf_jax.losses.calibration import sdc_loss
 from hhf_jax.losses.centers import cnnh_loss, csq_loss, dcwh_loss, idcwh_loss, orthohash_loss
 from hhf_jax.losses.correlation import dcch_loss, dcsh_loss
 from hhf_jax.losses.pairs import (
@@ -24,6 +23,7 @@ from hhf_jax.losses.proxies import (
     proxy_anchor_loss,
     proxy_nca_loss,
 )
+from hhf_jax.losses.sdc import sdc_loss
 from hhf_jax.losses.terms import hinge, quantization_loss
 from hhf_jax.losses.triplets import dnnh_loss, dtsh_loss
 

@@ -103,7 +103,7 @@ def idcwh_loss(
     quantization: Scalar = 0.01,
     where: AnyArray | None = None,
 ) -> Array:
-    """IDCWH, after the abstract: DCWH's cross-entropy, with centres μ that are learned.
+    """IDCWH, from its abstract: DCWH's cross-entropy, with centres μ that are learned.
 
     Each class of the batch votes on a binary centre v. `center_weight` weighs the mean logistic
     loss of t = (K/2)·cos(v, μ) over its own μ, plus that over the others. `quantization` weighs

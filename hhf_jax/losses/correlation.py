@@ -17,7 +17,7 @@ FLOOR = 1e-3  # under each root, so that a correlation of 0 has a finite gradien
 def dcch_loss(
     codes: AnyArray, labels: AnyArray, *, ridge: Scalar = 1e-3, where: AnyArray | None = None
 ) -> Array:
-    """DCCH, after the abstract: minus the sum of the canonical correlations of codes and labels.
+    """DCCH, from its abstract: minus the sum of the canonical correlations of codes and labels.
 
     `ridge` is added to both covariances. The loss ignores any rotation of the codes, so the method
     ends with ITQ. C classes give at most C − 1 correlations, and so as many useful bits.
@@ -35,7 +35,7 @@ def dcsh_loss(
     ridge: Scalar = 1e-3,
     where: AnyArray | None = None,
 ) -> Array:
-    """DCSH, after the abstract: minus two sums of canonical correlations, with h = tanh(codes).
+    """DCSH, from its abstract: minus two sums of canonical correlations, with h = tanh(codes).
 
     One is between h and each item's ±1 centre. `class_weight` weighs the other, between the labels
     and class scores, which here are softmax(h·centres/√K). The method moves each centre to the

@@ -1,7 +1,7 @@
 """The pass over the database behind every ranking metric.
 
 Accelerators sort. A CPU counts, and leaves out what it can: the items that are not relevant
-(`sparse`), or those beyond the top N (`dense`).
+(`relevant_items`), or those beyond the top N (`all_items`).
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jax import lax
 
 from hhf_jax import dispatch
 from hhf_jax.hamming.packing import differing_bits
-from hhf_jax.metrics import dense, sparse
+from hhf_jax.metrics import all_items, relevant_items
 from hhf_jax.metrics.relevance import Counts, Packed, Shared, related
 
 SORTED_AT_ONCE = 1 << 24  # query-item pairs in one call on an accelerator
@@ -38,13 +38,15 @@ def count(
     if not dispatch.on_cpu():
         return run(by_sorting, int(np.clip(SORTED_AT_ONCE // capacity, 1, 1024)), capacity)
     if top_n is not None and not dispatch.tracing((queries, database)):
-        if counts := sparse.count(queries, database, bits, top_n):
+        if counts := relevant_items.count(queries, database, bits, top_n):
             return counts
         k = dispatch.bucket(top_n, 128, per_doubling=4)
         if k / MOST_SELECTED <= size <= MOST_TO_SELECT_FROM:
-            sums = run(partial(dense.rank_nearest, k=k), 32, dispatch.bucket(size, per_doubling=8))
+            sums = run(
+                partial(all_items.rank_nearest, k=k), 32, dispatch.bucket(size, per_doubling=8)
+            )
             return Counts(*count(queries, database, bits)[:2], *sums[2:]) if histograms else sums
-    return run(dense.rank_all, 64 if len(queries.codes) <= 256 else 256, capacity)
+    return run(all_items.rank_all, 64 if len(queries.codes) <= 256 else 256, capacity)
 
 
 @dispatch.kernel

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hhf_jax.models.cpu import kernels, narrow
+from hhf_jax.models.cpu import bfloat16, kernels
 from hhf_jax.models.cpu.kernels import native_convolve
 from hhf_jax.models.cpu.windows import Padding
 
@@ -18,8 +18,8 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
         return lax.platform_dependent(
             x,
             kernel,
-            cpu=partial(narrow.convolve, stride=stride, padding=padding),
-            default=partial(narrow.native_convolve, stride=stride, padding=padding),
+            cpu=partial(bfloat16.convolve, stride=stride, padding=padding),
+            default=partial(bfloat16.native_convolve, stride=stride, padding=padding),
         )
     return lax.platform_dependent(
         x,

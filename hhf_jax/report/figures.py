@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
-from hhf_jax.runs.folder import Run
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.system.progress import printable
 
 STYLE: dict[Any, Any] = {

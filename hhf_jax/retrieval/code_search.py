@@ -31,7 +31,10 @@ def packed(codes: AnyArray, contents: Contents) -> np.ndarray:
 
 
 class CodeSearch:
-    """An accelerator keeps its copy of the codes between searches. A CPU reads them in place."""
+    """Hamming search over an index's codes.
+
+    An accelerator keeps its copy of the codes between searches. A CPU reads them in place.
+    """
 
     def __init__(self) -> None:
         self._copy: tuple[Any, Any] = (None, None)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.data.pictures import Picture, several
+from hhf_jax.data.python_inputs import Picture, several
 from hhf_jax.data.walking import images_under
 from hhf_jax.encoding.encoder import Encoder, model_of
 from hhf_jax.errors import InputError, some

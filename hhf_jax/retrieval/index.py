@@ -33,7 +33,9 @@ class Neighbours(NamedTuple):
 class Index:
     """An exact Hamming index. Ids are all strings or all integers, and ties go to the earlier item.
 
-    Make it from an `Encoder`, which it then stores and holds codes to, or from a number of bits.
+    Make it from a number of bits, or from an `Encoder`. It stores the encoder, and then refuses the
+    codes of any other model.
+
     Codes are real or ±1 [N, bits], or packed. Any number of threads may search at once, while
     none adds or removes.
 

@@ -49,7 +49,7 @@ class Contents:
     stamps: np.ndarray | None = None  # each file's stamp, as `data.stamps` defines it
     details: np.ndarray | None = None  # uint32 [N, 14]. A row of zeros stands for none yet
     fit: Fit | None = None
-    owns_model: bool = False  # it had no run, and fits its code to its pictures too
+    owns_model: bool = False  # it was built without a run, so a refit changes both codes
     weights: str | None = None  # the --weights that it was made with
     excluded: tuple[str, ...] = ()  # the patterns of --exclude
 

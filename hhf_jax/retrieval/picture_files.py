@@ -33,7 +33,7 @@ class Header(NamedTuple):
     width: int  # when upright
     height: int
     taken: str  # as the camera dated it, such as "2024-05-31 18:02:11.25". It may be empty
-    is_plain: bool  # it is one frame of 8-bit values, so its decoded pixels are all that it holds
+    is_one_8bit_frame: bool  # if so, its decoded pixels are all that the file holds
     is_lossless: bool
 
 
@@ -83,7 +83,7 @@ def read(path: Path, area: float) -> tuple[Image.Image, Header]:
     """
     with _opened(path) as image:
         (width, height), taken = image.size, _taken(image)
-        is_plain = not getattr(image, "is_animated", False) and image.mode[0] not in "IF"
+        is_one_8bit_frame = not getattr(image, "is_animated", False) and image.mode[0] not in "IF"
         is_lossless = image.format in ("PNG", "TIFF", "BMP", "PPM")
         scale = min(1, (area / (width * height)) ** 0.5)
         size = max(round(scale * width), 1), max(round(scale * height), 1)
@@ -97,7 +97,7 @@ def read(path: Path, area: float) -> tuple[Image.Image, Header]:
             upright = _resized(upright, (size[1], size[0]) if is_turned else size)
     upright.info.clear()
     sides = (height, width) if is_turned else (width, height)
-    return upright, Header(*sides, taken, is_plain, is_lossless)
+    return upright, Header(*sides, taken, is_one_8bit_frame, is_lossless)
 
 
 def header(path: Path) -> Header | None:

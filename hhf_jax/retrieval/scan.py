@@ -40,7 +40,7 @@ class Scan:
     stamps: np.ndarray
     earlier: np.ndarray  # its row in the old index, under this name or another, or −1
     unchanged: np.ndarray  # it is the very file that this row was coded from
-    in_doubt: np.ndarray  # it may be, but that row's stamp is too old to tell
+    in_doubt: np.ndarray  # it may be unchanged, but that row's old stamp has no digest
     offline: np.ndarray  # it is indexed, but out of reach just now, as on an unplugged drive
 
 
@@ -124,7 +124,7 @@ def _renamed(
 
 
 def _require_same_folder(alike: np.ndarray, root: Path, old: Contents | None, folder: Path) -> None:
-    """Take another root for the same folder, moved or copied, if it has most of the same files."""
+    """Refuse a new root that lacks most of the indexed files. A moved or copied one passes."""
     if old is None or old.root == root:
         return
     if old.stamps is None or 2 * alike.sum() <= len(old.ids):

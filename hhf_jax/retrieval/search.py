@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hhf_jax.data import images, stamps
-from hhf_jax.data.pictures import BYTES, Pictures
+from hhf_jax.data.python_inputs import BYTES, Pictures
 from hhf_jax.encoding import detail
 from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.hamming import weighted
@@ -20,7 +20,7 @@ from hhf_jax.retrieval import ORDERS, index_files
 from hhf_jax.retrieval.code_search import CodeSearch
 from hhf_jax.system import progress
 
-MAX_COMPARED = 100  # indexed files that are read to find the query's own, at most
+MAX_COMPARED = 100  # the most files to read when checking whether a query is itself indexed
 
 
 class _MatchFields(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 
 from hhf_jax.evaluation.scores import crowding_remark
 from hhf_jax.runs.config import Config
-from hhf_jax.runs.folder import Run
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import processes, progress
 
 COLLAPSED_BIAS = 0.7

@@ -11,10 +11,10 @@ from hhf_jax.errors import InputError
 from hhf_jax.models.precision import parse_precision
 from hhf_jax.runs import collapse
 from hhf_jax.runs.config import Config, Options
-from hhf_jax.runs.folder import Run
-from hhf_jax.runs.loading import check_module
+from hhf_jax.runs.load_encoder import check_module
 from hhf_jax.runs.scoring import Scorer
 from hhf_jax.runs.splits import new_split, usable_rows
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import progress
 from hhf_jax.training.recipe import flag
 
@@ -27,7 +27,10 @@ Data = tuple[Config, Dataset, Split]
 def evaluate_run(
     run: Run, given: Mapping[str, Any], options: Options, *, other: bool
 ) -> dict[str, Any]:
-    """Score the run. `given` holds `SETTINGS`, whose dataset is the run's own unless `other`."""
+    """Score the run, with the `SETTINGS` in `given`.
+
+    With `other`, `given` names other data. Without it, `given` says where the run's data is now.
+    """
     variables, step = run.trained()
     check_module(run, variables, given.get("backbone"))
     if step < run.facts.steps and not run.is_finished:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hhf_jax.errors import InputError
 from hhf_jax.runs import collapse
-from hhf_jax.runs.folder import Run
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import processes, progress
 from hhf_jax.training import devices
 from hhf_jax.training.step import Totals

@@ -25,7 +25,7 @@ _CODEWORDS = {
     "min_steps": 600,
     "drop_remainder": True,
 }
-_ALL_LAYERS = {
+ALL_LAYERS = {  # these also apply to `best` under `--no-freeze`
     "crop": 0.8,
     "statistics": "rebased",
     "backbone_rate": 0.2,
@@ -35,14 +35,13 @@ _ALL_LAYERS = {
     "epochs": 4,
     "batch_size": 64,
 }
-BEST_UNFROZEN = {**_ALL_LAYERS}  # what `--no-freeze` changes in `best`
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},
     "cpu": {**_FROZEN, "hidden": (512,), "learning_rate": 0.02, "epochs": 20},
     "tuned": {**_FROZEN, **_CODEWORDS, "epochs": 15, "batch_size": 256},
     "finetune": {
         **_CODEWORDS,
-        **_ALL_LAYERS,
+        **ALL_LAYERS,
         "backbone": "efficientnet_lite0",
     },
     "best": {

@@ -2,6 +2,9 @@
 
 The preset comes first, then what the loss and the backbone imply, then the architecture of the run
 or model that `--weights` names, and last what was given. `--config` adds to what was given.
+
+`given` holds the caller's keywords, `filed` the settings in a `--config` file, and `asked` the two
+merged.
 """
 
 import os
@@ -17,8 +20,8 @@ from hhf_jax.models import published, weights
 from hhf_jax.models.backbones import BACKBONES, Backbone
 from hhf_jax.runs import settings
 from hhf_jax.runs.config import FIELDS, Config
-from hhf_jax.runs.folder import Run
-from hhf_jax.runs.presets import BEST_UNFROZEN, PRESETS
+from hhf_jax.runs.presets import ALL_LAYERS, PRESETS
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.runs.warm_start import is_run
 from hhf_jax.system import progress
 from hhf_jax.training import methods
@@ -44,7 +47,7 @@ UNTRAINED = {"statistics": "batch", "head_steps": 0, "refit_head": False, "backb
 NO_IMAGES = {"image_size": 0, "flip": False, "crop": 1.0}
 NO_BACKBONE = {"backbone": None, "freeze": True, "image_size": 0}
 # Each key is a setting that others follow from. Changing it resets the settings listed with it.
-LEADING = {
+DEPENDENT_SETTINGS = {
     "dataset": (
         "data_dir",
         "encoding",
@@ -83,7 +86,7 @@ def _values(asked: Values) -> Values:
     preset = _preset_of(asked)
     values = {"preset": preset, **PRESETS[preset]}
     if preset == "best" and not asked.get("freeze", not _starts_untrained(asked)):
-        values |= BEST_UNFROZEN
+        values |= ALL_LAYERS
     loss = asked.get("loss", values.get("loss", Config.loss))
     method = _method(loss, asked.get("loss_options", {}))
     if loss != values.get("loss", Config.loss):
@@ -100,12 +103,13 @@ def _values(asked: Values) -> Values:
 def _over_file(asked: Values, filed: Values, given: list[str]) -> Values:
     """Lay the asked settings over a file's settings.
 
-    When a setting such as the loss is asked anew, the file's settings that belong to it go.
+    Overriding a setting discards the file's dependent ones. A new loss, for instance, discards the
+    file's loss options.
     """
     before = filed = _absolute_paths(filed)
     if filed.keys() >= {"dataset", "preset", "loss_options", "drop_remainder"}:  # a whole config
         filed = _chosen(filed, given)
-    for name, belonging in LEADING.items():
+    for name, belonging in DEPENDENT_SETTINGS.items():
         if name in asked and name in before and _stored(name, asked[name]) != before[name]:
             filed = {key: value for key, value in filed.items() if key not in belonging}
     if published.source_of(asked.get("weights")) and not is_custom(filed.get("backbone")):
@@ -133,7 +137,7 @@ def _chosen(config: Values, given: list[str]) -> Values:
         return usual | _values(chosen)
 
     follows = implied()
-    for name in (name for name in (*LEADING, *config) if name in config):
+    for name in (name for name in (*DEPENDENT_SETTINGS, *config) if name in config):
         if config[name] != follows[name]:
             chosen[name] = config[name]
             follows = implied()

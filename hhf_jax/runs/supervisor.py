@@ -13,9 +13,9 @@ import numpy as np
 from hhf_jax.errors import Interrupted
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.config import Options
-from hhf_jax.runs.folder import Run
 from hhf_jax.runs.monitor import Monitor, NotFiniteError
 from hhf_jax.runs.scoring import Scorer
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import processes, progress
 from hhf_jax.training import devices
 from hhf_jax.training.loop import Watcher

@@ -7,9 +7,9 @@ from typing import Any
 from hhf_jax.evaluation import report_data
 from hhf_jax.runs import collapse
 from hhf_jax.runs.config import Config, Options
-from hhf_jax.runs.folder import Run
-from hhf_jax.runs.opening import open_run, resumed_state
+from hhf_jax.runs.open_for_training import open_run, resumed_state
 from hhf_jax.runs.scoring import Scorer
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.runs.supervisor import supervised
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.loop import fit

@@ -20,7 +20,7 @@ from hhf_jax.models.variables import (
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.config import Config
 from hhf_jax.runs.facts import classes_digest
-from hhf_jax.runs.folder import Run
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import progress
 from hhf_jax.training.start import WarmStart
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from hhf_jax.system import wording
+from hhf_jax.system import flag_spelling
 
 LOG_SECONDS = 30  # between the lines that a bar writes to a log file
 
@@ -36,7 +36,7 @@ def _is_live() -> bool:
 
 
 def note(message: str) -> None:
-    message = "\n".join(map(printable, wording.for_caller(message).split("\n")))
+    message = "\n".join(map(printable, flag_spelling.for_caller(message).split("\n")))
     if _is_live():
         _Bar.write(message, file=sys.stderr)  # above any bar
     else:

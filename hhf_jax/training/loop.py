@@ -74,7 +74,8 @@ def fit_head(
     with progress.bar("fitting the head", frozen.batches(features.rows).steps, "step") as bar:
 
         def watch(done: int, state: State, totals: Totals) -> bool:
-            totals.steps.block_until_ready()  # or every batch would wait in the device's queue
+            # Without this wait, every batch would wait in the device's queue.
+            totals.steps.block_until_ready()
             bar.update(done - bar.n)
             return True
 

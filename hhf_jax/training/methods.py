@@ -146,7 +146,7 @@ METHODS: dict[str, Method | Projection] = {
 def find(loss: str | Callable[..., Any], given: Collection[str] = ()) -> Method | Projection:
     """Return the method of a name, or of a user's function with the keywords `given` to it."""
     if callable(loss):
-        masks = "where" in inspect.signature(loss).parameters  # or else no batch may be padded
+        masks = "where" in inspect.signature(loss).parameters  # otherwise no batch may be padded
         return Method(loss, {} if masks else {"drop_remainder": True}, given=tuple(given))
     if loss.startswith(PREFIX):
         name = loss.removeprefix(PREFIX)

@@ -21,7 +21,7 @@ from hhf_jax.training import centers, projections
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.loop import features_of, fit_head, new_state
 from hhf_jax.training.methods import Projection
-from hhf_jax.training.recalibration import recalibrated
+from hhf_jax.training.rebase_batchnorm import rebased
 from hhf_jax.training.recipe import Recipe
 from hhf_jax.training.step import State
 
@@ -61,7 +61,7 @@ def first_state(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> St
         # The gradients that a random head sends back would undo the backbone's pretraining.
         features = replace(examples, items=features_of(recipe, examples, body, examples.rows))
         head, proxies = fit_head(recipe, features, head, proxies)
-    body = recalibrated(recipe, examples, body) if recipe.statistics == "rebased" else body
+    body = rebased(recipe, examples, body) if recipe.statistics == "rebased" else body
     return new_state(recipe, examples, with_backbone(head, body), proxies)
 
 

@@ -147,7 +147,7 @@ class Step:
             codes, labels = codes[:, : self.batch_size], labels[:, : self.batch_size]
         if self.center_rule != "batch-means":
             return self.method(codes, labels, proxies, where, step, **self.loss_options)
-        # The centres' only gradient is then the pull's, which adds nothing to the value.
+        # The centres get their gradient only from the pull, whose value stays out of the loss.
         pull = pull_to_batch_means(codes[0], labels[0], proxies, where[: codes.shape[1]])
         held = lax.stop_gradient(proxies)
         loss = self.method(codes, labels, held, where, step, **self.loss_options)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from hhf_jax import InputError, metrics
-from hhf_jax.metrics import counting, dense, ranking, sparse
+from hhf_jax.metrics import all_items, counting, ranking, relevant_items
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("strict_shapes")
@@ -158,8 +158,8 @@ def test_ranking_only_the_relevant_items_equals_ranking_all(monkeypatch, multi_l
     labels[:150], labels[[150, -1]] = rng.integers(0, 3, 150), 0
     labels = labels[:, None] == np.arange(60) if multi_label else labels
     queries, database, bits = ranking.prepare(codes[:150], codes[150:], labels[:150], labels[150:])
-    found = [sparse.count(queries, database, bits, top_n) for top_n in (2000, 300)]
-    monkeypatch.setattr(sparse, "MOST_RELEVANT", 0)
+    found = [relevant_items.count(queries, database, bits, top_n) for top_n in (2000, 300)]
+    monkeypatch.setattr(relevant_items, "MOST_RELEVANT", 0)
     for counts, top_n in zip(found, (2000, 300), strict=True):
         for ours, expected in zip(
             counts, counting.count(queries, database, bits, top_n), strict=True
@@ -172,14 +172,14 @@ def test_ranking_only_the_nearest_items_equals_the_oracle(monkeypatch, bits):
     inputs, selected, rank_nearest = (
         problem(40, 1500, bits, multi_label=True),
         [],
-        dense.rank_nearest,
+        all_items.rank_nearest,
     )
 
     def noting(*arguments, k, **options):
         selected.append(k)
         return rank_nearest(*arguments, k=k, **options)
 
-    monkeypatch.setattr(dense, "rank_nearest", noting)
+    monkeypatch.setattr(all_items, "rank_nearest", noting)
     for top_n, denominator in zip((128, 100, 1), DENOMINATORS, strict=True):
         options = {"top_n": top_n, "denominator": denominator}
         expected = oracles.average_precision(*inputs, **options)

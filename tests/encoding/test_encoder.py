@@ -80,7 +80,7 @@ def test_encoders_codes_and_indexes_pickle(encoder):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_an_accelerator_encodes_with_full_float32_products(platform, monkeypatch):
-    monkeypatch.setattr("hhf_jax.encoding.programs.cached_export", lambda name, apply: apply)
+    monkeypatch.setattr("hhf_jax.encoding.trace_cache.cached_export", lambda name, apply: apply)
     model = model_of(hhf_jax.load(V1 / "run"))
     features, lines = model.extractor.forward(PIXELS), []
     for half, inputs in ((model.extractor.forward, PIXELS), (model.head, features)):

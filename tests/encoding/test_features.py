@@ -11,7 +11,7 @@ from hhf_jax.data.items import ImageFiles
 from hhf_jax.encoding.features import CachedFeatures, Extractor
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.variables import initialise
-from hhf_jax.system import segments
+from hhf_jax.system import feature_store
 from tests import samples
 from tests.samples import TINY, train
 
@@ -166,8 +166,8 @@ def test_a_file_that_changes_while_it_waits_is_not_cached_as_the_old_one(tmp_pat
 
 
 def test_a_missing_feature_is_an_error(tmp_path):
-    keys = np.array([b"a", b"b", b""], segments.KEY)
-    with segments.writing(tmp_path) as segment:
+    keys = np.array([b"a", b"b", b""], feature_store.KEY)
+    with feature_store.writing(tmp_path) as segment:
         segment.add(keys[[0, 2]], np.ones((2, 3), "f4"))
     stored = CachedFeatures(tmp_path, keys)
     assert stored.read(np.array([0]), 0).tolist() == [[1, 1, 1]]
@@ -179,23 +179,23 @@ def test_a_missing_feature_is_an_error(tmp_path):
 def test_the_segments_of_many_jobs_are_joined(tmp_path):
     rows = np.arange(40)
     for row in rows[:, None]:
-        with segments.writing(tmp_path) as segment:
-            segment.add(row.astype(segments.KEY), row[None].astype("f4"))
-    assert len(list(tmp_path.glob("*.f32"))) <= segments.MOST_SMALL
-    assert CachedFeatures(tmp_path, rows.astype(segments.KEY)).read(rows, 0)[:, 0].tolist() == list(
-        rows
-    )
+        with feature_store.writing(tmp_path) as segment:
+            segment.add(row.astype(feature_store.KEY), row[None].astype("f4"))
+    assert len(list(tmp_path.glob("*.f32"))) <= feature_store.MOST_SMALL
+    assert CachedFeatures(tmp_path, rows.astype(feature_store.KEY)).read(rows, 0)[
+        :, 0
+    ].tolist() == list(rows)
 
 
 def test_a_segment_that_loses_one_of_its_files_never_gives_a_key_another_s_row(tmp_path):
     for lost in ("*.f32", "*.keys"):
         rows, folder = np.arange(3), tmp_path / lost[2:]
-        with segments.writing(folder) as segment:
+        with feature_store.writing(folder) as segment:
             for row in rows[:, None]:
-                segment.add(row.astype(segments.KEY), row[None].astype("f4"))
+                segment.add(row.astype(feature_store.KEY), row[None].astype("f4"))
                 segment.flush()
                 if row == 0:
                     next(folder.glob(lost)).unlink()
-        stored = CachedFeatures(folder, rows.astype(segments.KEY))
+        stored = CachedFeatures(folder, rows.astype(feature_store.KEY))
         assert stored.has(rows).tolist() == [False, True, True]
         assert stored.read(rows[1:], 0).tolist() == [[1], [2]]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import ExifTags, Image, ImageCms, ImageDraw, ImageOps
 
-from experiments.benchmarks import messy_library, papers
+from experiments.benchmarks import documents, messy_library
 from hhf_jax.retrieval import THRESHOLD, picture_files
 from hhf_jax.retrieval.duplicates import candidates, comparison, grouping, listing
 
@@ -127,14 +127,14 @@ def test_two_bills_on_one_desk_and_two_memes_on_one_photo_stay_apart(tmp_path):
         desk = photo(size=(1200, 900))
         desk.paste(bill(amount), (300, 100))
         desk.save(tmp_path / f"desk{number}.jpg", quality=90)
-        papers.meme(np.random.default_rng(number), photo(1)).save(tmp_path / f"meme{number}.jpg")
+        documents.meme(np.random.default_rng(number), photo(1)).save(tmp_path / f"meme{number}.jpg")
     assert groups(tmp_path) == []
 
 
 def test_blank_and_dark_frames_are_copies_only_as_identical_files(tmp_path):
     rng = np.random.default_rng(0)
     for number in range(2):
-        papers.grainy(rng, np.full((300, 400, 3), 8), 3).save(tmp_path / f"dark{number}.jpg")
+        documents.grainy(rng, np.full((300, 400, 3), 8), 3).save(tmp_path / f"dark{number}.jpg")
         Image.new("RGB", (200 + number, 200), "white").save(tmp_path / f"blank{number}.png")
     shutil.copy(tmp_path / "dark0.jpg", tmp_path / "dark00.jpg")
     assert labels(tmp_path) == [{"dark0.jpg": "keeper", "dark00.jpg": "identical*"}]

@@ -10,7 +10,7 @@ import pytest
 import hhf_jax
 from hhf_jax import InputError
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.folder import Run
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import processes
 from hhf_jax.training.step import State
 from tests import samples

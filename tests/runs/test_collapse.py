@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from hhf_jax.runs import collapse
-from hhf_jax.runs.folder import Facts, Run
 from hhf_jax.runs.resolution import resolve
+from hhf_jax.runs.stored_run import Facts, Run
 from tests import samples
 
 DEAD = [{"loss": 13 + 0.01 * (epoch % 2), "bit_bias": 0.99} for epoch in range(100)]

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.folder import Run
+from hhf_jax.runs.stored_run import Run
 from tests import samples
 
 pytestmark = pytest.mark.usefixtures("no_reports")

@@ -13,7 +13,7 @@ from hhf_jax.data.dataset import Source
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.variables import flatten
 from hhf_jax.runs import checkpoints, monitor
-from hhf_jax.runs.folder import Run
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import storage
 from hhf_jax.training import feed
 from hhf_jax.training.methods import METHODS, Method

@@ -10,10 +10,10 @@ from hhf_jax.data.augmentation import Augmentation
 from hhf_jax.data.items import Pixels
 from hhf_jax.models.variables import initialise
 from hhf_jax.runs import checkpoints, supervisor
-from hhf_jax.runs.folder import Run
 from hhf_jax.runs.resolution import resolve
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.training.examples import Examples
-from hhf_jax.training.recalibration import recalibrated
+from hhf_jax.training.rebase_batchnorm import rebased
 from tests import samples
 from tests.samples import train
 
@@ -33,7 +33,7 @@ def test_rebasing_takes_the_data_s_statistics_and_keeps_the_function():
     backbone = config.body()
     x = backbone.normalise(pixels)
     before = initialise(backbone.module, x, 0)
-    after = recalibrated(config, Examples(Pixels(pixels), np.zeros(32), np.arange(32), 2), before)
+    after = rebased(config, Examples(Pixels(pixels), np.zeros(32), np.arange(32), 2), before)
     old, new = (backbone.module.apply(variables, x) for variables in (before, after))
     np.testing.assert_allclose(new, old, atol=1e-4)
 

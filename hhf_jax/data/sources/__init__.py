@@ -32,7 +32,7 @@ def load(source: "Source", version: int = LATEST_READER) -> "Dataset":
             "This run's data was arrays in memory, which a run does not keep. Pass them again "
             "from Python, as in hhf_jax.evaluate(run, (inputs, labels))."
         )
-    reader = "recognition:read_path" if is_path(name) else "tfds:read_tfds"
+    reader = "detect_layout:read_path" if is_path(name) else "tfds:read_tfds"
     reader = f"named:{name.replace('-', '_')}" if name in NAMED else reader
     asked = {field.name: getattr(source, field.name) for field in fields(Source)}
     request = Request(**asked, reader_version=version)

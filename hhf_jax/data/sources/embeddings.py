@@ -19,7 +19,7 @@ from hhf_jax.data.items import Embeddings, checked_vectors
 from hhf_jax.data.names import ROLES
 from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.data.sources import METADATA
-from hhf_jax.data.sources.containers import Loaders, arrays_in
+from hhf_jax.data.sources.array_files import Loaders, arrays_in
 from hhf_jax.data.vectors import as_rows, is_vector
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress

@@ -30,7 +30,8 @@ def split_folders(root: Path, version: int) -> list[Path]:
     """
     folders = [folder for folder in subfolders(root) if subfolders(folder)]
     roles = {ROLES.get(part_name(folder.name, version) or "") for folder in folders} - {None}
-    version = version if len(roles) > 1 else 1  # a lone BulletTrain is a class
+    # A single folder whose name ends in "train", such as BulletTrain, is a class and not a split.
+    version = version if len(roles) > 1 else 1
     return [folder for folder in folders if part_name(folder.name, version)]
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from hhf_jax.data.dataset import Request
 from hhf_jax.data.sources.class_names import Declared
-from hhf_jax.data.sources.grid import Grid, plain
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS, chosen_columns, labels_of
+from hhf_jax.data.sources.table_cells import Grid, plain
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
@@ -82,7 +82,7 @@ def _respell_numbers(cells: list[str]) -> None:
 
 
 def _labelled_rows(grid: Grid, chosen: list[int], parts: list[str], numbered: bool) -> list[int]:
-    """Find the rows with labels. An empty list counts, unless its whole part has nothing else."""
+    """Find the rows with labels. A row with `[]` is kept, unless its whole split is empty."""
     columns, nothing = [grid.columns[c] for c in chosen], NO_LABEL | {"[]"}
     answered = {
         p for cells in columns for p, x in zip(parts, cells, strict=True) if x not in nothing

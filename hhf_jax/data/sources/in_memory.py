@@ -13,7 +13,7 @@ from hhf_jax.data import reader_versions
 from hhf_jax.data.dataset import Dataset, consecutive, given_split
 from hhf_jax.data.items import Embeddings, ImageFiles, Items, Pixels, checked_vectors
 from hhf_jax.data.names import ROLES
-from hhf_jax.data.pictures import PATHS, Pictures, is_picture
+from hhf_jax.data.python_inputs import PATHS, Pictures, is_picture
 from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.data.sources.embeddings import labels_from
 from hhf_jax.data.vectors import as_rows, is_vector
@@ -117,6 +117,6 @@ class _Stack(Pixels):
         if version == self.reader_version:
             return self
         given = self.source.pictures
-        if self.source.whites == {1, 255} and not reader_versions.finds_each_array_s_range(version):
+        if self.source.whites == {1, 255} and not reader_versions.detects_range_per_array(version):
             given = [np.round(x).astype("u1") if isinstance(x, np.ndarray) else x for x in given]
         return _Stack(Pictures(given, version))

@@ -8,7 +8,7 @@ import numpy as np
 
 from hhf_jax.data.dataset import Request, encode_labels, named_labels, one_spelling
 from hhf_jax.data.names import natural_order
-from hhf_jax.data.sources.grid import FILE_HEADERS, Grid, plain
+from hhf_jax.data.sources.table_cells import FILE_HEADERS, Grid, plain
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from hhf_jax.data import images
-from hhf_jax.data.sources.grid import plain
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS
+from hhf_jax.data.sources.table_cells import plain
 from hhf_jax.errors import InputError
 
 BATCH_BYTES = 16 << 20

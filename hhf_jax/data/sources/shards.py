@@ -12,9 +12,9 @@ from hhf_jax.data.dataset import Dataset, Request, check_size
 from hhf_jax.data.names import ROLES, natural_order, part_name
 from hhf_jax.data.sources import METADATA, PARQUET, hub_labels, typed_tables
 from hhf_jax.data.sources.class_names import declared_in, from_card
-from hhf_jax.data.sources.grid import column_named
 from hhf_jax.data.sources.parquet import PICTURE_HEADERS, ParquetFile
 from hhf_jax.data.sources.parquet_pictures import Column, ParquetPictures
+from hhf_jax.data.sources.table_cells import column_named
 from hhf_jax.data.sources.tables import parts_in_a_column, split_of
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress

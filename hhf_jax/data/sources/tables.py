@@ -12,9 +12,9 @@ from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES
 from hhf_jax.data.sources import METADATA, PARQUET, hub_labels, typed_tables
 from hhf_jax.data.sources.class_names import from_card
-from hhf_jax.data.sources.grid import Grid, NoColumnsError, plain, read_grid
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS, flag, labels_of
 from hhf_jax.data.sources.lists import labelled_by_folder
+from hhf_jax.data.sources.table_cells import Grid, NoColumnsError, plain, read_grid
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
@@ -48,7 +48,9 @@ def read_tables(tables: list[tuple[str, Path]], request: Request) -> Dataset:
         [numbers.setdefault(key, len(numbers)) for key in zip(files, parts, strict=True)]
     )
     if len(numbers) < len(files):
-        _refuse_denials(grid, [c for c in others if grid.header[c] not in class_names], class_names)
+        _refuse_negative_labels(
+            grid, [c for c in others if grid.header[c] not in class_names], class_names
+        )
         labels = _gathered(labels, items, len(class_names), grid)
     files, parts = (list(column) for column in zip(*numbers, strict=True))
     return Dataset(ImageFiles(files), labels, class_names, split_of(parts, origin))
@@ -70,7 +72,10 @@ def has_labels(path: Path, request: Request) -> bool:
 
 
 def parts_in_a_column(grid: Grid, parts: list[str]) -> tuple[list[str], list[int]]:
-    """Return each row's part, from a column unless `parts` differ, and the other columns."""
+    """Return each row's part of the split, and the columns that may hold labels.
+
+    A split column is used only if `parts`, which come from the tables' names, are all the same.
+    """
     if (column := _split_column(grid)) is not None and len(set(parts)) == 1:
         parts = _parts(grid, column)
     return parts, [c for c in range(len(grid.header)) if c not in (grid.file_column, column)]
@@ -163,7 +168,7 @@ def _parts(grid: Grid, column: int) -> list[str]:
     return parts
 
 
-def _refuse_denials(grid: Grid, columns: list[int], class_names: list[str]) -> None:
+def _refuse_negative_labels(grid: Grid, columns: list[int], class_names: list[str]) -> None:
     """Refuse a table with a column that may mark a row's label as absent, as Open Images has."""
     for column in columns:
         cells = set(grid.columns[column])

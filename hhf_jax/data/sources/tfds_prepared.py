@@ -31,7 +31,7 @@ def library() -> ModuleType:
 def contained() -> Iterator[None]:
     """Keep TFDS, for this block alone, from asking Google Cloud and from setting up logging."""
     with _PATCHING, ExitStack() as undo:
-        logging.root.addHandler(placeholder := logging.NullHandler())  # or absl adds its own
+        logging.root.addHandler(placeholder := logging.NullHandler())  # otherwise absl adds its own
         undo.callback(logging.root.removeHandler, placeholder)
         with suppress(AttributeError):  # a private switch, which a later release may lack
             if not (cloud := library().core.utils.gcs_utils)._is_gcs_disabled:

@@ -7,9 +7,9 @@ from typing import Any
 
 from hhf_jax.data.dataset import Request, check_size
 from hhf_jax.data.sources import PARQUET, text
-from hhf_jax.data.sources.grid import FILE_HEADERS, Grid, column_named, plain
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS
 from hhf_jax.data.sources.parquet import ParquetFile, leaf_type
+from hhf_jax.data.sources.table_cells import FILE_HEADERS, Grid, column_named, plain
 from hhf_jax.errors import InputError, some
 
 Record = tuple[Path, int, dict[str, Any]]  # a file, a line or row in it, and the values there

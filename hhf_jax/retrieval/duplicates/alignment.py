@@ -27,7 +27,7 @@ MIDDLES = np.array([[0.5, 0.5, 0, 1], [0, 1, 0.5, 0.5], [1, 1, 1, 1]])  # of the
 
 
 class Overlay(NamedTuple):
-    """Two pictures on one grid: the frame of the one that shows less, at the poorer resolution."""
+    """Two aligned pictures, cropped to the smaller field of view, at the lower resolution."""
 
     first: np.ndarray
     second: np.ndarray

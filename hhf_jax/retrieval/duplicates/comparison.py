@@ -1,8 +1,9 @@
 """Deciding from their pixels what two pictures are to each other.
 
-First their sketches are laid together, and most tiles must correlate. That tells a copy from
-another shot. It passes two bills, which agree nearly everywhere, so the files are then laid
-together in full, and one spot that differs by more than the pair's own noise decides.
+First their small sketches are aligned, and most tiles must correlate. That tells a copy from
+another shot of the same thing. Two different invoices pass that test, since they agree nearly
+everywhere. So the files are then aligned at full size, and searched for any spot that differs by
+more than resampling and compression explain.
 """
 
 from typing import Literal, NamedTuple
@@ -21,23 +22,23 @@ LEAST_TILES = 6  # that hold any detail. Blank and dark frames have none
 TILE_PERCENTILE = 30  # so many in a hundred tiles may disagree, as under a caption
 MISMATCH = 0.07  # 1 − the correlation of that tile, at most, at the usual threshold
 CLEAR_FIT = 0.02  # a mismatch so low that no other placement need be tried
-SHAPE_KEYPOINTS = 60  # a paper with fewer holds a shape or two, and no text
+SHAPE_KEYPOINTS = 60  # a document with fewer keypoints is an icon, with no text
 NOISE = 1.0  # the variance of a band-passed tile that is put down to compression
-# These three are differences, as shares of the contrast around them.
-FAINTEST_SPOT, PLAIN_SPOT, WELL_ALIGNED = 0.04, 0.25, 0.02
+# Each of these is a difference between two tiles, as a share of the contrast around them.
+FAINTEST_SPOT, OBVIOUS_SPOT, WELL_ALIGNED = 0.04, 0.25, 0.02
 
 
 class Fit(NamedTuple):
     placement: np.ndarray
-    are_papers: bool
-    is_plain_shape: bool  # such as an icon, which in another shade is another picture
+    are_documents: bool
+    is_icon: bool  # an icon in another shade counts as another picture
     error: float  # by which the likeliest pair is tried first
 
 
 class Verdict(NamedTuple):
-    """What one picture is to another. Of several verdicts, the least is the closest."""
+    """What one picture is to another. Verdicts sort with the closest match first."""
 
-    is_edit: bool  # or else it is the same picture
+    is_edit: bool  # otherwise it is the same picture
     error: float
 
 
@@ -47,7 +48,7 @@ class Differences(NamedTuple):
 
     def spots(self, margin: float = 2) -> np.ndarray:
         """Return which tiles differ by more than the noise explains."""
-        return self.tiles > min(FAINTEST_SPOT + margin * self.noise, PLAIN_SPOT)
+        return self.tiles > min(FAINTEST_SPOT + margin * self.noise, OBVIOUS_SPOT)
 
 
 def fit(first: Sketch, second: Sketch, threshold: float) -> Fit | None:
@@ -66,18 +67,18 @@ def fit(first: Sketch, second: Sketch, threshold: float) -> Fit | None:
     mismatch, placement, laid = min(tried, key=lambda trial: trial[0])
     if mismatch > MISMATCH * (threshold / THRESHOLD) ** 2 + 1e-4:
         return None
-    are_papers = first.is_paper and second.is_paper
-    if are_papers and _differences(laid).spots(margin=4).any():
+    are_documents = first.is_document and second.is_document
+    if are_documents and _differences(laid).spots(margin=4).any():
         return None
-    is_plain_shape = are_papers and min(len(first.points), len(second.points)) < SHAPE_KEYPOINTS
-    return Fit(placement, are_papers, is_plain_shape, _error(laid))
+    is_icon = are_documents and min(len(first.points), len(second.points)) < SHAPE_KEYPOINTS
+    return Fit(placement, are_documents, is_icon, _error(laid))
 
 
 def may_be_copies(first: Header, second: Header) -> bool:
-    """Tell whether their pixels can decide. A camera's two dates always mean two shots."""
+    """Tell whether comparing pixels is worthwhile. Different capture times mean two photos."""
     shorter, longer = sorted((first.taken, second.taken), key=len)
     is_one_shot = shorter == longer or (not shorter[20:] and longer.startswith(shorter))
-    return first.is_plain and second.is_plain and is_one_shot
+    return first.is_one_8bit_frame and second.is_one_8bit_frame and is_one_shot
 
 
 def verdict(first: np.ndarray, second: np.ndarray, fit: Fit) -> Verdict | None:
@@ -89,16 +90,16 @@ def verdict(first: np.ndarray, second: np.ndarray, fit: Fit) -> Verdict | None:
         placement = alignment.refined(first, second, placement)
         laid = alignment.overlay(first, second, placement)
         found = _differences(greys := _greys(laid))
-    if (spots := found.spots()).any() and fit.are_papers:
+    if (spots := found.spots()).any() and fit.are_documents:
         return None
     colours = _colours(laid)
-    if (colours == "other" and fit.are_papers) or (colours != "same" and fit.is_plain_shape):
+    if (colours == "other" and fit.are_documents) or (colours != "same" and fit.is_icon):
         return None
     if _differs_in_transparency(laid):
         return None
     # Brightening burns out highlights, which leaves faint spots.
-    changes = spots if colours == "same" else found.tiles > 1.4 * PLAIN_SPOT
-    if changes.any() and _is_rewritten(greys, changes):
+    changes = spots if colours == "same" else found.tiles > 1.4 * OBVIOUS_SPOT
+    if changes.any() and _both_have_text(greys, changes):
         return None
     is_whole = alignment.off_frame(placement) * max(laid.inside.shape) < 1.5
     is_same = is_whole and colours == "same" and _is_in_proportion(first, second, placement)
@@ -142,8 +143,11 @@ def _differences(greys: Overlay) -> Differences:
     return Differences(tiles, float(np.percentile(tiles[contrasts >= contrasts.max() / 3], 75)))
 
 
-def _is_rewritten(greys: Overlay, spots: np.ndarray) -> bool:
-    """Tell whether both have lettering where they differ, as two memes do. A caption is in one."""
+def _both_have_text(greys: Overlay, spots: np.ndarray) -> bool:
+    """Tell whether both pictures have lettering where they differ, as two memes do.
+
+    A caption that was added to a copy appears in only one of the two.
+    """
     rows, columns = (places[:: -(-len(places) // 200)] for places in np.nonzero(spots))
     shares = []
     for each in greys[:2]:

@@ -25,7 +25,7 @@ from hhf_jax.system import progress
 
 BY_CODE, BY_SIGNATURE = 8, 3  # candidates of each picture
 FULL_COMPARISONS = 2  # of each picture with keepers, at most
-PHOTO_AREA, PAPER_AREA = 6_500_000, 13_000_000  # pixels that are compared, at most
+PHOTO_AREA, DOCUMENT_AREA = 6_500_000, 13_000_000  # pixels that are compared, at most
 MAX_WORKERS = 8  # each holds a few pictures in full
 
 Task = TypeVar("Task")
@@ -118,7 +118,7 @@ class _Search:
             return np.unpackbits(codes[rows[places]].view(np.uint8), axis=1).astype(np.float32)
 
         by_code = candidates.nearest_earlier(bits, count, BY_CODE)
-        # Two pages of one form differ by less than single precision tells.
+        # This needs float64, since float32 cannot separate two pages made from one template.
         by_signature = candidates.nearest_earlier(
             lambda places: signatures[places].astype(np.float64), count, BY_SIGNATURE
         )
@@ -156,7 +156,7 @@ class _Search:
         return sorted(groups, key=lambda group: (-len(group), group[0].file.row))
 
     def _settle(self, links: list[list[int]], places: list[int]) -> list[Group]:
-        """Make groups. A group's versions are its keeper and its edits, each with its copies."""
+        """Make groups. Each has a keeper and perhaps edits, and any of those may have copies."""
         pixels = functools.lru_cache(3)(self._pixels)
         keeper_of, version_of = dict[int, int](), dict[int, int]()
         groups = defaultdict[int, dict[int, list[int]]](dict)
@@ -178,10 +178,13 @@ class _Search:
     def _closest(
         self, place: int, earlier: Collection[int], pixels: Callable[[int, float], np.ndarray]
     ) -> tuple[int, bool]:
-        """Return the closest of `earlier`, or else this picture, and whether it is only an edit."""
+        """Return this picture's best match among `earlier`, and whether it is an edit of that.
+
+        If nothing matches, the result is `(place, False)`.
+        """
         verdicts = {}
         for other, fit in list(self._fits(place, earlier).items())[:FULL_COMPARISONS]:
-            area = PAPER_AREA if fit.are_papers else PHOTO_AREA
+            area = DOCUMENT_AREA if fit.are_documents else PHOTO_AREA
             with suppress(UnreadableImageError):
                 if verdict := comparison.verdict(pixels(other, area), pixels(place, area), fit):
                     verdicts[other] = verdict

@@ -42,7 +42,7 @@ class Listing:
         return [member.file for member in self.members() if member.is_extra]
 
     def current(self) -> "Listing":
-        """Leave out the files that have changed or gone since, and those that were held to them."""
+        """Leave out files that have changed or gone, and the copies that were matched to them."""
         groups, changed, gone = [], self.changed, self.gone
         for group in self.groups:
             left, is_edit_left = [], True

@@ -17,7 +17,8 @@ from hhf_jax.system import progress
 SCALE_RANKS = slice(8, 16)  # the neighbours that give the local scale. The 0th is the picture
 LEAST_SCALE = 0.15 * BITS  # for a picture whose near neighbours are all its copies
 SLACK = 1.15  # two edits of one picture lie further apart than either from it
-CANDIDATES, CANDIDATE_WORDS = 24, 8  # the first 256 bits find candidates, and all measure them
+# The first 256 bits choose the candidates, whose distances are then measured on all 448.
+CANDIDATES, CANDIDATE_WORDS = 24, 8
 AT_ONCE = 4096
 LINKED_BY = 16  # the members of each group that average linkage looks at
 

@@ -28,7 +28,7 @@ class Sketch:
     outline: np.ndarray  # [OUTLINE, OUTLINE] greys, centred and of length one
     points: np.ndarray  # [K, 2] SIFT keypoints, as shares of the width and the height
     descriptors: np.ndarray  # uint8 [K, 128]
-    is_paper: bool  # it is marks on a flat ground, as are documents, screenshots and drawings
+    is_document: bool  # it is marks on a flat ground, as are documents, screenshots and drawings
 
     @cached_property
     def pixels(self) -> np.ndarray:
@@ -42,11 +42,11 @@ def sketch(path: Path) -> tuple[Sketch, picture_files.Header]:
     tiny = cv2.resize(greys.astype(np.float32), (OUTLINE,) * 2, interpolation=cv2.INTER_AREA)
     tiny -= tiny.mean()
     outline = tiny / max(float(np.linalg.norm(tiny)), 1e-3)
-    is_paper, packed = _is_paper(greys), io.BytesIO()
-    kind = "PNG" if is_paper or image.mode == "RGBA" else "JPEG"
+    is_document, packed = _is_document(greys), io.BytesIO()
+    kind = "PNG" if is_document or image.mode == "RGBA" else "JPEG"
     Image.fromarray(pixels).save(packed, kind, quality=95, compress_level=1)
     keypoints = _keypoints(_reduced(greys, KEYPOINT_AREA))
-    return Sketch(packed.getvalue(), pixels.shape, outline, *keypoints, is_paper), header
+    return Sketch(packed.getvalue(), pixels.shape, outline, *keypoints, is_document), header
 
 
 def signature(outline: np.ndarray) -> np.ndarray:
@@ -79,7 +79,7 @@ def _keypoints(greys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points.astype(np.float32), descriptors.astype(np.uint8)
 
 
-def _is_paper(greys: np.ndarray) -> bool:
+def _is_document(greys: np.ndarray) -> bool:
     """Tell whether much of a picture is flat, and the rest is sharp. A photo has much between."""
     contrast = cv2.morphologyEx(greys, cv2.MORPH_GRADIENT, np.ones((5, 5), np.uint8))
     flat, faint = (contrast <= 4).mean(), ((contrast > 4) & (contrast < 16)).mean()

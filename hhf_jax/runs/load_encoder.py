@@ -12,7 +12,7 @@ from hhf_jax.encoding.model import Architecture, Model, require_custom_backbone
 from hhf_jax.models.network import Network
 from hhf_jax.models.precision import parse_precision
 from hhf_jax.models.variables import Variables, require_fit, with_backbone, without_backbone
-from hhf_jax.runs.folder import Run
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import progress
 from hhf_jax.training.methods import is_label_free
 

@@ -24,8 +24,8 @@ from hhf_jax.models.weights import NAMED_WEIGHTS
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.config import Config, Options
 from hhf_jax.runs.facts import Facts, custom_fingerprints, facts_of, split_digest
-from hhf_jax.runs.folder import Run
 from hhf_jax.runs.splits import describe, new_split, usable_rows
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.runs.warm_start import load_warm_start
 from hhf_jax.system import processes, progress, storage
 from hhf_jax.training import methods
@@ -157,7 +157,7 @@ def _set_up_folder(run: Run, dataset: Dataset, split: Split, warm_start: WarmSta
 
 
 def _compared(config: Config) -> dict[str, Any]:
-    """Return the config without N, which only scores, and paths, whose digests are in `Facts`."""
+    """Return the settings that must match for a run to resume: all but `top_n` and the paths."""
     values = config.to_json() | {"data_dir": None, "top_n": None}
     if sources.is_path(config.dataset):
         values["dataset"] = "a path"
@@ -181,7 +181,7 @@ def _require_same_facts(earlier: Run, facts: Facts) -> None:
 
 
 def _require_same_files(earlier: Run, dataset: Dataset, split: Split) -> None:
-    """Refuse if a file has changed that the run has used. One that stopped it may be mended."""
+    """Refuse if a file that the run has used has changed. A change to an unused one only warns."""
     if not len(changed := earlier.changed_files(dataset, split)):
         return
     used = split.rows if earlier.is_finished else _trained_on(earlier, split)

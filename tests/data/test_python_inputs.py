@@ -10,7 +10,7 @@ from PIL import Image
 from hhf_jax import InputError
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
-from hhf_jax.data.pictures import Pictures, several
+from hhf_jax.data.python_inputs import Pictures, several
 from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.data.sources.in_memory import read_arrays
 from hhf_jax.system import progress

@@ -2,7 +2,7 @@
 
 Queries of like labels go together, so that few items matter to any of them. The database is cut
 into blocks that each end at such an item, or after 32. One pass counts the items at each distance,
-and notes for the last item of each block how many so far are as near as it is.
+and records, for each block's last item, how many earlier items are at that item's distance.
 """
 
 from functools import partial
@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from hhf_jax import dispatch
 from hhf_jax.dispatch import barrier
-from hhf_jax.hamming import planes
+from hhf_jax.hamming import bit_planes
+from hhf_jax.hamming.bit_planes import WORD, ones
 from hhf_jax.hamming.packing import differing_bits
-from hhf_jax.hamming.planes import WORD, ones
 from hhf_jax.metrics.relevance import Counts, Packed, related
 
 CHUNK = 128  # queries
@@ -80,7 +80,7 @@ def _sweep(
     codes, digits = barrier(queries.codes.T).T, (bits + 1).bit_length()
     levels = jnp.arange(bits + 1, dtype=jnp.uint32)[:, None]
     # For each block's last item: its distance from each query, or bits + 1 if it is not relevant.
-    last = jax.tree.map(lambda x: planes.lookup(x, ends[1:] + WORD - 1)[:, None], database)
+    last = jax.tree.map(lambda x: bit_planes.lookup(x, ends[1:] + WORD - 1)[:, None], database)
     relevant = related(queries.labels[None], last.labels, queries.labels.ndim == 2)
     relevant &= jnp.arange(len(ends) - 1)[:, None] < blocks
     level = barrier(jnp.where(relevant, differing_bits(codes[None], last.codes), bits + 1))
@@ -94,10 +94,10 @@ def _sweep(
         ))  # fmt: skip
         distance = jnp.where(real, differing_bits(codes[None], block[:, None]), bits + 1)
         own = barrier(level[number][None])
-        items = items + ones(planes.equal_to(planes.to_planes(distance, digits), levels))
+        items = items + ones(bit_planes.equal_to(bit_planes.to_planes(distance, digits), levels))
         items, found = barrier((items, found + (own == levels)))
         at = jnp.minimum(own, bits)
-        rank, hit = barrier((planes.take(items, at), planes.take(found, at)))
+        rank, hit = barrier((bit_planes.take(items, at), bit_planes.take(found, at)))
         note = partial(lax.dynamic_update_slice_in_dim, start_index=number, axis=0)
         return items, found, note(ranks, rank), note(founds, hit)
 
@@ -105,6 +105,6 @@ def _sweep(
     items, found, ranks, founds = lax.fori_loop(0, blocks, step, (zeros, zeros, notes, notes))
     at = jnp.minimum(level, bits)
     nearer = barrier([jnp.cumsum(counts, 0) - counts for counts in (items, found)])
-    ranks, founds = ranks + planes.take(nearer[0], at), founds + planes.take(nearer[1], at)
+    ranks, founds = ranks + bit_planes.take(nearer[0], at), founds + bit_planes.take(nearer[1], at)
     precision = barrier(jnp.where((level <= bits) & (ranks <= top_n), founds / ranks, 0))
     return Counts(items.T, found.T, precision.sum(0), (precision > 0).sum(0))

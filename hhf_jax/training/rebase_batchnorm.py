@@ -23,7 +23,7 @@ from hhf_jax.training.recipe import Recipe
 SAMPLE, AT_ONCE = 512, 16  # images
 
 
-def recalibrated(recipe: Recipe, examples: Examples, variables: Variables) -> Variables:
+def rebased(recipe: Recipe, examples: Examples, variables: Variables) -> Variables:
     """Return a backbone's `variables` with the statistics of a sample of the training images."""
     backbone, size = recipe.body(), recipe.image_size
 

@@ -1,4 +1,4 @@
-"""Rendered pictures that look alike and are no copies: papers, chats, memes and dark frames."""
+"""Rendered pictures that look alike but are not copies: documents, chats, memes and dark frames."""
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFilter

@@ -1,4 +1,4 @@
-"""The waits that a person feels, each against the least that it could take."""
+"""The latencies that a person notices, each beside a lower bound on it."""
 
 import json
 import subprocess

@@ -13,7 +13,7 @@ from experiments.benchmarks.edits import Edit
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Dataset, Source, Split
 from hhf_jax.data.items import Embeddings, ImageFiles
-from hhf_jax.data.pictures import Pictures
+from hhf_jax.data.python_inputs import Pictures
 from hhf_jax.encoding import detail
 from hhf_jax.encoding.encoder import model_of
 from hhf_jax.encoding.model import Model

@@ -59,7 +59,7 @@ class Run:
     def precision(self) -> str:
         """Return the precision for encoding: float32, unless a frozen backbone has bfloat16.
 
-        Version 1 had it the other way round, and its runs keep their codes.
+        Version 1 encoded in bfloat16 only after training in it, and its runs keep their codes.
         """
         if not reader_versions.encodes_bfloat16_only_if_frozen(self.facts.rules):
             return self.config.precision if self.config.trains_backbone else "float32"

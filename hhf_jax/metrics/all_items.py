@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from hhf_jax import dispatch
 from hhf_jax.dispatch import barrier
-from hhf_jax.hamming import planes
+from hhf_jax.hamming import bit_planes
+from hhf_jax.hamming.bit_planes import WORD, ones
 from hhf_jax.hamming.packing import differing_bits
-from hhf_jax.hamming.planes import WORD, ones
 from hhf_jax.metrics.relevance import Counts, Packed, Shared, related
 
 
@@ -38,7 +38,7 @@ def rank_nearest(queries: Packed, shared: Shared, *, bits: int, k: int) -> Count
     by_word = barrier(jax.tree.map(jnp.transpose, queries))
     narrowest = jnp.uint8 if _digits(bits) < 8 else jnp.uint16
     tags = barrier(_tagged(by_word, database, size, bits).astype(narrowest))
-    nearest = barrier(planes.take(tags, barrier(planes.smallest(tags, k, _digits(bits)))))
+    nearest = barrier(bit_planes.take(tags, barrier(bit_planes.smallest(tags, k, _digits(bits)))))
 
     def block(start: Array) -> Array:
         return lax.dynamic_slice_in_dim(nearest, start, WORD).astype(jnp.uint32)
@@ -78,18 +78,18 @@ def _ranked(
 
     def block(number: Array) -> _Block:
         tags = barrier(tags_from(number * WORD))
-        words = planes.to_planes(tags, digits + 1)
+        words = bit_planes.to_planes(tags, digits + 1)
         return _Block(tags & ((1 << digits) - 1), words[:-1], words[-1:])
 
     def tally(block: _Block, counts: tuple[Array, Array]) -> tuple[Array, Array]:
-        at_level = planes.equal_to(block.planes, levels)
+        at_level = bit_planes.equal_to(block.planes, levels)
         return counts[0] + ones(at_level), counts[1] + ones(at_level & block.relevant)
 
     def score(block: _Block, state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         ahead, sums, hits = state
-        up_to_it = planes.equal_to(block.planes, block.distance) & ((2 << place) - 1)
+        up_to_it = bit_planes.equal_to(block.planes, block.distance) & ((2 << place) - 1)
         level = jnp.minimum(block.distance, bits)
-        before = barrier([planes.take(counts, level) for counts in ahead])
+        before = barrier([bit_planes.take(counts, level) for counts in ahead])
         rank, found = before[0] + ones(up_to_it), before[1] + ones(up_to_it & block.relevant)
         hit = (block.relevant >> place & 1 == 1) & (rank <= top_n)
         ahead, precision = barrier((ahead, jnp.where(hit, found / rank, 0)))
