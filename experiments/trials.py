@@ -42,8 +42,8 @@ def sample_of(spec: str, data_dir: str | None) -> Sample:
     """Compute the features of `--preset best` for a data set. No test item takes part.
 
     "NAME,per_class=N" takes each class's first 30 training items as the queries, and its next N to
-    train on. "NAME,queries=N" takes N training items at random as the queries, for a small set whose
-    usual tenth would be too few. Otherwise the split is that of `--protocol validation`.
+    train on. "NAME,queries=N" takes N training items at random as the queries, for a set so small
+    that a tenth would be too few. Otherwise the split is that of `--protocol validation`.
     """
     given = data_settings(spec)
     each, count = given.pop("per_class", None), given.pop("queries", None)

@@ -103,7 +103,7 @@ def opened(file: IO[bytes], limit: int = MAX_PIXELS) -> Image.Image:
         _check_size(jpeg.size, limit if strict else MAX_JPEG_PIXELS)
         return jpeg
     try:
-        image = Image.open(file, formats=FORMATS)
+        image: Image.Image = Image.open(file, formats=FORMATS)
     except Image.DecompressionBombError:
         raise _TooLargeError(limit) from None
     except Image.UnidentifiedImageError:
