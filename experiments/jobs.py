@@ -77,10 +77,13 @@ class Grid:
     def folder(self, settings: Settings) -> Path:
         """Name a run's folder after what differs from its preset, so that tables share runs."""
         config = resolve(settings)
-        usual = resolve({k: settings[k] for k in ("dataset", "preset", "loss") if k in settings})
+        model = {k: settings[k] for k in ("weights", "freeze") if k in settings}  # these imply many
+        basis = {k: settings[k] for k in ("dataset", "preset", "loss") if k in settings}
+        usual = resolve(basis | model)
         changed, before = (c.to_json() | dict(c.loss_options) for c in (config, usual))
         named = ("bits", "seed", "loss_options")
         extras = [f"{k}={v}" for k, v in changed.items() if v != before.get(k) and k not in named]
+        extras += [f"{k}={Path(str(v)).name}" for k, v in model.items()]
         parts = [config.loss, f"{config.bits}bit", *extras, f"seed{config.seed}"]
         return self.root / config.preset / config.dataset_name.replace(":", "-") / "_".join(parts)
 
