@@ -30,7 +30,8 @@ def cached_export(name: Any, apply: Apply) -> Apply:
 
     def from_file(*arguments: Any) -> Any:
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        listed = [f"{path}{x.shape}{x.dtype}" for path, x in jax.tree.leaves_with_path(shapes)]
+        leaves, structure = jax.tree.flatten(shapes)  # the structure includes any empty collection
+        listed = [str(structure), *(f"{x.shape}{x.dtype}" for x in leaves)]
         key = storage.digest(name, listed, jax.default_backend(), jax.__version__, _code())
         path = Path(folder, f"traced-{key}")
         if (content := _read(path)) is None:
