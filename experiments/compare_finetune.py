@@ -23,7 +23,7 @@ RECIPES: dict[str, Settings] = {
     "cpu": {"preset": "cpu"},
     "finetune-hhf": {"preset": "finetune", "loss": "hhf-proxy-anchor"},
     "best-frozen": RESNET,
-    "best-unfrozen": RESNET | {"freeze": False},
+    "best-unfrozen": RESNET | {"freeze": False, "epochs": 4},
 }
 
 
