@@ -4,8 +4,8 @@
     python experiments/tune_best.py --several-labels scenes.csv,queries=700
 
 Every trial is scored on validation queries of CIFAR-100. The head is chosen first, with HHF, and
-all losses then share it. Each loss has seven trials at 12 bits, and three more at 48 bits for its
-longer codes. `reproduce.py cifar --preset best` runs the settings that this chooses.
+all losses then share it. Each loss has seven trials at 12 bits, three more at 48 bits, and a last one
+of the 48-bit choice at 12 bits. `reproduce.py cifar --preset best` runs the settings that this chooses.
 
 The second command asks instead whether the proxies should move, when items have several labels.
 """
@@ -23,6 +23,7 @@ from experiments import jobs
 from experiments.jobs import Grid, Settings
 from experiments.trials import Trials
 from hhf_jax import InputError
+from hhf_jax.runs.presets import PRESETS
 from hhf_jax.system import storage
 
 Choices = dict[str, tuple[Any, ...]]  # the other values to try for each setting, in turn
@@ -102,8 +103,9 @@ def chosen(loss: str, bits: int) -> Settings:
 
 
 def compare_on_several_labels(trials: Trials, spec: str) -> None:
+    preset = {name: PRESETS["best"][name] for name in (*START, "loss", "loss_options")}
     for bits, (name, change) in product((12, 48), SEVERAL_LABELS.items()):
-        print(f"{trials(spec, change | {'bits': bits}):.3f}  {bits} bits, {name}")
+        print(f"{trials(spec, preset | change | {'bits': bits}):.3f}  {bits} bits, {name}")
 
 
 def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
@@ -118,6 +120,7 @@ def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
         keywords, for_short, for_long = SEARCHES[loss]
         short = search(trials, shared | {"loss": loss, "bits": 12, **keywords}, for_short)
         long = search(trials, short | {"bits": 48}, for_long)
+        short = max(short, long | {"bits": 12}, key=lambda settings: trials(CUT, nested(settings)))
         found[loss] = {str(settings["bits"]): nested(settings) for settings in (short, long)}
     if found.keys() == SEARCHES.keys():
         storage.write_text(args.results / CHOSEN, json.dumps(found, indent=1) + "\n")
