@@ -1,19 +1,18 @@
 """The search behind `--preset best`, and an equally wide one for each loss that it stands beside.
 
     python experiments/tune_best.py
-    python experiments/tune_best.py --several-labels scenes.csv,queries=700
+    python experiments/tune_best.py --check scenes.csv,queries=700 cifar100,per_class=20
 
 Every trial is scored on validation queries of CIFAR-100. The head is chosen first, with HHF, and
-all losses then share it. Each loss has seven trials at 12 bits, three more at 48 bits, and a last one
-of the 48-bit choice at 12 bits. `reproduce.py cifar --preset best` runs the settings that this chooses.
+all losses then share it. Each loss has seven trials at 12 bits, three more at 48 bits, and a last
+one of its 48-bit choice at 12 bits. `reproduce.py cifar --preset best` runs the chosen settings.
 
-The second command asks instead whether the proxies should move, when items have several labels.
+With `--check`, the command instead tries the preset on other data, beside three changes to it.
 """
 
 import argparse
 import json
 import sys
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from experiments import jobs
 from experiments.jobs import Grid, Settings
+from experiments.tables import Table
 from experiments.trials import Trials
 from hhf_jax import InputError
 from hhf_jax.runs.presets import PRESETS
@@ -72,10 +72,11 @@ SEARCHES: dict[str, tuple[Settings, Choices, Choices]] = {
 }
 
 
-SEVERAL_LABELS: dict[str, Settings] = {
+CHECKS: dict[str, Settings] = {
+    "the preset": {},
     "fixed proxies": {"proxy_learning_rate": 0.0},
-    "moving proxies": {"proxy_learning_rate": 0.01},
-    "orthohash": {"loss": "orthohash", "loss_options": {"margin": 0.3}},
+    "δ = 0.05": {"loss_options": {"alpha": 8.0, "delta": 0.05}},
+    "orthohash": {"loss": "orthohash", "loss_options": {"margin": 0.3}, "proxy_learning_rate": 0.0},
 }
 
 
@@ -102,16 +103,19 @@ def chosen(loss: str, bits: int) -> Settings:
     return json.loads(path.read_text())[loss]["12" if bits <= 12 else "48"]
 
 
-def compare_on_several_labels(trials: Trials, spec: str) -> None:
+def check(trials: Trials, specs: list[str]) -> Table:
     preset = {name: PRESETS["best"][name] for name in (*START, "loss", "loss_options")}
-    for bits, (name, change) in product((12, 48), SEVERAL_LABELS.items()):
-        print(f"{trials(spec, preset | change | {'bits': bits}):.3f}  {bits} bits, {name}")
+    changed = [preset | change | {"bits": 12} for change in CHECKS.values()]
+    rows = [[Path(spec).name, *(f"{trials(spec, x):.3f}" for x in changed)] for spec in specs]
+    return Table("Tie-aware mAP of validation queries, at 12 bits.", ["Data", *CHECKS], rows)
 
 
 def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
     trials = Trials(args.results / "trials" / "best.jsonl", grid.data_dir)
-    if args.several_labels:
-        compare_on_several_labels(trials, args.several_labels)
+    if args.check:
+        table = check(trials, args.check)
+        table.save(args.results / "best-checks")
+        print(table.markdown())
         return []
     first = {"loss": "hhf-proxy-anchor", "bits": 12, **SEARCHES["hhf-proxy-anchor"][0]}
     head = search(trials, START | first, HEAD)
@@ -131,5 +135,5 @@ def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
 if __name__ == "__main__":
     parser = jobs.parser(__doc__, grid=False)
     parser.add_argument("--losses", nargs="+", choices=SEARCHES, default=SEARCHES, metavar="NAME")
-    parser.add_argument("--several-labels", metavar="D", help=jobs.DATA_HELP)
+    parser.add_argument("--check", nargs="+", metavar="D", help=jobs.DATA_HELP)
     jobs.main(parser, tune)

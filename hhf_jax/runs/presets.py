@@ -49,7 +49,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         **_CODEWORDS,
         "backbone": "dinov2_small",
         "loss": "hhf-proxy-anchor",
-        "loss_options": {"alpha": 8.0, "delta": 0.05},
+        "loss_options": {"alpha": 8.0, "delta": 0.02},
         "min_zeta": 1 / 3,
         "proxy_learning_rate": None,
         "dropout": 0.1,
