@@ -3,8 +3,9 @@ import csv
 
 import pytest
 
-from experiments import compare, reproduce
+from experiments import compare, reproduce, tune_best
 from experiments.jobs import Grid
+from hhf_jax.runs.resolution import resolve
 from hhf_jax.training.methods import METHODS
 from tests import samples
 
@@ -73,3 +74,17 @@ def test_every_method_gets_five_trials_on_validation_queries_and_a_failed_one_ne
         assert compare.search({}, method, measure, trials)["learning_rate"] == 0.1
         assert [trial["protocol"] for trial in trials] == ["validation"] * 5
     assert set(METHODS) <= {*compare.ALTERNATIVES, *compare.UNSEARCHED}
+
+
+def test_best_s_table_runs_each_loss_with_the_settings_that_its_search_chose():
+    cells = [cell for cell in reproduce.plan("cifar", "best") if cell.dataset == "cifar100"]
+    assert {cell.loss for cell in cells} == set(tune_best.SEARCHES)
+    for cell in cells:
+        config = resolve(cell.settings("best", seed=0))
+        assert (config.loss, config.bits) == (cell.loss, cell.bits)
+        if cell.loss == "hhf-proxy-anchor" and cell.bits > 12:
+            continue  # the preset keeps its 12-bit settings at every length
+        searched = tune_best.chosen(cell.loss, cell.bits)
+        chosen = resolve({"dataset": "cifar100", "preset": "best"} | searched)
+        assert config.options(100) == pytest.approx(chosen.options(100))
+        assert (config.hidden, config.learning_rate) == (chosen.hidden, chosen.learning_rate)
