@@ -85,6 +85,6 @@ def test_best_s_table_runs_each_loss_with_the_settings_that_its_search_chose():
         if cell.loss == "hhf-proxy-anchor" and cell.bits > 12:
             continue  # the preset keeps its 12-bit settings at every length
         searched = tune_best.chosen(cell.loss, cell.bits)
-        chosen = resolve({"dataset": "cifar100", "preset": "best"} | searched)
+        chosen = resolve({"dataset": "cifar100", "preset": "best"} | searched | {"bits": cell.bits})
         assert config.options(100) == pytest.approx(chosen.options(100))
         assert (config.hidden, config.learning_rate) == (chosen.hidden, chosen.learning_rate)
