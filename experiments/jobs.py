@@ -77,8 +77,9 @@ class Grid:
     def folder(self, settings: Settings) -> Path:
         """Name a run's folder after what differs from its preset, so that tables share runs."""
         config = resolve(settings)
-        model = {k: settings[k] for k in ("weights", "freeze") if k in settings}  # these imply many
-        basis = {k: settings[k] for k in ("dataset", "preset", "loss") if k in settings}
+        # The weights and `freeze` imply many other settings, so the name shows just those two.
+        model: Settings = {k: settings[k] for k in ("weights", "freeze") if k in settings}
+        basis: Settings = {k: settings[k] for k in ("dataset", "preset", "loss") if k in settings}
         usual = resolve(basis | model)
         changed, before = (c.to_json() | dict(c.loss_options) for c in (config, usual))
         named = ("bits", "seed", "loss_options")
