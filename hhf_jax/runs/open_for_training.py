@@ -211,7 +211,7 @@ def _used_settings(run: Run, dataset: Dataset, split: Split) -> dict[str, Any]:
     return {
         "loss_options": config.options(run.facts.num_classes),
         "centers": config.center_rule,
-        "proxy_learning_rate": config.proxy_rate(dataset.labels[split.train]),
+        "proxy_learning_rate": config.proxy_rate(dataset.labels, split.train),
         "epochs": run.facts.epochs,
         "batch_size": config.batches(split.train).size,
         "top_n": cutoff(dataset, split, config.top_n),
@@ -220,7 +220,7 @@ def _used_settings(run: Run, dataset: Dataset, split: Split) -> dict[str, Any]:
 
 def _announce(run: Run, dataset: Dataset, split: Split) -> None:
     config, facts = run.config, run.facts
-    fixed = config.center_rule == "learned" and not config.proxy_rate(dataset.labels[split.train])
+    fixed = config.center_rule == "learned" and not config.proxy_rate(dataset.labels, split.train)
     loss = methods.label(name_of(config.loss)) + " to fixed centres" * fixed
     progress.note(
         f"Run:    {run.folder}\n"

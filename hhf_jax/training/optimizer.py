@@ -46,8 +46,8 @@ def make_optimizer(recipe: Recipe, examples: Examples) -> optax.GradientTransfor
         model = optax.chain(optax.clip_by_global_norm(recipe.clip_norm), model)
     parts = [model]
     if recipe.method.has_proxies:
-        labels = examples.labels[examples.rows]
-        rate = 0 if recipe.center_rule in EACH_EPOCH else recipe.proxy_rate(labels)
+        is_stepped = recipe.center_rule not in EACH_EPOCH
+        rate = recipe.proxy_rate(examples.labels, examples.rows) if is_stepped else 0
         proxies = np.zeros((examples.num_classes, recipe.bits), np.float32)
         parts.append(optim.track_proxies(proxies, group(rate)))
     return optax.chain(*parts)

@@ -169,15 +169,15 @@ class Recipe:
             for name, value in self.loss_options.items()
         }
 
-    def proxy_rate(self, labels: np.ndarray) -> float:
-        """Return the proxies' learning rate, for training items with these labels.
+    def proxy_rate(self, labels: np.ndarray, rows: np.ndarray) -> float:
+        """Return the proxies' learning rate, when these rows of `labels` are trained on.
 
         An automatic rate keeps the proxies fixed, unless some items have several labels. Such an
         item can be near all its proxies only if they may move towards each other.
         """
         if self.proxy_learning_rate is not None:
             return self.proxy_learning_rate
-        return PROXY_RATE if labels.ndim == 2 and (labels.sum(1) > 1).any() else 0.0
+        return PROXY_RATE if labels.ndim == 2 and (labels[rows].sum(1) > 1).any() else 0.0
 
     def batches(self, rows: np.ndarray) -> BatchOrder:
         views, least = self.method.views, (self.epochs, self.min_steps)
