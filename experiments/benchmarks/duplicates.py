@@ -117,7 +117,7 @@ def measure(library: Library, limits: dict[str, float], threshold: float) -> Non
     rows = [[name, *library.scores(pairs)] for name, pairs in methods.items()]
     print(
         Table(
-            caption, ["Method", "Recall", "Precision", "Different documents paired"], rows
+            caption, ["Method", "Recall", "Precision", "False pairs of two documents"], rows
         ).markdown()
     )
     missed = Counter(library.edits[row] for pair in library.copies - ours for row in pair)
