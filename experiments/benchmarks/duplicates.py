@@ -24,7 +24,7 @@ from experiments.benchmarks import documents, harness, messy_library
 from experiments.tables import Table
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.retrieval import THRESHOLD, picture_files
-from hhf_jax.retrieval.duplicates import check, grouping
+from hhf_jax.retrieval.duplicates import finder, grouping
 from hhf_jax.retrieval.duplicates.listing import Listing
 from hhf_jax.retrieval.search import Searcher
 from hhf_jax.system import runtime
@@ -102,10 +102,10 @@ def pairs_in(found: Listing) -> Pairs:
 
 
 def measure(library: Library, limits: dict[str, float], threshold: float) -> None:
-    found, seconds = timed(lambda: check.find(library.searcher, threshold))
+    found, seconds = timed(lambda: finder.find(library.searcher, threshold))
     methods = {
         "`hhf duplicates`": (ours := pairs_in(found)),
-        "`--similar`": pairs_in(check.find(library.searcher, threshold, similar=True)),
+        "`--similar`": pairs_in(finder.find(library.searcher, threshold, similar=True)),
     }
     for name, distances in library.distances().items():
         methods[f"{name} up to {limits[name]:.3g}"] = pairs_where(distances <= limits[name])

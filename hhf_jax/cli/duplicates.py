@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from hhf_jax.retrieval import sheet
-    from hhf_jax.retrieval.duplicates import check
+    from hhf_jax.retrieval.duplicates import finder
     from hhf_jax.retrieval.search import Searcher
     from hhf_jax.system import progress
 
@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("Similar shots are no copies, so they have no extras. Drop --similar.")
     if args.sheet:
         sheet.check_target(args.sheet)
-    found = check.find(Searcher(args.index, args.images), args.threshold, args.keep, args.similar)
+    found = finder.find(Searcher(args.index, args.images), args.threshold, args.keep, args.similar)
     if args.extras and not found.is_checked:
         raise InputError("--extras prints only checked copies. Give --images DIR.")
     if args.sheet:

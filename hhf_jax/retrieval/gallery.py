@@ -142,9 +142,9 @@ class Gallery:
         A lower `threshold`, down to 0, is stricter. Files under the folders in `keep` become the
         keepers. With `similar`, the codes alone make the groups, which then hold other shots too.
         """
-        from hhf_jax.retrieval.duplicates import check  # a search need not load OpenCV
+        from hhf_jax.retrieval.duplicates import finder  # a search need not load OpenCV
 
-        found = check.find(self._searcher, threshold, list(map(_path, _texts(keep))), similar)
+        found = finder.find(self._searcher, threshold, list(map(_path, _texts(keep))), similar)
         return [[member.file.path for member in group] for group in found.groups]
 
     def export(self, file: PathLike) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from hhf_jax import dispatch
 from hhf_jax.encoding import detail
 from hhf_jax.retrieval import picture_files
-from hhf_jax.retrieval.duplicates import check, listing
+from hhf_jax.retrieval.duplicates import finder, listing
 from hhf_jax.retrieval.search import EncodedQuery, Match, Searcher
 
 MAX_UPLOAD_PIXELS = 64_000_000
@@ -105,7 +105,7 @@ class BackgroundCheck:
 
     def _run(self, future: Future[listing.Listing]) -> None:
         try:
-            future.set_result(check.find(self.searcher, watcher=self._watch))
+            future.set_result(finder.find(self.searcher, watcher=self._watch))
         except Exception as error:  # `result` raises it
             future.set_exception(error)
 

@@ -9,7 +9,7 @@ from PIL import ExifTags, Image, ImageCms, ImageDraw, ImageOps
 
 from experiments.benchmarks import documents, messy_library
 from hhf_jax.retrieval import THRESHOLD, picture_files
-from hhf_jax.retrieval.duplicates import candidates, comparison, grouping, listing
+from hhf_jax.retrieval.duplicates import candidates, grouping, listing, pair_check
 
 
 def photo(seed=0, size=(320, 240)):
@@ -211,8 +211,8 @@ def test_each_picture_is_compared_with_a_bounded_number_of_others(tmp_path, monk
     for number in range(24):
         picture = photo(size=(96 + number // 6, 72)) if kind == "copies" else bill(100 + number)
         picture.save(tmp_path / f"{number}.jpg", quality=95 - number)
-    calls, fit = [], comparison.fit
-    monkeypatch.setattr(comparison, "fit", lambda *pair: calls.append(1) or fit(*pair))
+    calls, fit = [], pair_check.fit
+    monkeypatch.setattr(pair_check, "fit", lambda *pair: calls.append(1) or fit(*pair))
     assert list(map(len, groups(tmp_path))) == ([24] if kind == "copies" else [])
     assert len(calls) <= 5 * 24
 

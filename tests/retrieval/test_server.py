@@ -12,7 +12,7 @@ from fastapi.testclient import TestClient
 from PIL import PngImagePlugin
 from playwright.sync_api import expect
 
-from hhf_jax.retrieval.duplicates import check
+from hhf_jax.retrieval.duplicates import finder
 from hhf_jax.retrieval.search import Searcher
 from hhf_jax.retrieval.server import create_app
 from tests import samples
@@ -163,8 +163,8 @@ def test_searches_are_answered_while_copies_are_checked(tmp_path, photo_run, mon
     samples.picture("red").save(photos / "long.png", pnginfo=comment("x" * 70_000))
     samples.hhf("index", photo_run[0], photos, "--out", tmp_path / "index")
     searcher, may_finish = Searcher(tmp_path / "index"), threading.Event()
-    find = check.find
-    monkeypatch.setattr(check, "find", lambda *x, **y: may_finish.wait(60) and find(*x, **y))
+    find = finder.find
+    monkeypatch.setattr(finder, "find", lambda *x, **y: may_finish.wait(60) and find(*x, **y))
     with TestClient(create_app(searcher)) as client:
         assert "checking" in client.get("/api/duplicates?wait=false").json()
         assert len(client.get("/api/items/0/neighbors?k=3").json()["results"]) == 3

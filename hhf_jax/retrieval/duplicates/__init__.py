@@ -2,12 +2,12 @@
 
 | Module | Job |
 |---|---|
-| `check` | The entry point. It leaves out the files that have changed or gone |
+| `finder` | The entry point. It leaves out the files that have changed or gone |
 | `grouping` | Reads each picture, has its candidates compared, and makes the groups |
 | `sketches` | The small version of each picture, with its keypoints |
 | `candidates` | Which pairs are worth comparing |
 | `alignment` | Lays one picture over another |
-| `comparison` | Decides whether two aligned pictures are the same, an edit, or different |
+| `pair_check` | Decides whether two aligned pictures are the same, an edit, or different |
 | `listing` | The resulting groups, their extras, and the space to be freed |
 | `similar_shots` | The unchecked groups of `--similar`, from the codes alone |
 """

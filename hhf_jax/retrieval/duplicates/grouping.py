@@ -18,7 +18,7 @@ from hhf_jax import dispatch
 from hhf_jax.data.batches import prefetch
 from hhf_jax.errors import UnreadableImageError
 from hhf_jax.retrieval import picture_files
-from hhf_jax.retrieval.duplicates import candidates, comparison, sketches
+from hhf_jax.retrieval.duplicates import candidates, pair_check, sketches
 from hhf_jax.retrieval.duplicates.listing import Group, Kind, Member
 from hhf_jax.retrieval.picture_files import File
 from hhf_jax.system import progress
@@ -129,14 +129,14 @@ class _Search:
 
         return self._each("aligning", fitting, range(count))
 
-    def _fits(self, place: int, earlier: Collection[int]) -> dict[int, comparison.Fit]:
+    def _fits(self, place: int, earlier: Collection[int]) -> dict[int, pair_check.Fit]:
         """Return how this picture's sketch fits those of earlier ones, the best fit first."""
         picture, found = self.pictures[place], {}
         sketch = self.store.get(picture.row)
         for other in sorted(earlier):
             _, header, _ = first = self.pictures[other]
-            if comparison.may_be_copies(header, picture.header) and (
-                fit := comparison.fit(self.store.get(first.row), sketch, self.threshold)
+            if pair_check.may_be_copies(header, picture.header) and (
+                fit := pair_check.fit(self.store.get(first.row), sketch, self.threshold)
             ):
                 found[other] = fit
         return dict(sorted(found.items(), key=lambda pair: pair[1].error))
@@ -186,7 +186,7 @@ class _Search:
         for other, fit in list(self._fits(place, earlier).items())[:FULL_COMPARISONS]:
             area = DOCUMENT_AREA if fit.are_documents else PHOTO_AREA
             with suppress(UnreadableImageError):
-                if verdict := comparison.verdict(pixels(other, area), pixels(place, area), fit):
+                if verdict := pair_check.verdict(pixels(other, area), pixels(place, area), fit):
                     verdicts[other] = verdict
         closest = min(verdicts, key=verdicts.__getitem__, default=place)
         return closest, closest != place and verdicts[closest].is_edit

@@ -1,4 +1,4 @@
-"""Checking an index for duplicates, with its files as they are now."""
+"""Finding the duplicates in an index, with its files as they are now."""
 
 import os
 from collections.abc import Sequence
