@@ -38,8 +38,8 @@ class Sample(NamedTuple):
 
 
 @cache
-def sample_of(spec: str, data_dir: str | None) -> Sample:
-    """Compute the features of `--preset best` for a data set. No test item takes part.
+def sample_of(spec: str, data_dir: str | None, preset: str) -> Sample:
+    """Compute a preset's features for a data set. No test item takes part.
 
     "NAME,per_class=N" takes each class's first 30 training items as the queries, and its next N to
     train on. "NAME,queries=N" takes N training items at random as the queries, for a set so small
@@ -47,7 +47,7 @@ def sample_of(spec: str, data_dir: str | None) -> Sample:
     """
     given = data_settings(spec)
     each, count = given.pop("per_class", None), given.pop("queries", None)
-    config = resolve(given | {"preset": "best", "data_dir": data_dir})
+    config = resolve(given | {"preset": preset, "data_dir": data_dir})
     dataset = sources.load(config)
     if each:
         assert dataset.split is not None
@@ -71,7 +71,7 @@ def sample_of(spec: str, data_dir: str | None) -> Sample:
 
 
 def score(sample: Sample, settings: Settings) -> float:
-    """Train a head with these changes to `--preset best`, and return its tie-aware mAP."""
+    """Train a head, and return its tie-aware mAP. The preset is `best` unless one is given."""
     recipe = resolve({"dataset": "features.npz", "preset": "best", **settings})
     items = Embeddings(sample.features)
     examples = Examples(items, sample.labels, sample.train, sample.num_classes)
@@ -101,7 +101,7 @@ class Trials:
         for record in map(json.loads, lines):
             if trial.items() <= record.items():
                 return record["map"]
-        found = score(sample_of(spec, self.data_dir), settings)
+        found = score(sample_of(spec, self.data_dir, settings.get("preset", "best")), settings)
         progress.note(f"{found:.4f} {trial}")
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self.path.open("a") as file:

@@ -7,7 +7,8 @@ Every trial is scored on validation queries of CIFAR-100. The head is chosen fir
 all losses then share it. Each loss has seven trials at 12 bits, three more at 48 bits, and a last
 one of its 48-bit choice at 12 bits. `reproduce.py cifar --preset best` runs the chosen settings.
 
-With `--check`, the command instead tries the preset on other data, beside three changes to it.
+With `--check`, the command instead tries the preset on other data, beside three changes to it
+and beside `--preset tuned`.
 """
 
 import argparse
@@ -105,9 +106,13 @@ def chosen(loss: str, bits: int) -> Settings:
 
 def check(trials: Trials, specs: list[str]) -> Table:
     preset = {name: PRESETS["best"][name] for name in (*START, "loss", "loss_options")}
-    changed = [preset | change | {"bits": 12} for change in CHECKS.values()]
-    rows = [[Path(spec).name, *(f"{trials(spec, x):.3f}" for x in changed)] for spec in specs]
-    return Table("Tie-aware mAP of validation queries, at 12 bits.", ["Data", *CHECKS], rows)
+    columns = {name: preset | change | {"bits": 12} for name, change in CHECKS.items()}
+    columns["--preset tuned"] = {"preset": "tuned", "bits": 12}
+    rows = [
+        [Path(spec).name, *(f"{trials(spec, settings):.3f}" for settings in columns.values())]
+        for spec in specs
+    ]
+    return Table("Tie-aware mAP of validation queries, at 12 bits.", ["Data", *columns], rows)
 
 
 def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
