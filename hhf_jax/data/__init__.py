@@ -1,1 +1,1 @@
-"""From a source to batches. Every source gives a `Dataset`, and nothing later asks which."""
+"""Reading data sets and batching them. Every kind of source is read into a `Dataset`."""

@@ -14,18 +14,19 @@ class Augmentation:
     def apply(self, images: np.ndarray, seeds: np.ndarray) -> None:
         """Change square images [N, S, S, 3] in place.
 
-        A seed's lowest bit decides the flip, and three groups of ten the crop's area and place.
+        A seed's lowest bit decides the flip. Three groups of ten bits decide the crop's area and
+        its two offsets.
         """
         if self.crop < 1:
             draws = (seeds[:, None] >> np.array([2, 12, 22]) & 1023) / 1023
             for image, (area, across, down) in zip(images, draws, strict=True):
-                image[:] = _zoomed(image, self.crop + (1 - self.crop) * area, across, down)
+                image[:] = _crop_and_resize(image, self.crop + (1 - self.crop) * area, across, down)
         if self.flip:
             flipped = seeds % 2 == 1
             images[flipped] = images[flipped, :, ::-1]
 
 
-def _zoomed(image: np.ndarray, area: float, across: float, down: float) -> Image.Image:
+def _crop_and_resize(image: np.ndarray, area: float, across: float, down: float) -> Image.Image:
     size = len(image)
     spare = size * (1 - area**0.5)
     box = (across * spare, down * spare, size - (1 - across) * spare, size - (1 - down) * spare)

@@ -23,7 +23,7 @@ PLACEHOLDERS = {"NaN", "nan", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null"
 
 @dataclass(frozen=True)
 class Source:
-    """Where the data is, and how to read it where the files leave a doubt."""
+    """Where the data is, and the options that say how to read ambiguous files."""
 
     dataset: Any  # a name or a path, or from Python a `Dataset`
     data_dir: str | None = None
@@ -32,7 +32,7 @@ class Source:
     label_column: str | None = None
     label_separator: str | None = None
     split_seed: int = 0
-    classes: str | None = None  # of nested folders: "top", the default, or "innermost"
+    classes: str | None = None  # which nested folders are classes: "top" (default) or "innermost"
 
 
 @dataclass(frozen=True)
@@ -82,11 +82,14 @@ class Dataset:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Digest the labels and the items' identity. Moving or copying files leaves it alone."""
+        """Digest the labels and the items' identity. Moving the files does not change it."""
         return storage.digest(self.labels, list(self.class_names), self.items.identity())
 
     def labels_among(self, classes: np.ndarray) -> np.ndarray:
-        """Return labels renumbered to `classes`, if any are given. Other integers become −1."""
+        """Return labels numbered by position in `classes`, or all labels if `classes` is empty.
+
+        Any other class becomes −1, or loses its column if the labels are multi-hot.
+        """
         if len(classes) == 0:
             return self.labels
         if self.labels.ndim == 2:
@@ -117,7 +120,10 @@ def check_size(rows: int, classes: int = 0) -> None:
 
 
 def encode_labels(items: np.ndarray, classes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """Make labels of (item, class) pairs in item order: integers if each item has exactly one."""
+    """Turn (item, class) pairs, sorted by item, into labels.
+
+    The labels are integers if each item has exactly one class, and otherwise multi-hot.
+    """
     check_size(*shape)
     if np.array_equal(items, np.arange(shape[0])):
         return classes.astype(np.int32)
@@ -151,7 +157,7 @@ def named_labels(rows: Sequence[Iterable[str]]) -> tuple[np.ndarray, list[str]]:
 
 
 def one_spelling(rows: Sequence[list[str]], version: int) -> Sequence[list[str]]:
-    """Write 1.0 as 1 where both occur, as when part of a column has been through floats."""
+    """Write the label 1.0 as 1 where both occur, as when part of a column was saved as floats."""
     spellings: dict[str, list[str]] = {}
     for name in sorted({name for row in rows for name in row}, key=len):
         whole = re.fullmatch(r"(-?[0-9]+)[.,]0+", name)

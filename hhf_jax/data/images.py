@@ -57,7 +57,7 @@ def read(
 
 
 def thumbnail(file: File, size: int) -> Image.Image:
-    """Decode a file to an image in proportion, no larger than `size` on either side."""
+    """Decode a file to an image of at most `size` pixels a side, with its aspect ratio kept."""
     image = _decode(file, None, size, MAX_PIXELS, LATEST_READER)
     image.thumbnail((size, size))
     return image
@@ -68,9 +68,9 @@ def _decode(
 ) -> Image.Image:
     try:
         if not isinstance(file, str | os.PathLike):
-            return to_rgb(_repairing(file, name, least, limit), version)
+            return to_rgb(_load_or_repair(file, name, least, limit), version)
         with Path(file).open("rb") as stream:
-            return to_rgb(_repairing(stream, name or file, least, limit), version)
+            return to_rgb(_load_or_repair(stream, name or file, least, limit), version)
     except Image.UnidentifiedImageError:
         cause = "it is not a JPEG, PNG, HEIC, WebP, TIFF, BMP, GIF, PPM or AVIF file"
     except Exception as error:  # decoders raise many types on damaged files
@@ -78,13 +78,13 @@ def _decode(
     raise UnreadableImageError(f"Cannot read the image {name or file}: {cause}.")
 
 
-def _repairing(file: IO[bytes], name: object, least: int | None, limit: int) -> Image.Image:
+def _load_or_repair(file: IO[bytes], name: object, least: int | None, limit: int) -> Image.Image:
     try:
-        return _loaded(file, least, limit)
+        return _load_pixels(file, least, limit)
     except (OSError, ValueError, SyntaxError, TypeError, IndexError) as error:
         if (repaired := repairs.repaired(file)) is None:
             raise
-        image = _loaded(io.BytesIO(repaired.content), least, limit)
+        image = _load_pixels(io.BytesIO(repaired.content), least, limit)
         image.info["exif"] = repaired.exif
         if "truncated" in str(error):
             progress.warn_once(f"The image {name} is cut short. Any missing part reads as grey.")
@@ -98,7 +98,8 @@ def opened(file: IO[bytes], limit: int = MAX_PIXELS) -> Image.Image:
     file.seek(0)
     if start.startswith(repairs.JPEG):
         jpeg = JpegImagePlugin.JpegImageFile(file)  # `Image.open` would refuse a large one
-        # Only a limit that was lowered, as a server's is, applies to a JPEG that is held whole.
+        # A JPEG with several scans is held whole in memory, so a lowered limit (a server's) applies
+        # to its full size.
         strict = limit < MAX_PIXELS and _has_several_scans(jpeg, file)
         _check_size(jpeg.size, limit if strict else MAX_JPEG_PIXELS)
         return jpeg
@@ -120,7 +121,7 @@ def opened(file: IO[bytes], limit: int = MAX_PIXELS) -> Image.Image:
     return image
 
 
-def _loaded(file: IO[bytes], least: int | None, limit: int) -> Image.Image:
+def _load_pixels(file: IO[bytes], least: int | None, limit: int) -> Image.Image:
     """Decode a file. A JPEG may be reduced, as long as it keeps `least` pixels a side."""
     image = opened(file, limit)
     if isinstance(image, JpegImagePlugin.JpegImageFile):

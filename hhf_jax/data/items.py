@@ -39,7 +39,7 @@ class Items(Readable):
         return None
 
     def changed(self, rows: np.ndarray) -> np.ndarray:
-        """Return for each row whether its content is no longer what its cache key stands for."""
+        """Return for each row whether its content has changed since its cache key was computed."""
         return np.zeros(len(rows), bool)
 
     def with_reader_version(self, version: int) -> "Items":
@@ -49,7 +49,7 @@ class Items(Readable):
         return other
 
     def cache_keys(self, rows: np.ndarray) -> tuple[str, np.ndarray]:
-        """Return a group, and within it a key for each row that changes with its content."""
+        """Return the name of a cache group, and for each row a key that depends on its content."""
         return storage.digest(self.identity(), self.reader_version), rows.astype("S20")
 
     def name(self, row: int) -> str:
@@ -120,7 +120,7 @@ class ImageFiles(Items):
         return np.stack([read(self.paths[row]) for row in rows])
 
     def identity(self) -> str:
-        """Digest the names alone, so that a run can tell a mended file from another data set."""
+        """Digest the names alone, so that editing a file does not make this another data set."""
         return storage.digest([os.path.basename(path) for path in self.paths])
 
     def digests(self) -> np.ndarray:
@@ -130,7 +130,7 @@ class ImageFiles(Items):
         return stamps.changed((self.paths[row] for row in rows), self._stamps[rows])
 
     def cache_keys(self, rows: np.ndarray) -> tuple[str, np.ndarray]:
-        """Put all files in one group, so that a photo is known again in any set or index."""
+        """Put all files in one group, so that all data sets and indexes share cached features."""
         return f"files, version {self.reader_version}", stamps.digests(self._stamps[rows])
 
     def name(self, row: int) -> str:

@@ -12,7 +12,7 @@ from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
 PROBES = 50
-MOST_FOLDERS = 20  # folders beside a table are searched for its images
+MOST_FOLDERS = 20  # the most subfolders of one folder that are searched for a table's images
 
 Rule = tuple[int, str]  # how many leading folders to drop, and the root to put in their place
 

@@ -1,4 +1,4 @@
-"""Turning a decoded image or an array of any kind into upright 8-bit RGB."""
+"""Turning a decoded image or an array of pixels into upright 8-bit RGB."""
 
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
@@ -42,14 +42,14 @@ def white_of(array: np.ndarray) -> int:
 
 
 def from_array(array: np.ndarray) -> Image.Image:
-    """Make an image of an array [H, W], [H, W, 3] or [H, W, 4], whatever its range."""
+    """Make an image of an array [H, W], [H, W, 3] or [H, W, 4], scaled as `white_of` says."""
     if array.dtype != np.uint8 and (white := white_of(array)) <= 255:
         array = (array * (255 / white)).round().clip(0, 255).astype(np.uint8)
     return Image.fromarray(array)
 
 
 def to_rgb(image: Image.Image, version: int = LATEST_READER) -> Image.Image:
-    """Turn an image as its EXIF says, scale deep greys to 8 bits, and lay it over white."""
+    """Apply the EXIF orientation, scale 16- and 32-bit greys to 8 bits, and blend onto white."""
     photometric = getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation)
     zero_is_white = photometric == 0 and reader_versions.inverts_white_is_zero(version)
     if (turn := _turn(image)) is not None:
@@ -73,7 +73,7 @@ def _turn(image: Image.Image) -> Image.Transpose | None:
 
 
 def _eight_bits(image: Image.Image, version: int) -> Image.Image:
-    """Scale deep greys by the usual range of their type, or by their own if that fits badly."""
+    """Scale greys to 8 bits from their type's usual range, or from their own if that fits badly."""
     values, stretches = np.asarray(image, np.float32), reader_versions.stretches_deep_greys(version)
     values = np.nan_to_num(values, posinf=0, neginf=0) if stretches else np.nan_to_num(values)
     low, high = float(values.min()), float(values.max())

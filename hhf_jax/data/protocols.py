@@ -40,14 +40,14 @@ def make_split(
         split = restricted(dataset.split, usable)
     split = _without_unlabelled(dataset, split) if dataset.class_names else split
     if _tests_other_classes(dataset, split):
-        split = _among_themselves(dataset, split, rng)
+        split = _split_test_classes(dataset, split, rng)
     elif protocol.startswith("unseen"):
-        split = _unseen(dataset, split, rng)
+        split = _hold_out_classes(dataset, split, rng)
     if protocol.endswith("validation"):
         # Only training rows take part, so no test query, and no test class, informs a choice.
         train, query = _hold_out(dataset.labels, split.train, rng)
         split = Split(train, query, train, seen_classes=split.seen_classes)
-        split = _unseen(dataset, split, rng) if protocol.startswith("unseen") else split
+        split = _hold_out_classes(dataset, split, rng) if protocol.startswith("unseen") else split
     if validate:
         train, validation = _hold_out(dataset.labels, split.train, rng)
         split = replace(split, train=train, validation=validation)
@@ -67,9 +67,9 @@ def _hold_out(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows that are kept, and the rows that are held out.
 
-    A tenth of each class is held out, and at least one item unless it is the only one.
-
-    An item with several labels counts under its rarest. One with none is kept.
+    A tenth of each class is held out, or less if the total would exceed `MOST_HELD_OUT`. Every
+    class of two or more items gives at least one. An item with several labels counts under its
+    rarest label, and an item with no label is kept.
     """
     strata = labels[rows]
     if labels.shape[1:] == (0,):  # data without labels is one stratum
@@ -100,8 +100,8 @@ def _without_unlabelled(dataset: Dataset, split: Split) -> Split:
     return replace(split, train=split.train[labelled[split.train]])
 
 
-def _unseen(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
-    """Train on items with only seen labels. Search among those that have any other."""
+def _hold_out_classes(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
+    """Hold out some classes. Items in any of them are only searched, and the rest only train."""
     classes = split.seen_classes if len(split.seen_classes) else np.arange(len(dataset.class_names))
     if len(classes) < 4:
         raise InputError(f"{len(classes)} classes are too few to hold some out: it takes four.")
@@ -125,7 +125,7 @@ def _tests_other_classes(dataset: Dataset, split: Split) -> bool:
     return len(asked) > 1 and not asked & known and np.array_equal(split.database, split.train)
 
 
-def _among_themselves(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
+def _split_test_classes(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
     seen, scored = _classes(dataset, split.train), _classes(dataset, split.query)
     names = some([dataset.class_names[c] for c in scored.tolist()], 3)
     progress.warn(

@@ -27,7 +27,7 @@ CHANNELS_LAST = "Put channels last, with np.moveaxis(images, -3, -1)."
 
 
 def is_picture(thing: Any) -> bool:
-    """Return whether this is one picture in any form but an array, which could hold several."""
+    """Return whether `thing` is one picture. Arrays do not count, since they may hold several."""
     if isinstance(thing, Mapping):  # as Hugging Face's data sets hold an undecoded picture
         return set(thing) == {"bytes", "path"}
     return isinstance(thing, (Image.Image, *PATHS, *BYTES)) or hasattr(thing, "read")

@@ -16,24 +16,24 @@ def _since(first: int) -> Callable[[int], bool]:
 
 
 # Decoding a picture.
-reduces_large_jpegs = _since(2)  # they are decoded at a smaller scale
+reduces_large_jpegs = _since(2)  # by decoding them at a smaller scale
 stretches_deep_greys = _since(2)  # if they use little of their range; infinity reads as 0
 inverts_white_is_zero = _since(3)  # in a TIFF of more than 8 bits
-resizes_with_any_filter = _since(3)  # before, every model got the bilinear filter
-detects_range_per_array = _since(3)  # before, one range served all the arrays of a data set
+resizes_with_any_filter = _since(3)  # otherwise every model gets the bilinear filter
+detects_range_per_array = _since(3)  # otherwise one range serves all the arrays of a data set
 
 # Finding the pictures.
-knows_more_formats = _since(2)  # HEIF and JPEG 2000 by their headers, and RAW files to pass over
+knows_more_formats = _since(2)  # detects HEIF and JPEG 2000 by header, and skips RAW files
 follows_links_once = _since(2)  # so that a file is one item, however many links lead to it
 skips_system_folders = _since(3)  # such as recycle bins and thumbnail folders
 
 # Finding the labels and the split.
 splits_joined_part_names = _since(2)  # such as TrainImages and valset
 merges_whole_floats = _since(2)  # so that 1 and 1.0 are one class
-takes_any_label_column = _since(2)  # before, --label-column applied to tables alone
+takes_any_label_column = _since(2)  # otherwise --label-column applies to tables alone
 finds_a_table_in_each_part = _since(2)  # such as train/_classes.csv
 reads_hub_layouts = _since(3)  # Hugging Face's Parquet shards of pictures, and its metadata files
 
-# Encoding. Version 1 encoded in bfloat16 after training in it, and never with a frozen backbone.
+# Encoding. Version 1 uses bfloat16 if the backbone trained in it, and never if it was frozen.
 encodes_bfloat16_only_if_frozen = _since(2)
-has_bfloat16_transformers = _since(3)  # before, they only rounded their kernels
+has_bfloat16_transformers = _since(3)  # otherwise transformers only round their kernels

@@ -1,13 +1,14 @@
 """Detecting files that have changed or moved, for runs, indexes and the cache alike.
 
-A file is its bytes, which a digest stands for. So a copy is the same file, whatever its name and
-its times. Reading every file each time would be slow, so a digest is kept beside the file's status,
-and is trusted for as long as the status stays the same. The two together are the file's stamp.
+A file is identified by a digest of its bytes, so a copy counts as the same file, whatever its name
+and its times. Reading every file each time would be slow, so a digest is kept beside the file's
+status, and is trusted for as long as the status stays the same. The two together are the file's
+stamp.
 
-The status includes the change time, which every write and rename moves, and which no tool can
-restore. Renaming a folder moves no file's times, so files that are alike in size and both times are
-told apart by inode. For all other files the inode is stored as 0, since some drives renumber inodes
-at each mount.
+The status includes the change time, which every write and rename updates, and which no tool can
+restore. Renaming a folder updates no file's times, so files that are alike in size and both times
+are told apart by inode. For all other files the inode is stored as 0, since some drives renumber
+inodes at each mount.
 """
 
 import hashlib

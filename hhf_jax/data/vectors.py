@@ -1,4 +1,4 @@
-"""Embeddings as programs leave them, which is often with axes of length one."""
+"""Reshaping embeddings that have extra axes of length one."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Finding the images under a folder, whatever links and locks lie in the way."""
+"""Finding the images under a folder, despite symbolic links and unreadable folders."""
 
 import functools
 import os
@@ -79,7 +79,7 @@ class Walk:
     ) -> None:
         self.start, self.root = Path(root), Path(os.path.realpath(root))
         self.version = version
-        self.is_excluded = is_excluded  # by its path, of a file or a folder
+        self.is_excluded = is_excluded  # called with the path of a file or a folder
         self.closed: list[str] = []  # forbidden folders and dead links, which may hold images
         self.emptied: list[str] = []  # links to empty folders, such as a drive's bare mount point
         self.unsupported: list[str] = []
@@ -88,7 +88,7 @@ class Walk:
         self.repeating: list[str] = []  # links to what is found anyway, or to a parent
 
     def images(self, folder: str | Path) -> Iterator[str]:
-        """Yield each image under `folder` once, by its own path where a link leads there too."""
+        """Yield each image under `folder` once. Its real path is preferred to a link's."""
         top = Path(os.path.realpath(folder))
         if Path(folder) == self.start:
             return self._images(self._wanted(_all_entries(folder)), [top], set(), linked=False)
@@ -137,7 +137,7 @@ class Walk:
         return [x for x in found if not (self._passes_over(x.path, x.name) or _is_hidden(x.name))]
 
     def _passes_over(self, path: str, name: str) -> bool:
-        """Note a system's folder, and return whether this is one. Version 2 looked into them."""
+        """Return whether to skip this as a system folder, and record it if so."""
         found = reader_versions.skips_system_folders(self.version) and SYSTEM_FOLDER.fullmatch(name)
         self.system_folders += [path] if found else []
         return bool(found)

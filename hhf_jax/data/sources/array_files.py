@@ -20,15 +20,15 @@ Loaders = dict[str, Callable[[], np.ndarray]]
 
 
 def arrays_in(path: Path, label_column: str | None = None) -> Loaders:
-    """List a file's arrays by lower-case name. A .npy file brings those beside it, by stem."""
+    """List a file's arrays by lower-case name. For .npy, list all in the folder by stem."""
     reader = {".npz": _npz, ".npy": _npy, ".mat": _mat}.get(path.suffix.lower())
-    with _explaining(path):
+    with _explaining_errors(path):
         found = reader(path) if reader else _parquet(path, label_column)
-    return {name.lower(): partial(_loaded, path, load) for name, load in found.items()}
+    return {name.lower(): partial(_load_array, path, load) for name, load in found.items()}
 
 
 @contextmanager
-def _explaining(path: Path) -> Iterator[None]:
+def _explaining_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -37,8 +37,8 @@ def _explaining(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: {str(error)[:200].rstrip('.')}. {ADVICE}") from error
 
 
-def _loaded(path: Path, load: Callable[[], np.ndarray]) -> np.ndarray:
-    with _explaining(path):
+def _load_array(path: Path, load: Callable[[], np.ndarray]) -> np.ndarray:
+    with _explaining_errors(path):
         return load()
 
 
@@ -62,7 +62,7 @@ def _npz(path: Path) -> Loaders:
 def _npy(path: Path) -> Loaders:
     def load(file: Path) -> np.ndarray:
         _check_bytes(file.stat().st_size)
-        return np.array(np.lib.format.open_memmap(file, "r"))  # which checks the header's claim
+        return np.array(np.lib.format.open_memmap(file, "r"))  # checks size against the header
 
     beside = [file for file in path.parent.iterdir() if file.suffix.lower() == ".npy"]
     return {file.stem: partial(load, file) for file in (*beside, path)}
@@ -93,7 +93,7 @@ def _mat(path: Path) -> Loaders:
 def _hdf5_variable(node: Any, key: str) -> np.ndarray:
     import scipy.sparse
 
-    if "MATLAB_sparse" in node.attrs:  # which is its number of rows
+    if "MATLAB_sparse" in node.attrs:  # this attribute holds the number of rows
         shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
         _check_bytes(8 * math.prod(shape) + sum(part.nbytes for part in node.values()))
         values, rows, starts = (np.array(node.get(name, [])) for name in ("data", "ir", "jc"))
@@ -112,7 +112,11 @@ def _dense(sparse: Any) -> np.ndarray:
 
 
 def _parquet(path: Path, label_column: str | None) -> Loaders:
-    """Take as embeddings a list of floats, else a series of columns, else a list of integers."""
+    """List a Parquet file's columns, and add the likeliest embeddings as "embeddings".
+
+    A column of float lists is preferred, then numbered columns such as f0 and f1, and last a column
+    of integer lists.
+    """
     from hhf_jax.data.sources.parquet import ParquetFile
 
     table = ParquetFile(path)

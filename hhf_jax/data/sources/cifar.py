@@ -69,7 +69,7 @@ def read_cifar(name: str, source: Source) -> Dataset:
 
 
 def mini(dataset: Dataset) -> Dataset:
-    """Make the mini split: 500 training images and 100 queries a class, the first of each.
+    """Make the mini split: each class's first 500 training images, and 100 test ones as queries.
 
     The database is everything but the queries.
     """
@@ -85,7 +85,7 @@ def mini(dataset: Dataset) -> Dataset:
 
 
 def _find(folder: Path, edition: Edition) -> Path | None:
-    """Find the unpacked files or the archive, either of which `folder` may itself be."""
+    """Find the unpacked files or the archive. `folder` may hold them, or be the archive itself."""
     stem = f"cifar-{edition.classes}-"
     inside = [folder / (stem + end) for end in ("binary", "batches-bin", "python", "batches-py")]
     for place in (*inside, folder):

@@ -24,22 +24,26 @@ def declared_in(features: Any) -> Declared:
     >>> declared_in([{"name": "tags", "sequence": {"class_label": {"names": {"0": "sea"}}}}])
     {'tags': ['sea']}
     """
-    return dict(_named(features, (), set()))
+    return dict(_walk_features(features, (), set()))
 
 
-def _named(node: Any, path: tuple[str, ...], seen: set[int]) -> Iterator[tuple[str, list[str]]]:
+def _walk_features(
+    node: Any, path: tuple[str, ...], seen: set[int]
+) -> Iterator[tuple[str, list[str]]]:
     if not isinstance(node, dict | list) or id(node) in seen:  # YAML can repeat a node without end
         return
     seen.add(id(node))
     if isinstance(node, list):
         for child in node:
-            yield from _named(child, path, seen)
+            yield from _walk_features(child, path, seen)
     elif names := _in_order(node.get("names")):
         yield ".".join(path), names
     else:
         path += (node["name"],) if isinstance(node.get("name"), str) else ()
         for key, child in node.items():
-            yield from _named(child, path if path and key in WRAPPERS else (*path, key), seen)
+            yield from _walk_features(
+                child, path if path and key in WRAPPERS else (*path, key), seen
+            )
 
 
 def _in_order(names: Any) -> list[str]:

@@ -1,4 +1,4 @@
-"""Telling which kind of data a path holds. Reading it is for the other modules."""
+"""Detecting which kind of data a path holds, and choosing its reader."""
 
 import os
 from collections import Counter
@@ -92,7 +92,7 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
     if not any(file.name.lower().endswith(images.SUFFIXES) for file in files):
         is_part = len(parts) == 1 and len(walking.subfolders(parts[0])) > 1
         if len(folders) == 1 and not is_part and not folders[0].is_symlink():
-            return _recognise_folder(folders[0], request)  # as an archive unpacks
+            return _recognise_folder(folders[0], request)  # archives often add an outer folder
         if not folders and (found := [f.name for f in files if f.name.endswith(EMBEDDING_FILES)]):
             raise InputError(f"{path} holds {some(found)}. Give --dataset the file of embeddings.")
     return "a folder per class" if len(folders) > 1 else "a folder", partial(read_folders, path)
@@ -156,7 +156,7 @@ def _one_a_part(files: Parts, folder: Path) -> Parts:
 def _text_files(files: Parts, request: Request, *, named: bool = False) -> Recognised:
     """Choose between the readers of lists and of tables, since a .txt file may be either.
 
-    A file that is `named` as a part of a split counts as a list if there is doubt.
+    With `named`, the files have names such as train.txt, and an ambiguous one is read as a list.
     """
     first, names = files[0][1], some([file.name for _, file in files])
     is_list = first.suffix.lower() == ".txt" and (

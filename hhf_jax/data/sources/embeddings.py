@@ -1,4 +1,4 @@
-"""Embeddings, with or without labels: which of a file's arrays is what."""
+"""Reading embeddings, and finding which of a file's arrays hold the vectors and the labels."""
 
 from pathlib import Path
 
@@ -57,11 +57,13 @@ def read_embeddings(path: Path, request: Request) -> Dataset:
     items = Embeddings(checked_vectors(vectors, path))
     split = given_split(rows, path) if rows else None
     if raw.shape[1:] == (0,):
-        return Dataset.unlabelled(items, f"{path} has no labels. {HOW} {_elsewhere(path)}", split)
+        return Dataset.unlabelled(
+            items, f"{path} has no labels. {HOW} {_label_advice(path)}", split
+        )
     return Dataset(items, *labels_from(raw, path, request.reader_version), split)
 
 
-def _elsewhere(path: Path) -> str:
+def _label_advice(path: Path) -> str:
     if path.suffix.lower() == ".npy":
         return f"Labels may also be beside it, as {path.stem}_labels.npy."
     return "--label-column chooses labels of another name."
@@ -94,7 +96,7 @@ def _names(path: Path, arrays: Loaders, request: Request) -> dict[str, tuple[str
     if not chosen and (vectors := found[""][0] or (len(arrays) == 1 and next(iter(arrays)))):
         return {"": (vectors, None)}
     raise InputError(
-        f"{path} holds {some(list(arrays), 12) or 'nothing'}. {HOW} {_elsewhere(path)}"
+        f"{path} holds {some(list(arrays), 12) or 'nothing'}. {HOW} {_label_advice(path)}"
     )
 
 
@@ -108,7 +110,7 @@ def _pair(arrays: Loaders, vectors: str, labels: str | None, path: Path) -> tupl
     x = as_rows(arrays[vectors](), path)
     y = np.zeros((*x.shape[:1], 0), bool) if labels is None else arrays[labels]()
     y = y.reshape(-1) if (y.size,) == x.shape[:1] and is_vector(y.shape) else y
-    if path.suffix.lower() == ".mat" and len(x) != len(y) == x.shape[-1]:  # an item a column
+    if path.suffix.lower() == ".mat" and len(x) != len(y) == x.shape[-1]:  # items are columns
         x = x.T
     if x.shape[:1] != y.shape[:1] or not x.ndim or not x.size:
         raise InputError(

@@ -26,7 +26,7 @@ OR_A_TABLE = "or give --dataset a CSV file of file names and labels."
 def split_folders(root: Path, version: int) -> list[Path]:
     """Return the subfolders that are parts of a split.
 
-    A class may be called "train" too, but a class holds images and no more folders.
+    A class may be called "train" too, so only a folder that has subfolders counts as a part.
     """
     folders = [folder for folder in subfolders(root) if subfolders(folder)]
     roles = {ROLES.get(part_name(folder.name, version) or "") for folder in folders} - {None}
@@ -40,12 +40,12 @@ def read_folders(root: Path, request: Request) -> Dataset:
     try:
         if parts := _parts(root, request.reader_version):
             return _from_parts(root, parts, walk, request)
-        return _unsplit(root, walk, request)
+        return _read_unsplit(root, walk, request)
     finally:
         walk.report()
 
 
-def _unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
+def _read_unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
     folders = [folder.name for folder in subfolders(root)]
     parted = folders and all(name.lower() in ROLES for name in folders)
     found = [] if parted else _classes(root, walk, request)
@@ -54,7 +54,7 @@ def _unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
             f"{root} has the parts {some(folders)}, but no class folders inside them. Add those,"
         )
     elif len({name for _, name in found}) > 1:
-        _warn_of_the_rest(root, found, request)
+        _warn_of_layout(root, found, request)
         return _dataset({"train": found}, root)
     else:
         advice = f"{root} has no two folders of images. Put each class in a folder of its own,"
@@ -83,7 +83,7 @@ def _from_parts(root: Path, parts: dict[Path, str], walk: Walk, request: Request
     for folder, name in parts.items():
         if not (labelled := _classes(folder, walk, request)):
             raise InputError(f"{folder} has no folders of images. Add one a class, {OR_A_TABLE}")
-        _warn_of_the_rest(folder, labelled, request)
+        _warn_of_layout(folder, labelled, request)
         found.setdefault(name, []).extend(labelled)
     return _dataset(found, root)
 
@@ -108,7 +108,7 @@ def _classes(folder: Path, walk: Walk, request: Request) -> Labelled:
     return found
 
 
-def _warn_of_the_rest(folder: Path, found: Labelled, request: Request) -> None:
+def _warn_of_layout(folder: Path, found: Labelled, request: Request) -> None:
     holding = {Path(x).relative_to(folder) for x in {os.path.dirname(path) for path, _ in found}}
     tops = {inner.parts[0] for inner in holding}
     if loose := [

@@ -1,4 +1,4 @@
-"""Labels by the Hugging Face hub's conventions: numbered classes, −1 for none, captions beside."""
+"""Labels as the Hugging Face hub stores them: class numbers, with −1 for no label."""
 
 import re
 from collections import Counter
@@ -15,7 +15,7 @@ from hhf_jax.data.sources.table_cells import Grid, plain
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
-USUAL_HEADERS = ("label", "labels", "finelabel")  # each counts for more than those after it
+USUAL_HEADERS = ("label", "labels", "finelabel")  # in order of preference
 NO_LABEL = {"", "-1", "[-1]"}
 
 
@@ -31,12 +31,12 @@ def read(
 ) -> Labels:
     """Read the labels from some of `columns`, and leave out the rows that have none.
 
-    Where no column is clearly the labels, the data has none, and can still train a label-free loss.
+    If no column clearly holds labels, the data is unlabelled, which suits a label-free loss.
     """
     columns = [c for c in columns if set(grid.columns[c]) - {"", "[]"}]
     declared = {plain(column): names for column, names in declared.items()}
     try:
-        offered = columns if request.label_column else _likeliest(grid, columns, declared)
+        offered = columns if request.label_column else _candidate_columns(grid, columns, declared)
         chosen = chosen_columns(grid, offered, request)
         names = declared.get(plain(grid.header[chosen[0]])) if len(chosen) == 1 else None
         _respell_numbers(grid.columns[chosen[0]])
@@ -45,13 +45,13 @@ def read(
         if request.label_column:
             raise
         return Labels(list(range(len(parts))), np.zeros((len(parts), 0), bool), [], str(error))
-    if grid.files[0].suffix.lower() != ".csv":  # the others have lists, so a comma is only a comma
+    if grid.files[0].suffix.lower() != ".csv":  # other formats have real lists: keep commas
         request = replace(request, label_separator=request.label_separator or "|")
     labels, found = labels_of(grid.only(rows), columns, request, chosen)
-    return Labels(rows, labels, _named(found, names) if names else found)
+    return Labels(rows, labels, _names_for_numbers(found, names) if names else found)
 
 
-def _likeliest(grid: Grid, columns: list[int], declared: Declared) -> list[int]:
+def _candidate_columns(grid: Grid, columns: list[int], declared: Declared) -> list[int]:
     headers = {c: plain(grid.header[c]) for c in columns}
     usual = [c for name in USUAL_HEADERS for c in columns if headers[c] == name][:1]
     likeliest = (
@@ -101,7 +101,7 @@ def _labelled_rows(grid: Grid, chosen: list[int], parts: list[str], numbered: bo
     return rows
 
 
-def _named(numbers: list[str], names: list[str]) -> list[str]:
+def _names_for_numbers(numbers: list[str], names: list[str]) -> list[str]:
     known = {str(number): name for number, name in enumerate(names)}
     beyond = [x for x in numbers if x not in known]
     if beyond and any(map(str.isdecimal, numbers)):

@@ -89,7 +89,7 @@ def _items(parts: list[Any]) -> Items:
 
 
 def _is_rgb_stack(part: Any) -> bool:
-    """Return whether these pictures are already what reading would make of them."""
+    """Return whether `part` is a uint8 array [N, H, W, 3], which needs no conversion."""
     is_bytes = isinstance(part, np.ndarray) and part.dtype == np.uint8
     return is_bytes and part.shape[3:] == (3,) and part.size > 0
 

@@ -47,7 +47,7 @@ def chosen_columns(grid: Grid, columns: list[int], source: Request) -> list[int]
 def labels_of(
     grid: Grid, columns: list[int], source: Request, chosen: list[int] | None = None
 ) -> tuple[np.ndarray, list[str]]:
-    """Read each row's labels from the `chosen` among `columns`, and the classes' names."""
+    """Return the labels and class names in the `chosen` columns, which default to a best guess."""
     chosen = chosen or chosen_columns(grid, columns, source)
     if len(chosen) > 1:
         return _flag_columns(grid, chosen)

@@ -96,7 +96,7 @@ def read_parts(parts: list[tuple[str, Path]], source: Request) -> Dataset:
 
 
 def labelled_by_folder(files: list[str], split: Split | None, origin: Path) -> Dataset:
-    """Label each file by its folder's path, less the common start and names such as "train"."""
+    """Label each file by its folder's path, without the shared prefix or parts such as "train"."""
     shared = os.path.commonpath(folders := list({os.path.dirname(file) for file in files}))
     below = {x: Path(x).relative_to(shared).parts for x in folders}
     classes = {x: "/".join(p for p in parts[:-1] if not part_name(p)) for x, parts in below.items()}
@@ -167,7 +167,7 @@ def _names_an_image(line: str) -> bool:
 
 
 def _plain_row(line: str, columns: int) -> tuple[str, list[int]] | None:
-    """Parse the usual row quickly: a path, then 0s and 1s between single spaces. Else give None."""
+    """Quickly parse a path followed by single-spaced 0s and 1s. Return None for any other row."""
     name, tail = line[: -2 * columns], line[-2 * columns :]
     flags = tail[1::2]
     ones = flags.count("1")

@@ -21,7 +21,7 @@ def digits(_: Request) -> Dataset:
 
 
 def _paper_lists(source: Request, subfolders: tuple[str, ...], top_n: int) -> Dataset | None:
-    """Read the authors' lists from --data-dir, or from data/coco or data/imagenet as they do."""
+    """Read the authors' lists from --data-dir, or else from data/coco or data/imagenet."""
     root = Path(source.data_dir or ".")
     inside = [parent / name for parent in (root, root / "data") for name in subfolders]
     for folder in (root, *inside) if source.data_dir else inside:

@@ -19,11 +19,11 @@ from hhf_jax.errors import InputError
 
 BATCH_BYTES = 16 << 20
 PICTURE_HEADERS = ("image", "img")
-FEWEST_NUMBERED = 16  # columns that count as embeddings in a file that holds pictures too
+FEWEST_NUMBERED = 16  # so many numbered columns are embeddings, even if the file holds pictures
 
 
 class ParquetFile:
-    """One Parquet file. Only its footer is kept, so any number of them may be at hand."""
+    """One Parquet file. Only its footer is kept, and the file is closed between reads."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.footer = path, None
@@ -102,17 +102,21 @@ class ParquetFile:
         return bool(pa.types.is_floating(leaf_type(self.types[name])))
 
     def has_embeddings(self, usual_names: Sequence[str]) -> bool:
-        """Return whether embeddings are among the columns, which boxes and tags are not."""
+        """Return whether any columns hold embeddings. Bounding boxes and tags do not count."""
         return len(self.numbered_columns()) >= FEWEST_NUMBERED or any(
             name.lower() in usual_names or (self.has_floats(name) and "box" not in name.lower())
             for name in self.vector_columns()
         )
 
     def picture_columns(self) -> list[str]:
-        """Return the columns of bytes that are called pictures, or that begin with some."""
-        return [name for name, kind in self.types.items() if _is_file(kind) and self._shows(name)]
+        """Return the binary columns that hold pictures, by their name, feature or first cells."""
+        return [
+            name
+            for name, kind in self.types.items()
+            if _is_file(kind) and self._holds_pictures(name)
+        ]
 
-    def _shows(self, name: str) -> bool:
+    def _holds_pictures(self, name: str) -> bool:
         feature = self.features.get(name)
         declared = isinstance(feature, dict) and feature.get("_type") == "Image"
         if declared or name.lower() in PICTURE_HEADERS:

@@ -2,7 +2,7 @@
 
 Parquet compresses many rows together, so one picture cannot be read alone. Each row group is
 therefore unpacked once, when it is first needed, into a temporary file. That file has no name, so
-it goes with the data set, however the process ends.
+the system deletes it when the data set is freed or the process ends in any way.
 """
 
 import errno
@@ -37,7 +37,7 @@ class Column:
         self.name = name
         self.groups = [(table, n) for table in tables for n in range(len(table.groups))]
         self.starts = np.cumsum([0, *(table.groups[n].num_rows for table, n in self.groups)])
-        self._offsets: dict[int, np.ndarray] = {}  # of each unpacked group's cells, and of its end
+        self._offsets: dict[int, np.ndarray] = {}  # each unpacked group's cell boundaries
         self._lock, self._has_room = threading.Lock(), True
 
     @cached_property

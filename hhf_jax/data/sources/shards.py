@@ -24,7 +24,7 @@ NUMBERING = re.compile(r"-\d+-of-(\d+).*")
 
 
 def shards_under(root: Path) -> list[Path]:
-    """Find the Parquet files in a folder. Return none if it has two folders of images too."""
+    """Find the Parquet files in a folder. Return none if two or more subfolders hold images."""
     found, image_folders = [], 0
     for folder, subfolders, names in os.walk(root, followlinks=True):
         depth = len(Path(folder).relative_to(root).parts)
@@ -57,7 +57,7 @@ def read_shards(root: Path, tables: list[ParquetFile], request: Request) -> Data
 
 
 def _parts(root: Path, tables: list[ParquetFile]) -> dict[ParquetFile, str]:
-    """Return each shard's part of the split, and leave out those of other parts."""
+    """Return each shard's part of the split. If any shard names a part, skip those that do not."""
     places = {table: table.path.relative_to(root) for table in tables}
     named = {table: part for table, place in places.items() if (part := _part(place))}
     if named and (others := [places[table] for table in tables if table not in named]):

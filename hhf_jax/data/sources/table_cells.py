@@ -94,8 +94,8 @@ def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterato
 def _layout(start: list[str], path: Path) -> tuple[str, list[str], int, int]:
     """Return the delimiter, the header, the first data row's line, and the file names' column.
 
-    The right delimiter is the one that sets a file name apart. Anything above the row before the
-    first file name is a title.
+    The right delimiter is one that gives a file name its own cell. The header is the last row of
+    several cells above the first file name, and any rows above the header are titles.
     """
     layouts = []
     for delimiter in DELIMITERS:

@@ -100,7 +100,7 @@ def _joined(tables: list[tuple[str, Path]], request: Request) -> tuple[Grid, lis
     """Join all rows under the training table's header, and return each one's file and part."""
     tables = sorted(tables, key=lambda table: ROLES[table[0]] != "train")
     whole = _read(tables[0][1], request)
-    files = _located(whole, request)
+    files = _image_paths(whole, request)
     parts = [tables[0][0] if len(tables) > 1 else "train"] * len(files)
     for part, path in tables[1:]:
         grid = _read(path, request, alone=True)
@@ -117,13 +117,13 @@ def _joined(tables: list[tuple[str, Path]], request: Request) -> tuple[Grid, lis
             column += columns[plain(name)]
         whole.lines.extend(grid.lines)
         whole.files.extend(grid.files)
-        files += _located(grid, request)
+        files += _image_paths(grid, request)
         parts += [part] * len(grid.lines)
     return whole, files, parts
 
 
 def _read(path: Path, request: Request, *, alone: bool = False) -> Grid:
-    """Read one table. With `alone` it may hold only file names, as a contest's test table does."""
+    """Read one table. With `alone`, a table of nothing but file names gives an empty grid."""
     if path.suffix.lower() in (".jsonl", *PARQUET):
         return typed_tables.read_metadata(path, request)
     try:
@@ -137,7 +137,7 @@ def _read(path: Path, request: Request, *, alone: bool = False) -> Grid:
     return grid
 
 
-def _located(grid: Grid, request: Request) -> list[str]:
+def _image_paths(grid: Grid, request: Request) -> list[str]:
     names = grid.columns[grid.file_column]
     return paths.locate(names, grid.files[0], request.data_dir, grid.lines.__getitem__)
 

@@ -37,7 +37,7 @@ def _quietly() -> Iterator[None]:
     """Keep TFDS from printing to stdout, which is for results, and from drawing bars in a log."""
     with contextlib.redirect_stdout(sys.stderr), contextlib.ExitStack() as stack:
         if not sys.stderr.isatty():
-            with contextlib.suppress(AttributeError):  # the public switch cannot be read back
+            with contextlib.suppress(AttributeError):  # TFDS's public switch has no getter
                 bars = library().core.utils.tqdm_utils
                 stack.enter_context(mock.patch.object(bars, "_active", False))
         yield
@@ -87,7 +87,7 @@ def _prepare(name: str, root: Path) -> Path:
     for url, info in expected.items():
         if (local := root / info.filename).is_file():
             expected[url] = tfds.download.checksums.compute_url_info(local)
-            if expected[url].checksum != info.checksum:  # Debian, for one, compresses them anew
+            if expected[url].checksum != info.checksum:  # Debian recompresses such files
                 progress.warn(f"{local} differs from the file that TFDS knows. Using it as it is.")
     progress.note(f"Preparing {name} in {root}.")
     config = tfds.download.DownloadConfig(manual_dir=root, try_download_gcs=False)

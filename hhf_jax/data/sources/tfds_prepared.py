@@ -29,7 +29,7 @@ def library() -> ModuleType:
 
 @contextmanager
 def contained() -> Iterator[None]:
-    """Keep TFDS, for this block alone, from asking Google Cloud and from setting up logging."""
+    """Within this block, keep TFDS from contacting Google Cloud and from setting up logging."""
     with _PATCHING, ExitStack() as undo:
         logging.root.addHandler(placeholder := logging.NullHandler())  # otherwise absl adds its own
         undo.callback(logging.root.removeHandler, placeholder)
@@ -53,7 +53,7 @@ def read_prepared(folder: Path, parts: tuple[str, ...] = tuple(ROLES)) -> Datase
             opened = [open_shard(file) for file in files]
             if sum(shard.num_records() for shard in opened) != info.splits[part].num_examples:
                 raise ValueError(f"records of the {part} split are missing")
-            found[part] = _labelled(opened, len(shards), image_key, label_key)
+            found[part] = _labelled_records(opened, len(shards), image_key, label_key)
             shards += opened
     except (InputError, PermissionError):
         raise
@@ -72,7 +72,7 @@ def read_prepared(folder: Path, parts: tuple[str, ...] = tuple(ROLES)) -> Datase
     return Dataset(source, labels, class_names, split)
 
 
-def _labelled(
+def _labelled_records(
     shards: list[Any], first: int, image_key: str, label_key: str
 ) -> list[tuple[bytes, tuple[int, int], int, list[int]]]:
     """Return the (id, place, image checksum, classes) of each labelled record.

@@ -90,19 +90,19 @@ def _grid(header: list[str], records: Iterable[Record]) -> Grid:
 
 
 def _cells(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    """Print each value and each flat list. A nested one gets a name such as objects.category."""
+    """Yield (name, text) for each value and flat list. Nested names are like objects.category."""
     for key, value in record.items():
         if isinstance(value, list) and value and all(isinstance(x, dict) for x in value):
             value = {name: [x.get(name) for x in value] for name in value[0]}
         if isinstance(value, dict):
             yield from _cells(value, f"{prefix}{key}.")
         elif not isinstance(value, list):
-            yield prefix + key, str(_simplest(value))
+            yield prefix + key, str(_normalise_value(value))
         elif not any(isinstance(x, list | dict) for x in value):
-            yield prefix + key, str([_simplest(x) for x in value if x is not None])
+            yield prefix + key, str([_normalise_value(x) for x in value if x is not None])
 
 
-def _simplest(value: Any) -> Any:
+def _normalise_value(value: Any) -> Any:
     if isinstance(value, str):
         return value.strip()
     if value is None or value != value:  # NaN
