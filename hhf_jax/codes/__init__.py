@@ -1,4 +1,4 @@
-"""What coding theory offers hashing: the best distance between codewords, and the codewords."""
+"""Coding theory for hashing: the best minimum distance, and codewords that lie far apart."""
 
 from hhf_jax.codes.bounds import min_distance
 from hhf_jax.codes.construction import codebook

@@ -1,4 +1,4 @@
-"""Giving similar classes near codewords.
+"""Assigning codewords to classes so that similar classes are close in Hamming distance.
 
 A bit is then a split of the classes that the features already suggest, so it is easier to learn,
 and a mistake lands on a related class.
@@ -15,14 +15,14 @@ RELAXING_SWEEPS = 15
 def assign(words: np.ndarray, class_means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Choose a word for each class, by annealed swaps that raise Σ affinityᵢⱼ · wordᵢ·wordⱼ.
 
-    Spare words take part as classes with no affinity.
+    Unassigned words take part in the swaps, as dummy classes with zero affinity.
     """
     count, bits = len(class_means), words.shape[1]
     affinity = np.zeros((len(words), len(words)), np.float32)
     cosine = _cosines(class_means)
     affinity[:count, :count] = cosine * np.abs(cosine)  # stresses the nearest pairs
     words, pull = words.copy(), affinity @ words
-    scale = np.sqrt(bits * (affinity**2).sum() / count)  # of one swap's gain
+    scale = np.sqrt(bits * (affinity**2).sum() / count)  # the typical gain of one swap
     sweeps = int(np.clip(MOVES // count, 6, 100))
     for temperature in np.linspace(0.4, -0.1, sweeps).clip(0) * scale:
         for i in rng.permutation(count):
@@ -38,8 +38,9 @@ def assign(words: np.ndarray, class_means: np.ndarray, rng: np.random.Generator)
 def relax(words: np.ndarray, class_means: np.ndarray) -> np.ndarray:
     """Flip bits to lower Σ e^(6c)/36 − cosineᵢⱼ·c over pairs, where c is the words' cosine.
 
-    The words of a long linear code are all about equally far apart, so no assignment can show
-    which classes are alike. This gives up at most half of the minimum distance to show it.
+    The words of a long linear code are all about equally far apart, so no assignment can show which
+    classes are alike. The flips bring similar classes closer, and give up at most half of the
+    minimum distance.
     """
     words, cosines, bits = words.copy(), _cosines(class_means), words.shape[1]
     inner = words @ words.T
@@ -53,7 +54,8 @@ def relax(words: np.ndarray, class_means: np.ndarray) -> np.ndarray:
     for i in np.tile(np.arange(len(words)), RELAXING_SWEEPS):
         for _ in range(max(bits // 4, 1)):
             own = (words @ words[i]).astype(np.float64)
-            apart, nearer = cost(own - 2, i), cost(own + 2, i)  # if a shared bit flips, or another
+            # A flip moves word i away from the words that share that bit, and towards the rest.
+            apart, nearer = cost(own - 2, i), cost(own + 2, i)
             after = ((apart + nearer).sum() + (apart - nearer) @ words * words[i]) / 2
             if after.min() >= cost(own, i).sum() - 1e-6:
                 break

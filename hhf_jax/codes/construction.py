@@ -61,7 +61,7 @@ def _generator(bits: int, num_classes: int, rng: np.random.Generator) -> np.ndar
     weights = np.zeros(len(messages), np.int16)
     for column in columns:
         weights += _parity(messages & column)
-    weights[0] = 4 * bits  # the zero word is no distance
+    weights[0] = 4 * bits  # so that the zero word never sets the minimum distance
     best, best_distance = columns.copy(), weights.min()
     penalties = (4.0 ** -np.minimum(np.arange(5 * bits + 1), 30)).astype(np.float32)
     for move in range(np.clip((1 << 26) >> k, 2 * bits if k < 18 else 64, 20_000)):

@@ -15,8 +15,8 @@ def cnnh_targets(labels: AnyArray, bits: int, *, seed: int = 0) -> np.ndarray:
     """Return ±1 targets [N, bits] as float32: the signs of an H that lowers ‖H·Hᵀ − K·S‖².
 
     S is +1 for items that share a label and −1 for others, and H lies in [−1, 1]. Items with the
-    same labels share a row, so time grows with the square of the label sets, of which there may
-    be 20,000.
+    same labels share a row, so time grows with the square of the number of distinct label sets,
+    which may be at most 20,000.
 
     >>> targets = cnnh_targets(np.array([0, 1, 0]), 8)
     >>> (targets @ targets[0]).tolist()
@@ -52,13 +52,13 @@ def _descend(
 ) -> None:
     """Move each entry of one row, in place, to the best of 33 values. The cost never rises.
 
-    With n items in this row h, and the others' weighted Gram matrix G and pull p = Σ n·S·h, the
-    cost is 2·hᵀGh − 4K·hᵀp + n·(‖h‖² − K)², times n and up to a constant.
+    Let the row h stand for n items. Over the other rows j, let G = Σ nⱼ·hⱼhⱼᵀ and p = Σ nⱼ·Sⱼ·hⱼ.
+    Up to a constant, the cost is n times 2·hᵀGh − 4K·hᵀp + n·(‖h‖² − K)².
     """
     own, count, bits = relaxed[row], counts[row], relaxed.shape[1]
     gram -= count * np.outer(own, own)
-    pull = (similarity * counts) @ relaxed + count * own  # which takes the row's own −1 back out
-    values = np.append(np.linspace(-1, 1, 32), 0)  # and last, the value that it has now
+    pull = (similarity * counts) @ relaxed + count * own  # cancels the row's own term
+    values = np.append(np.linspace(-1, 1, 32), 0)  # the last slot is for the current value
     for bit in rng.permutation(bits):
         values[-1], own[bit] = own[bit], 0
         linear = 4 * (gram[bit] @ own - bits * pull[bit])

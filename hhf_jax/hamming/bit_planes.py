@@ -23,7 +23,7 @@ def ones(words: Array) -> Array:
 def to_planes(values: Array, digits: int) -> Array:
     """Turn integers [..., 32, Q] into words [digits, ..., Q], in which bit t belongs to item t.
 
-    Several values first go side by side into a word, so that each shift moves a digit of them all.
+    Several values are first packed into one word, so that one shift extracts a digit from each.
     """
     width = 8 if digits <= 8 else 16
     starts, lowest = range(0, WORD, width), np.uint32((2**WORD - 1) // (2**width - 1))
@@ -41,7 +41,7 @@ def equal_to(planes: Array, values: Array) -> Array:
 
 
 def smallest(values: Array, k: int, digits: int) -> Array:
-    """Return the rows [k, Q] of each column's k least values, ascending. Earlier rows win ties."""
+    """Return the rows [k, Q] of each column's k least values, in row order. Early rows win ties."""
     planes = to_planes(values.reshape(-1, WORD, values.shape[1]), digits)
     below, tied = jnp.zeros_like(planes[0]), ~jnp.zeros_like(planes[0])
     wanted = jnp.full((1, values.shape[1]), k, jnp.int32)

@@ -1,6 +1,6 @@
-"""Hamming distances by table look-up, for x86 CPUs that cannot count the bits of a vector.
+"""Hamming distances by table look-up, for x86 CPUs that have no vector popcount.
 
-For each byte of a code, a table holds the distance of all 256 values from that byte of every query.
+Each byte position has a table of the distances from all 256 byte values to that byte of each query.
 An item's distance from 32 queries is then one load and one addition for each of its bytes.
 """
 

@@ -1,7 +1,7 @@
 """Exact top-k search.
 
-The k nearest items lie in the k blocks whose own nearest items are nearest. So one pass keeps
-only the minimum of each block, and just k blocks are looked at again.
+The database is cut into blocks. The k nearest items lie in the k blocks with the least minimum
+distance, so one pass keeps only each block's minimum, and a second searches just those k blocks.
 """
 
 from functools import partial, reduce
@@ -73,7 +73,7 @@ def _search_segment(queries: AnyArray, segment: AnyArray, k: int, number: int) -
     else:
         function, chunk = across_items, 1 if dispatch.on_cpu() or len(queries) == 1 else most
     shared: Any = (segment, np.int32(size))
-    if len(queries) == chunk and number == 0:  # for one query, chunking would cost as much again
+    if len(queries) == chunk and number == 0:  # chunking would double a single query's time
         keys = dispatch.host_view(function(cast(Array, queries), shared, k=k))
     else:
         keys = dispatch.map_chunks(partial(function, k=k), queries, shared, chunk, number)
@@ -168,7 +168,7 @@ def _block_minima(queries: Array, segment: Array, size: Array) -> Array:
 
 
 def _best_blocks(minima: Array, k: int, far: int) -> Array:
-    """Return the numbers [k, Q] of the blocks with the least `minima` [n, Q], ascending."""
+    """Return the numbers [k, Q] of the blocks with the least `minima` [n, Q], in block order."""
     minima, digits = barrier(minima.astype(jnp.uint16)), far.bit_length()
     if len(minima) < 4 * BLOCK * k or len(minima) % (BLOCK * BLOCK):
         return bit_planes.smallest(minima, k, digits)

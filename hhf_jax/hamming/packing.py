@@ -69,7 +69,7 @@ def to_bytes(packed: AnyArray, bits: int, *, bitorder: BitOrder = "big") -> np.n
     """
     _check_length(checked_words(packed, "packed").shape[1], 32, bits)
     octets = np.ascontiguousarray(packed, "<u4").view(np.uint8)[:, : -(-bits // 8)]
-    return _reordered(octets, bitorder)
+    return _in_bit_order(octets, bitorder)
 
 
 def from_bytes(octets: AnyArray, bits: int, *, bitorder: BitOrder = "big") -> Array:
@@ -78,7 +78,7 @@ def from_bytes(octets: AnyArray, bits: int, *, bitorder: BitOrder = "big") -> Ar
     if octets.ndim != 2 or octets.dtype != np.uint8:
         raise InputError(f"Bytes must be uint8 [items, bytes], not {octets.dtype} {octets.shape}.")
     _check_length(octets.shape[1], 8, bits)
-    packed = _words(_reordered(octets, bitorder))
+    packed = _words(_in_bit_order(octets, bitorder))
     check_spare_bits(packed, bits)
     return jax.device_put(packed)
 
@@ -91,7 +91,7 @@ def check_spare_bits(packed: AnyArray, bits: int) -> None:
         )
 
 
-def _reordered(octets: np.ndarray, bitorder: BitOrder) -> np.ndarray:
+def _in_bit_order(octets: np.ndarray, bitorder: BitOrder) -> np.ndarray:
     if bitorder not in ("big", "little"):
         raise InputError(f'bitorder is "big" or "little", not {bitorder!r}.')
     every_byte = np.arange(256, dtype=np.uint8)

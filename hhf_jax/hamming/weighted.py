@@ -1,8 +1,10 @@
-"""Exact search by two codes at once, in which a query's surer bits count for more.
+"""Exact search by two codes at once, in which a query's more confident bits count for more.
 
-Each bit of a query gets a weight from 0 to 3, by how far its real value lies from zero. An item's
-cost is the share of the detail code's weight on which it differs, plus `code_weight` times that
-share for the run's code. All of it is in whole numbers, so the order is the same on any device.
+Each bit of a query gets a weight from 0 to 3, by how far its real value lies from zero. For each
+code, an item's weighted distance is the share of the query's total weight that lies on the bits
+where the two differ. The item's cost is that distance for the detail code, plus `code_weight` times
+that distance for the run's code. Costs are scaled to integers, so the order is the same on any
+device.
 
 The search starts with query expansion: a first pass finds the few items that look most like the
 query, and their mean code is added to the query's. That helps most for a class that the run never
@@ -20,7 +22,7 @@ from jax import Array, lax
 from hhf_jax import dispatch
 from hhf_jax.hamming.packing import pack_flags
 
-UNIT = 64  # the cost of one unit of a detail bit's weight. Each differing bit costs 1 more
+UNIT = 64  # a differing detail bit costs UNIT times its weight, plus 1
 FAR = 2**31 - 1
 SEGMENT = 1 << 20
 BLOCK = 256
@@ -31,15 +33,15 @@ class Blend(NamedTuple):
     """How the two codes are made and combined. An index stores these fields by name."""
 
     code_weight: float  # the weight of the run's code, where the detail code has 1
-    whitening: float  # the power of the variances that the detail code divides out
+    whitening: float  # the detail code divides by the variances raised to this power
     turns: int  # the ITQ iterations that fit the detail code's planes to the collection
     advisers: int  # the number of neighbours for query expansion
 
 
 class Query(NamedTuple):
-    words: np.ndarray  # [3, W]: its signs, then the low and the high digit of each bit's weight
+    words: np.ndarray  # [3, W]: the signs, then the low and the high digit of each bit's weight
     factor: np.int32  # what one unit of a code bit's weight costs
-    own: np.ndarray  # its own packed code, from which a radius is measured
+    own: np.ndarray  # the packed code before query expansion, from which a radius is measured
 
 
 def weights(values: np.ndarray) -> np.ndarray:
@@ -62,7 +64,7 @@ def _query(code: np.ndarray, detail: np.ndarray, code_weight: float, own: np.nda
 
 
 class Table:
-    """Both packed codes of every item, on the devices. Each row holds one word of all items."""
+    """Both packed codes of every item, on the devices. They are stored as [words, items]."""
 
     def __init__(self, codes: np.ndarray, details: np.ndarray) -> None:
         self.size, self.code_words, devices = len(codes), codes.shape[1], jax.local_devices()
@@ -127,9 +129,10 @@ def _costs(table: Array, size: Any, query: Query, radius: Any, *, code_words: in
 
 
 def _cheapest(costs: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return ascending rows that include the k cheapest, and their costs.
+    """Return a superset of the k cheapest rows, in row order, and their costs.
 
-    The minima of k blocks belong to k different items, so the k-th least minimum is a bound.
+    The minima of k blocks belong to k different items, so the k-th least minimum is an upper bound
+    on the k-th least cost.
     """
     minima = costs.reshape(BLOCK, -1).min(0) if len(costs) > 4 * BLOCK * k else costs
     bound = np.partition(minima, k - 1)[k - 1] if k <= len(minima) else FAR

@@ -45,7 +45,8 @@ def cnnh_loss(
 ) -> Array:
     """CNNH's second stage: mean (u − target)², where `centers` come from `codes.cnnh_targets`.
 
-    Several labels vote on each bit. For a target of each label set, number the sets as classes.
+    Several labels vote on each bit. To give each set of labels its own target, number the sets as
+    classes.
 
     >>> float(cnnh_loss(jnp.zeros((1, 2)), jnp.array([0]), jnp.ones((1, 2))))
     1.0
@@ -106,8 +107,8 @@ def idcwh_loss(
     """IDCWH, from its abstract: DCWH's cross-entropy, with centres μ that are learned.
 
     Each class of the batch votes on a binary centre v. `center_weight` weighs the mean logistic
-    loss of t = (K/2)·cos(v, μ) over its own μ, plus that over the others. `quantization` weighs
-    mean (u − sign u)².
+    loss of t = (K/2)·cos(v, μ) over pairs of the same class, plus the mean over pairs of different
+    classes. `quantization` weighs mean (u − sign u)².
     """
     pairs = class_pairs(codes, labels, centers, where)
     gaussian = cross_entropy(pairs, -squared_distance(pairs.left, pairs.right) / (2 * variance))

@@ -1,4 +1,4 @@
-"""Losses that maximise canonical correlations. Both are built after their papers' abstracts.
+"""Losses that maximise canonical correlations. Both follow only their papers' abstracts.
 
 A batch's correlations mean little unless it has several items of each class. Time grows as N³.
 """
@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from hhf_jax.arrays import AnyArray, Scalar
 from hhf_jax.losses.terms import class_pairs, inner, item_pairs, shared_labels, voted_centers
 
-FLOOR = 1e-3  # under each root, so that a correlation of 0 has a finite gradient
+FLOOR = 1e-3  # added under each square root, so that a correlation of 0 has a finite gradient
 
 
 def dcch_loss(
@@ -19,8 +19,9 @@ def dcch_loss(
 ) -> Array:
     """DCCH, from its abstract: minus the sum of the canonical correlations of codes and labels.
 
-    `ridge` is added to both covariances. The loss ignores any rotation of the codes, so the method
-    ends with ITQ. C classes give at most C − 1 correlations, and so as many useful bits.
+    `ridge` is added to both covariances. The loss does not change if the codes are rotated, so the
+    method ends with ITQ. C classes give at most C − 1 correlations, and so at most C − 1 useful
+    bits.
     """
     pairs = item_pairs(codes, labels, where)
     return -_correlation(pairs.left, shared_labels(labels, pairs.real), pairs.real, ridge)

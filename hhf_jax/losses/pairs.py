@@ -98,7 +98,7 @@ def dsdh_loss(
     """DSDH: DPSH's logistic loss + quantization · mean (u − b)², for binary b that classify well.
 
     W is the ridge regression (0.1) of the labels Y on sign u. Then b lowers ‖Y − bW‖² + η·‖b − u‖²,
-    a bit at a time from b = 0, in ten sweeps. It carries no gradient.
+    one bit at a time from b = 0, in ten sweeps. No gradient flows through b.
     """
     pairs = item_pairs(codes, labels, where)
     real = pairs.real[:, None]

@@ -15,7 +15,8 @@ def sdc_loss(codes: AnyArray, features: AnyArray, *, where: AnyArray | None = No
 
     The first half of the batch is paired with the second, and the n pairs are ranked by the cosine
     of their `features` [N, D]. Rank r has the target 2·Q((r − ½)/n) − 1, where Q is the quantile
-    function of Beta(5, 5). That spreads the narrow range of features' cosines over the codes' own.
+    function of Beta(5, 5). That spreads the features' narrow range of cosines over the whole range
+    of the codes' cosines.
 
     >>> codes = jnp.array([[1.0, 1.0], [1.0, -1.0]])  # one pair, whose target is 0
     >>> float(sdc_loss(codes, jnp.eye(2))) < 1e-5

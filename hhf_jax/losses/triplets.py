@@ -36,7 +36,7 @@ def dnnh_loss(
     """DNNH's ranking loss: mean [margin + ‖bₐ − bₚ‖² − ‖bₐ − bₙ‖²]₊ with b = sigmoid(codes).
 
     With `threshold_steps`, a b further than ε from ½ counts as 0 or 1. ε starts at ½, and shrinks
-    by a fifth each time that `step` has advanced so far. The paper takes 20,000.
+    by a fifth every `threshold_steps` steps. The paper uses 20,000.
     """
     pairs = item_pairs(codes, labels, where)
     b = jax.nn.sigmoid(pairs.left)

@@ -1,4 +1,4 @@
-"""How well codes rank, and what shape they have.
+"""Retrieval metrics, and measures of the codes' geometry.
 
 Codes are real or ±1 [N, K], and labels integers or text [N], or multi-hot [N, C]. An item is
 relevant to a query when they share a label. No function holds a queries × database matrix.

@@ -1,7 +1,8 @@
 """The stable ranking on a CPU, however many items are relevant.
 
-K bits give only K + 1 distances, so an item's rank is the number of items nearer than it plus the
-number of earlier ones as near. One pass counts the items at each distance, and a second ranks them.
+K bits give only K + 1 distances, so an item's rank is the number of nearer items plus the number of
+earlier items at the same distance. One pass counts the items at each distance, and a second ranks
+them.
 """
 
 from collections.abc import Callable
@@ -26,9 +27,9 @@ def rank_all(queries: Packed, shared: Shared, *, bits: int) -> Counts:
 
     def block(start: Array) -> Array:
         items = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, WORD), database)
-        return _tagged(by_word, barrier(items), size - start, bits)
+        return _tagged_distances(by_word, barrier(items), size - start, bits)
 
-    return _ranked(block, size, len(queries.codes), bits, top_n)
+    return _rank_by_counting(block, size, len(queries.codes), bits, top_n)
 
 
 @dispatch.serial_kernel
@@ -37,21 +38,23 @@ def rank_nearest(queries: Packed, shared: Shared, *, bits: int, k: int) -> Count
     database, size, top_n = shared
     by_word = barrier(jax.tree.map(jnp.transpose, queries))
     narrowest = jnp.uint8 if _digits(bits) < 8 else jnp.uint16
-    tags = barrier(_tagged(by_word, database, size, bits).astype(narrowest))
+    tags = barrier(_tagged_distances(by_word, database, size, bits).astype(narrowest))
     nearest = barrier(bit_planes.take(tags, barrier(bit_planes.smallest(tags, k, _digits(bits)))))
 
     def block(start: Array) -> Array:
         return lax.dynamic_slice_in_dim(nearest, start, WORD).astype(jnp.uint32)
 
-    return _ranked(block, k, len(queries.codes), bits, top_n)._replace(items=None, relevant=None)
+    return _rank_by_counting(block, k, len(queries.codes), bits, top_n)._replace(
+        items=None, relevant=None
+    )
 
 
 def _digits(bits: int) -> int:
     return (bits + 1).bit_length()
 
 
-def _tagged(by_word: Packed, items: Packed, real: Array, bits: int) -> Array:
-    """Return distances [items, Q], with relevance as one more digit. Padding lies at bits + 1.
+def _tagged_distances(by_word: Packed, items: Packed, real: Array, bits: int) -> Array:
+    """Return distances [items, Q], with relevance in one extra high bit. Padding lies at bits + 1.
 
     The queries come transposed, so that each of their words is contiguous.
     """
@@ -69,7 +72,7 @@ class _Block(NamedTuple):
     relevant: Array  # [1, Q] words
 
 
-def _ranked(
+def _rank_by_counting(
     tags_from: Callable[[Array], Array], size: Any, queries: int, bits: int, top_n: Any
 ) -> Counts:
     digits = _digits(bits)

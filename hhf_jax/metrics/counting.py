@@ -19,7 +19,7 @@ from hhf_jax.metrics import all_items, relevant_items
 from hhf_jax.metrics.relevance import Counts, Packed, Shared, related
 
 SORTED_AT_ONCE = 1 << 24  # query-item pairs in one call on an accelerator
-MOST_SELECTED = 1 / 8  # of the items. Beyond it, ranking all is about as fast
+MOST_SELECTED = 1 / 8  # the largest share of items to select. Beyond it, ranking all is as fast
 MOST_TO_SELECT_FROM = 1 << 20  # items, whose distances take 100 MB in each call
 
 

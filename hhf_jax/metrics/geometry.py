@@ -49,10 +49,10 @@ def distance_ratios(
 ) -> tuple[Array, Array]:
     """Return (η_global, η_local), two measures of squared distance to an item's class centre.
 
-    η_global divides its mean by the mean squared distance between centres. η_local is the mean of
-    its ratio to the squared distance to the nearest other centre. An item with several labels
-    takes the mean over its own centres, and one with none is left out. Under jit, integer labels
-    need `num_classes`.
+    Call that squared distance d. η_global is the mean of d, over the mean squared distance between
+    centres. η_local is the mean ratio of d to the item's squared distance to the nearest other
+    centre. An item with several labels takes the mean over its own centres, and one with none is
+    left out. Under jit, integer labels need `num_classes`.
     """
     codes, labels = arrays.signed(codes), arrays.numbered(arrays.as_array(labels))[0]
     if len(codes) == 0:

@@ -171,11 +171,11 @@ def prepare(*ranking: AnyArray) -> tuple[Packed, Packed, int]:
         raise InputError(
             f"query_codes has {bits} bits and database_codes {database_codes.shape[1]}."
         )
-    labels = [pack_flags(x > 0) for x in labels] if labels[0].ndim == 2 else _narrowed(labels)
+    labels = [pack_flags(x > 0) for x in labels] if labels[0].ndim == 2 else _int32_labels(labels)
     return Packed(words[0], labels[0]), Packed(words[1], labels[1]), bits
 
 
-def _narrowed(labels: list[AnyArray]) -> list[AnyArray]:
+def _int32_labels(labels: list[AnyArray]) -> list[AnyArray]:
     """Return int32 labels. Larger ids are renumbered, as JAX would drop their upper half."""
     if (
         not arrays.is_traced(*labels)

@@ -1,8 +1,9 @@
 """The stable ranking on a CPU, when few items are relevant: only those are ranked.
 
-Queries of like labels go together, so that few items matter to any of them. The database is cut
-into blocks that each end at such an item, or after 32. One pass counts the items at each distance,
-and records, for each block's last item, how many earlier items are at that item's distance.
+Queries are sorted by label and taken in chunks, so that few items are relevant to any one chunk.
+The database is cut into blocks that each end at a relevant item, or after 32 items. One pass counts
+the items at each distance, and records, for each block's last item, how many earlier items are at
+that item's distance.
 """
 
 from functools import partial
@@ -21,7 +22,8 @@ from hhf_jax.hamming.packing import differing_bits
 from hhf_jax.metrics.relevance import Counts, Packed, related
 
 CHUNK = 128  # queries
-MOST_RELEVANT = 1 / 8  # of the items, to a chunk's queries. Beyond it, ranking all is as fast
+# If more than this share of the items is relevant to a chunk, ranking all of them is as fast.
+MOST_RELEVANT = 1 / 8
 MOST_BLOCKS = 1 << 16  # the counts for this many blocks take 100 MB
 
 

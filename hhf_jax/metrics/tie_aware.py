@@ -20,10 +20,11 @@ def expected_precision_sum(histograms: tuple[Array, Array], top_n: Array) -> Arr
 def expected_average_precision(
     histograms: tuple[Array, Array], top_n: Array, *, reach: int
 ) -> Array:
-    """Return each query's expected AP: that sum over the number of relevant items in the top N.
+    """Return each query's expected AP: Σ precision, divided by the relevant items in the top N.
 
-    The divisor depends on x, the relevant items that the group on the cut-off puts above it. x is
-    hypergeometric, and is summed over `reach` values on each side of its mode.
+    One group of tied items straddles rank N. The divisor depends on x, the number of that group's
+    relevant items that fall within the top N. x is hypergeometric, and the expectation covers
+    `reach` values on each side of its mode.
     """
     n, r, ahead, relevant_ahead = _groups(*histograms)
     whole = ahead + n < top_n
@@ -54,7 +55,7 @@ def _group_sum(n: Array, r: Array, t: Array, c: Array, c_plus: Array) -> Array:
 
 
 def _harmonic_span(c: Array, t: Array) -> Array:
-    """Return Σ 1/(c + j) for j from 1 to t. Subtracting harmonic numbers would lose the digits."""
+    """Return Σ 1/(c + j) for j from 1 to t. A difference of harmonic numbers is imprecise."""
     exact = 16
     head = sum(jnp.where(j <= t, 1 / (c + j), 0) for j in range(1, exact + 1))
     start, rest = c + exact + 0.5, jnp.maximum(t - exact, 0)
