@@ -1,4 +1,4 @@
-"""Training and evaluating from Python. The commands are thin calls of these."""
+"""Training and evaluating from Python. The commands are thin wrappers of these functions."""
 
 import os
 from dataclasses import dataclass
@@ -73,7 +73,7 @@ def train(dataset: Any = None, out: Place | None = None, **given: Any) -> Traine
     if not config.freeze:
         runtime.keep_large_scratch()  # this does nothing outside a command's process
     folder = None if out is None else Path(os.path.expanduser(out))
-    run, scores = training.train(config, folder, _started(given))
+    run, scores = training.train(config, folder, _start_execution(given))
     if processes.is_writer():
         from hhf_jax.report import page  # Matplotlib is slow to import
 
@@ -91,9 +91,10 @@ def evaluate(
 ) -> dict[str, Any]:
     """Score a run's latest checkpoint, or a .ckpt file of the paper's PyTorch code.
 
-    With no `dataset`, it scores the run's own data, which must be unchanged, and which may have
-    `moved_to` another place. Any other labelled `dataset` is split as `train` would split it. Any
-    flag of `hhf evaluate` is a keyword, and a run of your own `backbone` needs that again.
+    With no `dataset`, it scores the run's own data, which must be unchanged. If that data has
+    moved, pass its new place as `moved_to`. Any other labelled `dataset` is split as `train` would
+    split it. Any flag of `hhf evaluate` is a keyword. If the run used your own Flax module, pass
+    the module again as `backbone`.
     """
     if dataset is not None and moved_to is not None:
         raise InputError("Name the run's own data or other data, not both.")
@@ -102,15 +103,15 @@ def evaluate(
         run_folder = run_folder.folder
     given["dataset"] = moved_to if dataset is None else dataset
     given = settings.checked(given, evaluation.SETTINGS | EXECUTION - FOR_TRAINING)
-    options, path = _started(given), Path(os.path.expanduser(run_folder))
+    options, path = _start_execution(given), Path(os.path.expanduser(run_folder))
     given = {name: value for name, value in given.items() if name not in EXECUTION}
     if path.is_file():
         return authors_checkpoint.evaluate_checkpoint(path, given, options)
     return evaluation.evaluate_run(Run.open(path), given, options, other=dataset is not None)
 
 
-def _started(given: dict[str, Any]) -> Options:
-    """Join any other processes. This must come before the first use of a device."""
+def _start_execution(given: dict[str, Any]) -> Options:
+    """Join any cluster, and return the options. Call this before the first use of a device."""
     options = Options(**{name: given[name] for name in settings.OPTIONS if name in given})
     cluster = [given.get(name) for name in ("coordinator", "processes", "process_id")]
     if given.get("distributed") or cluster != [None] * 3:

@@ -1,4 +1,4 @@
-"""The shapes that the pure core takes, and the checks that refuse any other."""
+"""Checking and converting the arrays that the losses, the metrics and search take."""
 
 import numbers
 import warnings
@@ -32,9 +32,10 @@ def check_codes(codes: AnyArray, name: str = "codes") -> None:
 
 
 def check_signs(codes: AnyArray, name: str = "codes", *, signs_alone: bool = True) -> None:
-    """Warn of 0/1 codes and sigmoid outputs. Their values must be known, so not under jit.
+    """Warn if codes look like 0/1 bits or sigmoid outputs. This reads values, so not under jit.
 
-    A loss takes angles too, so there a few floats such as `np.eye(2)` pass.
+    A loss uses more than the signs, so it passes `signs_alone=False`. A small array of floats, such
+    as `np.eye(2)`, then gets no warning.
     """
     if codes.size < 2 or codes.dtype == bool or not 0 <= (least := codes.min()) < 1:
         return
@@ -88,7 +89,7 @@ def check_same_form(labels: AnyArray, others: AnyArray, names: tuple[str, str]) 
 
 
 def numbered(*labels: AnyArray) -> list[AnyArray]:
-    """Replace labels [N] that are text, booleans or whole floats by integers, alike in each array.
+    """Turn labels [N] of text, booleans or whole floats into integers, with one shared numbering.
 
     Labels of any other kind are returned as they are, for `check_labels` to judge.
     """

@@ -32,7 +32,7 @@ def cores() -> int:
 
 
 def concurrent_calls() -> int:
-    """Return how many calls to keep in flight: two a device, or on a CPU its cores plus two."""
+    """Return how many calls to keep in flight: two per device, and on a CPU at least cores + 2."""
     return max(2 * jax.local_device_count(), cores() + 2 if on_cpu() else 0)
 
 
@@ -43,10 +43,10 @@ def on_cpu() -> bool:
 def cpu_options(*, threads: bool = True, ynnpack: bool = True) -> dict[str, Any]:
     """Return compiler options for a CPU: 512-bit vectors, and barriers that last until fusion.
 
-    XLA otherwise drops `optimization_barrier` early, and then recomputes a value inside each of
-    its consumers. Without `threads`, an elementwise operation is never split between cores.
-    Without `ynnpack`, products go to Eigen. In JAX 0.10 it is the faster for a convolutional
-    network in float32, and the slower for a Vision Transformer.
+    XLA otherwise drops `optimization_barrier` early, and then recomputes a value inside each of its
+    consumers. Without `threads`, an elementwise operation is never split between cores. Without
+    `ynnpack`, products go to Eigen. In JAX 0.10, Eigen is faster than YNNPACK for a convolutional
+    network in float32, and slower for a Vision Transformer.
     """
     passes = ["cse_barrier_expander"] + ([] if threads else ["cpu-parallel-task-assigner"])
     options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(passes)}
@@ -75,7 +75,7 @@ def kernel(function: Function, **options: bool) -> Function:
 
 
 def serial_kernel(function: Function) -> Function:
-    """Make a `kernel` for concurrent calls, which use the cores better than split operations."""
+    """Make a `kernel` without threaded elementwise operations, for calls that run concurrently."""
     return kernel(function, threads=False)
 
 
@@ -87,7 +87,8 @@ def _keeping_barriers(function: Callable[..., Result], /, *arrays: Any, **settin
 def barrier(tree: Result) -> Result:
     """Have XLA compute these numbers once and store them. Not for use under `grad`.
 
-    Inside a caller's own jit there are no `cpu_options`, so a loop that never runs stands in.
+    Inside a caller's own jit, `cpu_options` do not apply and XLA would drop a barrier. There a
+    while loop that never runs has the same effect.
     """
     if _barriers_are_kept.get():
         return jax.lax.optimization_barrier(tree)

@@ -40,7 +40,7 @@ def max_pool(x: Array, padding: int = 0) -> Array:
 
 
 def stored_relu(x: Array) -> Array:
-    """Apply ReLU and store the result, or a CPU would add up all earlier blocks again in each."""
+    """Apply ReLU and store the result, so that a CPU does not recompute earlier residual sums."""
     return lax.platform_dependent(x, cpu=kernels.stored_relu, default=jax.nn.relu)
 
 

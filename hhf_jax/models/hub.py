@@ -1,8 +1,9 @@
 """Models on the Hugging Face hub: their names, and their files.
 
-All goes through `huggingface_hub`, so its cache, mirrors, tokens and offline switch apply. A file
-that is in the cache is used without asking for a newer one, so a run resumes on the weights that it
-began with. The library is slow to import, so each function imports it only when called.
+Every request goes through `huggingface_hub`, so its cache, mirrors, tokens and offline switch
+apply. A file that is in the cache is used without asking for a newer one, so a run resumes on the
+weights that it began with. The library is slow to import, so each function imports it only when
+called.
 """
 
 import os
@@ -93,7 +94,7 @@ class HubModel(NamedTuple):
                 f"There is no file or folder {name}, and the Hugging Face hub has no such model. "
                 "Check the spelling. For a private model, set HF_TOKEN or run: hf auth login"
             ) from error
-        except Exception as error:  # each release of the library has another HTTP client's errors
+        except Exception as error:  # the library's HTTP client, and so its errors, vary by release
             offline = isinstance(error, errors.OfflineModeIsEnabled)
             cause = "HF_HUB_OFFLINE is set" if offline else str(error).strip().partition("\n")[0]
             raise UnreachableError(

@@ -12,7 +12,7 @@ from jax import Array, lax
 from hhf_jax.models.convolution import convolve
 from hhf_jax.models.cpu.windows import Padding
 
-MOMENTS = "moments"  # a collection in which BatchNorm, outside training, reports what it is given
+MOMENTS = "moments"  # the collection where BatchNorm records its input's statistics at inference
 
 
 class Training(NamedTuple):

@@ -15,7 +15,7 @@ class Head(nn.Module):
     hidden: tuple[int, ...] = ()
     dropout: float = 0.0
     code_norm: bool = False
-    slice_width: int = 0  # DNNH's: each bit comes from so many features of its own
+    slice_width: int = 0  # for DNNH: each bit comes from its own slice of this many features
 
     @nn.compact
     def __call__(self, x: Array, training: Training | None = None) -> Array:
@@ -37,7 +37,7 @@ class Network(nn.Module):
     head: Head | None
     backbone: Backbone | None = None
     dtype: str = "float32"  # of the backbone's activations; weights and the head stay float32
-    stored_statistics: bool = False  # the backbone ignores the batch, in training too
+    stored_statistics: bool = False  # the backbone runs in inference mode, even in training
 
     @nn.compact
     def __call__(self, x: Array, training: Training | None = None) -> Array:

@@ -31,7 +31,7 @@ def activations(precision: str) -> str:
 
 
 def prepared(variables: Any, precision: str) -> Any:
-    """Round the backbone's kernels if the precision says so. A layer multiplies in their type."""
+    """Round the backbone's kernels for `precision`. Each layer multiplies in its kernel's type."""
 
     def rounded(path: Any, x: Any) -> Any:
         is_product = path[-1].key == "kernel" and x.shape[-2:-1] != (1,)  # not a depthwise one
@@ -45,7 +45,10 @@ def prepared(variables: Any, precision: str) -> Any:
 
 
 def in_precision(apply: Callable[..., Any], precision: str = "float32") -> Callable[..., Any]:
-    """Keep float32 products exact. By default a TPU rounds them to bfloat16, and a GPU to TF32."""
+    """Make `apply` multiply in full float32, unless `precision` is `MIXED` or `ROUNDED`.
+
+    By default a TPU rounds the operands to bfloat16, and a GPU to TF32.
+    """
     level = "default" if precision in (MIXED, ROUNDED) else "highest"
 
     def within(variables: Any, inputs: Any) -> Any:

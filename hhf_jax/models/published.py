@@ -41,7 +41,7 @@ _RESNET = {
 _VIT = {"num_hidden_layers": 12, "hidden_act": "gelu", "qkv_bias": True}
 _DINOV2 = _VIT | {"model_type": "dinov2", "patch_size": 14, "use_swiglu_ffn": False}
 _SMALL, _BASE = ({"hidden_size": 64 * heads, "num_attention_heads": heads} for heads in (6, 12))
-# What a `transformers` config must say, if it speaks of these at all, to be each backbone.
+# The values that a `transformers` config must have for each backbone. A missing key matches.
 TRANSFORMERS: dict[str, dict[str, Any]] = {
     "resnet50": _RESNET | {"depths": [3, 4, 6, 3], "layer_type": "bottleneck"},
     "resnet18": _RESNET | {"depths": [2, 2, 2, 2], "layer_type": "basic"},

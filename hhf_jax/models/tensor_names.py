@@ -29,7 +29,7 @@ TRANSFORMERS_VIT = {
     r"intermediate\.dense": "mlp.fc1",
     r"(?<=\d\.)output\.dense": "mlp.fc2",
 }
-TRANSFORMERS_5 = {  # what `state_dict()` gives, where `save_pretrained` keeps the older names
+TRANSFORMERS_5 = {  # the names from `state_dict()`; `save_pretrained` writes the older ones
     r"(?:encoder\.)?layers(?=\.\d)": "encoder.layer",
     "q_proj": "attention.query",
     "k_proj": "attention.key",
@@ -45,7 +45,7 @@ TIMM_VIT = {  # DINOv2's authors use these names too
     r"ls(\d)\.gamma": r"layer_scale\1.lambda1",
     r"norm(?=\.)": "layernorm",
 }
-# Each spelling, under a part of a name that only it has.
+# Each table of renamings, keyed by a substring that occurs only in that library's tensor names.
 SPELLINGS: dict[str, Mapping[str, Any]] = {
     "embedder.embedder.": TRANSFORMERS_RESNET,
     ".layernorm_before.": TRANSFORMERS_VIT,

@@ -21,7 +21,7 @@ Variables = dict[str, Any]  # {"params": ..., "batch_stats": ...}
 def initialise(
     module: "nn.Module", sample: np.ndarray, seed: int, body: Variables | None = None
 ) -> Variables:
-    """Draw random variables. If `body` is given, the backbone takes it instead."""
+    """Draw random variables. If `body` is given, use it as the backbone's variables."""
 
     def draw(key: jax.Array, sample: jax.Array) -> Variables:
         # Under jit, whatever is not returned is never computed, the forward pass included.
@@ -41,7 +41,7 @@ def variable_shapes(module: "nn.Module", input_shape: tuple[int, ...]) -> Variab
 def require_fit(module: "nn.Module", input_shape: tuple[int, ...], variables: Variables) -> None:
     """Refuse a user's module whose variables are not these, by name and shape."""
     wanted, given = (
-        {name: np.shape(x) for name, x in _named(tree).items()}
+        {name: np.shape(x) for name, x in _leaves_by_name(tree).items()}
         for tree in (variable_shapes(module, input_shape), variables)
     )
     if odd := sorted({name for name, _ in wanted.items() ^ given.items()}):
@@ -53,10 +53,12 @@ def require_fit(module: "nn.Module", input_shape: tuple[int, ...], variables: Va
 
 def flatten(variables: Any) -> dict[str, np.ndarray]:
     """Return contiguous host arrays by "/"-joined name, as safetensors and digests want them."""
-    return {name: np.asarray(value, order="C") for name, value in _named(variables).items()}
+    return {
+        name: np.asarray(value, order="C") for name, value in _leaves_by_name(variables).items()
+    }
 
 
-def _named(tree: Any) -> dict[str, Any]:
+def _leaves_by_name(tree: Any) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in leaves}
 
@@ -84,7 +86,7 @@ def without_backbone(variables: Variables) -> tuple[Variables, Variables]:
 
 
 def save_variables(path: Path, variables: Variables) -> None:
-    """Write a safetensors file, which `restore_variables` checks against their digest."""
+    """Write a safetensors file. `restore_variables` checks it against `digest_of(variables)`."""
     with storage.replacing(path) as file:
         file.write(safetensors.numpy.save(flatten(variables)))
 

@@ -99,7 +99,7 @@ def needs_the_hub(backbone: str) -> hub.HubModel | None:
 
 
 def _hub_file(backbone: str) -> Path:
-    """Try the main branch first, since mirrors and people's caches may hold nothing else."""
+    """Fetch the pinned weights. Try the main branch first, since a mirror may hold only that."""
     pinned = hub.parse(BACKBONES[backbone].weights)
     assert pinned is not None
     if path := _local_copy(backbone, pinned):
@@ -111,7 +111,7 @@ def _hub_file(backbone: str) -> Path:
 
 
 def _local_copy(backbone: str, pinned: hub.HubModel) -> Path | None:
-    """Look in the hub's cache, and in our own, where version 1.1 kept these files."""
+    """Return a copy of the weights with the right hash, from our cache or the hub's, or None."""
     ours = storage.cache_folder("weights", f"{backbone}.safetensors")
     places = [ours, pinned.cached(published.WEIGHT_FILES[0])]
     places.append(pinned._replace(revision=None).cached(published.WEIGHT_FILES[0]))

@@ -1,4 +1,4 @@
-"""What is kept between commands: how much there is, and keeping it within a limit."""
+"""Measuring the cache on disk, and keeping it within its size limit."""
 
 import math
 import os

@@ -16,7 +16,7 @@ from hhf_jax.system import progress, storage
 TIMEOUT_SECONDS = 15  # of silence; a slow download may take any time
 PAUSES = (0.5, 1, 2, 4, 8)  # seconds before each retry. Any progress starts the list again
 LONGEST_WAIT = 300  # seconds that a server may ask for with Retry-After
-PASSING = (408, 429, 500, 502, 503, 504)
+RETRY_STATUSES = (408, 429, 500, 502, 503, 504)
 NetworkError = (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError)
 
 
@@ -48,7 +48,7 @@ def _fetch(url: str, sha256: str, target: Path, offline_advice: str) -> Path:
         with storage.waiting_for(partial.with_suffix(".lock"), f"is downloading {target.name}"):
             if not target.exists():
                 try:
-                    _complete(url, sha256, partial)
+                    _download_and_verify(url, sha256, partial)
                 except NetworkError as error:
                     raise InputError(
                         f"Could not download {url} ({str(getattr(error, 'reason', error))[:200]}). "
@@ -64,8 +64,8 @@ def _fetch(url: str, sha256: str, target: Path, offline_advice: str) -> Path:
     return target
 
 
-def _complete(url: str, sha256: str, partial: Path) -> None:
-    for _ in range(2 if _size(partial) else 1):  # an earlier start may be of another file
+def _download_and_verify(url: str, sha256: str, partial: Path) -> None:
+    for _ in range(2 if _size(partial) else 1):  # a leftover part may be of a different file
         _keep_trying(url, partial)
         if _matches(partial, sha256):
             return
@@ -82,7 +82,7 @@ def _keep_trying(url: str, partial: Path) -> None:
         except NetworkError as error:
             if _size(partial) > furthest:
                 furthest, pauses = _size(partial), iter(PAUSES)
-            if not _may_pass(error, furthest > start) or (pause := next(pauses, None)) is None:
+            if not _should_retry(error, furthest > start) or (pause := next(pauses, None)) is None:
                 raise
             if (asked := _retry_after(error)) > LONGEST_WAIT:
                 reason = f"the server asks for a wait of {asked / 60:,.0f} minutes"
@@ -93,7 +93,7 @@ def _keep_trying(url: str, partial: Path) -> None:
 
 
 def _retry_after(error: Exception) -> float:
-    """Return the seconds that a server asks to be left alone, as a number or until a date."""
+    """Return the seconds to wait by the Retry-After header, which holds a number or a date."""
     headers = error.headers if isinstance(error, urllib.error.HTTPError) else None
     text = headers.get("Retry-After", "").strip() if headers else ""
     if text.isdecimal():
@@ -104,10 +104,10 @@ def _retry_after(error: Exception) -> float:
     return 0
 
 
-def _may_pass(error: Exception, has_worked: bool) -> bool:
+def _should_retry(error: Exception, has_worked: bool) -> bool:
     """Return whether to try again. A server that was never reached means there is no network."""
     if isinstance(error, urllib.error.HTTPError):
-        return error.code in PASSING
+        return error.code in RETRY_STATUSES
     return has_worked or not isinstance(error, urllib.error.URLError)
 
 
@@ -135,7 +135,7 @@ def _append(url: str, partial: Path) -> None:
 def _receive(response: http.client.HTTPResponse) -> bytes:
     try:
         return response.read1(1 << 18)
-    except OSError as error:  # such as TLS's, which must not pass for one of the disk's
+    except OSError as error:  # such as a TLS error, which `fetch` would take for a disk error
         raise ConnectionError(error) from error
 
 

@@ -1,8 +1,8 @@
 """Rows of numbers in a folder of the cache, each under a key.
 
 Each job appends to a segment of its own: a file of float32 rows, and a file of their keys. A key is
-written only once its row is safe, so a kill loses a few seconds, and nothing needs a lock. Any
-segment may be deleted at any moment, which only makes its rows missing.
+written only once its row is on disk, so a killed job loses a few seconds of work, and nothing needs
+a lock. Any segment may be deleted at any moment, which only makes its rows missing.
 """
 
 import errno
@@ -19,8 +19,9 @@ import numpy as np
 KEY = np.dtype("S20")
 FLUSH_SECONDS, FLUSH_BYTES = 5, 1 << 23
 MAPPED_FROM = 1 << 22  # bytes. Smaller segments are read whole, since each map holds a descriptor
-SMALL, MOST_SMALL = 1 << 25, 16  # segments below this many bytes are joined when there are more
-RESERVE = 1 << 30  # bytes, or a twentieth of a small disk, that are left for runs and indexes
+# Segments of under SMALL bytes are joined once there are more than MOST_SMALL of them.
+SMALL, MOST_SMALL = 1 << 25, 16
+RESERVE = 1 << 30  # bytes left free for runs and indexes, or 5% of the disk if that is less
 
 
 class Table:
@@ -133,15 +134,15 @@ class Segment:
         disk = shutil.disk_usage(self._folder)
         if disk.total and disk.free - values.nbytes < min(RESERVE, disk.total / 20):
             raise OSError(errno.ENOSPC, "The disk is nearly full", str(self._folder))
-        path, self._path = self._path, None  # until its two files match again
+        path, self._path = self._path, None  # a failed write leaves no segment to append to
         with suppress(FileNotFoundError):  # the segment has been deleted, so another begins
-            self._path = path and _appended(path, "r+b", keys, values)
+            self._path = path and _append_rows(path, "r+b", keys, values)
         if self._path is None:
             path = self._folder / f"{os.urandom(6).hex()}-{values.shape[1]}.f32"
-            self._path = _appended(path, "xb", keys, values)
+            self._path = _append_rows(path, "xb", keys, values)
 
 
-def _appended(path: Path, mode: str, keys: np.ndarray, values: np.ndarray) -> Path:
+def _append_rows(path: Path, mode: str, keys: np.ndarray, values: np.ndarray) -> Path:
     for name, array in ((path, values), (path.with_suffix(".keys"), keys.astype(KEY))):
         with name.open(mode) as file:
             file.seek(0, os.SEEK_END)

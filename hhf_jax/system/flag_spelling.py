@@ -1,7 +1,8 @@
-"""Messages for whoever called: flags for a command, and keywords for a Python program.
+"""Spelling the options in messages: as flags for a command, and as keywords for Python.
 
 The code writes every message with flags. A Python entry point runs in `for_python`, which respells
-them in its errors and warnings. The commands call the same entry points inside `for_commands`.
+the flags as keywords in its errors and warnings. The commands call the same entry points inside
+`for_commands`.
 """
 
 import os
@@ -36,7 +37,7 @@ class Keywords:
     Use `freeze=False`, or `preset="cpu"` and no other `preset`.
     """
 
-    names: Mapping[str, str]  # by the name of each flag, with underscores
+    names: Mapping[str, str]  # from each flag's name, with underscores, to its keyword
     switches: Collection[str] = ()  # the flags that take no value
     choices: Collection[object] = ()  # the words that are a value when they follow a flag
     arguments: Collection[Any] = ()
@@ -85,7 +86,7 @@ def for_commands() -> Iterator[None]:
 def for_python(
     keywords_of: Callable[..., Keywords],
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Make a function speak of its keywords, and end an interrupt with one line on what is saved.
+    """Make a function's messages name keywords, and shorten an interrupt to what has been saved.
 
     `keywords_of` is called with the function's own arguments.
     """
@@ -93,7 +94,7 @@ def for_python(
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-            if _caller.get():  # the outermost caller is the one who reads
+            if _caller.get():  # the outermost entry point decides the spelling
                 return function(*args, **kwargs)
             token = _caller.set(keywords_of(*args, **kwargs))
             try:
@@ -105,7 +106,7 @@ def for_python(
                 stop = interruption(error, "call")
             finally:
                 _caller.reset(token)
-            raise stop  # out here, it keeps none of the interrupted frames or their arrays
+            raise stop  # raised outside `except`, so it holds no interrupted frames or arrays
 
         return call
 

@@ -51,8 +51,8 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
         ) from error
     finally:
         jax.config.update("jax_enable_preemption_service", preemption)
-    # Only process 0 writes that cache. On the next run it would load while the others compile, and
-    # all would hang.
+    # Only process 0 writes the compilation cache. On the next run it would load programs while the
+    # others compile, and all would hang.
     jax.config.update("jax_enable_compilation_cache", False)
 
 
@@ -74,7 +74,7 @@ def describe() -> str:
 
 
 def share_of_rows(rows: np.ndarray) -> np.ndarray:
-    """Return this process's rows. All get equally many: `gather_rows` drops the repeats."""
+    """Return this process's rows. Repeats even out the shares, and `gather_rows` drops them."""
     count = jax.process_count()
     return np.resize(rows, (count, -(-len(rows) // count)))[jax.process_index()]
 
@@ -115,9 +115,10 @@ def broadcasting_errors() -> Iterator[None]:
 
 
 def highest(value: int, calls: int) -> int:
-    """Return the highest value in any process, or 0 while it is not yet time to ask.
+    """Return the highest `value` in any process.
 
-    Asking makes processes wait for each other, so they do it only every tenth call.
+    Comparing makes several processes wait for each other, so they compare only when `calls` is a
+    multiple of ten, and otherwise return 0.
     """
     if jax.process_count() == 1:
         return value

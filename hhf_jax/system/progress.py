@@ -14,7 +14,7 @@ LOG_SECONDS = 30  # between the lines that a bar writes to a log file
 
 
 class _Bar(tqdm):
-    """A bar that leaves nothing behind.
+    """A progress bar with no lasting effect on the process.
 
     tqdm's own starts a thread that never ends, and its lock fixes multiprocessing's start method.
     """
@@ -63,7 +63,7 @@ class _Logged(_Bar):
 
 
 def bar(description: str | None, total: int | None, unit: str, done: int = 0) -> tqdm:
-    """Return a bar that stays away from short jobs, and redraws rarely in a log file."""
+    """Return a progress bar that appears only after a delay, and updates rarely in a log file."""
     shared: dict[str, Any] = {"desc": description, "total": total, "initial": done, "unit": unit}
     shared |= {"disable": description is None, "unit_scale": unit == "B", "leave": False}
     shared["miniters"] = 1  # with no monitor thread, every update must look at the clock

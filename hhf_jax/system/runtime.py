@@ -1,4 +1,4 @@
-"""Process-wide settings, for programs that own their process. The library makes none of them."""
+"""Process-wide settings, for programs that own their process. Library calls change none."""
 
 import ctypes
 import functools
@@ -76,9 +76,9 @@ def keep_freed_memory() -> None:
 def keep_large_scratch() -> None:
     """Have glibc reuse a train step's blocks too, if `keep_freed_memory` has been called.
 
-    A thread's own arena holds no block over 64 MB, so all threads must share the first. That pays
-    only while a backbone trains on a CPU. Encoding and decoding make many small allocations, and
-    take up to twice as long if they queue for one arena.
+    A thread's own arena holds no block over 64 MB, so all threads must share the main arena. That
+    pays only while a backbone trains on a CPU. Encoding and decoding make many small allocations,
+    and take up to twice as long if they queue for one arena.
 
     Call this before JAX starts its threads, because a thread keeps the arena that it first gets.
     """

@@ -112,7 +112,7 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    """Read a .npz file, without the stray array that earlier releases wrote on NumPy before 2.2."""
+    """Read a .npz file, without any "allow_pickle" array that NumPy before 2.2 stored in it."""
     with reporting_damage(path), np.load(path) as file:
         return {name: file[name] for name in file if name != "allow_pickle"}
 

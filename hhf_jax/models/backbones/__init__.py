@@ -54,8 +54,8 @@ class Backbone:
     ) -> "Backbone":
         """Return the backbone with a run's filter and normalisation.
 
-        `normalisation` holds three means and then three deviations, of pixels from 0 to 1. For
-        either setting that is empty, the backbone keeps its publisher's.
+        `normalisation` holds three means and then three deviations, of pixels from 0 to 1. If
+        either setting is empty, the backbone keeps its publisher's value.
         """
         scaled = tuple(255 * value for value in normalisation)
         mean, std = scaled[:3] or self.mean, scaled[3:] or self.std

@@ -1,4 +1,4 @@
-"""A user's Flax module as a backbone, made to give one result on any number of devices."""
+"""A user's Flax module as a backbone, made to give the same result on any number of devices."""
 
 import inspect
 from dataclasses import dataclass
@@ -95,7 +95,7 @@ class CustomBackbone(Backbone):
 
 
 class _WholeBatch:
-    """Steps into Flax's BatchNorm and Dropout, which know nothing of padding or other devices."""
+    """Intercepts Flax's BatchNorm and Dropout, which know nothing of padding or other devices."""
 
     def __init__(self, training: Training) -> None:
         self.training, self.draws = training, 0
@@ -116,7 +116,8 @@ class _WholeBatch:
     ) -> Array:
         """Run a BatchNorm layer with the statistics of the whole batch, on all devices.
 
-        Two extra rows are given that mean and variance, and the layer counts only those rows.
+        Two rows are appended that have the whole batch's mean and variance, and a mask makes the
+        layer compute its statistics from those two rows alone.
         """
         last = np.ravel(layer.axis).tolist() in ([-1], [x.ndim - 1])
         if not last or layer.axis_name or "mask" in more:

@@ -14,7 +14,7 @@ SMALL = nn.initializers.truncated_normal(0.02)
 
 
 class Embeddings(nn.Module):
-    """Make a class token, and a token of each whole patch. Pixels beyond those are left out."""
+    """Make a class token, and a token for each whole patch. Leftover edge pixels are dropped."""
 
     width: int
     patch: int

@@ -13,7 +13,7 @@ from hhf_jax.models.cpu.windows import Padding
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
-    """Convolve in bfloat16. XLA vectorises no rounding or copying of it, so integers do those."""
+    """Convolve in bfloat16. Rounding and copying use integers, which XLA can vectorise."""
     pointwise = kernel.shape[:2] == (1, 1)
     x = x[:, ::stride, ::stride] if pointwise else x
     halves = ((lax.bitcast_convert_type(x, jnp.uint32) + 0x8000) >> 16).astype(jnp.uint16)

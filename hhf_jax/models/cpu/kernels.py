@@ -1,8 +1,8 @@
 """Convolution and pooling as XLA's CPU backend runs them well: slices and plain matrix products.
 
-Its grouped convolutions and window reductions are several times slower, and so is the padding that
-automatic differentiation makes of strided slices, so those gradients are written out. The barriers
-keep XLA from fusing a copy into a consumer that would repeat it for every tap.
+XLA's grouped convolutions and window reductions are several times slower, and so is the padding
+that automatic differentiation makes of strided slices, so those gradients are written out. The
+barriers keep XLA from fusing a copy into a consumer that would repeat it for every tap.
 """
 
 from functools import partial, reduce
@@ -16,7 +16,7 @@ from jax import Array, lax
 from hhf_jax.models.cpu import windows, winograd
 from hhf_jax.models.cpu.windows import Padding, barrier
 
-WIDE = 256  # channels, from which copying patches for one product beats the native convolution
+WIDE = 256  # with this many channels or more, a product over patches beats XLA's convolution
 
 
 def native_convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
@@ -37,7 +37,7 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     if kernel.shape[:2] == (1, 1):
         return _product(x if stride == 1 else _subsample(x, stride), kernel[0, 0])
     if x.shape[1] * x.shape[2] <= 4:
-        return _tiny(x, kernel, stride, padding)
+        return _convolve_tiny_map(x, kernel, stride, padding)
     same = kernel.shape[:2] == (3, 3) and padding == ((1, 1), (1, 1)) and stride == 1
     if same and winograd.pays(x):
         return winograd.convolve(x, kernel)
@@ -94,7 +94,7 @@ def _subsample(x: Array, stride: int) -> Array:
     ]
 
 
-def _tiny(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+def _convolve_tiny_map(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     """Convolve a map of a few pixels, leaving out the many products with padding."""
     (count, height, width, _), ((top, bottom), (left, right)) = x.shape, padding
     rows = range(-top, height + bottom - kernel.shape[0] + 1, stride)

@@ -38,7 +38,8 @@ def patches(x: Array, size: Shape, stride: int, padding: Padding) -> Array:
         (count, size[0], size[1] * channels),
         mode="promise_in_bounds",
     )
-    return barrier(gathered).reshape(count, *rows.shape, -1)  # fused, it copies number by number
+    # If XLA fused the gather into its consumer, it would copy one number at a time.
+    return barrier(gathered).reshape(count, *rows.shape, -1)
 
 
 def spread(
