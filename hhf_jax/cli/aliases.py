@@ -49,14 +49,14 @@ def dataset_name(name: str | None) -> str | None:
 
 
 def test(config: "Config", folder: Path, given: dict[str, Any]) -> dict[str, Any]:
-    """Do the authors' `--test`: score the run of these flags, or else the authors' checkpoint."""
+    """Run the authors' `--test`: score the run that these flags name, or else their .ckpt file."""
     import hhf_jax
     from hhf_jax.api import EXECUTION, FOR_TRAINING
     from hhf_jax.runs.evaluation import FOR_ITS_OWN_DATA, SETTINGS
 
     theirs = None if folder.exists() else their_checkpoint(config)
     names = {*(SETTINGS if theirs else FOR_ITS_OWN_DATA), *EXECUTION}
-    names -= {"dataset", "backbone", "precision", *FOR_TRAINING}  # these say how it trained
+    names -= {"dataset", "backbone", "precision", *FOR_TRAINING}  # these describe the training
     wanted = {name: value for name, value in given.items() if name in names}
     return hhf_jax.evaluate(theirs or folder, moved_to=given["dataset"], **wanted)
 

@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_extras(found: "Listing") -> None:
-    """Print absolute paths, which no command takes for a flag, in their own bytes."""
+    """Print the extras' paths as raw bytes. They are absolute, so none is mistaken for a flag."""
     from hhf_jax.system import progress
 
     pairs = ((group[0], x) for group in found.groups for x in group if x.is_extra and not x.of_edit)
@@ -83,8 +83,8 @@ def _print_extras(found: "Listing") -> None:
         sys.stdout.write(os.fsdecode(names))
 
 
-def _facts(member: "Member") -> tuple[str, str]:
-    """Return a picture's pixels and bytes as text."""
+def _sizes(member: "Member") -> tuple[str, str]:
+    """Return a picture's dimensions and file size as text."""
     from hhf_jax.retrieval.duplicates import listing
 
     _, _, status, header = member.file
@@ -100,7 +100,7 @@ def _print_table(found: "Listing") -> None:
     for number, group in enumerate(found.groups, 1):
         for member in group:
             path, extra = progress.printable(str(member.file.path)), "yes" * member.is_extra
-            rows.append((str(number), member.label, extra, *_facts(member), member.file.date, path))
+            rows.append((str(number), member.label, extra, *_sizes(member), member.file.date, path))
         rows.append(("",) * len(rows[0]))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for *cells, path in rows if found.groups else []:
@@ -116,7 +116,7 @@ def _write_sheet(found: "Listing", path: Path) -> None:
     def tile(member: "Member", heading: str) -> sheet.Tile:
         file, kind = member.file, member.label + " (extra)" * member.is_extra
         name = str(Path(*file.path.parts[-2:]))
-        return sheet.Tile(file.path, [kind, ", ".join(_facts(member)), file.date, name], heading)
+        return sheet.Tile(file.path, [kind, ", ".join(_sizes(member)), file.date, name], heading)
 
     def tiles(number: int, group: listing.Group) -> list[sheet.Tile]:
         state = (

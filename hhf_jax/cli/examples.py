@@ -1,6 +1,6 @@
 """The examples that each `--help` ends with."""
 
-# For each command, its examples' command lines under what they do. "" is `hhf` itself.
+# Each command has a dict from an example's purpose to its command line. "" is `hhf` itself.
 EXAMPLES = {
     "": {
         "Train codes on a folder per class": "hhf train --dataset photos --preset best",

@@ -18,7 +18,7 @@ class _Names:
 
 
 def listing(action: argparse.Action, text: str, names: Callable[[], Iterable[str]]) -> None:
-    """Give a flag help whose {} lists `names`. They are looked up only if the help is printed."""
+    """Set a flag's help to `text`, with `names()` in place of {}. Only printing calls `names`."""
     vars(action).update(help=text.format("%(names)s"), names=_Names(names))
 
 

@@ -1,6 +1,6 @@
 """Indexes of codes, and what is done with them: searching, finding duplicates, and serving.
 
-The commands' help shows the two values below, so they stand where reading them imports no JAX.
+The commands' help shows the two values below, so they are defined here, where no JAX is imported.
 """
 
 ORDERS = ("similar", "code")

@@ -13,7 +13,7 @@ from hhf_jax.retrieval.index_files import Contents
 
 
 def packed(codes: AnyArray, contents: Contents) -> np.ndarray:
-    """Return real, ±1 or packed codes as words, if they have this index's model and length."""
+    """Return real, ±1 or packed codes as packed words. Refuse those of another model or length."""
     maker, bits = getattr(codes, "model_id", None), contents.bits
     if maker and contents.model and maker != contents.model.id:
         raise InputError(
@@ -47,7 +47,7 @@ class CodeSearch:
         queries = on_host(queries, "queries")
         if rerank is not None and (queries.dtype.kind in "ub" or not 1 <= k <= rerank):
             raise InputError("Re-ranking needs real-valued query codes, and at least k candidates.")
-        distances, rows = map(np.array, hamming.search(words, self._placed(codes), rerank or k))
+        distances, rows = map(np.array, hamming.search(words, self._on_device(codes), rerank or k))
         if rerank is not None:
             for number, query in enumerate(np.atleast_2d(np.asarray(queries, np.float64))):
                 flags = np.unpackbits(codes[rows[number]].view(np.uint8), axis=1, count=len(query))
@@ -66,12 +66,12 @@ class CodeSearch:
         while len(pending):
             rows, distances = self.nearest(contents, words[pending], k)
             counts = (distances <= radius).sum(1)
-            for row in np.flatnonzero(counts < k):  # the others may have more
+            for row in np.flatnonzero(counts < k):  # the other queries need a larger k
                 found[pending[row]] = rows[row, : counts[row]], distances[row, : counts[row]]
             pending, k = pending[counts == k], 8 * k
         return [found[query] for query in range(len(words))]
 
-    def _placed(self, codes: np.ndarray) -> AnyArray:
+    def _on_device(self, codes: np.ndarray) -> AnyArray:
         if dispatch.on_cpu():
             return codes
         if (copy := self._copy)[0] is not codes:

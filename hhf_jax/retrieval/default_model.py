@@ -14,7 +14,7 @@ from hhf_jax.system import progress
 from hhf_jax.training import projections
 
 BACKBONE, OFFLINE_BACKBONE = "dinov2_small", "efficientnet_lite0"
-IMAGE_SIZES = {"dinov2_small": 168, "dinov2_base": 168}  # the others keep their own
+IMAGE_SIZES = {"dinov2_small": 168, "dinov2_base": 168}  # other backbones keep their own size
 BITS = 64
 ITQ_FROM = 4 * BITS  # pictures. Fitted to fewer, ITQ would suit later pictures badly
 
@@ -24,7 +24,7 @@ def unfitted(
 ) -> Model:
     """Return a pretrained backbone with a head that has seen no picture yet.
 
-    Only when neither `backbone` nor `weights` is given may another model stand in for the default.
+    Given neither `backbone` nor `weights`, it falls back to Lite0 if the hub cannot be reached.
     """
     if backbone or weights:
         return _pretrained(precision, backbone, weights or "imagenet")

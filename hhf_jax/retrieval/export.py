@@ -46,7 +46,7 @@ def write(contents: Contents, root: Path | None, path: Path) -> None:
 
 def _write_csv(file: IO[bytes], key: str, names: list, codes: dict[str, np.ndarray]) -> None:
     """Write codes in hexadecimal after 0x, or a spreadsheet would take 1e10 for a number."""
-    plain = all(str(name).isascii() for name in names)  # Excel needs a mark to read the rest
+    plain = all(str(name).isascii() for name in names)  # otherwise Excel needs a byte-order mark
     text = io.TextIOWrapper(file, "utf-8" if plain else "utf-8-sig", "backslashreplace", "")
     writer = csv.writer(text, quoting=csv.QUOTE_ALL)
     writer.writerow([key, *codes])

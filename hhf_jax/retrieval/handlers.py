@@ -54,7 +54,7 @@ class Handlers:
         return self.item(match.row) | match.scores()
 
     def duplicates(self, k: int, offset: int) -> Answer:
-        """Return a page of groups. Asking for the first drops files that have changed since."""
+        """Return a page of groups. A request for the first page drops files that have changed."""
         found = self.check.result(refresh=offset == 0)
         page = found.groups[offset : offset + k]
         return {

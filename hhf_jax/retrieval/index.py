@@ -72,7 +72,7 @@ class Index:
         return index
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write to a new folder, or over an index, which stays whole until this one is."""
+        """Write to a new folder, or over an index. An interrupted save keeps the old index."""
         place = Path(os.path.expanduser(folder))
         if index_files.exists(place):
             storage.read_versioned(place / index_files.MANIFEST)  # never over a newer format
@@ -111,7 +111,7 @@ class Index:
         return f"<Index: {len(self):,} codes of {self.bits} bits>"
 
     def add(self, ids: Iterable[Id], codes: AnyArray) -> None:
-        """Add items under new ids. If it refuses, nothing is added."""
+        """Add items under new ids. If any id or code is refused, nothing is added."""
         new, words = self._checked_ids(ids), packed(codes, self._stored).copy()
         if len(new) != len(words):
             raise InputError(f"There are {len(new):,} ids for {len(words):,} codes. Give one each.")

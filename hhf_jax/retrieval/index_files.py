@@ -47,7 +47,7 @@ class Contents:
     codes: np.ndarray  # uint32 [N, words]
     root: Path | None = None  # for a folder of images; ids are then paths within it
     stamps: np.ndarray | None = None  # each file's stamp, as `data.stamps` defines it
-    details: np.ndarray | None = None  # uint32 [N, 14]. A row of zeros stands for none yet
+    details: np.ndarray | None = None  # uint32 [N, 14]. Zeros mean no detail code yet
     fit: Fit | None = None
     owns_model: bool = False  # it was built without a run, so a refit changes both codes
     weights: str | None = None  # the --weights that it was made with
@@ -60,7 +60,10 @@ class Contents:
 
 
 def exists(folder: Path) -> bool:
-    """Return whether `folder` holds an index. If not, it may hold only a first save's remains."""
+    """Return whether `folder` holds an index, and refuse a folder that holds anything else.
+
+    The data files that an interrupted first save left behind are allowed.
+    """
     if (folder / MANIFEST).exists():
         return True
     storage.require_vacant(folder, "an index", ours=DATA_FILE)
@@ -134,7 +137,7 @@ def _write_once(path: Path, variables: Variables, digest: str) -> dict[str, Any]
 
 
 def _roots(folder: Path, root: Path | None) -> list[str] | None:
-    """Return the absolute path, for when the index moves alone, and the relative one."""
+    """Return `root` as an absolute path and relative to the index, which may move with it."""
     return None if root is None else [str(root), os.path.relpath(root, folder.resolve())]
 
 

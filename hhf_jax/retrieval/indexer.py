@@ -1,7 +1,7 @@
 """Keeping an index in step with a folder of images.
 
-The detail code is fitted to the collection, so it is fitted again each time that has doubled. All
-pictures are then coded anew from their cached features, and the index changes over in one save.
+The detail code is fitted to the collection, and refitted each time the collection has doubled. All
+pictures are then re-encoded from their cached features, and one save switches to the new codes.
 """
 
 import time
@@ -28,7 +28,9 @@ from hhf_jax.system import progress, storage
 
 NEVER = -2  # the stamp of a picture that has no code
 SAVE_SECONDS = 5  # the least time between saves, which take at most a twentieth of a job
-CHEAP_REFIT = 10_000  # pictures. A larger index is refitted only by a job that is as large itself
+# An index of more pictures than this is refitted only by a job that adds at least as many as it
+# holds, unless its last fit had less than a full sample.
+CHEAP_REFIT = 10_000
 
 
 class Changes(NamedTuple):
@@ -61,7 +63,7 @@ def update(
     exists = index_files.exists(folder)  # refuses a foreign folder before a lock is put in it
     scan = None if exists else scan_folder(root, None, folder, asked or ())
     with storage.sole_writer(folder):
-        # Not mapped, since Windows could then not delete the old files.
+        # The old index is not memory-mapped, because Windows cannot delete mapped files.
         old = index_files.read(folder, mmap=False) if index_files.exists(folder) else None
         excluded = _exclusions(asked, old)
         chosen = choice.for_an_update(old, folder) if old else choice.for_a_new_index()
@@ -117,7 +119,7 @@ class _Draft:
         self.blend = self.fit.blend if self.fit else detail.blend(label_free)
         self.codes = np.zeros((len(scan.files), start.codes.shape[1]), np.uint32)
         self.details = np.zeros((len(scan.files), detail.WORDS), np.uint32)
-        self.coded_at = np.full_like(scan.stamps, NEVER)  # the stamp that each code was made at
+        self.coded_at = np.full_like(scan.stamps, NEVER)  # each file's stamp when it was encoded
         kept = scan.earlier >= 0
         old = start.with_rows(lambda column: column[scan.earlier[kept]])
         self.codes[kept] = old.codes
@@ -159,7 +161,7 @@ class _Draft:
                 yield done, features
 
     def _encode(self, rows: np.ndarray, *, counted: bool) -> None:
-        """Encode these rows. Each keeps its old codes until then, so that a stop loses nothing."""
+        """Encode these rows. Old codes stay until they are replaced, so stopping loses nothing."""
         for done, features in self._features(rows, "indexing"):
             self._put(done, features)
             if self.fit and counted:
@@ -175,7 +177,7 @@ class _Draft:
             self.due = time.monotonic() + max(SAVE_SECONDS, 20 * (time.monotonic() - start))
 
     def _refit(self) -> None:
-        """Fit anew to a random sample. No save meanwhile mixes the old fit with the new."""
+        """Refit to a random sample, and re-encode. No save ever mixes the old fit with the new."""
         present = np.flatnonzero(~self.scan.offline)
         rows = np.sort(np.random.default_rng(0).permutation(present)[: detail.SAMPLE])
         parts = []

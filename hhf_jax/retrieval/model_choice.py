@@ -16,7 +16,7 @@ from hhf_jax.retrieval.index_files import Contents
 class ModelChoice:
     """What the user has asked for. None leaves the choice to the index, or to the default."""
 
-    trained: Model | None = None  # a run's
+    trained: Model | None = None  # the model of a run
     precision: str | None = None
     backbone: str | None = None
     weights: str | None = None  # a name on the hub, a folder or a file

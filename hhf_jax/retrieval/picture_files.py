@@ -1,4 +1,4 @@
-"""Picture files as they are now, with all that tells two apart: profile, transparency, frames."""
+"""Reading picture files for comparison, with their colour profile, transparency and metadata."""
 
 import hashlib
 import io
@@ -22,7 +22,7 @@ class Status(NamedTuple):
 
     bytes: int
     modified_ns: int
-    inode: tuple[int, int]  # with its device
+    inode: tuple[int, int]  # the device and the inode number
     names: int  # how many hard links it has
     is_symlink: bool
 
@@ -111,7 +111,7 @@ def thumbnail(path: Path, side: int) -> Image.Image:
     try:
         image = read(path, 2 * side * side)[0].convert("RGB")
     except UnreadableImageError:
-        image = images.thumbnail(path, side)  # which repairs what it can
+        image = images.thumbnail(path, side)  # this reader accepts some damaged files
     image.thumbnail((side, side))
     image.info.clear()
     return image

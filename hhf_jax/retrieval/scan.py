@@ -1,4 +1,4 @@
-"""What a folder of images holds now, set beside what its index knew."""
+"""Listing a folder's images, and matching them with the rows of its index."""
 
 import os
 from collections import Counter
@@ -34,13 +34,13 @@ class Files(Sequence[str]):
 
 @dataclass(frozen=True)
 class Scan:
-    """Each array has a row for each file."""
+    """A folder's files, matched with the old index. Each array has a row for each file."""
 
     files: Files
     stamps: np.ndarray
     earlier: np.ndarray  # its row in the old index, under this name or another, or −1
-    unchanged: np.ndarray  # it is the very file that this row was coded from
-    in_doubt: np.ndarray  # it may be unchanged, but that row's old stamp has no digest
+    unchanged: np.ndarray  # it has the content that the old row was encoded from
+    in_doubt: np.ndarray  # it may be unchanged, but the old row's stamp has no digest
     offline: np.ndarray  # it is indexed, but out of reach just now, as on an unplugged drive
 
 
@@ -59,9 +59,9 @@ def scan_folder(root: Path, old: Contents | None, folder: Path, excluded: Sequen
     unchanged = stamps.has_digest(now) & (stamps.digests(now) == stamps.digests(before))
     in_doubt = (earlier >= 0) & ~stamps.has_digest(before) & (now[:, SIZE] == before[:, SIZE])
     if in_doubt.any():
-        unchanged |= in_doubt & ~offline & _untouched(now, before, folder)
+        unchanged |= in_doubt & ~offline & _unchanged_by_time(now, before, folder)
     _require_same_folder(unchanged | in_doubt | offline, root, old, folder)
-    if renamed := _renamed(now, stored, earlier, unchanged | offline):
+    if renamed := _find_renames(now, stored, earlier, unchanged | offline):
         earlier[list(renamed)], unchanged[list(renamed)] = list(renamed.values()), True
         progress.note(f"{len(renamed):,} images have been renamed or moved, and keep their codes.")
     if offline.any():
@@ -73,7 +73,7 @@ def scan_folder(root: Path, old: Contents | None, folder: Path, excluded: Sequen
 
 
 def _names(root: Path, indexed: list[str], excluded: Sequence[str]) -> list[str]:
-    """Return the images' paths within `root`, and those indexed in folders that are now closed."""
+    """Return the images' paths within `root`, plus indexed ones in folders now out of reach."""
     start, matches = len(os.path.join(root, "")), Counter[str]()
 
     def name_of(path: str) -> str:
@@ -98,11 +98,12 @@ def _names(root: Path, indexed: list[str], excluded: Sequence[str]) -> list[str]
     return names + [name for name in behind if not exclusions.covers(excluded, name)]
 
 
-def _untouched(now: np.ndarray, before: np.ndarray, folder: Path) -> np.ndarray:
-    """Return which files can be trusted on the size and time that versions 1 and 2 stored.
+def _unchanged_by_time(now: np.ndarray, before: np.ndarray, folder: Path) -> np.ndarray:
+    """Return which files count as unchanged by size and time, all that versions 1 and 2 stored.
 
-    Files that share both may have swapped names. One whose change time is later than the index may
-    have been edited with its time restored, unless most are later, as they are in a copy.
+    Files with equal sizes and modification times do not count, as they may have swapped names. Nor
+    does a file whose ctime is later than the index, as it may have been edited and its time put
+    back. That test is skipped if most ctimes are later, as they are in a copied folder.
     """
     later = now[:, CHANGED] > (folder / index_files.MANIFEST).stat().st_mtime_ns
     edited = later & (later.mean() <= 0.5)
@@ -110,10 +111,10 @@ def _untouched(now: np.ndarray, before: np.ndarray, folder: Path) -> np.ndarray:
     return (now[:, MODIFIED] == before[:, MODIFIED]) & ~swappable & ~edited
 
 
-def _renamed(
+def _find_renames(
     now: np.ndarray, stored: np.ndarray, earlier: np.ndarray, settled: np.ndarray
 ) -> dict[int, int]:
-    """Pair files that are not `settled` with old rows that had their bytes and lost their file."""
+    """Map each file that is not `settled` to an old row with the same digest whose file is gone."""
     lost: dict[bytes, list[int]] = {}
     rows = np.setdiff1d(np.flatnonzero(stamps.has_digest(stored)), earlier[settled])
     for row, digest in zip(rows.tolist(), stamps.digests(stored[rows]).tolist(), strict=True):

@@ -25,7 +25,7 @@ MAX_COMPARED = 100  # the most files to read when checking whether a query is it
 
 class _MatchFields(NamedTuple):
     path: Path
-    distance: int  # the Hamming distance between the run's codes
+    distance: int  # the Hamming distance between the main codes
     detail_distance: int | None  # the same for the detail codes, if they took part
     row: int  # in the index
 
@@ -70,7 +70,7 @@ class Searcher:
             raise InputError(f"--images {root} is not a folder.")
         self.model, self.root = model, root or self.contents.root or Path()
         self._code_search, self._lock = CodeSearch(), threading.Lock()
-        self._placed: weighted.Table | None = None
+        self._device_table: weighted.Table | None = None
 
     def __len__(self) -> int:
         return len(self.contents.ids)
@@ -139,7 +139,7 @@ class Searcher:
     ) -> list[Match]:
         """Return the `k` best matches, or all of them if `k` is None.
 
-        A query that is itself indexed comes first, or equal codes could push it off the list.
+        A query that is itself indexed is put first, so that ties cannot push it off the list.
         """
         contents, k = self.contents, k or rerank or len(self)
         if order == "similar" and contents.fit and query.detail is not None:
@@ -160,7 +160,7 @@ class Searcher:
     def _nearest_by_code(
         self, code: np.ndarray, k: int, radius: int | None, rerank: int | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rows that the run's code alone puts first, and their likeness."""
+        """Return the nearest rows by the main code alone, and their likeness."""
         if radius is not None and rerank is None and k >= len(self):
             rows = self._code_search.within(self.contents, code[None], radius)[0][0]
         else:
@@ -171,7 +171,7 @@ class Searcher:
     def _row_of(self, picture: Any, code: np.ndarray) -> int | None:
         """Return the row of an indexed file that has exactly this picture's bytes.
 
-        Only files with the picture's size and code are read.
+        Only files of the same size and with nearly the same code are read.
         """
         contents, is_path = self.contents, isinstance(picture, str | os.PathLike)
         if contents.stamps is None or not (is_path or isinstance(picture, BYTES)):
@@ -193,10 +193,10 @@ class Searcher:
 
     def _table(self) -> weighted.Table:
         with self._lock:
-            if self._placed is None:
+            if self._device_table is None:
                 details = np.asarray(self.contents.details)
-                self._placed = weighted.Table(self.contents.codes, details)
-            return self._placed
+                self._device_table = weighted.Table(self.contents.codes, details)
+            return self._device_table
 
 
 def _signs(words: np.ndarray, bits: int) -> np.ndarray:

@@ -32,7 +32,7 @@ Order = Literal["similar", "code"] | None
 def create_app(
     searcher: Searcher, allowed_hosts: list[str] | None = None, usual_order: str | None = None
 ) -> FastAPI:
-    """Make the app. `allowed_hosts` keeps other sites from reaching it through their own DNS."""
+    """Make the app. `allowed_hosts` guards against DNS rebinding."""
     app = FastAPI(title="hhf_jax search", docs_url=None, redoc_url=None)
     app.add_middleware(TrustedHostMiddleware, allowed_hosts=allowed_hosts)
     app.exception_handler(RequestValidationError)(_bad_parameter)

@@ -12,7 +12,7 @@ from hhf_jax.retrieval import picture_files
 from hhf_jax.system import progress, storage
 
 TILE, MARGIN, LINE, BAND = 160, 6, 16, 34  # pixels
-COLUMNS = 8  # of a sheet of groups
+COLUMNS = 8  # in a sheet of duplicates
 MAX_TILES = 2000
 MAX_SIDE = {"PNG": 1_000_000, "JPEG": 65_500, "WEBP": 16_383}  # pixels
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP"}
@@ -22,11 +22,11 @@ MARK = "hhf_jax contact sheet"
 class Tile(NamedTuple):
     path: Path
     caption: list[str]  # its lines
-    heading: str | None = None  # on a band above it. "" carries on the band of the tile before
+    heading: str | None = None  # shown on a band above the tile. "" extends the previous band
 
 
 def check_target(path: Path) -> None:
-    """Refuse to replace anything but an earlier sheet, since a slip may name a photo."""
+    """Refuse to replace anything but an earlier sheet, since a mistyped name may be a photo's."""
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"--sheet {path} must end in .png, .jpg or .webp.")
     if path.exists() and not _is_sheet(path):
@@ -40,7 +40,7 @@ def _is_sheet(path: Path) -> bool:
 
 
 def packed(groups: Iterable[list[Tile]], path: Path) -> list[list[Tile]]:
-    """Return as many groups as a sheet holds, in rows. Short ones share a row, long ones wrap."""
+    """Lay groups out in as many rows as fit a sheet. Short groups share a row, long ones wrap."""
     rows: list[list[Tile]] = []
     for group in groups:
         if rows and len(rows[-1]) + len(group) <= COLUMNS:

@@ -1,7 +1,7 @@
-"""Laying one picture over another.
+"""Aligning one picture with another.
 
-A placement is a 3×3 affine matrix. It takes a point of the second picture to the first, with both
-measured in shares of their width and height, so that it holds at any resolution.
+A placement is a 3×3 affine matrix that maps a point of the second picture to the first. Coordinates
+are fractions of each picture's width and height, so a placement holds at any resolution.
 """
 
 from collections.abc import Iterator
@@ -12,10 +12,10 @@ import numpy as np
 
 from hhf_jax.retrieval.duplicates.sketches import Sketch, grey
 
-LIKE_OUTLINES = 0.8  # the correlation from which two whole frames are worth laying together
-RATIO = 0.8  # of a keypoint's distance to its best match and to its second, as Lowe has it
+LIKE_OUTLINES = 0.8  # two whole frames are aligned only if their outlines correlate above this
+RATIO = 0.8  # Lowe's ratio test: the distance to a keypoint's best match over that to its second
 LEAST_MATCHES = 5
-LEAST_SHARE = 0.15  # of a picture's area, for a crop of it
+LEAST_SHARE = 0.15  # a crop must keep at least this share of the picture's area
 MIRROR = np.array([[-1.0, 0, 1], [0, 1, 0], [0, 0, 1]])
 QUARTER_TURN = np.array([[0.0, 1, 0], [-1, 0, 1], [0, 0, 1]])
 TURNS = [np.linalg.matrix_power(QUARTER_TURN, turns) for turns in range(4)]
@@ -35,11 +35,11 @@ class Overlay(NamedTuple):
 
 
 def placements(first: Sketch, second: Sketch) -> Iterator[np.ndarray]:
-    """Yield the ways in which two pictures may be one, the cheapest to find first."""
+    """Yield the placements under which two pictures may match, the cheapest to find first."""
     outlines = (second.outline, second.outline[:, ::-1])
     turned = np.stack([np.rot90(outline, turns) for outline in outlines for turns in range(4)])
     likeness = (turned * first.outline).sum((1, 2))
-    for way in np.argsort(-likeness, kind="stable")[:2]:  # a symmetric picture fits in two
+    for way in np.argsort(-likeness, kind="stable")[:2]:  # a symmetric picture fits two ways
         if likeness[way] > max(LIKE_OUTLINES, likeness.max() - 0.02):
             yield WHOLE_FRAMES[way]
     for is_mirrored in (False, True):
@@ -55,14 +55,14 @@ def _by_keypoints(first: Sketch, second: Sketch, is_mirrored: bool) -> np.ndarra
     mine, theirs = _matches(descriptors, first.descriptors)
     source = _to_pixels(second.shape) @ (MIRROR if is_mirrored else np.eye(3))
     target = _to_pixels(first.shape)
-    moved = _moved(source, second.points[mine]), _moved(target, first.points[theirs])
-    similarity = _fitted(*moved, tolerance=2)
+    moved = _transform(source, second.points[mine]), _transform(target, first.points[theirs])
+    similarity = _fit_similarity(*moved, tolerance=2)
     return None if similarity is None else np.linalg.inv(target) @ similarity @ source
 
 
 def _matches(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows of descriptors that are each other's nearest, and clearly so."""
-    # All have the length 512. NumPy would start threads for this small product, and be slower.
+    """Return the rows of descriptors that are mutual nearest neighbours and pass the ratio test."""
+    # Every descriptor has the norm 512. NumPy would start threads for this product, and be slower.
     factors = left.astype(np.float32), right.T.astype(np.float32, order="C")
     squares = 2 * 512**2 + cv2.gemm(*factors, -2, np.empty(0), 0)
     rows, nearest = np.arange(len(left)), squares.argmin(1)
@@ -84,7 +84,7 @@ def refined(first: np.ndarray, second: np.ndarray, placement: np.ndarray) -> np.
         *edges, points, points.copy(), winSize=(17, 17), maxLevel=1, criteria=until
     )
     found = is_found.ravel() > 0
-    step = _fitted(ends[found], points[found], tolerance=0.5)
+    step = _fit_similarity(ends[found], points[found], tolerance=0.5)
     if step is None:
         return placement
     frame = _to_pixels(laid.inside.shape)
@@ -97,8 +97,8 @@ def _edges(greys: np.ndarray) -> np.ndarray:
     return cv2.addWeighted(greys, 1, cv2.blur(greys, (9, 9)), -1, 128)
 
 
-def _fitted(source: np.ndarray, target: np.ndarray, tolerance: float) -> np.ndarray | None:
-    """Return the turn, scale and shift on which enough of these pairs of points agree."""
+def _fit_similarity(source: np.ndarray, target: np.ndarray, tolerance: float) -> np.ndarray | None:
+    """Fit a rotation, scale and shift to pairs of points by RANSAC. None means too few agree."""
     if len(source) < LEAST_MATCHES:
         return None
     matrix, agree = cv2.estimateAffinePartial2D(
@@ -112,7 +112,7 @@ def _fitted(source: np.ndarray, target: np.ndarray, tolerance: float) -> np.ndar
 def is_nested(placement: np.ndarray, slack: float = 0.004) -> bool:
     """Tell whether one picture lies within the other, as a crop does and a second shot does not.
 
-    The middles of its sides count, since straightening a picture turns its corners out of frame.
+    The test uses the midpoints of the sides, as straightening turns the corners out of the frame.
     """
     inward = placement if _is_second_inside(placement) else np.linalg.inv(placement)
     share, overhang = abs(np.linalg.det(inward)), np.abs((inward @ MIDDLES)[:2] - 0.5).max() - 0.5
@@ -159,10 +159,10 @@ def _is_second_inside(placement: np.ndarray) -> bool:
 
 
 def _to_pixels(shape: tuple[int, ...]) -> np.ndarray:
-    """Return the matrix from shares to OpenCV's coordinates, in which 0 is a pixel's centre."""
+    """Return the matrix from fractional to OpenCV's coordinates, where 0 is a pixel's centre."""
     height, width = shape[:2]
     return np.array([[width, 0, -0.5], [0, height, -0.5], [0, 0, 1]])
 
 
-def _moved(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _transform(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     return points @ matrix[:2, :2].T + matrix[:2, 2]

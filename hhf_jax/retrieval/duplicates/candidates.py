@@ -1,7 +1,7 @@
 """The pairs that are worth comparing: each picture with the nearest of those that precede it.
 
-Pictures come in the order in which they would be kept. Since each looks only backwards, a thousand
-copies of one picture all lead to the first, and cannot fill each other's lists and form islands.
+Pictures are sorted with the best keeper first, and each takes its candidates from earlier ones. So
+a thousand copies of one picture all link back to the first, and cannot split into separate groups.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ def nearest_earlier(vectors: Callable[[slice], np.ndarray], count: int, k: int) 
         least = np.full((len(queries), k), np.inf, queries.dtype)
         for first in range(0, rows.stop, DATABASE):
             others = vectors(slice(first, min(first + DATABASE, rows.stop)))
-            distances = (others**2).sum(1) - 2 * queries @ others.T  # less the query's own square
+            distances = (others**2).sum(1) - 2 * queries @ others.T  # omits the constant |query|²
             if first + len(others) > start:
                 is_later = first + np.arange(len(others)) >= np.arange(start, rows.stop)[:, None]
                 distances[is_later] = np.inf

@@ -37,14 +37,16 @@ def find(
     files = [File(row, path, picture_files.status(path)) for row, path in enumerate(paths)]
     present = [file for file in files if file.status]
     if not present:
-        groups = [[Member(files[x], "similar") for x in rows] for rows in _alike(index, threshold)]
+        groups = [
+            [Member(files[x], "similar") for x in rows] for rows in _similar_rows(index, threshold)
+        ]
         progress.warn(
             f"The pictures under {index.root} are out of reach, so these groups are unchecked, "
             "and may hold different pictures. If the folder has moved, give --images DIR."
         )
         return Listing(groups, is_checked=False)
 
-    unchanged = _unchanged(present, index.contents.stamps)
+    unchanged = _unchanged_files(present, index.contents.stamps)
     if similar:
         groups, unreadable = _similar_groups(index, unchanged, threshold)
     else:
@@ -57,12 +59,12 @@ def find(
     return found
 
 
-def _unchanged(present: list[File], all_stamps: np.ndarray | None) -> list[File]:
+def _unchanged_files(present: list[File], all_stamps: np.ndarray | None) -> list[File]:
     if all_stamps is None:
         return present
     stored = all_stamps[[file.row for file in present]]
     changed = stamps.changed([file.path for file in present], stored)
-    # An index of version 1 or 2 knows its files by their times, which copying need not keep.
+    # An index of version 1 or 2 recognises files by modification time, which copying may change.
     if changed.all() and not stamps.has_digest(stamps.widened(stored)).any():
         progress.warn(
             "Every file seems to have changed since it was indexed, as when a folder is "
@@ -93,8 +95,8 @@ def _rows_under(folder: Path, files: list[File], root: Path) -> list[int]:
     return rows
 
 
-def _alike(index: Searcher, threshold: float) -> list[list[int]]:
-    """Return the rows of each group that the detail codes make alone."""
+def _similar_rows(index: Searcher, threshold: float) -> list[list[int]]:
+    """Return the rows of each group of similar shots, judged by the detail codes alone."""
     if (fit := index.contents.fit) is None:
         raise InputError(
             f"{index.folder} has no detail codes to group pictures by. {index.upgrade_advice}"
@@ -108,7 +110,7 @@ def _similar_groups(
 ) -> tuple[list[list[Member]], int]:
     """Return the groups of similar shots among these files, and how many could not be read."""
     by_row, groups, unreadable = {file.row: file for file in files}, [], 0
-    for rows in _alike(index, threshold):
+    for rows in _similar_rows(index, threshold):
         listed = [by_row[row] for row in rows if row in by_row]
         described = [file._replace(header=picture_files.header(file.path)) for file in listed]
         groups.append([Member(file, "similar") for file in described if file.header])

@@ -1,7 +1,7 @@
 """From an index's files to groups of copies, each of which was compared with its keeper.
 
-Pictures are taken in the order in which they would be kept. Each joins the group of an earlier one
-or else starts its own, and is compared with a bounded number of others on the way.
+Pictures are sorted with the best keeper first. Each is compared with a bounded number of earlier
+pictures, and then either joins the group of one of them or starts a new group.
 """
 
 import functools
@@ -23,20 +23,20 @@ from hhf_jax.retrieval.duplicates.listing import Group, Kind, Member
 from hhf_jax.retrieval.picture_files import File
 from hhf_jax.system import progress
 
-BY_CODE, BY_SIGNATURE = 8, 3  # candidates of each picture
-FULL_COMPARISONS = 2  # of each picture with keepers, at most
-PHOTO_AREA, DOCUMENT_AREA = 6_500_000, 13_000_000  # pixels that are compared, at most
-MAX_WORKERS = 8  # each holds a few pictures in full
+BY_CODE, BY_SIGNATURE = 8, 3  # how many candidates each method proposes for a picture
+FULL_COMPARISONS = 2  # the most keepers, and the most edits, that a picture is compared with
+PHOTO_AREA, DOCUMENT_AREA = 6_500_000, 13_000_000  # a larger picture is reduced for comparing
+MAX_WORKERS = 8  # each worker holds a few full-size pictures in memory
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
-Watcher = Callable[[str, int, int], None]  # is told the activity, and how much of it is done
+Watcher = Callable[[str, int, int], None]  # called with the activity, steps done and total steps
 
 
 class Picture(NamedTuple):
     """Files with identical bytes, which are read and compared once."""
 
-    files: list[File]  # in the order in which they would be kept
+    files: list[File]  # the best keeper first
     header: picture_files.Header
     signature: np.ndarray
 
@@ -64,7 +64,7 @@ def find(
 
 
 class _Search:
-    """Pictures are known by their places in `pictures`, where the best to keep comes first."""
+    """One search for copies. A `place` is a position in `pictures`, sorted best keeper first."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class _Search:
     ) -> None:
         self.store, self.threshold, self.kept, self.watcher = store, threshold, kept, watcher
         self.pictures: list[Picture] = []
-        self.failed: set[int] = set()  # the rows that could be read once, and then no more
+        self.failed: set[int] = set()  # rows that were sketched, but failed on a later read
         self._advance: Callable[[], None] = lambda: None  # counts a step of the current activity
 
     def read(self, present: list[File]) -> None:
@@ -142,7 +142,7 @@ class _Search:
         return dict(sorted(found.items(), key=lambda pair: pair[1].error))
 
     def groups(self, links: list[list[int]]) -> list[Group]:
-        """Settle each set of linked pictures by itself, so that threads can share the work."""
+        """Group each connected component of `links` separately, so that threads share the work."""
         pairs = np.array([(a, b) for a, some in enumerate(links) for b in some], int).reshape(-1, 2)
         graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(links),) * 2)
         linked = defaultdict(list)
@@ -150,13 +150,13 @@ class _Search:
             linked[label].append(place)
         sets = [x for x in linked.values() if len(x) > 1 or len(self.pictures[x[0]].files) > 1]
         settled = self._each(
-            "comparing", functools.partial(self._settle, links), sets, sum(map(len, sets))
+            "comparing", functools.partial(self._group_component, links), sets, sum(map(len, sets))
         )
         groups = [group for some in settled for group in some if len(group) > 1]
         return sorted(groups, key=lambda group: (-len(group), group[0].file.row))
 
-    def _settle(self, links: list[list[int]], places: list[int]) -> list[Group]:
-        """Make groups. Each has a keeper and perhaps edits, and any of those may have copies."""
+    def _group_component(self, links: list[list[int]], places: list[int]) -> list[Group]:
+        """Group one component. A group has a keeper and perhaps edits, and each may have copies."""
         pixels = functools.lru_cache(3)(self._pixels)
         keeper_of, version_of = dict[int, int](), dict[int, int]()
         groups = defaultdict[int, dict[int, list[int]]](dict)
@@ -192,7 +192,7 @@ class _Search:
         return closest, closest != place and verdicts[closest].is_edit
 
     def _pixels(self, place: int, most: float) -> np.ndarray:
-        """Read a picture, halved until it is small enough, since a JPEG decodes quickly so."""
+        """Read a picture, halving its sides to reach at most `most` pixels. JPEGs halve quickly."""
         file = self.pictures[place].files[0]
         area = float(file.pixels)
         while area > most:
@@ -204,7 +204,7 @@ class _Search:
             raise
 
     def _members(self, copies: list[int], is_edit: bool) -> Iterator[Member]:
-        """Yield the files of one version. The first stays, and the others may be extras."""
+        """Yield the files of a keeper or an edit, and then of its copies, which may be extras."""
         for place in copies:
             identical = self.pictures[place].files
             inodes = [file.status and file.status.inode for file in identical]
@@ -230,7 +230,10 @@ class _Search:
         tasks: Sequence[Task],
         steps: int | None = None,
     ) -> list[Result]:
-        """Do the tasks on threads. Each is a step of progress, unless they count `steps`."""
+        """Run the tasks on threads, with a progress bar that advances once for each task.
+
+        If `steps` is given, the bar has that many steps, and `work` must call `_advance` for each.
+        """
         total = len(tasks) if steps is None else steps
         done, results = itertools.count(1), []
         with progress.bar(activity, total, "img") as bar:

@@ -15,7 +15,7 @@ class Member(NamedTuple):
     file: File
     kind: Kind
     of_edit: bool = False  # it is a copy of the last edit before it, and an edit of the keeper
-    is_link: bool = False  # its bytes have another name too, so deleting this one frees nothing
+    is_link: bool = False  # it is a symlink or has another name, so deleting it frees nothing
     is_extra: bool = False  # it may be deleted, since a file that stays holds the same picture
 
     @property
@@ -30,7 +30,7 @@ Group = list[Member]  # with its keeper first
 @dataclass(frozen=True)
 class Listing:
     groups: list[Group]
-    is_checked: bool  # whether pixels decided. If not, all members are only "similar"
+    is_checked: bool  # whether the pixels were compared. If not, all members are only "similar"
     changed: int = 0  # files that were left out
     gone: int = 0
     unreadable: int = 0
@@ -76,7 +76,10 @@ class Listing:
 
 
 def freed(group: Group) -> int:
-    """Return the bytes that deleting a group's extras frees. Hard links count if all are extras."""
+    """Return the bytes that deleting a group's extras frees.
+
+    A file with several hard links counts only if all of its links are extras.
+    """
     statuses = [member.file.status for member in group if member.is_extra]
     names = Counter(status for status in statuses if status and not status.is_symlink)
     return sum(status.bytes for status, count in names.items() if count >= status.names)

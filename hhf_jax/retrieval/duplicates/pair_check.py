@@ -1,4 +1,4 @@
-"""Deciding from their pixels what two pictures are to each other.
+"""Deciding from their pixels whether two pictures are the same, an edit, or different.
 
 First their small sketches are aligned, and most tiles must correlate. That tells a copy from
 another shot of the same thing. Two different invoices pass that test, since they agree nearly
@@ -18,9 +18,9 @@ from hhf_jax.retrieval.duplicates.sketches import Sketch, grey
 from hhf_jax.retrieval.picture_files import Header
 
 TILE = 12  # pixels a side
-LEAST_TILES = 6  # that hold any detail. Blank and dark frames have none
-TILE_PERCENTILE = 30  # so many in a hundred tiles may disagree, as under a caption
-MISMATCH = 0.07  # 1 − the correlation of that tile, at most, at the usual threshold
+LEAST_TILES = 6  # the fewest tiles that must hold detail. Blank and dark frames have none
+TILE_PERCENTILE = 30  # this percentage of the tiles may disagree, as under a caption
+MISMATCH = 0.07  # the limit on 1 − the correlation at that percentile, at the default threshold
 CLEAR_FIT = 0.02  # a mismatch so low that no other placement need be tried
 SHAPE_KEYPOINTS = 60  # a document with fewer keypoints is an icon, with no text
 NOISE = 1.0  # the variance of a band-passed tile that is put down to compression
@@ -32,18 +32,18 @@ class Fit(NamedTuple):
     placement: np.ndarray
     are_documents: bool
     is_icon: bool  # an icon in another shade counts as another picture
-    error: float  # by which the likeliest pair is tried first
+    error: float  # the mean squared difference. The pair with the lowest is tried first
 
 
 class Verdict(NamedTuple):
-    """What one picture is to another. Verdicts sort with the closest match first."""
+    """How two matching pictures are related. Verdicts sort with the closest match first."""
 
     is_edit: bool  # otherwise it is the same picture
     error: float
 
 
 class Differences(NamedTuple):
-    tiles: np.ndarray  # the largest in each tile, as a share of the contrast around it
+    tiles: np.ndarray  # each tile's largest difference, as a share of the contrast around it
     noise: float  # what resampling and compression have left in the tiles that hold detail
 
     def spots(self, margin: float = 2) -> np.ndarray:
@@ -52,7 +52,7 @@ class Differences(NamedTuple):
 
 
 def fit(first: Sketch, second: Sketch, threshold: float) -> Fit | None:
-    """Return how two sketches lie together, unless they already show different pictures."""
+    """Return the best alignment of two sketches, or None if they show different pictures."""
     if first.shape[2] != second.shape[2]:  # only one has transparency
         return None
     tried = []
@@ -82,7 +82,7 @@ def may_be_copies(first: Header, second: Header) -> bool:
 
 
 def verdict(first: np.ndarray, second: np.ndarray, fit: Fit) -> Verdict | None:
-    """Decide between two pictures in full whose sketches fit. None means that they differ."""
+    """Compare two full-size pictures whose sketches fit. Return None if they are different."""
     placement = fit.placement
     laid = alignment.overlay(first, second, placement)
     found = _differences(greys := _greys(laid))
@@ -116,7 +116,10 @@ def _error(greys: Overlay) -> float:
 
 
 def _mismatch(greys: Overlay) -> float:
-    """Return 1 − the correlation that most tiles reach, in the band of detail that edits keep."""
+    """Return 1 − the correlation that most tiles reach, after a band-pass filter.
+
+    The filter keeps the frequencies that survive edits.
+    """
     if min(greys.inside.shape) < TILE:
         return np.inf
     x, y = (_blurred(each, 1.2) - _blurred(each, 4) for each in greys[:2])
@@ -136,7 +139,7 @@ def _differences(greys: Overlay) -> Differences:
     gain = float(np.median(ranges[0][detailed] / ranges[1][detailed])) if detailed.any() else 1.0
     change = cv2.addWeighted(x, gain**-0.5, y, -(gain**0.5), 0, dtype=cv2.CV_16S)
     change = cv2.convertScaleAbs(change - cv2.blur(change, (2 * TILE + 1,) * 2))
-    # At the rim, each picture was resampled with other neighbours.
+    # The border is ignored, because resampling drew on different pixels there in each picture.
     change = change * cv2.erode(greys.inside, np.ones((5, 5), np.uint8), borderValue=(0,))
     contrasts = cv2.dilate(np.maximum(*ranges), np.ones((3, 3), np.uint8))
     tiles = _tile_maxima(change) / (contrasts + 40)

@@ -20,7 +20,7 @@ SLACK = 1.15  # two edits of one picture lie further apart than either from it
 # The first 256 bits choose the candidates, whose distances are then measured on all 448.
 CANDIDATES, CANDIDATE_WORDS = 24, 8
 AT_ONCE = 4096
-LINKED_BY = 16  # the members of each group that average linkage looks at
+LINKED_BY = 16  # average linkage looks at no more than this many members of each group
 
 
 def groups(
@@ -35,7 +35,7 @@ def groups(
     distinct, code_of = np.unique(whole, return_inverse=True)
     codes = distinct.view(np.uint32).reshape(len(distinct), -1)
     scales, pairs = _close_pairs(codes, threshold)
-    group_of = _linked(codes, scales, pairs, threshold)[code_of]
+    group_of = _average_linkage(codes, scales, pairs, threshold)[code_of]
     shared = np.flatnonzero(np.bincount(group_of)[group_of] > 1)
     found: dict[int, list[int]] = {}
     for group, row in zip(group_of[shared].tolist(), coded[shared].tolist(), strict=True):
@@ -68,7 +68,7 @@ def _close_pairs(codes: np.ndarray, threshold: float) -> tuple[np.ndarray, np.nd
     return scales, pairs[order[ratios[order] <= threshold], :2]
 
 
-def _linked(
+def _average_linkage(
     codes: np.ndarray, scales: np.ndarray, pairs: np.ndarray, threshold: float
 ) -> np.ndarray:
     """Return the number of each code's group. Two groups join only if close on average."""

@@ -1,4 +1,4 @@
-"""What is kept of each picture after one reading, so that most pairs need no second one."""
+"""A small version of each picture, with keypoints, so that most pairs need no second read."""
 
 import io
 import pickle
@@ -17,18 +17,18 @@ from hhf_jax.retrieval import picture_files
 AREA = 256 * 192  # pixels of a sketch
 KEYPOINT_AREA, KEYPOINTS = 160 * 120, 150
 OUTLINE = 16  # pixels a side
-FREQUENCIES = 8  # of the signature, along each side
+FREQUENCIES = 8  # the signature keeps this many DCT frequencies along each side
 IN_MEMORY = 32 << 20  # bytes of sketches. More go to a temporary file
 
 
 @dataclass(frozen=True)
 class Sketch:
-    packed: bytes  # the small picture as a file, since most pairs are rejected without it
+    packed: bytes  # the small picture as PNG or JPEG. Most pairs are rejected without decoding it
     shape: tuple[int, ...]  # [H, W, 3], or [H, W, 4] with transparency
     outline: np.ndarray  # [OUTLINE, OUTLINE] greys, centred and of length one
     points: np.ndarray  # [K, 2] SIFT keypoints, as shares of the width and the height
     descriptors: np.ndarray  # uint8 [K, 128]
-    is_document: bool  # it is marks on a flat ground, as are documents, screenshots and drawings
+    is_document: bool  # it has a flat background, as documents, screenshots and drawings do
 
     @cached_property
     def pixels(self) -> np.ndarray:
@@ -74,13 +74,13 @@ def _keypoints(greys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     keypoints, descriptors = sift.detectAndCompute(greys, None)
     if not keypoints:
         return np.zeros((0, 2), np.float32), np.zeros((0, 128), np.uint8)
-    # OpenCV doubles the picture first, which leaves its points a quarter of a pixel too far on.
+    # Add 0.5 for the pixel's centre, less the 0.25 by which SIFT's upsampling shifts its points.
     points = (np.asarray(cv2.KeyPoint.convert(keypoints)) + 0.25) / greys.shape[::-1]
     return points.astype(np.float32), descriptors.astype(np.uint8)
 
 
 def _is_document(greys: np.ndarray) -> bool:
-    """Tell whether much of a picture is flat, and the rest is sharp. A photo has much between."""
+    """Tell whether much of a picture is flat and the rest sharp. A photo has much faint texture."""
     contrast = cv2.morphologyEx(greys, cv2.MORPH_GRADIENT, np.ones((5, 5), np.uint8))
     flat, faint = (contrast <= 4).mean(), ((contrast > 4) & (contrast < 16)).mean()
     return bool(flat > 0.2 and faint < flat / 5)
