@@ -34,7 +34,7 @@ def save(folder: Path, state: State) -> None:
     try:
         with (
             _orbax() as ocp,
-            _plainly_named(folder) as place,
+            _orbax_safe_path(folder) as place,
             _manager(ocp, place, read_only=False) as manager,
         ):
             manager.save(int(state.step), args=ocp.args.StandardSave(unflatten(arrays)))
@@ -54,7 +54,7 @@ def read(folder: Path) -> dict[str, Any]:
     try:
         with (
             _orbax() as ocp,
-            _readable(folder, step) as place,
+            _readable_folder(folder, step) as place,
             _manager(ocp, place, read_only=True) as manager,
         ):
             arrays = flatten(manager.restore(step, args=ocp.args.StandardRestore()))
@@ -80,7 +80,7 @@ def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
 
 
 @contextmanager
-def _plainly_named(folder: Path) -> Iterator[Path]:
+def _orbax_safe_path(folder: Path) -> Iterator[Path]:
     """Yield `folder`, or a link to it if orbax would read its path as a pattern or a URL."""
     if PLAIN.fullmatch(str(folder.absolute())):
         yield folder
@@ -89,15 +89,15 @@ def _plainly_named(folder: Path) -> Iterator[Path]:
         try:
             (link := Path(scratch, "checkpoints")).symlink_to(folder.absolute(), True)
         except OSError:  # Windows may not allow links
-            with _copied(folder, link):
+            with _working_copy(folder, link):
                 yield link
         else:
             yield link
 
 
 @contextmanager
-def _copied(folder: Path, copy: Path) -> Iterator[None]:
-    """Copy `folder` for the block, and then give it the steps that the copy has."""
+def _working_copy(folder: Path, copy: Path) -> Iterator[None]:
+    """Copy `folder` to `copy`. After the block, apply the copy's added and deleted steps to it."""
     before = {path.name for path in shutil.copytree(folder, copy).iterdir()}
     yield
     after = {path.name for path in copy.iterdir()}
@@ -109,12 +109,16 @@ def _copied(folder: Path, copy: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _readable(folder: Path, step: int) -> Iterator[Path]:
-    """Yield a folder that orbax can read: a mended copy, if version 1 left the step unmerged."""
+def _readable_folder(folder: Path, step: int) -> Iterator[Path]:
+    """Yield a folder from which orbax can read `step`.
+
+    A checkpoint of format version 1 may have its OCDBT store only under `ocdbt.process_0`. It is
+    then read from a temporary copy, with that store one level up.
+    """
     store = Path(str(step), "default")
     unmerged = folder / store / "ocdbt.process_0"
     if (folder / store / "manifest.ocdbt").exists() or not unmerged.exists():
-        with _plainly_named(folder) as place:
+        with _orbax_safe_path(folder) as place:
             yield place
         return
     with tempfile.TemporaryDirectory() as scratch:
@@ -125,7 +129,10 @@ def _readable(folder: Path, step: int) -> Iterator[Path]:
 
 @contextmanager
 def _orbax() -> Iterator[Any]:
-    """Yield orbax, kept from logging and from adding a root handler, which undoes `basicConfig`."""
+    """Yield orbax, with only its errors logged.
+
+    A placeholder keeps absl from adding a root handler, which would disable `logging.basicConfig`.
+    """
     logger, placeholder = logging.getLogger("absl"), logging.NullHandler()
 
     def is_error(record: logging.LogRecord) -> bool:

@@ -1,8 +1,8 @@
-"""Telling codes that have collapsed for good from those that are only passing through it.
+"""Telling a permanent collapse of the codes from a temporary one.
 
-Proxy-Anchor's first move is to draw all codes together, since its log-sum-exp follows the worst
-item. Under the paper's recipe they then spread again over tens of epochs. The sign of that is a
-loss that keeps falling.
+Early in training, Proxy-Anchor draws all codes together, since its log-sum-exp is dominated by the
+hardest item. Under the paper's recipe the codes spread again over tens of epochs. A loss that keeps
+falling is the sign that they will.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import processes, progress
 
 COLLAPSED_BIAS = 0.7
-RECOVERED = 0.1  # of bit bias, from its peak
+RECOVERED = 0.1  # the codes have spread again once the bit bias is this far below its peak
 FALLING = 0.005  # the share by which the loss must fall in a tenth of the run
 PAPER = ("beta", "optimizer", "learning_rate", "code_norm", "proxy_init", "freeze")
 Log = Sequence[dict[str, Any]]

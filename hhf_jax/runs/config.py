@@ -62,7 +62,7 @@ class Config(Recipe, Source):
         return cls(**values)
 
     def tag(self, *more: Any) -> str:
-        """Digest the settings that differ from the defaults, so that new ones change no tag."""
+        """Digest the settings that differ from the defaults, so a new setting changes no tag."""
         values = self.to_json() | {"data_dir": None, "top_n": None}
         usual = Config("").to_json()
         return storage.digest({k: v for k, v in values.items() if v != usual[k]}, *more)[:6]
@@ -72,7 +72,10 @@ FIELDS = {x.name: x.type for x in fields(Config) if x.name != "given"}
 
 
 def as_asked(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a config.json's settings, with unedited automatic values made automatic again."""
+    """Return a config.json's settings as they were asked for, before training worked any out.
+
+    A value that was worked out, such as ζ, is put back, unless it was since edited in the file.
+    """
     values = {name: value for name, value in stored.items() if name in FIELDS}
     options = values["loss_options"] = dict(values["loss_options"])
     for name, change in stored.get("automatic", {}).items():

@@ -35,7 +35,7 @@ def check_weights(config: Config) -> None:
         except hub.UnreachableError as error:
             if config.weights != "imagenet" or config.preset == "best":
                 raise
-            progress.warn(str(error))  # this command has always passed with no network
+            progress.warn(str(error))  # a dry run with default weights must pass offline
             return
         progress.note(f"{model.repository} is not on this machine. Training will download it.")
 
@@ -51,7 +51,7 @@ def check_data(config: Config) -> None:
     except InputError as error:
         if sources.is_path(config.dataset) or config.data_dir:
             raise
-        progress.warn(str(error))  # no place was named, so these flags may be for another machine
+        progress.warn(str(error))  # no path was given, so these flags may be for another machine
         return
     split = new_split(config, dataset, Options())
     progress.note(f"Data:   {describe(split, num_classes(dataset, split))}")

@@ -70,11 +70,14 @@ def _other_data(run: Run, config: Config, difference: str) -> InputError:
 
 
 def _any_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
-    """Read any data. The run's own keeps its split, so that no query is a training item."""
+    """Read the data that `given` names.
+
+    If that is the run's own data, the run's split is kept, so that no query is a training item.
+    """
     usual = {name: getattr(Config(""), name) for name in (*ABOUT_THE_DATA, "patience")}
     config = replace(run.config, **usual | dict(given))
     dataset = sources.load(config)
-    # The items are found as they would be today, but decoded as the run's model expects.
+    # The latest reader version finds the items, but the run's own version decodes them.
     dataset = replace(dataset, items=dataset.items.with_reader_version(run.facts.rules))
     same_items = dataset.fingerprint == run.facts.fingerprint
     if same_items and not {"protocol", "split_seed"} & {*given} and run.has_the_split_of(dataset):

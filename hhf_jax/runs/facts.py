@@ -1,4 +1,4 @@
-"""The facts of a run: the digests and counts that tell its data, weights and code from others."""
+"""The facts of a run: the digests and counts that identify its data, weights and code."""
 
 import inspect
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ from hhf_jax.training.start import WarmStart
 
 @dataclass(frozen=True)
 class Facts:
-    """What followed from a config, its data and its weights. A run resumes only on equal facts."""
+    """Values derived from a config, its data and its weights. A run resumes only if they match."""
 
     fingerprint: str
     num_classes: int
@@ -30,7 +30,7 @@ class Facts:
     steps: int
     steps_per_epoch: int
     head_digest: str | None = None  # of a head taken from an earlier run
-    # Version 1 has none of these, and its runs still resume.
+    # Runs of format version 1 lack the fields below, and can still resume.
     classes_digest: str | None = field(default=None, compare=False)
     split_digest: str | None = field(default=None, compare=False)  # of the data's own split
     own_parts: dict[str, float] = field(default_factory=dict, compare=False)  # fingerprints
@@ -77,13 +77,16 @@ def custom_fingerprints(config: Config, dataset: Dataset) -> dict[str, float]:
     parts = {}
     if is_custom(config.backbone):
         parts["backbone"] = config.body(dataset.items.width).identity
-    if is_custom(config.loss) and not dataset.no_labels:  # which making the split will refuse
+    if is_custom(config.loss) and not dataset.no_labels:  # `new_split` refuses unlabelled data
         parts["loss"] = _loss_fingerprint(config, dataset.labels, len(dataset.class_names))
     return parts
 
 
 def _loss_fingerprint(config: Config, like: np.ndarray, count: int) -> float:
-    """Sum up the loss's value and gradient on a fixed batch, which shows early if it can train."""
+    """Fingerprint the loss by its value and gradient on a fixed batch.
+
+    This also reveals, before training, a loss that cannot be called or differentiated.
+    """
     method, rng, rows = config.method, np.random.RandomState(0), 16
     assert isinstance(method, Method)
     codes, proxies = (rng.normal(size=(*n, config.bits)).astype("f4") for n in ([2, rows], [count]))

@@ -34,7 +34,7 @@ def load(
 
 
 def check_module(run: Run, trained: Variables, module: nn.Module | None) -> None:
-    """Check that a module is given if, and only if, the run has a user's backbone, and fits it."""
+    """Check that `module` is given exactly when the run has a user's backbone, and fits it."""
     if module is None and not is_custom(run.config.backbone):
         return
     if module is not None:

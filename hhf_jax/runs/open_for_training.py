@@ -1,7 +1,7 @@
 """Opening a run to train it: finding its folder, reading its data, and resuming or starting there.
 
-A folder in which a run has made progress takes only the same config, data and weights again. One
-process, the writer, looks at the folder and locks it, and tells the others what it holds.
+A run that has made progress can be resumed only with the same config, data and weights. One
+process, the writer, inspects and locks the folder, and tells the other processes what it holds.
 """
 
 from collections.abc import Iterator
@@ -69,7 +69,7 @@ def resumed_state(run: Run, examples: Examples) -> State | None:
 
 
 def default_folder(config: Config, fingerprints: dict[str, float] | None = None) -> Path:
-    """Return a folder that is the same for the same command, and different for any other."""
+    """Name a folder after the settings. All but `data_dir` and `top_n` affect the name."""
     more = [f"{value:.5g}" for value in (fingerprints or {}).values()]
     if isinstance(dataset := config.dataset, Dataset):
         files = dataset.items.paths if isinstance(dataset.items, ImageFiles) else ()
@@ -88,7 +88,7 @@ def existing_run(folder: Path, config: Config) -> Run | None:
     run = Run.open(folder)
     if not (run.is_finished or run.has_checkpoint):
         return None
-    old, new = _compared(run.config), _compared(config)
+    old, new = _settings_to_match(run.config), _settings_to_match(config)
     if changes := [f"{k} is {old[k]}, not {new[k]}" for k in new if old[k] != new[k]]:
         raise InputError(
             f"{folder} holds a run with another config: its {some(changes)}. Choose another --out."
@@ -156,7 +156,7 @@ def _set_up_folder(run: Run, dataset: Dataset, split: Split, warm_start: WarmSta
     run.write(_used_settings(run, dataset, split), split, frozen, digests)
 
 
-def _compared(config: Config) -> dict[str, Any]:
+def _settings_to_match(config: Config) -> dict[str, Any]:
     """Return the settings that must match for a run to resume: all but `top_n` and the paths."""
     values = config.to_json() | {"data_dir": None, "top_n": None}
     if sources.is_path(config.dataset):

@@ -1,4 +1,4 @@
-"""The named recipes, as changes to `Config`'s defaults. A released one never changes."""
+"""The named recipes, as changes to `Config`'s defaults. A released preset never changes."""
 
 from typing import Any
 

@@ -1,7 +1,7 @@
 """From the settings that were given to a whole config.
 
-The preset comes first, then what the loss and the backbone imply, then the architecture of the run
-or model that `--weights` names, and last what was given. `--config` adds to what was given.
+Each of these overrides those before it: the preset, what the loss and the backbone imply, the
+architecture of the run or model that `--weights` names, a `--config` file, and the given keywords.
 
 `given` holds the caller's keywords, `filed` the settings in a `--config` file, and `asked` the two
 merged.
@@ -29,7 +29,8 @@ from hhf_jax.training.recipe import check_choice, flag
 
 Values = dict[str, Any]
 
-# DHN is a mean and quantisation a sum. On frozen features the paper's β collapses the codes.
+# DHN's loss is a mean and the quantisation term is a sum, so on frozen features the paper's β
+# collapses the codes.
 FROZEN_DHN_BETA = 1e-5
 ALIASES = {"googlenet": "inception_v3", "resnet": "resnet50"}  # the authors' names
 PREPROCESSING = ("resampling", "normalisation")
@@ -82,7 +83,7 @@ def resolve(given: Mapping[str, Any]) -> Config:
 
 def _values(asked: Values) -> Values:
     asked = {"dataset": "digits"} | asked
-    asked = _inherited(asked) | asked
+    asked = _architecture_of_weights(asked) | asked
     preset = _preset_of(asked)
     values = {"preset": preset, **PRESETS[preset]}
     if preset == "best" and not asked.get("freeze", not _starts_untrained(asked)):
@@ -108,9 +109,9 @@ def _over_file(asked: Values, filed: Values, given: list[str]) -> Values:
     """
     before = filed = _absolute_paths(filed)
     if filed.keys() >= {"dataset", "preset", "loss_options", "drop_remainder"}:  # a whole config
-        filed = _chosen(filed, given)
+        filed = _chosen_settings(filed, given)
     for name, belonging in DEPENDENT_SETTINGS.items():
-        if name in asked and name in before and _stored(name, asked[name]) != before[name]:
+        if name in asked and name in before and _as_stored(name, asked[name]) != before[name]:
             filed = {key: value for key, value in filed.items() if key not in belonging}
     if published.source_of(asked.get("weights")) and not is_custom(filed.get("backbone")):
         filed = {name: value for name, value in filed.items() if name != "backbone"}
@@ -118,15 +119,15 @@ def _over_file(asked: Values, filed: Values, given: list[str]) -> Values:
     return filed | asked | {"loss_options": options}
 
 
-def _stored(name: str, value: Any) -> Any:
+def _as_stored(name: str, value: Any) -> Any:
     return name_of(value) if name in ("loss", "backbone") else value
 
 
-def _chosen(config: Values, given: list[str]) -> Values:
-    """Reduce a whole config to the settings that were chosen, so that the others can follow anew.
+def _chosen_settings(config: Values, given: list[str]) -> Values:
+    """Reduce a whole config to the settings that the user chose, so the rest are derived again.
 
-    Those are the `given` ones, and any that do not follow from them. That covers a file that was
-    edited, and one that lists nothing as given, such as an older run's or a dry run's.
+    The chosen settings are those in `given`, and any whose value does not follow from those. The
+    second rule covers an edited file, and a file with no `given` list, such as a dry run's output.
     """
     chosen = {name: config[name] for name in ("dataset", "preset", *given) if name in config}
     usual = Config("").to_json()
@@ -144,7 +145,7 @@ def _chosen(config: Values, given: list[str]) -> Values:
     return chosen
 
 
-def _inherited(asked: Values) -> Values:
+def _architecture_of_weights(asked: Values) -> Values:
     """Return the architecture of the run or the pretrained model that `--weights` names."""
     if not is_run(given := asked.get("weights")):
         backbone = asked.get("backbone")
@@ -184,7 +185,7 @@ def _preset_of(asked: Values) -> str:
 def _method(loss: Any, options: Values) -> methods.Method | methods.Projection:
     if not is_custom(loss):
         check_choice("loss", loss, methods.METHODS)
-    elif isinstance(loss, str):  # the name alone implies nothing, and training will ask for more
+    elif isinstance(loss, str):  # only a stored name. Training will ask for the function
         return methods.Method(lambda codes, labels, where: None)
     return methods.find(loss, options)
 
@@ -192,7 +193,7 @@ def _method(loss: Any, options: Values) -> methods.Method | methods.Projection:
 def _loss_options(method: methods.Method | methods.Projection, chosen: Values) -> Values:
     """Return the loss's keywords, with the chosen values in place of the defaults.
 
-    Keywords that default to None are left out, so that runs older than them still resume.
+    Keywords that default to None, except ζ, are left out, so runs stored without them still resume.
     """
     options = {name: x for name, x in method.options.items() if x is not None or name == "zeta"}
     for name, value in chosen.items():

@@ -35,7 +35,7 @@ class Scorer:
         """Prepare to score. `frozen` holds the backbone's variables, if it does not train."""
         self.config, self.dataset, self.split = config, dataset, split
         self.frozen, self.precision, self.options = frozen, precision, options
-        self._held: CachedFeatures | None = None  # since the cache may not have kept them
+        self._held: CachedFeatures | None = None  # kept here, since the cache may evict them
 
     def inputs(self, rows: np.ndarray) -> Items:
         """Return what the trained part of the network is given: frozen features, or the items."""
@@ -53,7 +53,7 @@ class Scorer:
         return extractor.cached(items, rows, self.options.workers)
 
     def final(self, variables: Variables) -> Evaluation:
-        """Score the queries, by way of the cache, where `hhf index` then finds the features."""
+        """Score the split. The features go through the cache, so `hhf index` can reuse them."""
         config, dataset, split = self.config, self.dataset, self.split
         (head, body), sides = without_backbone(variables), np.r_[split.query, split.database]
         features = self._features(body, sides) if config.trains_backbone else self.inputs(sides)

@@ -37,7 +37,7 @@ WANTED = {
 
 
 def checked(given: Mapping[str, Any], known: typing.Collection[str] = KINDS) -> dict[str, Any]:
-    """Check and convert settings. Leave out those that are None, and call `set` `loss_options`."""
+    """Check and convert settings. Drop those that are None, and rename `set` to `loss_options`."""
     settings: dict[str, Any] = {}
     for name, value in given.items():
         if name not in known:
@@ -47,13 +47,13 @@ def checked(given: Mapping[str, Any], known: typing.Collection[str] = KINDS) -> 
             )
         name = "loss_options" if name == "set" else name
         if value is not None and name == "loss_options":
-            settings[name] = settings.get(name, {}) | _plain(name, value)
+            settings[name] = settings.get(name, {}) | _convert(name, value)
         elif value is not None:
-            settings[name] = _plain(name, value)
+            settings[name] = _convert(name, value)
     return settings
 
 
-def _plain(name: str, value: Any) -> Any:
+def _convert(name: str, value: Any) -> Any:
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     if name == "dataset":
         return (

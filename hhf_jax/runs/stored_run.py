@@ -23,7 +23,7 @@ from hhf_jax.runs.facts import Facts, split_digest
 from hhf_jax.system import processes, storage
 
 LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "pillow")
-Digests = np.ndarray | None  # None where the items are no files
+Digests = np.ndarray | None  # None if the items are not files
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Run:
     def precision(self) -> str:
         """Return the precision for encoding: float32, unless a frozen backbone has bfloat16.
 
-        Version 1 encoded in bfloat16 only after training in it, and its runs keep their codes.
+        A run of reader version 1 uses bfloat16 only if its backbone was trained in bfloat16.
         """
         if not reader_versions.encodes_bfloat16_only_if_frozen(self.facts.rules):
             return self.config.precision if self.config.trains_backbone else "float32"
@@ -71,7 +71,7 @@ class Run:
     ) -> None:
         """Write what the run starts from. `used` holds the settings that followed from the data.
 
-        The config goes first, so that whatever a kill leaves is recognised as this run.
+        The config is written first, so that a half-written folder is still recognised as this run.
         """
         asked = self.config.to_json()
         stored = {"format_version": storage.FORMAT_VERSION, **asked, **used}
@@ -91,7 +91,7 @@ class Run:
             storage.write_arrays(self.folder / "files.npz", {"digests": digests})
 
     def _versions(self) -> dict[str, Any]:
-        """Return the library versions that began the run, and any others that trained it on."""
+        """Return the library versions that the run began with, and any that it resumed with."""
         today = {name: metadata.version(name) for name in LIBRARIES}
         today |= {"hhf_jax": hhf_jax.__version__, "python": platform.python_version()}
         if not (self.is_finished or self.has_checkpoint):
@@ -138,10 +138,11 @@ class Run:
         return np.intersect1d(np.flatnonzero(stored != digests), split.rows)
 
     def has_the_split_of(self, dataset: Dataset) -> bool:
-        """Return whether the data comes with the split, or the lack of one, that this run found."""
+        """Return whether the data's own split, or its lack of one, is as when the run began."""
         if self.facts.split_digest is not None:
             return self.facts.split_digest == split_digest(dataset)
-        # Version 1 kept only the rows that it used, which the protocol and skipped images narrow.
+        # A run of version 1 stores only the rows that it used. The protocol and skipped images can
+        # make those a subset of the data's split.
         used, given = self.split(), dataset.split
         roles = ["train"] + ["query", "database"] * ("validation" not in self.config.protocol)
         return not given or all(np.isin(getattr(used, r), getattr(given, r)).all() for r in roles)

@@ -21,8 +21,8 @@ from hhf_jax.training import devices
 from hhf_jax.training.loop import Watcher
 from hhf_jax.training.step import State, Totals
 
-SAVE_SECONDS = 300  # within an epoch
-WORK_PER_SAVE = 50  # between epochs, train this many times as long as a save takes, then save
+SAVE_SECONDS = 300  # the time between saves within an epoch
+WORK_PER_SAVE = 50  # an epoch's end saves once training has run this many times as long as a save
 
 
 def supervised(
@@ -70,7 +70,7 @@ class _Supervisor:
             if self.monitor.stalled():
                 progress.note("Stopping: validation mAP is no longer rising.")
                 return False
-        # 0: go on. 1: save. More: save, and stop for that signal.
+        # 0 means go on, and 1 means save. A higher number is a signal's, and means save and stop.
         wish = self.signals.caught or self.saver.is_due(not within)
         if request := processes.highest(wish, self.calls if within else 0):
             self.saver.save(state)
@@ -108,7 +108,7 @@ class _Saver:
 
 @dataclass
 class _Signals:
-    """Notes Ctrl-C and SIGTERM, to be acted on between steps. A second one acts at once."""
+    """A handler that defers Ctrl-C and SIGTERM until a step ends. A second signal acts at once."""
 
     run: Run
     caught: int = 0

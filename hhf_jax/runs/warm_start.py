@@ -87,5 +87,5 @@ def _of_run(run: Run, config: Config, dataset: Dataset, split: Split) -> WarmSta
 def _same_classes(run: Run, dataset: Dataset, split: Split) -> bool:
     if run.facts.classes_digest is not None:
         return run.facts.classes_digest == classes_digest(dataset, split)
-    same_items = run.facts.fingerprint == dataset.fingerprint  # all that version 1 can tell
+    same_items = run.facts.fingerprint == dataset.fingerprint  # version 1 has no class digest
     return same_items and np.array_equal(run.split().seen_classes, split.seen_classes)

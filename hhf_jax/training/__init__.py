@@ -1,1 +1,1 @@
-"""From a recipe and examples to trained weights. It writes no file."""
+"""From a recipe and examples to trained weights. The only files it writes are cached features."""

@@ -1,4 +1,4 @@
-"""Where a method's proxies start, and the ways in which they move other than by its gradient."""
+"""Initialising a method's proxies, and the rules that update them without the loss's gradient."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ EACH_EPOCH = ("class-means", "class-signs")
 
 
 def with_label_powerset(recipe: Recipe, examples: Examples) -> Examples:
-    """Make each set of labels a class under CNNH, which has a target for each such set."""
+    """Under CNNH, make each distinct set of labels a class, since each set has its own target."""
     if recipe.proxy_init != "cnnh" or not recipe.method.has_proxies:
         return examples
     sets, numbers = np.unique(examples.labels[examples.rows], axis=0, return_inverse=True)

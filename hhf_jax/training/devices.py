@@ -16,7 +16,8 @@ Tree = TypeVar("Tree")
 def parallel(step: Step) -> Callable[[State, Batch, np.ndarray], tuple[State, Totals]]:
     """Return a function that takes `count` steps on batches [local devices, steps, views, N, …].
 
-    The state is donated. The totals come back separately too, to be read after that.
+    The state is donated. The totals are also returned separately, so that they can still be read
+    after the next call has taken the state.
     """
 
     def steps(state: State, batches: Batch, count: jax.Array) -> tuple[State, Totals]:

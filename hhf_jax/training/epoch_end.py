@@ -26,13 +26,15 @@ def end_of_epoch(recipe: Recipe, examples: Examples, step: Step) -> Callable[[St
             new = centers.recomputed(str(recipe.center_rule), codes, labels, old)
             return devices.replicate(state.with_proxies(new))
         if last and step.method.ends_with_itq:
-            return devices.replicate(_rotated(devices.to_host(state), coder, examples, recipe.seed))
+            return devices.replicate(
+                _with_itq(devices.to_host(state), coder, examples, recipe.seed)
+            )
         return state
 
     return update
 
 
-def _rotated(state: State, coder: Coder, examples: Examples, seed: int) -> State:
+def _with_itq(state: State, coder: Coder, examples: Examples, seed: int) -> State:
     """Return the state with CCA and ITQ folded into the head's last layer."""
     rng = np.random.default_rng(seed)
     rows = np.sort(rng.permutation(examples.rows)[:ITQ_SAMPLE])

@@ -11,7 +11,7 @@ from hhf_jax.training.examples import Examples
 from hhf_jax.training.recipe import Recipe
 from hhf_jax.training.step import Batch
 
-# A step on features takes about a millisecond, so one call to the device takes several.
+# A step on features takes about a millisecond, so each call to the device runs several steps.
 FEATURES_PER_CALL = 1 << 21
 MOST_STEPS_PER_CALL = 32
 

@@ -43,7 +43,7 @@ def fit(recipe: Recipe, examples: Examples, state: State, watcher: Watcher) -> S
         if done % step.steps_per_epoch == 0:
             state = end_epoch(state, done == feed.order.steps)
         if done == feed.order.steps and recipe.ends_with_a_refit:
-            state = devices.replicate(_head_refitted(recipe, examples, devices.to_host(state)))
+            state = devices.replicate(_refit_head(recipe, examples, devices.to_host(state)))
         if not watcher(done, state, totals):
             break
     return devices.to_host(state)
@@ -68,7 +68,7 @@ def fit_head(
 ) -> tuple[Variables, AnyArray | None]:
     """Fit the head and the proxies to features, for the run's epochs or `head_steps` if more.
 
-    This is short and repeatable, so it has no checkpoints: a run that stops in it does it again.
+    The fit is short and deterministic, so it has no checkpoints. An interrupted run repeats it.
     """
     frozen = replace(recipe, freeze=True, flip=False, crop=1, min_steps=recipe.head_steps)
     with progress.bar("fitting the head", frozen.batches(features.rows).steps, "step") as bar:
@@ -83,7 +83,7 @@ def fit_head(
     return state.variables, None if proxies is None else optim.get_proxies(state.opt_state)
 
 
-def _head_refitted(recipe: Recipe, examples: Examples, state: State) -> State:
+def _refit_head(recipe: Recipe, examples: Examples, state: State) -> State:
     """Fit the head again, to the trained backbone's features of images with no augmentation."""
     head, body = without_backbone(state.variables)
     rows = np.sort(np.random.default_rng(recipe.seed).permutation(examples.rows)[:REFIT_SAMPLE])

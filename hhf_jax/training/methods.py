@@ -26,7 +26,7 @@ SUPPLIED = ("codes", "labels", "other_codes", "other_labels", "where", "other_wh
 
 @dataclass(frozen=True)
 class Method:
-    """A loss to descend. Its function's signature says what it is to be given."""
+    """A loss to minimise. The signature of its function decides which arguments it is given."""
 
     loss: str | Callable[..., Any]  # a name in `hhf_jax.losses`, or the user's function
     settings: Mapping[str, Any] = field(default_factory=dict)  # these replace the preset's
@@ -34,7 +34,7 @@ class Method:
     ends_with_itq: bool = False
     largest_batch: int = MAX_BATCH
     most_classes: int | None = None
-    after_abstract: bool = False  # only its paper's abstract was there to follow
+    after_abstract: bool = False  # it is implemented from its paper's abstract alone
     label_free: bool = False  # it is given frozen features where the others get labels
     given: Collection[str] = ()  # the keywords that `--set` gives to a user's function
 
@@ -87,7 +87,10 @@ class Method:
         return self.function(codes[0], labels[0], *rest, **supplied, **options)
 
     def _is_count(self, name: str, value: float) -> bool:
-        """Return whether to pass an int. Settings are floats, unless a default shows otherwise."""
+        """Return whether to pass a whole-number setting as an int. It is stored as a float.
+
+        That is done if neither a default nor a `float` annotation gives the parameter's type.
+        """
         p = self.parameters.get(name)
         may_count = p is None or (p.default is p.empty and p.annotation not in (float, "float"))
         return may_count and name != "zeta" and value % 1 == 0

@@ -21,7 +21,7 @@ def itq(centred: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def cca_itq(centred: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Apply ITQ to the canonical directions against the labels, each scaled by its correlation."""
+    """Return CCA with the labels, each direction scaled by its correlation, followed by ITQ."""
 
     def whitening(x: np.ndarray) -> np.ndarray:
         values, vectors = np.linalg.eigh(x.T @ x / len(x))

@@ -1,9 +1,9 @@
 """Moving a pretrained backbone's BatchNorm to new data, without changing what it computes.
 
-Training normalises by each batch's statistics. Where the new images are unlike the old, those are
-far from the stored ones, and the pretrained features are lost at the first step. Keeping the stored
-ones avoids that, but then needs a tiny learning rate. So each layer takes the new data's
-statistics as its own, and its scale and bias make up the difference exactly.
+Training normalises by each batch's statistics. If the new images are unlike the pretraining data,
+the batch statistics are far from the stored ones, and the pretrained features are lost at the first
+step. Normalising by the stored statistics avoids that, but needs a tiny learning rate. So each
+layer stores the new data's statistics, and its scale and bias are changed to compensate exactly.
 """
 
 from functools import partial

@@ -44,10 +44,10 @@ OPTION_RANGES = {
     "threshold_steps": (1, 1e9),
 }
 PROXY_RATE = 0.01  # the paper's learning rate for the proxies
-# The keywords of a loss that may be None, and how each then follows from a recipe and its classes.
+# The loss keywords that may be None, and how each is then computed from the recipe and class count.
 AUTOMATIC: dict[str, Callable[["Recipe", int], float]] = {
     "zeta": lambda recipe, num_classes: max(zeta(recipe.bits, num_classes), recipe.min_zeta),
-    # A softmax over more classes needs a larger scale before it can be sure of one.
+    # A softmax over more classes needs a larger scale to give one class a high probability.
     "scale": lambda _, num_classes: max(2.2 * math.log(num_classes), 3.0),
 }
 

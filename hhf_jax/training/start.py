@@ -50,9 +50,9 @@ def first_state(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> St
     body = warm_start.backbone if recipe.trains_backbone else None
     variables = initialise(recipe.network(examples.items.width), sample, recipe.seed, body)
     if warm_start.head is not None:
-        variables = _inheriting(variables, warm_start.head)
+        variables = _inherit_head(variables, warm_start.head)
     if isinstance(recipe.method, Projection):
-        variables["params"]["head"] = {"output": _fitted(recipe.method, recipe, examples)}
+        variables["params"]["head"] = {"output": _hash_layer(recipe.method, recipe, examples)}
     proxies = _proxies(recipe, examples, warm_start) if recipe.method.has_proxies else None
     if not recipe.trains_backbone or not recipe.batches(examples.rows).steps:
         return new_state(recipe, examples, variables, proxies)
@@ -65,8 +65,8 @@ def first_state(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> St
     return new_state(recipe, examples, with_backbone(head, body), proxies)
 
 
-def _inheriting(variables: Variables, head: Variables) -> Variables:
-    """Return the variables with each layer of an earlier run's head that fits them."""
+def _inherit_head(variables: Variables, head: Variables) -> Variables:
+    """Copy into `variables` each layer of an earlier run's head whose names and shapes match."""
     new, old = flatten(variables), flatten(head)
     layers = {name: name.split("/")[2] for name in new if name.split("/")[1] == "head"}
     unfit = {layers[n] for n in layers if n not in old or old[n].shape != new[n].shape}
@@ -108,7 +108,7 @@ def _class_means(recipe: Recipe, examples: Examples, body: Variables | None) -> 
     return np.stack([items.read(own, 0).mean(0) for own in members])
 
 
-def _fitted(method: Projection, recipe: Recipe, examples: Examples) -> dict[str, np.ndarray]:
+def _hash_layer(method: Projection, recipe: Recipe, examples: Examples) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(recipe.seed)
     features = examples.items.read(np.sort(rng.permutation(examples.rows)[:PROJECTION_SAMPLE]), 0)
     mean = features.mean(0)

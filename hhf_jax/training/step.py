@@ -66,7 +66,7 @@ class State(NamedTuple):
 
 
 class Peers(NamedTuple):
-    """The devices that share a batch. A lone device has no axis, which spares a CPU copies."""
+    """The devices that share a batch. A lone device has no axis, which avoids copies on a CPU."""
 
     axis_name: str | None
 
@@ -99,10 +99,10 @@ class Step:
         )  # fmt: skip
 
     def __call__(self, state: State, batch: Batch, peers: Peers) -> State:
-        """Take one turn of the paper's Algorithm 1.
+        """Take one step of the paper's Algorithm 1.
 
-        Every device computes the loss of the whole batch, so their number changes nothing. That
-        is also why their gradients are averaged, and not summed.
+        Every device computes the loss of the whole batch, so the number of devices does not change
+        the result. That is also why their gradients are averaged, and not summed.
         """
         labels, where = peers.gather((batch.labels, batch.where))
 
@@ -121,7 +121,9 @@ class Step:
             grads, state.opt_state, state.params, proxy_grads=proxy_grads
         )
         params = optax.apply_updates(state.params, updates)
-        return State(state.step + 1, params, batch_stats, opt_state, self._added(state, observed))
+        return State(
+            state.step + 1, params, batch_stats, opt_state, self._new_totals(state, observed)
+        )
 
     def _encode(
         self, params: Any, batch_stats: Any, batch: Batch, peers: Peers
@@ -143,7 +145,7 @@ class Step:
     def _metric_loss(
         self, codes: Array, labels: Array, proxies: Any, where: Array, step: Array
     ) -> Array:
-        if "where" not in self.method.parameters:  # then only the devices' padding is to be cut
+        if "where" not in self.method.parameters:  # it has no mask, so cut off the devices' padding
             codes, labels = codes[:, : self.batch_size], labels[:, : self.batch_size]
         if self.center_rule != "batch-means":
             return self.method(codes, labels, proxies, where, step, **self.loss_options)
@@ -153,7 +155,7 @@ class Step:
         loss = self.method(codes, labels, held, where, step, **self.loss_options)
         return loss + (pull - lax.stop_gradient(pull))
 
-    def _added(self, state: State, observed: Totals) -> Totals:
+    def _new_totals(self, state: State, observed: Totals) -> Totals:
         carry = state.step % self.steps_per_epoch > 0
         return jax.tree.map(lambda old, new: jnp.where(carry, old, 0) + new, state.totals, observed)
 
