@@ -67,7 +67,7 @@ def data_settings(spec: str) -> Settings:
 
 @dataclass(frozen=True)
 class Grid:
-    """A job is done once its run has ended, or a record of the same config is among `results`."""
+    """A grid of jobs. A job is done if its run has ended, or `results` has its config's record."""
 
     root: Path
     data_dir: str | None

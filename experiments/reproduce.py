@@ -22,7 +22,7 @@ from hhf_jax.runs.presets import PRESETS
 
 TABLES = ("cifar", "imagenet-coco", "geometry", "delta")
 PAPER_LOSSES = ("proxy-anchor", "hhf-proxy-anchor", "proxy-nca", "hhf-proxy-nca", "dhn", "hhf-dhn")
-LOSSES = (*PAPER_LOSSES, "orthohash")  # the last is the loss of `tuned`, to stand beside `best`
+LOSSES = (*PAPER_LOSSES, "orthohash")  # the last is the loss of `tuned`, for comparison with `best`
 METRICS = {"map": "mAP", "hpe": "HPE", "eta_global": "η global", "eta_local": "η local"}
 FROZEN = {"cpu": "EfficientNet-Lite0", "best": "DINOv2-small"}
 MOST_SEEDS = 10
@@ -61,7 +61,7 @@ def published(table: str) -> dict[Cell, float]:
 
 
 def plan(table: str, preset: str) -> dict[Cell, Cell]:
-    """Return each of our cells, with the paper's cell that it stands beside."""
+    """Map each of our cells to the paper's cell that it is compared with."""
     theirs = list(published(table))
     if preset == "paper":
         return {cell: cell for cell in theirs}
@@ -69,7 +69,7 @@ def plan(table: str, preset: str) -> dict[Cell, Cell]:
         losses = LOSSES if preset == "best" else PAPER_LOSSES
         theirs = [cell._replace(loss=loss) for loss, cell in product(losses, theirs)]
     ours = [cell._replace(backbone=PRESETS[preset]["backbone"]) for cell in theirs]
-    if table == "geometry":  # the paper's is on ImageNet, which is no size for a CPU
+    if table == "geometry":  # the paper's is on ImageNet, which is too large for a CPU
         ours = [cell._replace(dataset="cifar100") for cell in ours]
     return dict(zip(ours, theirs, strict=True))
 

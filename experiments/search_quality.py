@@ -95,7 +95,10 @@ class Collection:
         return replace(self, split=Split(train, query, train))
 
     def sampled(self, classes: int, database: int, queries: int) -> "Collection":
-        """Keep at most these numbers at random. Whole classes stay as crowded as they were."""
+        """Sample at most this many classes, and then this many database items and queries.
+
+        Dropping whole classes first leaves the other classes with more of their items.
+        """
         rng = np.random.default_rng(0)
         split = self.of_classes(rng.permutation(len(self.dataset.class_names))[:classes]).split
         order = rng.permutation(len(self.dataset.labels))
@@ -136,7 +139,7 @@ class Collection:
 
 
 def by_both_codes(head: Head | Model, blend: weighted.Blend) -> Ranking:
-    """Rank as `hhf search` does, with a run's head or with the pretrained model of no run."""
+    """Rank as `hhf search` does, with a run's head, or with a pretrained model and no run."""
 
     def rank(queries: Side, database: Side, k: int) -> np.ndarray:
         sample = database.features[: detail.SAMPLE]

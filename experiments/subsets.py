@@ -10,7 +10,7 @@ SIZE = 32  # CIFAR's own, so nothing is resampled
 
 
 def cifar100_subset(grid: Grid, classes: int, per_class: int, dry_run: bool = False) -> str:
-    """Write evenly spaced classes' first `per_class` training images, and all their queries."""
+    """Write the first `per_class` training images and all the queries of evenly spaced classes."""
     folder = grid.root / f"cifar100-{classes}x{per_class}"
     if not (folder.exists() or dry_run):
         dataset = sources.load(Source("cifar100", grid.data_dir))

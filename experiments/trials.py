@@ -24,7 +24,7 @@ from hhf_jax.training.examples import Examples
 from hhf_jax.training.loop import fit
 from hhf_jax.training.start import WarmStart, first_state
 
-QUERIES = 30  # validation queries a class, for a cut of a data set
+QUERIES = 30  # validation queries a class, with `per_class`
 
 
 class Sample(NamedTuple):

@@ -23,7 +23,7 @@ def letter(rng: Random) -> Image.Image:
 
 
 def chat(rng: Random, last: str) -> Image.Image:
-    """Draw a phone's screenshot. Chats from equal generators differ in the last message only."""
+    """Draw a phone's screenshot. Chats from the same seed differ in the last message only."""
     screen = Image.new("RGB", (750, 1334), "#ece5dd")
     draw = ImageDraw.Draw(screen)
     draw.rectangle((0, 0, 750, 130), "#075e54")
@@ -38,7 +38,7 @@ def chat(rng: Random, last: str) -> Image.Image:
 
 
 def bill(rng: Random, cents: int) -> Image.Image:
-    """Draw an A4 bill at 150 dpi. Bills from equal generators differ in the amount due only."""
+    """Draw an A4 bill at 150 dpi. Bills from the same seed differ in the amount due only."""
     page = Image.new("RGB", (1240, 1754), "white")
     draw = ImageDraw.Draw(page)
     draw.rectangle((0, 0, 1240, 170), tuple(rng.integers(20, 140, 3).tolist()))

@@ -64,7 +64,7 @@ class Library:
         }
 
     def best_limit(self, distances: np.ndarray) -> float:
-        """Return the distance up to which pairs have the best F1."""
+        """Return the distance threshold that gives the best F1 over pairs."""
         of_copies = np.sort([distances[pair] for pair in self.copies])
         of_all = np.sort(distances[np.triu_indices(len(distances), 1)])
         right, found = (np.searchsorted(x, of_copies, "right") for x in (of_copies, of_all))
@@ -77,7 +77,7 @@ class Library:
         return [*(f"{share:.3f}" for share in shares), f"{mixed:,}"]
 
     def wrong_extras(self, found: Listing) -> int:
-        """Count the extras whose picture no file that stays would hold."""
+        """Count the extras whose picture would be lost, since no remaining file holds it."""
         same = {"original", "identical", *messy_library.SAME}
         versions = [
             (x, y not in same and y) for x, y in zip(self.families, self.edits, strict=True)

@@ -1,4 +1,4 @@
-"""What happens to a photo on its way round: each edit takes and gives an RGB image."""
+"""The edits that photos undergo as they are shared. Each takes and returns an RGB image."""
 
 import io
 from collections.abc import Callable

@@ -31,10 +31,10 @@ compile_seconds = [0.0]
 class Case(NamedTuple):
     name: str
     ours: Work
-    peers: dict[str, Work]  # the fastest counts
+    peers: dict[str, Work]  # only the fastest peer is reported
     agree: Callable[[Any, Any], None]  # raises unless our answer is the peer's
-    calls: int = 1  # in each turn. After a call, OpenMP holds the cores for about a millisecond
-    shares: int = 1  # the peer does so many times our work
+    calls: int = 1  # timed calls a turn. After a call, OpenMP holds the cores for about 1 ms
+    shares: int = 1  # the peer does this many times our work, so its time is divided by this
 
 
 class Result(NamedTuple):

@@ -24,7 +24,7 @@ from experiments.tables import Table
 from hhf_jax.encoding import detail
 from hhf_jax.retrieval import THRESHOLD
 
-CLASSES, DATABASE, QUERIES, ORIGINALS = 20, 500, 150, 50  # the sample of --compare, at most
+CLASSES, DATABASE, QUERIES, ORIGINALS = 20, 500, 150, 50  # limits on the sample of --compare
 
 
 def phash(side: Side) -> np.ndarray:

@@ -34,7 +34,7 @@ def cases() -> Iterator[Case]:
 
 class OurTrainer:
     def __init__(self, config: Config, variables: Any) -> None:
-        # So many rows that no epoch ends, and the rate stays as it starts.
+        # There are so many rows that no epoch ends, and the learning rate stays constant.
         examples = Examples(Pixels(np.zeros((1, 1, 1, 3))), np.zeros(0), np.arange(10**7), CLASSES)
         self.advance = devices.parallel(Step.of(config, examples))
         start = new_state(config, examples, variables, centers.starting(config, CLASSES))
@@ -91,7 +91,7 @@ def _step(backbone: str, size: int, count: int) -> Case:
         return loss, kernel.permute(2, 3, 1, 0).numpy() - stem
 
     name = f"{torch_models.NAMES[backbone]} train step, {count} × {size} px"
-    # The heap grows in the first few steps. At three a turn, the median is of later ones.
+    # The heap grows in the first few steps. With three calls a turn, the median skips those.
     return Case(name, ours, {"PyTorch, channels last": theirs}, _same_step, calls=3)
 
 

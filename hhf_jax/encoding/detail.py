@@ -1,8 +1,8 @@
-"""The detail code, which tells one picture from another. A run's code tells only the class.
+"""The detail code, which tells one picture from another where their main codes are equal.
 
-It takes no labels. Features are scaled to length one, centred, partly whitened, and cut by random
-orthogonal planes. Whitening plays down what a collection's pictures share, so that an edited copy
-stays nearer its original than a similar scene is. Full whitening would lose the similar scenes.
+It needs no labels. Features are L2-normalised, centred, partly whitened, and hashed by random
+orthogonal hyperplanes. Whitening plays down what a collection's pictures share, so that an edited
+copy stays nearer its original than a similar scene is. Full whitening would lose similar scenes.
 A few iterations of ITQ leave fewer projections near zero, which preserves more nearest neighbours.
 """
 
@@ -18,10 +18,10 @@ from hhf_jax.hamming.weighted import Blend
 from hhf_jax.losses.terms import unit
 from hhf_jax.models.variables import Variables
 
-BITS = 448  # with a code of up to 64 bits, that makes 64 bytes
+BITS = 448  # with a main code of up to 64 bits, that makes 64 bytes
 WORDS = BITS // 32
-SAMPLE = 4096  # pictures to fit it to
-SAMPLE_NUMBERS = 1 << 23  # or fewer, if their features are very wide
+SAMPLE = 4096  # the most pictures that the detail code is fitted to
+SAMPLE_NUMBERS = 1 << 23  # the most floats in that sample, which limits it for wide features
 MIN_PICTURES_FOR_ITQ = 2 * BITS  # with fewer, ITQ would overfit
 ITQ_SHRINKAGE = 0.3  # the share by which ITQ shortens near distances among the pictures it saw
 # The mean is shrunk as if this many zero vectors had been added. Otherwise, in a tiny collection,
@@ -42,8 +42,8 @@ class Detail:
         """Fit the code to a sample [N, D] of the collection's features, however small."""
         points = features / np.linalg.norm(features, axis=1, keepdims=True).clip(1e-6)
         mean = shrunk_mean(points)
-        variances, directions = _principal(points - mean)
-        floor = variances.mean() + 1e-12  # keeps what the sample hardly shows from being blown up
+        variances, directions = _pca(points - mean)
+        floor = variances.mean() + 1e-12  # so that low-variance directions are not amplified
         gains = (1 + variances / floor) ** -blend.whitening
 
         def whitened(x: np.ndarray) -> np.ndarray:
@@ -81,7 +81,10 @@ def blend(label_free: bool) -> Blend:
 
 
 def shrinkage(blend: Blend, fitted_at: int, count: int) -> float:
-    """Return the factor by which ITQ shortens near distances, as it does within its sample."""
+    """Return the factor by which ITQ shortens near distances, on average over `count` pictures.
+
+    Only the pictures in ITQ's sample are affected. The index held `fitted_at` pictures at the fit.
+    """
     turned = blend.turns > 0 and fitted_at >= MIN_PICTURES_FOR_ITQ
     return 1 - turned * ITQ_SHRINKAGE * min(min(fitted_at, SAMPLE) / count, 1)
 
@@ -94,7 +97,7 @@ def shrunk_mean(points: np.ndarray) -> np.ndarray:
     return points.sum(0) / (len(points) + PRIOR)
 
 
-def _principal(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _pca(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the min(N, D) principal variances, and their directions as columns."""
     if len(centred) > centred.shape[1]:
         variances, directions = np.linalg.eigh(centred.T @ centred / len(centred))

@@ -130,7 +130,7 @@ class Encoder:
 
 
 def _as_rgb(images: Array, size: int) -> Array:
-    """Do what reading does to image arrays, in a way that can be traced and differentiated."""
+    """Convert images to RGB from 0 to 255, as the reader does, but traceably and differentiably."""
     if images.shape[-3:] not in [(size, size, channels) for channels in (1, 3, 4)]:
         if images.ndim > 3 or images.shape[-2:] != (size, size):
             return images  # the caller refuses it
@@ -150,5 +150,5 @@ def _as_rgb(images: Array, size: int) -> Array:
 
 
 def model_of(encoder: Encoder) -> Model:
-    """Return an encoder's model. As an attribute it would look like part of the API."""
+    """Return an encoder's model. This is a function because an attribute would look public."""
     return encoder._model

@@ -21,7 +21,7 @@ from hhf_jax.system import cache, feature_store, progress, storage
 
 CACHE_VERSION = 3  # part of the key: raise it when resizing or a backbone's arithmetic changes
 READ_AT_ONCE = 256
-IN_MEMORY = 1 << 28  # bytes of features that the cache could not take
+IN_MEMORY = 1 << 28  # bytes. Uncached features that are larger go to a temporary file
 
 
 class CachedFeatures(feature_store.Table, Items):
@@ -88,7 +88,7 @@ class Extractor:
         network = self.backbone.identity, self.backbone.preprocessing_identity
         return CACHE_VERSION, network, weights, self.size, self.precision
 
-    def _place(self, items: Items, rows: np.ndarray) -> tuple[Path, np.ndarray]:
+    def _folder_and_keys(self, items: Items, rows: np.ndarray) -> tuple[Path, np.ndarray]:
         """Return the cache's folder for these items, and a key for each one that is in `rows`."""
         keys = np.zeros(len(items), feature_store.KEY)
         group, keys[rows] = items.cache_keys(rows)
@@ -97,10 +97,10 @@ class Extractor:
     def cached(self, items: Items, rows: np.ndarray, workers: int | None = None) -> CachedFeatures:
         """Return the features of `rows`, to be read in any order.
 
-        Those that the cache cannot take, or loses meanwhile, are held for this job alone.
+        Features that do not fit in the cache, or are evicted meanwhile, are held for this job only.
         """
         rows, start = np.unique(rows), time.time() - 2
-        folder, keys = self._place(items, rows)
+        folder, keys = self._folder_and_keys(items, rows)
         if (stored := CachedFeatures(folder, keys)).has(rows).all():
             return stored
         try:
@@ -132,11 +132,11 @@ class Extractor:
             raise segment.failure
 
     def streamed(self, items: Items, rows: np.ndarray, workers: int | None = None) -> Batches:
-        """Yield rows and their features in constant memory, those in the cache first.
+        """Yield rows and their features in constant memory, starting with the cached rows.
 
         Images that cannot be read, or that change meanwhile, are left out with a warning.
         """
-        folder, keys = self._place(items, rows)
+        folder, keys = self._folder_and_keys(items, rows)
         stored = CachedFeatures(folder, keys)
         for piece in batches.pieces(rows[stored.has(rows)], READ_AT_ONCE):
             self.reused += len(piece)
@@ -147,7 +147,7 @@ class Extractor:
         computed = self.forward.over(items, missing, None, workers, skipping=True)
         room = 0.9 * cache.limit()
         with feature_store.writing(folder) as segment:
-            for piece, features in _unchanged(computed, items):
+            for piece, features in _skip_changed_files(computed, items):
                 if segment.size + features.nbytes < room:
                     segment.add(keys[piece], features)
                 yield piece, features
@@ -163,7 +163,7 @@ def _warn_not_cached(error: OSError) -> None:
     )
 
 
-def _unchanged(computed: Batches, items: Items) -> Batches:
+def _skip_changed_files(computed: Batches, items: Items) -> Batches:
     for piece, features in computed:
         changed = items.changed(piece)
         for row in piece[changed]:

@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 
 Batches = Iterator[tuple[np.ndarray, np.ndarray]]  # rows, and an output for each
 
-# A CPU is fastest while a batch's activations stay in its cache. An accelerator needs a few images
-# to be busy, but a lone query is padded to a whole batch, so it too gets few, and calls are queued.
+# The pixels in a batch. A CPU is fastest while a batch's activations stay in its cache. An
+# accelerator's batches are small too, because a lone query is padded to a whole batch. Queueing
+# several calls keeps the accelerator busy.
 CPU_PIXELS, ACCELERATOR_PIXELS = 224 * 224, 8 * 224 * 224
 ACCELERATOR_IMAGES = 16  # at most
 
@@ -41,7 +42,7 @@ def images_per_batch(image_size: int) -> int:
 class Forward:
     """`apply(variables, inputs)`, always on batches of one size.
 
-    One shape means one compilation, and outputs that do not depend on an item's neighbours.
+    One shape means one compilation, and outputs that do not depend on the rest of the batch.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class Forward:
         return np.asarray(outputs)[: len(inputs)]
 
     def workers(self, requested: int | None = None) -> int:
-        """Return the number of worker threads. Two beyond the cores keep the devices busy."""
+        """Return the number of threads. The default is the cores plus two, to keep devices busy."""
         return max(requested or dispatch.cores() + 2, dispatch.concurrent_calls())
 
     def over(
@@ -107,7 +108,7 @@ class Forward:
 
         def work(piece: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
             parts = batches.pieces(piece, 1) if skipping or decoders > 1 else [piece]
-            found = list(filter(None, _mapped(read, parts, min(decoders, len(piece)))))
+            found = list(filter(None, _thread_map(read, parts, min(decoders, len(piece)))))
             if not found:
                 return None
             readable, inputs = _joined(found)
@@ -115,12 +116,14 @@ class Forward:
 
         pieces = batches.pieces(rows, self.batch_size)
         with progress.bar(description, len(rows), "item") as bar:
-            for piece, outputs in filter(None, _mapped(work, pieces, min(threads, batch_count))):
+            for piece, outputs in filter(
+                None, _thread_map(work, pieces, min(threads, batch_count))
+            ):
                 bar.update(len(piece))
                 yield piece, outputs
 
 
-def _mapped(work: Callable[[Any], Any], tasks: Iterable[Any], threads: int) -> Iterable[Any]:
+def _thread_map(work: Callable[[Any], Any], tasks: Iterable[Any], threads: int) -> Iterable[Any]:
     return batches.prefetch(work, tasks, threads) if threads > 1 else map(work, tasks)
 
 

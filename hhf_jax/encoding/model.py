@@ -20,12 +20,12 @@ from hhf_jax.system import storage
 if TYPE_CHECKING:  # Flax is imported only if something has to be traced
     from hhf_jax.models.network import Network
 
-HEAD_BATCH = 16  # after a backbone: few enough rows that one picture does not wait for padding
+HEAD_BATCH = 16  # the head's batch after a backbone. It is small, as a lone picture is padded to it
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """All that is needed, besides weights and any module of a user's, to compute codes."""
+    """Everything needed to compute codes, apart from the weights and a user's own module."""
 
     bits: int
     backbone: str | None
@@ -44,7 +44,7 @@ class Architecture:
         return (self.input_width,) if self.input_width else (self.image_size, self.image_size, 3)
 
     def to_json(self) -> dict[str, Any]:
-        """Leave out later fields that have their defaults, so that old models keep their ids."""
+        """Return the fields, less optional ones at their defaults, so new fields change no id."""
         later = {
             field.name: field.default for field in fields(self) if field.default is not MISSING
         }
@@ -63,7 +63,7 @@ class Model:
     ) -> None:
         """Make a model. A user's backbone needs its `module` to run, but not to be stored."""
         self.architecture, self.variables, self.module = architecture, variables, module
-        self.label_free = label_free  # its code then counts for less in a picture search
+        self.label_free = label_free  # if so, a picture search gives the main code less weight
         if module is not None:
             require_custom_backbone(architecture.backbone, module)
             require_fit(self.network, architecture.input_shape, variables)
@@ -128,7 +128,7 @@ class Model:
             return self.network.clone(backbone=None).apply(variables, features)
 
         most = 256 if self.architecture.backbone is None else HEAD_BATCH
-        # The variables' names and shapes say all that there is to know of a head.
+        # The variables' names and shapes determine a head's trace, so one name serves all heads.
         return Forward(
             trace_cache.cached_export("head", apply),
             without_backbone(self.variables)[0],

@@ -1,7 +1,7 @@
 """Traced networks, kept beside JAX's compiled programs.
 
-JAX's cache spares the compiler, but each process must still import Flax and trace the network to
-look a program up. For one search that takes longer than all the rest.
+JAX's cache saves compiling, but each process must still import Flax and trace the network to look
+a program up. In a single search, that takes longer than everything else together.
 """
 
 import functools
@@ -22,7 +22,7 @@ Apply = Callable[[Any, Any], Any]
 def cached_export(name: Any, apply: Apply) -> Apply:
     """Wrap `apply` so that its trace is kept on disk. The result is for use under jit.
 
-    `name` holds all that decides the trace, besides shapes. With None, nothing is kept.
+    `name` must hold everything that affects the trace, apart from shapes. None turns caching off.
     """
     folder = jax.config.values["jax_compilation_cache_dir"]
     if name is None or folder is None or "://" in folder:
@@ -32,7 +32,7 @@ def cached_export(name: Any, apply: Apply) -> Apply:
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
         leaves, structure = jax.tree.flatten(shapes)  # the structure includes any empty collection
         listed = [str(structure), *(f"{x.shape}{x.dtype}" for x in leaves)]
-        key = storage.digest(name, listed, jax.default_backend(), jax.__version__, _code())
+        key = storage.digest(name, listed, jax.default_backend(), jax.__version__, _source_key())
         path = Path(folder, f"traced-{key}")
         if (content := _read(path)) is None:
             content = bytes(jax.export.export(jax.jit(apply))(*shapes).serialize())
@@ -53,8 +53,8 @@ def _read(path: Path) -> bytes | None:
 
 
 @functools.cache
-def _code() -> tuple[str, int]:
-    """Return a key for the code, since another Flax or an edited network voids earlier traces."""
+def _source_key() -> tuple[str, int]:
+    """Return Flax's version and a checksum of our source. A change to either voids the traces."""
     here = Path(__file__).parent
     files = sorted([*here.glob("*.py"), *here.with_name("models").rglob("*.py")])
     source = b"".join(path.read_bytes() for path in files)

@@ -1,4 +1,4 @@
-"""How well codes keep the neighbours that the features have. This takes no labels."""
+"""How well codes preserve the nearest neighbours of the features. This needs no labels."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,7 @@ AT_ONCE = 4096
 class Neighbours:
     """The nearest items to a random sample of the queries, as [Q, 10] rows of the database."""
 
-    chosen: np.ndarray  # places among the queries
+    chosen: np.ndarray  # the sample's positions in `split.query`
     by_features: np.ndarray
     by_code: np.ndarray
     by_search: np.ndarray | None  # in the order of a picture search; embeddings have none
@@ -43,7 +43,7 @@ def find(
     database_codes: np.ndarray,
     blend: weighted.Blend | None,
 ) -> Neighbours:
-    """Find some queries' neighbours by cosine, by code, and given a `blend` as a search does."""
+    """Find some queries' neighbours by cosine, by main code, and by any `blend` of both codes."""
     rng = np.random.default_rng(0)
     chosen, k = rng.permutation(len(split.query))[:QUERIES], min(NEIGHBOURS, len(split.database))
     queries, codes = features.read(split.query[chosen], 0), query_codes[chosen]

@@ -16,7 +16,7 @@ from hhf_jax.hamming.weighted import Blend
 from hhf_jax.metrics import counting, ranking
 
 Encode = Callable[[np.ndarray], np.ndarray]  # rows to real-valued codes
-CROWDED = 0.8  # from this `crowding`, a run has about one code a class
+CROWDED = 0.8  # at this `crowding` or above, a run has about one code a class
 BY_LABELS = ("map", "map_tie_aware", "eta_global", "eta_local", "crowding", "queries_without_hit")
 
 

@@ -73,7 +73,7 @@ def embedding(axes: Axes, subject: Subject) -> None:
     from sklearn.manifold import TSNE
 
     codes, classes = subject.details["sample_codes"], subject.details["sample_classes"]
-    points = np.column_stack([codes[:, 0], codes[:, -1]])  # all there is to show of so little
+    points = np.column_stack([codes[:, 0], codes[:, -1]])  # if the codes are too small for t-SNE
     if len(np.unique(codes, axis=0)) > 3 and codes.shape[1] > 2:
         perplexity = min(30, (len(codes) - 1) / 3)
         points = TSNE(perplexity=perplexity, max_iter=500, random_state=0).fit_transform(codes)

@@ -156,7 +156,7 @@ def _classes(details: dict[str, np.ndarray]) -> list[dict[str, Any]]:
 
 
 def _settings(run: Run) -> dict[str, Any]:
-    """Return the run's settings without its machine's folders, since reports get sent round."""
+    """Return the run's settings without local paths, because reports get shared."""
     values: dict[str, Any] = run.used_settings() | {
         "dataset": run.config.dataset_name,
         "data_dir": None,
