@@ -38,7 +38,7 @@ def add_order(add: Any) -> None:
     add(
         "--order",
         choices=ORDERS,
-        help="by both codes (similar, the default), or by the distance of the run's code alone",
+        help="by both codes (similar, the default), or by the distance of the main code alone",
     )
 
 

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--rerank",
         type=flags.positive,
         metavar="N",
-        help="go by the run's code alone, and reorder N candidates by its real values",
+        help="go by the main code alone, and reorder N candidates by its real values",
     )
     add("--json", action="store_true", help="print a list for each query, as JSON")
     flags.add_sheet(add)
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     from hhf_jax.system import progress
 
     if args.rerank and args.order == "similar":
-        raise InputError("--rerank goes by the run's code alone. Leave out --order similar.")
+        raise InputError("--rerank goes by the main code alone. Leave out --order similar.")
     if args.sheet:
         sheet.check_target(args.sheet)
     k = args.k or (10 if args.radius is None else None)

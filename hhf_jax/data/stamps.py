@@ -38,8 +38,8 @@ def of(paths: Sequence[str], earlier: np.ndarray | None = None) -> np.ndarray:
 
     A file is read only if neither its row of `earlier` stamps nor the cache knows its status.
     """
-    stamps = widened(np.fromiter(map(_status, paths), (np.int64, 4)))
-    stamps[~tied(stamps[:, :INODE]), INODE] = 0
+    stamps = with_all_columns(np.fromiter(map(_status, paths), (np.int64, 4)))
+    stamps[~repeated_rows(stamps[:, :INODE]), INODE] = 0
     if earlier is not None:
         same = (stamps[:, STATUS] == earlier[:, STATUS]).all(1)
         stamps[same, DIGEST] = earlier[same, DIGEST]
@@ -53,7 +53,7 @@ def changed(paths: Iterable[File], stored: np.ndarray) -> np.ndarray:
 
     `stored` holds the matching rows of an index's `stamps`, of any format version.
     """
-    pairs = zip(paths, widened(stored).tolist(), strict=True)
+    pairs = zip(paths, with_all_columns(stored).tolist(), strict=True)
     return np.fromiter((_has_changed(path, stamp) for path, stamp in pairs), bool)
 
 
@@ -67,7 +67,7 @@ def _has_changed(path: File, stamp: list[int]) -> bool:
     return not same_status and _digest(path).tolist() != stamp[DIGEST]
 
 
-def widened(stamps: np.ndarray) -> np.ndarray:
+def with_all_columns(stamps: np.ndarray) -> np.ndarray:
     """Return stamps of any format version, with zeros in the columns that they lack."""
     whole = np.zeros((len(stamps), WIDTH), np.int64)
     whole[:, : stamps.shape[1]] = stamps
@@ -83,7 +83,7 @@ def digests(stamps: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(stamps[:, DIGEST]).view("S16")[:, 0]
 
 
-def tied(table: np.ndarray) -> np.ndarray:
+def repeated_rows(table: np.ndarray) -> np.ndarray:
     """Return for each row whether another is equal to it."""
     order, ties = np.lexsort(table.T), np.zeros(len(table), bool)
     equal = (table[order[1:]] == table[order[:-1]]).all(1)

@@ -3,7 +3,7 @@
 Each bit of a query gets a weight from 0 to 3, by how far its real value lies from zero. For each
 code, an item's weighted distance is the share of the query's total weight that lies on the bits
 where the two differ. The item's cost is that distance for the detail code, plus `code_weight` times
-that distance for the run's code. Costs are scaled to integers, so the order is the same on any
+that distance for the main code. Costs are scaled to integers, so the order is the same on any
 device.
 
 The search starts with query expansion: a first pass finds the few items that look most like the
@@ -32,7 +32,7 @@ EXPANSION_CODE_WEIGHT = 0.3  # the `code_weight` of the first pass
 class Blend(NamedTuple):
     """How the two codes are made and combined. An index stores these fields by name."""
 
-    code_weight: float  # the weight of the run's code, where the detail code has 1
+    code_weight: float  # the weight of the main code, where the detail code has 1
     whitening: float  # the detail code divides by the variances raised to this power
     turns: int  # the ITQ iterations that fit the detail code's planes to the collection
     advisers: int  # the number of neighbours for query expansion
@@ -80,7 +80,7 @@ class Table:
         """Return the rows of the k cheapest items for a query's real codes, and their likeness.
 
         Likeness falls from 1 to −1 as the cost rises, and ties go to the earliest row. With
-        `radius`, only items whose run's code is within that Hamming distance count.
+        `radius`, only items whose main code is within that Hamming distance count.
         """
         own = np.asarray(pack_flags(code[None] >= 0))[0]
         if blend.advisers:

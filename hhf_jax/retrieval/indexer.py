@@ -124,7 +124,7 @@ class _Draft:
         old = start.with_rows(lambda column: column[scan.earlier[kept]])
         self.codes[kept] = old.codes
         self.details[kept] = 0 if old.details is None else old.details
-        self.coded_at[kept] = 0 if old.stamps is None else stamps.widened(old.stamps)
+        self.coded_at[kept] = 0 if old.stamps is None else stamps.with_all_columns(old.stamps)
         self.coded_at[scan.unchanged] = scan.stamps[scan.unchanged]
 
     @property

@@ -51,7 +51,7 @@ def scan_folder(root: Path, old: Contents | None, folder: Path, excluded: Sequen
     earlier = np.fromiter((known.get(name, -1) for name in files.names), np.int64)
     _require_same_folder(earlier >= 0, root, old, folder)  # before a whole other folder is read
     stored = np.zeros((0, 2)) if old is None or old.stamps is None else old.stamps
-    stored, before = stamps.widened(stored), np.zeros((len(files), stamps.WIDTH), np.int64)
+    stored, before = stamps.with_all_columns(stored), np.zeros((len(files), stamps.WIDTH), np.int64)
     before[earlier >= 0] = stored[earlier[earlier >= 0]]
     now = stamps.of(files, before)
 
@@ -107,7 +107,7 @@ def _unchanged_by_time(now: np.ndarray, before: np.ndarray, folder: Path) -> np.
     """
     later = now[:, CHANGED] > (folder / index_files.MANIFEST).stat().st_mtime_ns
     edited = later & (later.mean() <= 0.5)
-    swappable = stamps.tied(before[:, [SIZE, MODIFIED]])
+    swappable = stamps.repeated_rows(before[:, [SIZE, MODIFIED]])
     return (now[:, MODIFIED] == before[:, MODIFIED]) & ~swappable & ~edited
 
 

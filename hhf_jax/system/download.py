@@ -56,7 +56,7 @@ def _fetch(url: str, sha256: str, target: Path, offline_advice: str) -> Path:
                         + offline_advice
                     ) from error
                 return partial.replace(target)
-    if not _matches(target, sha256):
+    if not has_hash(target, sha256):
         raise InputError(
             f"{target} is not the file at {url}: its SHA-256 differs. Delete it to download it "
             "again."
@@ -67,7 +67,7 @@ def _fetch(url: str, sha256: str, target: Path, offline_advice: str) -> Path:
 def _download_and_verify(url: str, sha256: str, partial: Path) -> None:
     for _ in range(2 if _size(partial) else 1):  # a leftover part may be of a different file
         _keep_trying(url, partial)
-        if _matches(partial, sha256):
+        if has_hash(partial, sha256):
             return
         partial.unlink()
     raise urllib.error.URLError("what arrived has the wrong SHA-256")
@@ -143,6 +143,9 @@ def _size(path: Path) -> int:
     return path.stat().st_size if path.exists() else 0
 
 
-def _matches(path: Path, sha256: str) -> bool:
+def has_hash(path: Path, sha256: str) -> bool:
+    """Return whether the file exists, and its SHA-256 starts with these hexadecimal digits."""
+    if not path.is_file():
+        return False
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest().startswith(sha256)

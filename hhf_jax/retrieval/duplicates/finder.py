@@ -65,7 +65,7 @@ def _unchanged_files(present: list[File], all_stamps: np.ndarray | None) -> list
     stored = all_stamps[[file.row for file in present]]
     changed = stamps.changed([file.path for file in present], stored)
     # An index of version 1 or 2 recognises files by modification time, which copying may change.
-    if changed.all() and not stamps.has_digest(stamps.widened(stored)).any():
+    if changed.all() and not stamps.has_digest(stamps.with_all_columns(stored)).any():
         progress.warn(
             "Every file seems to have changed since it was indexed, as when a folder is "
             "copied. They are compared as they are now. If they are other pictures, some "
