@@ -50,7 +50,8 @@ def compare_presets(args: argparse.Namespace, grid: Grid) -> list[str]:
         for spec in args.datasets
     }
     if args.few:
-        paths = {p: grid.root / p / f"{Path(args.few).stem}-{FEW}-a-class.npz" for p in PRESETS}
+        file = f"{Path(args.few).stem}-{FEW}-a-class.npz"
+        paths = {preset: grid.root / "features" / preset / file for preset in PRESETS}
         for preset in () if args.dry_run else args.presets:
             if not paths[preset].exists():
                 write_few(args.few, preset, paths[preset], grid)
