@@ -110,7 +110,10 @@ def _hub_file(backbone: str) -> Path:
 
 
 def _local_copy(backbone: str, pinned: hub.HubModel) -> Path | None:
-    """Return a copy of the weights with the right hash, from our cache or the hub's, or None."""
+    """Return a copy of the weights with the right hash, or None.
+
+    It looks in the hub's cache, and in our own, since version 1.1 downloaded these files there.
+    """
     ours = storage.cache_folder("weights", f"{backbone}.safetensors")
     places = [ours, pinned.cached(published.WEIGHT_FILES[0])]
     places.append(pinned._replace(revision=None).cached(published.WEIGHT_FILES[0]))
