@@ -71,8 +71,8 @@ def sample_of(spec: str, data_dir: str | None, preset: str) -> Sample:
 
 
 def score(sample: Sample, settings: Settings) -> float:
-    """Train a head, and return its tie-aware mAP. The preset is `best` unless one is given."""
-    recipe = resolve({"dataset": "features.npz", "preset": "best", **settings})
+    """Train a head, and return its tie-aware mAP."""
+    recipe = resolve({"dataset": "features.npz", **settings})
     items = Embeddings(sample.features)
     examples = Examples(items, sample.labels, sample.train, sample.num_classes)
 
@@ -101,7 +101,8 @@ class Trials:
         for record in map(json.loads, lines):
             if trial.items() <= record.items():
                 return record["map"]
-        found = score(sample_of(spec, self.data_dir, settings.get("preset", "best")), settings)
+        settings = {"preset": "best"} | settings
+        found = score(sample_of(spec, self.data_dir, settings["preset"]), settings)
         progress.note(f"{found:.4f} {trial}")
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self.path.open("a") as file:

@@ -3,7 +3,7 @@ import csv
 
 import pytest
 
-from experiments import compare, reproduce, tune_best
+from experiments import compare, compare_presets, reproduce, tune_best
 from experiments.jobs import Grid
 from hhf_jax.runs.resolution import resolve
 from hhf_jax.training.methods import METHODS
@@ -88,3 +88,17 @@ def test_best_s_table_runs_each_loss_with_the_settings_that_its_search_chose():
         chosen = resolve({"dataset": "cifar100", "preset": "best"} | searched | {"bits": cell.bits})
         assert config.options(100) == pytest.approx(chosen.options(100))
         assert (config.hidden, config.learning_rate) == (chosen.hidden, chosen.learning_rate)
+
+
+def test_the_features_of_a_few_images_a_class_do_not_block_their_runs(tmp_path, monkeypatch):
+    def write_few(name, preset, path, grid):
+        path.parent.mkdir(parents=True)
+        samples.embeddings(path)
+
+    monkeypatch.setattr(compare_presets, "write_few", write_few)
+    args = argparse.Namespace(
+        datasets=[], few="few", presets=["cpu"], protocol="standard", shard=(0, 2), dry_run=False
+    )
+    assert compare_presets.compare_presets(args, Grid(tmp_path / "runs", None, tmp_path)) == []
+    row = list(csv.reader((tmp_path / "presets-standard.csv").read_text().splitlines()))[1]
+    assert float(row[1]) > 0.4  # chance is 0.14

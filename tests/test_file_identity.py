@@ -40,9 +40,9 @@ def photos(tmp_path, monkeypatch):
 @pytest.fixture
 def reads(monkeypatch):
     """Counts how many files are decoded, and how many are read for their digest."""
-    decoded, digested = mock.Mock(wraps=images.read), mock.Mock(wraps=stamps._digest)
+    decoded, digested = mock.Mock(wraps=images.read), mock.Mock(wraps=stamps.read_digest)
     monkeypatch.setattr(images, "read", decoded)
-    monkeypatch.setattr(stamps, "_digest", digested)
+    monkeypatch.setattr(stamps, "read_digest", digested)
 
     def since_last_asked():
         counts = decoded.call_count, digested.call_count

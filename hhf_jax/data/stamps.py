@@ -64,7 +64,7 @@ def _has_changed(path: File, stamp: list[int]) -> bool:
     if not any(stamp[DIGEST]):
         return modified != stamp[MODIFIED]
     same_status = [size, modified, changed_at, stamp[INODE] and inode] == stamp[STATUS]
-    return not same_status and _digest(path).tolist() != stamp[DIGEST]
+    return not same_status and read_digest(path).tolist() != stamp[DIGEST]
 
 
 def with_all_columns(stamps: np.ndarray) -> np.ndarray:
@@ -102,7 +102,7 @@ def _status(path: File) -> tuple[int, int, int, int]:
     return status.st_size, modified, status.st_ctime_ns & LARGEST, status.st_ino & LARGEST
 
 
-def _digest(path: File) -> np.ndarray:
+def read_digest(path: File) -> np.ndarray:
     """Return the first 128 bits of the file's SHA-256, or zeros if it cannot be read."""
     sha = hashlib.sha256()
     try:
@@ -130,7 +130,7 @@ def _cached_digests(paths: list[str], stamps: np.ndarray) -> np.ndarray:
     pieces = np.array_split(everything[~known], -(-(~known).sum() // FILES_PER_TASK))
 
     def read(number: int) -> np.ndarray:
-        return np.stack([_digest(paths[row]) for row in pieces[number]])
+        return np.stack([read_digest(paths[row]) for row in pieces[number]])
 
     bar = progress.bar("reading files", int((~known).sum()), "file")
     with feature_store.writing(folder) as segment, bar:

@@ -1,6 +1,5 @@
 """Reading picture files for comparison, with their colour profile, transparency and metadata."""
 
-import hashlib
 import io
 import os
 import re
@@ -67,12 +66,6 @@ def status(path: Path) -> Status | None:
         return None
     inode = found.st_dev, found.st_ino
     return Status(found.st_size, found.st_mtime_ns, inode, found.st_nlink, os.path.islink(path))
-
-
-def digest(path: Path) -> bytes | None:
-    with suppress(OSError), path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()
-    return None
 
 
 def read(path: Path, area: float) -> tuple[Image.Image, Header]:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from hhf_jax import dispatch
+from hhf_jax.data import stamps
 from hhf_jax.data.batches import prefetch
 from hhf_jax.errors import UnreadableImageError
 from hhf_jax.retrieval import picture_files
@@ -82,8 +83,10 @@ class _Search:
         sizes = Counter(file.status.bytes for file in present if file.status)
 
         def content(file: File) -> object:
-            is_unique = file.status is None or sizes[file.status.bytes] == 1
-            return file.row if is_unique else picture_files.digest(file.path) or file.row
+            if file.status is None or sizes[file.status.bytes] == 1:
+                return file.row
+            digest = stamps.read_digest(file.path)
+            return digest.tobytes() if digest.any() else file.row
 
         identical = defaultdict(list)
         for key, file in zip(self._each("hashing", content, present), present, strict=True):
