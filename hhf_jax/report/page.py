@@ -42,9 +42,9 @@ CODE_PLOTS = {
     "tsne": (figures.embedding, "t-SNE of the queries' real-valued codes, for up to ten classes."),
     "distances": (
         figures.distances,
-        "Distances from the queries to the database. The line is as far apart as the best linear "
-        "code of this length keeps all the classes. ζ is the cosine at that distance, and HHF "
-        "stops pushing two classes apart once they are near it.",
+        "Distances from the queries to the database. The line marks the run's ζ, the cosine near "
+        "which HHF stops pushing two classes apart. Unless the recipe sets another, ζ comes from "
+        "the minimum distance of the best linear code of this length.",
     ),
     "bit_balance": (
         figures.bit_balance,
