@@ -43,6 +43,6 @@ def test_the_report_fits_a_phone_and_explains_its_scores(photo_run, browser_page
     text = browser_page.inner_text("body")
     assert "Neighbours kept in a search" in text
     assert "small_cnn at 8 px" in text
-    assert "ζ is the cosine" in text
+    assert "the run's ζ, the cosine" in text
     assert "about one code a class" in text
     assert browser_page.locator(".classes li").count() == 4
