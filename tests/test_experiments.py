@@ -1,11 +1,15 @@
 import argparse
 import csv
+import shutil
 
 import pytest
+from PIL import Image
 
-from experiments import compare, compare_presets, reproduce, tune_best
+from experiments import compare, compare_presets, plot_run, reproduce, tune_best
 from experiments.jobs import Grid
+from hhf_jax import InputError
 from hhf_jax.runs.resolution import resolve
+from hhf_jax.runs.stored_run import Run
 from hhf_jax.training.methods import METHODS
 from tests import samples
 
@@ -102,3 +106,18 @@ def test_the_features_of_a_few_images_a_class_do_not_block_their_runs(tmp_path, 
     assert compare_presets.compare_presets(args, Grid(tmp_path / "runs", None, tmp_path)) == []
     row = list(csv.reader((tmp_path / "presets-standard.csv").read_text().splitlines()))[1]
     assert float(row[1]) > 0.4  # chance is 0.14
+
+
+def test_an_unfinished_run_is_plotted_once_it_has_an_epoch(tmp_path, photo_run):
+    run = Run.open(shutil.copytree(photo_run[0], tmp_path / "run"))
+    (run.folder / "metrics.json").unlink()
+    log = run.rewind_log(3 * run.facts.steps_per_epoch)
+    plot_run.plot_run(run.folder, tmp_path / "new" / "v1.2")
+    rows = list(csv.DictReader((tmp_path / "new" / "v1.2.csv").read_text().splitlines()))
+    assert [(row["epoch"], row["map"]) for row in rows] == [("1", ""), ("2", ""), ("3", "")]
+    assert float(rows[2]["loss"]) == pytest.approx(log[2]["loss"], abs=1e-4)
+    with Image.open(tmp_path / "new" / "v1.2.png") as picture:
+        assert picture.width > picture.height
+    run.rewind_log(0)
+    with pytest.raises(InputError, match="not finished an epoch"):
+        plot_run.plot_run(run.folder, tmp_path / "none")
