@@ -26,16 +26,18 @@ Batches = Iterator[tuple[np.ndarray, np.ndarray]]  # rows, and an output for eac
 # several calls keeps the accelerator busy.
 CPU_PIXELS, ACCELERATOR_PIXELS = 224 * 224, 8 * 224 * 224
 ACCELERATOR_IMAGES = 16  # at most
+# A CPU repacks a transformer's large weights for every batch, and two images share that cost.
+CPU_TRANSFORMER_IMAGES = 2  # at least
 
 
-def images_per_batch(image_size: int) -> int:
+def images_per_batch(image_size: int, transformer: bool) -> int:
     """Return how many images a network is given at once, which HHF_ENCODE_BATCH may set."""
     if text := os.environ.get("HHF_ENCODE_BATCH"):
         if not text.isdecimal() or int(text) < 1:
             raise InputError(f"HHF_ENCODE_BATCH is {text!r}. Set it to a number of images, from 1.")
         return int(text)
     if dispatch.on_cpu():
-        return max(CPU_PIXELS // image_size**2, 1)
+        return max(CPU_PIXELS // image_size**2, CPU_TRANSFORMER_IMAGES if transformer else 1)
     return int(np.clip(ACCELERATOR_PIXELS // image_size**2, 1, ACCELERATOR_IMAGES))
 
 
@@ -57,7 +59,9 @@ class Forward:
     ) -> None:
         self.image_size = image_size or 0  # 0 for embeddings
         self.resampling = resampling
-        self.batch_size = min(images_per_batch(image_size), most) if image_size else most
+        self.batch_size = most
+        if image_size:
+            self.batch_size = min(images_per_batch(image_size, transformer), most)
         exact = in_precision(apply, precision)
         ynnpack = transformer or precision != "float32"
         self._apply = dispatch.kernel(exact, threads=False, ynnpack=ynnpack)

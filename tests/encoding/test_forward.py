@@ -14,7 +14,7 @@ def accelerator(monkeypatch):
     monkeypatch.setattr("hhf_jax.dispatch.cores", lambda: 8)
 
 
-def shapes_for(size, *counts):
+def shapes_for(size, *counts, transformer=False):
     """The shapes that a network is compiled for, to encode so many images."""
     shapes = []
 
@@ -22,7 +22,7 @@ def shapes_for(size, *counts):
         shapes.append(images.shape[0])
         return images[:, 0, 0]
 
-    forward = Forward(apply, {}, size)
+    forward = Forward(apply, {}, size, transformer=transformer)
     for count in counts:
         images = np.random.default_rng(0).integers(0, 256, (count, size, size, 3), np.uint8)
         outputs = [x for _, x in forward.over(Pixels(images), np.arange(count), None)]
@@ -33,6 +33,11 @@ def shapes_for(size, *counts):
 def test_one_query_takes_an_accelerator_the_same_small_batch_as_many_do(accelerator):
     assert shapes_for(224, 1, 20) == {8}
     assert shapes_for(32, 1, 100) == {16}
+
+
+def test_a_transformer_on_a_cpu_takes_two_images_at_once_even_for_one_query():
+    assert shapes_for(224, 1, 5, transformer=True) == {2}
+    assert shapes_for(224, 1, 5) == {1}
 
 
 def test_the_batch_can_be_lowered(accelerator, monkeypatch):
