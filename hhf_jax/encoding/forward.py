@@ -158,8 +158,14 @@ class Coder:
     ) -> None:
         self.items, self.workers = items, workers
         size = None if items.width else image_size
-        resampling = network.backbone.resampling if network.backbone else "bilinear"
-        self.forward = Forward(network.apply, {}, size, resampling=resampling)
+        body = network.backbone
+        self.forward = Forward(
+            network.apply,
+            {},
+            size,
+            resampling=body.resampling if body else "bilinear",
+            transformer=bool(body and body.is_transformer),
+        )
 
     def __call__(self, variables: Variables, rows: np.ndarray) -> np.ndarray:
         """Return real-valued codes. Each process encodes its share, and all get the whole."""

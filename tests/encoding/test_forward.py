@@ -5,7 +5,9 @@ import pytest
 
 from hhf_jax import InputError
 from hhf_jax.data.items import Pixels
-from hhf_jax.encoding.forward import Forward
+from hhf_jax.encoding.forward import Coder, Forward
+from hhf_jax.models.backbones import BACKBONES
+from hhf_jax.models.network import Network
 
 
 @pytest.fixture
@@ -38,6 +40,12 @@ def test_one_query_takes_an_accelerator_the_same_small_batch_as_many_do(accelera
 def test_a_transformer_on_a_cpu_takes_two_images_at_once_even_for_one_query():
     assert shapes_for(224, 1, 5, transformer=True) == {2}
     assert shapes_for(224, 1, 5) == {1}
+
+
+def test_a_fine_tuned_transformer_is_scored_in_the_same_batches_as_a_frozen_one():
+    items = Pixels(np.zeros((1, 224, 224, 3), np.uint8))
+    for name, batch in ("dinov2_small", 2), ("resnet18", 1):
+        assert Coder(Network(None, BACKBONES[name]), items, 224, None).forward.batch_size == batch
 
 
 def test_the_batch_can_be_lowered(accelerator, monkeypatch):
