@@ -17,6 +17,7 @@ from hhf_jax.encoding.features import Extractor
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.precision import MIXED
+from hhf_jax.models.variables import Variables
 
 NAME, HUB_NAME = "dinov2_small", "facebook/dinov2-small"
 TORCH_BATCHES = (1, 8)
@@ -45,6 +46,16 @@ def cases(images: np.ndarray) -> Iterator[Case]:
         roughly = partial(same, tolerance=0.15)
         yield Case("The same in bfloat16", rounded, {"Our float32": exact}, roughly)
         yield Case("The same in bfloat16", rounded, openvino("bfloat16"), roughly)
+    yield from _against_batches_of_one(variables, images)
+
+
+def _against_batches_of_one(variables: Variables, images: np.ndarray) -> Iterator[Case]:
+    """Yield what the default batch gains on a long job, and what it costs a single query."""
+    usual, single = (Extractor(BACKBONES[NAME], variables, images.shape[1]) for _ in range(2))
+    single.forward.batch_size = 1
+    for name, some in ("The same in float32", images), ("One of those images", images[:1]):
+        peer: Any = {"Ours, in batches of one": partial(_our_features, single, some)}
+        yield Case(name, partial(_our_features, usual, some), peer, same)
 
 
 def _our_features(extractor: Extractor, images: np.ndarray) -> np.ndarray:
