@@ -72,7 +72,6 @@ class Grid:
     root: Path
     data_dir: str | None
     results: Path
-    eval_every: int | None = None
 
     def folder(self, settings: Settings) -> Path:
         """Name a run's folder after what differs from its preset, so that tables share runs."""
@@ -120,7 +119,7 @@ class Grid:
         if self.record(settings) is None:
             config = resolve(settings | {"data_dir": self.data_dir})
             try:
-                training.train(config, self.folder(settings), Options(eval_every=self.eval_every))
+                training.train(config, self.folder(settings), Options())
             except NotFiniteError as error:
                 storage.write_text(self.folder(settings) / FAILURE, f"NaN by step {error.step}")
             finally:

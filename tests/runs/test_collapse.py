@@ -6,7 +6,6 @@ import pytest
 from hhf_jax.runs import collapse
 from hhf_jax.runs.resolution import resolve
 from hhf_jax.runs.stored_run import Facts, Run
-from tests import samples
 
 DEAD = [{"loss": 13 + 0.01 * (epoch % 2), "bit_bias": 0.99} for epoch in range(100)]
 
@@ -26,7 +25,7 @@ def remarks(log, capsys, monkeypatch, distinct, **settings):
 def test_the_real_curves_of_the_paper_s_recipe_count_as_a_passing_phase(
     method, capsys, monkeypatch
 ):
-    with (samples.ROOT / "experiments" / "results" / "paper-schedule.csv").open() as file:
+    with Path(__file__).with_name("recovering_logs.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["method"] == method]
     log = [{key: float(row[key]) for key in ("loss", "bit_bias")} for row in rows]
     said = remarks(log, capsys, monkeypatch, 50)
