@@ -15,8 +15,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import numpy as np
 
 from experiments import jobs
-from experiments.jobs import Grid, Settings
-from experiments.tables import Table
+from experiments.jobs import MOST_SEEDS, Grid, Settings
+from experiments.tables import Table, spread
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
 from hhf_jax.models import weights
@@ -41,6 +41,13 @@ def write_few(name: str, preset: str, path: Path, grid: Grid) -> None:
     storage.write_arrays(path, parts | {"y_train": labels[few], "y_test": labels[query]})
 
 
+def cell(run: Settings, grid: Grid) -> str:
+    """Format a run's mAP, as the mean over seeds if several have been run."""
+    found = [grid.scores(run | {"seed": seed}) for seed in range(MOST_SEEDS)]
+    maps = [scores["map"] for scores in found if scores]
+    return f"{spread(maps)} ({len(maps)} seeds)" if len(maps) > 1 else grid.cell(run)
+
+
 def compare_presets(args: argparse.Namespace, grid: Grid) -> list[str]:
     def row(data: dict[str, Settings]) -> list[Settings]:
         return [data[p] | {"protocol": args.protocol, "bits": k, "preset": p} for k, p in COLUMNS]
@@ -57,16 +64,18 @@ def compare_presets(args: argparse.Namespace, grid: Grid) -> list[str]:
                 write_few(args.few, preset, paths[preset], grid)
         few = {preset: {"dataset": str(path)} for preset, path in paths.items()}
         rows[f"{args.few}, {FEW} images a class"] = row(few)
-    runs = [run for row in rows.values() for run in row]
-    own = [run for run in runs if run["preset"] in args.presets][args.shard[0] :: args.shard[1]]
+    runs = [run | {"seed": s} for s in range(MOST_SEEDS) for row in rows.values() for run in row]
+    wanted = [run for run in runs if run["preset"] in args.presets and run["seed"] < args.seeds]
+    own = wanted[args.shard[0] :: args.shard[1]]
     if args.dry_run:
         grid.list_jobs(own)
         return []
     failures = grid.run_all(own)
     table = Table(
-        f"mAP over the whole database, ties in database order, {args.protocol} protocol, one seed.",
+        f"mAP over the whole database, ties in database order, {args.protocol} protocol. "
+        "A cell with several seeds has their mean ± half their range. The others have one seed.",
         ["Data", *(f"{preset}, {bits} bits" for bits, preset in COLUMNS)],
-        [[name, *map(grid.cell, row)] for name, row in rows.items()],
+        [[name, *(cell(run, grid) for run in row)] for name, row in rows.items()],
     )
     grid.publish(table, runs, f"presets-{args.protocol}")
     return failures
@@ -78,4 +87,5 @@ if __name__ == "__main__":
     parser.add_argument("--presets", nargs="*", choices=PRESETS, default=PRESETS, help="to run")
     parser.add_argument("--few", metavar="D", help=f"also this set, cut to {FEW} images a class")
     parser.add_argument("--protocol", default="standard")
+    jobs.add_seeds(parser)
     jobs.main(parser, compare_presets)

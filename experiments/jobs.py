@@ -24,6 +24,7 @@ from hhf_jax.system import progress, runtime, storage
 Settings = dict[str, Any]  # fields of `Config`; those left out come from the preset
 Record = dict[str, Any]
 FAILURE = "failure.txt"
+MOST_SEEDS = 10
 DATA_HELP = "a data set, perhaps with settings, as in grocery,label_column=2,image_size=96"
 
 
@@ -54,6 +55,17 @@ def parser(description: str | None, *, grid: bool = True) -> argparse.ArgumentPa
     )
     add("--dry-run", action="store_true", help="list the jobs and stop")
     return parser
+
+
+def add_seeds(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seeds",
+        type=int,
+        choices=range(MOST_SEEDS + 1),
+        default=1,
+        metavar="N",
+        help="how many seeds to run (default 1). The table shows all that have been run",
+    )
 
 
 def data_settings(spec: str) -> Settings:

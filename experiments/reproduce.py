@@ -16,7 +16,7 @@ from typing import NamedTuple
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from experiments import jobs, tune_best
-from experiments.jobs import Grid, Settings
+from experiments.jobs import MOST_SEEDS, Grid, Settings
 from experiments.tables import Table, spread
 from hhf_jax.runs.presets import PRESETS
 
@@ -25,7 +25,6 @@ PAPER_LOSSES = ("proxy-anchor", "hhf-proxy-anchor", "proxy-nca", "hhf-proxy-nca"
 LOSSES = (*PAPER_LOSSES, "orthohash")  # the last is the loss of `tuned`, for comparison with `best`
 METRICS = {"map": "mAP", "hpe": "HPE", "eta_global": "η global", "eta_local": "η local"}
 FROZEN = {"cpu": "EfficientNet-Lite0", "best": "DINOv2-small"}
-MOST_SEEDS = 10
 
 
 class Cell(NamedTuple):
@@ -138,14 +137,7 @@ if __name__ == "__main__":
     add = parser.add_argument
     add("table", choices=TABLES)
     add("--preset", choices=("paper", *FROZEN), default="paper")
-    add(
-        "--seeds",
-        type=int,
-        choices=range(MOST_SEEDS + 1),
-        default=1,
-        metavar="N",
-        help="seeds to run (1). The table shows all that are done",
-    )
+    jobs.add_seeds(parser)
     add("--datasets", nargs="+", metavar="D", help="only these data sets")
     add(
         "--losses", nargs="+", choices=LOSSES, default=LOSSES, metavar="NAME", help="run only these"

@@ -1,5 +1,6 @@
 import argparse
 import csv
+import json
 import shutil
 
 import pytest
@@ -94,18 +95,28 @@ def test_best_s_table_runs_each_loss_with_the_settings_that_its_search_chose():
         assert (config.hidden, config.learning_rate) == (chosen.hidden, chosen.learning_rate)
 
 
-def test_the_features_of_a_few_images_a_class_do_not_block_their_runs(tmp_path, monkeypatch):
+def test_presets_are_compared_over_seeds_on_a_few_images_a_class(tmp_path, monkeypatch):
     def write_few(name, preset, path, grid):
         path.parent.mkdir(parents=True)
         samples.embeddings(path)
 
     monkeypatch.setattr(compare_presets, "write_few", write_few)
     args = argparse.Namespace(
-        datasets=[], few="few", presets=["cpu"], protocol="standard", shard=(0, 2), dry_run=False
+        datasets=[],
+        few="few",
+        presets=["cpu"],
+        protocol="standard",
+        seeds=2,
+        shard=(0, 2),
+        dry_run=False,
     )
     assert compare_presets.compare_presets(args, Grid(tmp_path / "runs", None, tmp_path)) == []
     row = list(csv.reader((tmp_path / "presets-standard.csv").read_text().splitlines()))[1]
-    assert float(row[1]) > 0.4  # chance is 0.14
+    records = map(json.loads, (tmp_path / "presets-standard.jsonl").read_text().splitlines())
+    maps = {record["config"]["seed"]: record["scores"]["map"] for record in records}
+    assert min(maps.values()) > 0.4  # chance is 0.14
+    mean, half_range = (maps[0] + maps[1]) / 2, abs(maps[0] - maps[1]) / 2
+    assert row[1:3] == [f"{mean:.3f} ± {half_range:.3f} (2 seeds)", "–"]
 
 
 def test_an_unfinished_run_is_plotted_once_it_has_an_epoch(tmp_path, photo_run):
