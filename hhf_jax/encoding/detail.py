@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from jax import Array
+from threadpoolctl import threadpool_limits
 
 from hhf_jax.encoding.forward import Forward
 from hhf_jax.encoding.model import HEAD_BATCH
@@ -40,6 +41,13 @@ class Detail:
     @classmethod
     def fitted(cls, features: np.ndarray, blend: Blend) -> "Detail":
         """Fit the code to a sample [N, D] of the collection's features, however small."""
+        # A matrix decomposition makes its threads wait for each other thousands of times. While
+        # another program keeps the cores busy, that takes fifty times as long as one thread does.
+        with threadpool_limits(1, "blas"):
+            return cls._fitted(features, blend)
+
+    @classmethod
+    def _fitted(cls, features: np.ndarray, blend: Blend) -> "Detail":
         points = features / np.linalg.norm(features, axis=1, keepdims=True).clip(1e-6)
         mean = shrunk_mean(points)
         variances, directions = _pca(points - mean)
