@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 # JAX's CUDA build is several gigabytes, so it is taken only where there is an NVIDIA driver.
 EXTRAS ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo ,cuda)
 TESTS ?=
+# The tests start many processes, and each would otherwise compile every module that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-device lint
 
@@ -23,8 +25,12 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# uv installs in seconds what takes pip minutes. It does not read pip's settings, such as a mirror's
+# address, so pip takes over if uv fails.
+$(VENV)/.with-%: PROJECT = --quiet --editable ".[$*$(EXTRAS)]"
 $(VENV)/.with-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*$(EXTRAS)]"
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip install --python $(BIN)/python $(PROJECT) || $(BIN)/pip install $(PROJECT)
 	touch $@
 
 $(BIN)/pip:

@@ -17,6 +17,8 @@ if not os.environ.get("HHF_TEST_DEVICE"):
     if metadata.version("jaxlib").startswith("0.10."):  # later ones have only the slower emitters
         flags += ["cpu_use_fusion_emitters=false"]
     os.environ["XLA_FLAGS"] = " ".join(f"--xla_{flag}" for flag in flags)
+# NumPy's and FAISS's threads spin while they wait, which is very slow when workers share the cores.
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 CACHE = tempfile.TemporaryDirectory(prefix="hhf-tests-")
 if "PYTEST_XDIST_WORKER" not in os.environ:  # workers share their parent's, and what is compiled
     os.environ["HHF_CACHE"] = CACHE.name
