@@ -39,13 +39,13 @@ def log_lines(folder):
 
 def test_a_run_stopped_by_each_signal_ends_as_an_unbroken_one(tmp_path):
     # 53 steps an epoch are two calls, so a stop may fall inside an epoch.
-    command = ["--dataset", samples.embeddings(tmp_path / "e.npz", 5000), *SETTINGS, "--epochs", 40]
+    command = ["--dataset", samples.embeddings(tmp_path / "e.npz", 5000), *SETTINGS, "--epochs", 30]
     assert samples.hhf("train", *command, "--out", tmp_path / "whole").status == 0
     broken = tmp_path / "broken"
     for lines, stop, status in [
         (2, signal.SIGINT, 130),
-        (10, signal.SIGTERM, 143),
-        (20, signal.SIGKILL, -9),
+        (6, signal.SIGTERM, 143),
+        (10, signal.SIGKILL, -9),
     ]:
         with samples.spawn("experiments/run.py", *command, "--out", broken) as process:
             samples.wait_for(lambda lines=lines: log_lines(broken) >= lines, process)

@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import hhf_jax
 from hhf_jax import InputError, metrics, optim
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
-from hhf_jax.models.backbones import BACKBONES
+from hhf_jax.models.backbones import BACKBONES, vit
 from hhf_jax.models.variables import flatten
 from hhf_jax.runs import checkpoints, monitor
 from hhf_jax.runs.stored_run import Run
@@ -40,7 +41,7 @@ def test_each_loss_learns_in_the_real_loop(tmp_path, vectors, loss):
 
 
 @pytest.mark.parametrize("backbone", [name for name in BACKBONES if not name.endswith("_base")])
-def test_each_backbone_goes_through_the_real_loop(tmp_path, backbone):
+def test_each_backbone_goes_through_the_real_loop(tmp_path, monkeypatch, backbone):
     """A backward pass takes a minute to compile, so only three of them train all their layers."""
     photos, frozen = tmp_path / "photos", backbone not in ("resnet50", "small_cnn", "dinov2_small")
     files = [photos / name for name, _ in samples.photos(photos, 2)]
@@ -49,8 +50,13 @@ def test_each_backbone_goes_through_the_real_loop(tmp_path, backbone):
     settings["precision"] = "bfloat16" if backbone == "small_cnn" else "float32"
     if backbone in ("resnet50", "resnet18", "inception_v3"):
         settings["weights"] = str(samples.save_pth(tmp_path / "w.pth", seeded_state_dict(backbone)))
-    if backbone == "dinov2_small":
-        safetensors.numpy.save_file(seeded_state_dict(backbone), tmp_path / "w.safetensors")
+    if backbone == "dinov2_small":  # two blocks are enough, since only the last one differs
+        monkeypatch.setattr(vit, "SHALLOW", vit.DINOV2_SMALL.clone(depth=2), raising=False)
+        shallow = replace(BACKBONES[backbone], architecture="vit:SHALLOW")
+        monkeypatch.setitem(BACKBONES, backbone, shallow)
+        deeper = tuple(f"encoder.layer.{number}." for number in range(2, 12))
+        tensors = {k: x for k, x in seeded_state_dict(backbone).items() if not k.startswith(deeper)}
+        safetensors.numpy.save_file(tensors, tmp_path / "w.safetensors")
         settings["weights"] = tmp_path / "w.safetensors"
     scores = train(photos, tmp_path / "run", **settings)
     state = checkpoints.read(tmp_path / "run" / "checkpoints")["opt_state"]["0"]["inner_states"]
