@@ -37,8 +37,9 @@ def cases(photos: list[str], images: np.ndarray) -> Iterator[Case]:
             {"Pillow, decoding and resizing alone": partial(_decoded, files)},
             lambda codes, pixels: same(codes, encoder.encode(pixels), 0.1),
         )
-    with tempfile.TemporaryDirectory() as folder:
-        yield _search_command(photos, Path(folder))
+    for backbone in ("efficientnet_lite0", "dinov2_small"):
+        with tempfile.TemporaryDirectory() as folder:
+            yield _search_command(photos, Path(folder), backbone)
 
 
 def phone_photo(source: str, target: Path) -> Path:
@@ -58,14 +59,14 @@ def _decoded(files: list[Path]) -> np.ndarray:
         return np.stack(list(pool.map(read, files)))
 
 
-def _search_command(photos: list[str], folder: Path) -> Case:
+def _search_command(photos: list[str], folder: Path, backbone: str) -> Case:
     def python(*words: Any) -> str:
         return subprocess.check_output([sys.executable, *map(str, words)], text=True)
 
     def finds_itself(printed: str, _: str) -> None:
         assert Path(json.loads(printed)[0][0]["path"]).samefile(photos[0])
 
-    gallery = hhf_jax.Gallery.build(Path(photos[0]).parent, folder)
+    gallery = hhf_jax.Gallery.build(Path(photos[0]).parent, folder, backbone=backbone)
     ours = partial(python, "-m", "hhf_jax", "search", folder, photos[0], "--json")
     peers: Any = {"Importing Flax and starting JAX": partial(python, "-c", START)}
-    return Case(f"`hhf search`, {len(gallery):,} photos", ours, peers, finds_itself)
+    return Case(f"`hhf search`, {len(gallery):,} photos, {backbone}", ours, peers, finds_itself)
