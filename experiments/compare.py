@@ -2,7 +2,7 @@
 
     python experiments/compare.py --dataset cifar100
 
-All start from `--preset cpu`: its features, head, optimizer and epochs. Each method that takes
+All start from `SGD` in recipes.py: its features, head, optimizer and epochs. Each method that takes
 labels gets five short trials on validation queries: three learning rates, then two more values of
 its main setting.
 """
@@ -19,9 +19,11 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from experiments import jobs
 from experiments.jobs import Grid, Settings
+from experiments.recipes import COSINE_MARGIN, LITE0, SGD
 from experiments.tables import Table
+from hhf_jax.data import sources
 from hhf_jax.runs.config import FIELDS
-from hhf_jax.training.methods import label
+from hhf_jax.training.methods import METHODS, label
 
 TRIAL = {"protocol": "validation", "bits": 24, "epochs": 5}
 RATES = (0.02, 0.1, 0.5)
@@ -60,17 +62,24 @@ UNSEARCHED = {
     "sdc": {"loss": "sdc"},
     "lsh": {"loss": "lsh"},
     "itq": {"loss": "itq"},
-    "preset tuned": {"preset": "tuned"},
+    "cosine margin to codewords": COSINE_MARGIN,
 }
 Measure = Callable[[Settings], dict[str, Any] | None]
 COLUMNS = list(product(("standard", "unseen"), (12, 48)))
+
+
+def settings_of(base: Settings, choice: Settings) -> Settings:
+    """Lay a choice over `SGD`, unless it has a preset. What its loss implies overrides `SGD`."""
+    implied = METHODS[choice["loss"]].settings
+    start = {} if "preset" in choice else {k: x for k, x in SGD.items() if k not in implied}
+    return base | start | choice
 
 
 def search(base: Settings, method: str, measure: Measure, tried: list[Settings]) -> Settings:
     """Return the best of five trials, passing over those that failed or have not been run."""
 
     def score(choice: Settings) -> float:
-        if (trial := base | TRIAL | choice) not in tried:
+        if (trial := settings_of(base, TRIAL | choice)) not in tried:
             tried.append(trial)
         return (measure(trial) or {}).get("scores", {}).get("map_tie_aware", -math.inf)
 
@@ -85,7 +94,7 @@ def search(base: Settings, method: str, measure: Measure, tried: list[Settings])
 
 
 def final_runs(base: Settings, choice: Settings) -> list[Settings]:
-    return [base | choice | {"protocol": protocol, "bits": bits} for protocol, bits in COLUMNS]
+    return [settings_of(base, choice | {"protocol": p, "bits": bits}) for p, bits in COLUMNS]
 
 
 def describe(choice: Settings) -> str:
@@ -95,7 +104,7 @@ def describe(choice: Settings) -> str:
 
 
 def compare(args: argparse.Namespace, grid: Grid) -> list[str]:
-    base = {"dataset": args.dataset, "preset": "cpu"}
+    base = {"dataset": args.dataset} | ({} if sources.is_embeddings(args.dataset) else LITE0)
     methods = args.methods[args.shard[0] :: args.shard[1]]
     if args.dry_run:
         for method in methods:
@@ -113,8 +122,8 @@ def compare(args: argparse.Namespace, grid: Grid) -> list[str]:
         trials += own
         failed = ", ".join(describe(trial) for trial in own if grid.cell(trial) == "failed")
         finals += (runs := final_runs(base, choice))
-        scores = list(map(grid.cell, runs))
-        rows += [[label(method), *scores, describe(choice), failed]] if set(scores) != {"–"} else []
+        scores, chosen = list(map(grid.cell, runs)), describe(choice) if own else ""
+        rows += [[label(method), *scores, chosen, failed]] if set(scores) != {"–"} else []
     header = [f"{'Seen' if p == 'standard' else 'Unseen'}, {bits} bits" for p, bits in COLUMNS]
     caption = (
         f"mAP over the whole database on {Path(args.dataset).name}, ties in database order, "

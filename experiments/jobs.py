@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import yaml
 
 from experiments.tables import Table
 from hhf_jax import InputError
@@ -72,8 +73,7 @@ def data_settings(spec: str) -> Settings:
     """Turn "grocery,label_column=2,image_size=96" into the settings that choose that data."""
     name, *changes = spec.split(",")
     settings: Settings = dict(change.split("=", 1) for change in changes)
-    if "image_size" in settings:
-        settings["image_size"] = int(settings["image_size"])
+    settings = {name: yaml.safe_load(text) for name, text in settings.items()}
     return {"dataset": name, **settings}
 
 
@@ -110,7 +110,7 @@ class Grid:
             return {"config": portable.to_json(), "scores": run.metrics()}
         if (folder / FAILURE).exists():
             return {"config": portable.to_json(), "failure": (folder / FAILURE).read_text()}
-        return next((record for known, record in self._recorded if known == portable), None)
+        return next((found for known, found in self._recorded if _alike(known, portable)), None)
 
     @cached_property
     def _recorded(self) -> list[tuple[Config, Record]]:
@@ -161,6 +161,12 @@ class Grid:
         table.save(self.results / name)
         self.write_records(jobs, self.results / f"{name}.jsonl")
         print(table.markdown())
+
+
+def _alike(one: Config, other: Config) -> bool:
+    """Tell whether two configs train alike, whatever their presets are called."""
+    rate = other.backbone_rate if one.freeze else one.backbone_rate
+    return replace(one, preset=other.preset, backbone_rate=rate) == other
 
 
 def main(

@@ -22,9 +22,8 @@ from hhf_jax.runs.presets import PRESETS
 
 TABLES = ("cifar", "imagenet-coco", "geometry", "delta")
 PAPER_LOSSES = ("proxy-anchor", "hhf-proxy-anchor", "proxy-nca", "hhf-proxy-nca", "dhn", "hhf-dhn")
-LOSSES = (*PAPER_LOSSES, "orthohash")  # the last is the loss of `tuned`, for comparison with `best`
+LOSSES = (*PAPER_LOSSES, "orthohash")  # the last is a strong rival, for comparison with `best`
 METRICS = {"map": "mAP", "hpe": "HPE", "eta_global": "η global", "eta_local": "η local"}
-FROZEN = {"cpu": "EfficientNet-Lite0", "best": "DINOv2-small"}
 
 
 class Cell(NamedTuple):
@@ -38,7 +37,7 @@ class Cell(NamedTuple):
     def settings(self, preset: str, seed: int) -> Settings:
         chosen = {name: getattr(self, name) for name in ("dataset", "backbone", "loss", "bits")}
         options = {"delta": float(self.delta)} if self.delta else {}
-        if preset == "best" and self.loss != PRESETS["best"]["loss"]:
+        if preset == "best":
             searched = tune_best.chosen(self.loss, self.bits)
             chosen, options = searched | chosen, searched["loss_options"] | options
         return chosen | {"preset": preset, "seed": seed, "loss_options": options}
@@ -97,9 +96,9 @@ def tabulate(table: str, preset: str, cells: dict[Cell, Cell], grid: Grid) -> Ta
         "Ours: the last epoch, ties in database order, mean ± half the range over seeds. "
         "Published: the best of the last 29 epochs."
     )
-    if preset in FROZEN:
+    if preset == "best":
         caption += (
-            f" The recipes differ: ours trains a small head on frozen {FROZEN[preset]} features, "
+            " The recipes differ: ours trains a small head on frozen DINOv2-small features, "
             "and the paper fine-tunes the whole of another network."
         )
     return Table(caption, ["Loss", "Measure", "Data", "Recipe", "Seeds", *columns], rows)
@@ -136,7 +135,7 @@ if __name__ == "__main__":
     parser = jobs.parser(__doc__)
     add = parser.add_argument
     add("table", choices=TABLES)
-    add("--preset", choices=("paper", *FROZEN), default="paper")
+    add("--preset", choices=("paper", "finetune", "best"), default="paper")
     jobs.add_seeds(parser)
     add("--datasets", nargs="+", metavar="D", help="only these data sets")
     add(

@@ -10,6 +10,7 @@ from PIL import Image
 
 import hhf_jax
 from experiments.benchmarks.edits import Edit
+from experiments.recipes import COSINE_MARGIN
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Dataset, Source, Split
 from hhf_jax.data.items import Embeddings, ImageFiles
@@ -28,7 +29,7 @@ from hhf_jax.runs.resolution import resolve
 from hhf_jax.system import storage
 
 ORIGINALS, MOST_QUERIES = 150, 1500
-LITE0 = "efficientnet_lite0"  # the backbone of a run with default flags
+LITE0 = "efficientnet_lite0"
 
 
 class Side(NamedTuple):
@@ -119,11 +120,11 @@ class Collection:
         return self.side(queries), self.side(rng.permutation(self.split.train))
 
     def head(self, runs: Path) -> Head:
-        """Train a head on the training items' features, as `hhf train` does with default flags."""
+        """Train a head on the training items' features, with the cosine margin."""
         queries, database = self.sides()
         parts = {"train": database[:2], "test": queries[:2]}
         folder = runs / f"likeness-{storage.digest(*database[:2])}"
-        training.train(resolve({"dataset": parts}), folder, Options())
+        training.train(resolve({"dataset": parts} | COSINE_MARGIN), folder, Options())
         return model_of(hhf_jax.load(folder)).head
 
     def edited(

@@ -1,28 +1,31 @@
-"""Small cuts of a data set, written as folders of images, for experiments that train all layers."""
+"""Small cuts of CIFAR-100, for experiments that could not afford all of it."""
 
-from PIL import Image
+import numpy as np
 
-from experiments.jobs import Grid
 from hhf_jax.data import sources
-from hhf_jax.data.dataset import Source
+from hhf_jax.data.dataset import Dataset, Source
 
-SIZE = 32  # CIFAR's own, so nothing is resampled
+RESERVED = 30  # the first training images of each class, which serve as validation queries
 
 
-def cifar100_subset(grid: Grid, classes: int, per_class: int, dry_run: bool = False) -> str:
-    """Write the first `per_class` training images and all the queries of evenly spaced classes."""
-    folder = grid.root / f"cifar100-{classes}x{per_class}"
-    if not (folder.exists() or dry_run):
-        dataset = sources.load(Source("cifar100", grid.data_dir))
-        partial = folder.with_suffix(".partial")
-        assert dataset.split is not None
-        parts = {"train": dataset.split.train, "test": dataset.split.query}
-        for part, rows in parts.items():
-            for number in range(0, 100, 100 // classes):
-                own = rows[dataset.labels[rows] == number][: per_class if part == "train" else None]
-                place = partial / part / dataset.class_names[number]
-                place.mkdir(parents=True, exist_ok=True)
-                for row, pixels in zip(own, dataset.items.read(own, SIZE), strict=True):
-                    Image.fromarray(pixels).save(place / f"{row}.png", compress_level=0)
-        partial.rename(folder)
-    return str(folder)
+def of_each_class(dataset: Dataset, rows: np.ndarray, start: int, count: int) -> np.ndarray:
+    """Return `count` of each class's rows, from its row number `start` on."""
+    labels = dataset.labels[rows]
+    return np.concatenate([rows[labels == c][start:][:count] for c in np.unique(labels)])
+
+
+def cifar100_subset(
+    data_dir: str | None, per_class: int, queries: int, *, validation: bool
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return images and labels: `per_class` of each class to train on, and `queries` to score.
+
+    Validation queries are other training images. Otherwise the queries are test images.
+    """
+    dataset = sources.load(Source("cifar100", data_dir))
+    assert dataset.split is not None
+    train, test = dataset.split.train, dataset.split.query
+    parts = {
+        "train": np.sort(of_each_class(dataset, train, RESERVED, per_class)),
+        "test": of_each_class(dataset, train if validation else test, 0, queries),
+    }
+    return {k: (dataset.items.read(rows, 32), dataset.labels[rows]) for k, rows in parts.items()}

@@ -4,6 +4,7 @@ A trial trains as `hhf train` does, but writes no run, so that a search can affo
 """
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 
 from experiments.jobs import Settings, data_settings
+from experiments.subsets import RESERVED, of_each_class
 from hhf_jax import metrics
 from hhf_jax.data import sources
 from hhf_jax.data.items import Embeddings
@@ -23,8 +25,6 @@ from hhf_jax.system import progress
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.loop import fit
 from hhf_jax.training.start import WarmStart, first_state
-
-QUERIES = 30  # validation queries a class, with `per_class`
 
 
 class Sample(NamedTuple):
@@ -38,8 +38,8 @@ class Sample(NamedTuple):
 
 
 @cache
-def sample_of(spec: str, data_dir: str | None, preset: str) -> Sample:
-    """Compute a preset's features for a data set. No test item takes part.
+def sample_of(spec: str, data_dir: str | None) -> Sample:
+    """Compute the features of `best` for a data set. No test item takes part.
 
     "NAME,per_class=N" takes each class's first 30 training items as the queries, and its next N to
     train on. "NAME,queries=N" takes N training items at random as the queries, for a set so small
@@ -47,14 +47,12 @@ def sample_of(spec: str, data_dir: str | None, preset: str) -> Sample:
     """
     given = data_settings(spec)
     each, count = given.pop("per_class", None), given.pop("queries", None)
-    config = resolve(given | {"preset": preset, "data_dir": data_dir})
+    config = resolve(given | {"preset": "best", "data_dir": data_dir if each else None})
     dataset = sources.load(config)
     if each:
         assert dataset.split is not None
-        rows, classes = dataset.split.train, range(len(dataset.class_names))
-        members = [rows[dataset.labels[rows] == number] for number in classes]
-        queries = np.concatenate([own[:QUERIES] for own in members])
-        train = np.sort(np.concatenate([own[QUERIES:][: int(each)] for own in members]))
+        queries = of_each_class(dataset, dataset.split.train, 0, RESERVED)
+        train = np.sort(of_each_class(dataset, dataset.split.train, RESERVED, int(each)))
     else:
         split = make_split(
             dataset, "validation", 0, validate=False, usable=np.ones(len(dataset.labels), bool)
@@ -85,7 +83,7 @@ def score(sample: Sample, settings: Settings) -> float:
         return 0.0
     sides = sample.queries, sample.train
     both = [values[rows] for values in (codes, sample.labels) for rows in sides]
-    return round(float(metrics.mean_average_precision(*both, ties="average")), 4)
+    return float(metrics.mean_average_precision(*both, ties="average"))
 
 
 @dataclass
@@ -93,7 +91,7 @@ class Trials:
     """Scores by data set and settings. A trial that the file already holds is not run again."""
 
     path: Path
-    data_dir: str | None
+    measure: Callable[[str, Settings], float]
 
     def __call__(self, spec: str, settings: Settings) -> float:
         trial = json.loads(json.dumps({"data": Path(spec).name, "settings": settings}))
@@ -101,8 +99,7 @@ class Trials:
         for record in map(json.loads, lines):
             if trial.items() <= record.items():
                 return record["map"]
-        settings = {"preset": "best"} | settings
-        found = score(sample_of(spec, self.data_dir, settings["preset"]), settings)
+        found = round(self.measure(spec, settings), 4)
         progress.note(f"{found:.4f} {trial}")
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self.path.open("a") as file:

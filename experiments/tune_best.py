@@ -7,13 +7,13 @@ Every trial is scored on validation queries of CIFAR-100. The head is chosen fir
 all losses then share it. Each loss has seven trials at 12 bits, three more at 48 bits, and a last
 one of its 48-bit choice at 12 bits. `reproduce.py cifar --preset best` runs the chosen settings.
 
-With `--check`, the command instead tries the preset on other data, beside three changes to it
-and beside `--preset tuned`.
+With `--check`, the command instead tries the preset on other data, beside changes to it.
 """
 
 import argparse
 import json
 import sys
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from experiments import jobs
 from experiments.jobs import Grid, Settings
-from experiments.tables import Table
-from experiments.trials import Trials
+from experiments.trials import Trials, sample_of, score
 from hhf_jax import InputError
-from hhf_jax.runs.presets import PRESETS
+from hhf_jax.runs.presets import HEAD_ALONE, PRESETS
 from hhf_jax.system import storage
 
 Choices = dict[str, tuple[Any, ...]]  # the other values to try for each setting, in turn
@@ -75,10 +74,13 @@ SEARCHES: dict[str, tuple[Settings, Choices, Choices]] = {
 
 CHECKS: dict[str, Settings] = {
     "the preset": {},
-    "fixed proxies": {"proxy_learning_rate": 0.0},
-    "δ = 0.05": {"loss_options": {"alpha": 8.0, "delta": 0.05}},
-    "orthohash": {"loss": "orthohash", "loss_options": {"margin": 0.3}, "proxy_learning_rate": 0.0},
-}
+    "600 steps": {"min_steps": 600},
+    "4,800 steps": {"min_steps": 4800},
+    "hhf-proxy-anchor": {
+        "loss": "hhf-proxy-anchor", "alpha": 8.0, "delta": 0.02, "learning_rate": 0.005,
+        "min_zeta": 1 / 3, "min_steps": 600,
+    },
+}  # fmt: skip
 
 
 def nested(flat: Settings) -> Settings:
@@ -101,26 +103,25 @@ def chosen(loss: str, bits: int) -> Settings:
         raise InputError(
             f"{path} is missing. Run: python experiments/tune_best.py --results {path.parent}"
         )
-    return json.loads(path.read_text())[loss]["12" if bits <= 12 else "48"]
+    found = json.loads(path.read_text())[loss]
+    if loss == "hhf-proxy-anchor":  # its published row has one recipe at every length
+        return found["12"] | {"min_zeta": 1 / 3, "proxy_learning_rate": None}
+    return found["12" if bits <= 12 else "48"]
 
 
-def check(trials: Trials, specs: list[str]) -> Table:
-    preset = {name: PRESETS["best"][name] for name in (*START, "loss", "loss_options")}
-    columns = {name: preset | change | {"bits": 12} for name, change in CHECKS.items()}
-    columns["--preset tuned"] = {"preset": "tuned", "bits": 12}
-    rows = [
-        [Path(spec).name, *(f"{trials(spec, settings):.3f}" for settings in columns.values())]
-        for spec in specs
-    ]
-    return Table("Tie-aware mAP of validation queries, at 12 bits.", ["Data", *columns], rows)
+def check(trials: Trials, specs: list[str]) -> None:
+    preset = {"loss": PRESETS["best"]["loss"], "bits": 12} | HEAD_ALONE
+    for spec, (name, change) in product(specs, CHECKS.items()):
+        print(f"{trials(spec, preset | change):.3f} {Path(spec).name}, {name}", flush=True)
 
 
 def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
-    trials = Trials(args.results / "trials" / "best.jsonl", grid.data_dir)
+    def measure(spec: str, settings: Settings) -> float:
+        return score(sample_of(spec, grid.data_dir), {"preset": "best"} | settings)
+
+    trials = Trials(args.results / "trials" / "best.jsonl", measure)
     if args.check:
-        table = check(trials, args.check)
-        table.save(args.results / "best-checks")
-        print(table.markdown())
+        check(trials, args.check)
         return []
     first = {"loss": "hhf-proxy-anchor", "bits": 12, **SEARCHES["hhf-proxy-anchor"][0]}
     head = search(trials, START | first, HEAD)

@@ -1,8 +1,9 @@
-"""The search behind `--preset finetune`, on validation queries, with Lite0 at 64 px and 12 bits.
+"""The search behind `--preset finetune`, with ResNet-50 at 12 bits.
 
     python experiments/tune_finetune.py
 
-Each trial changes an earlier one. They run for three epochs on 100 images of each CIFAR-100 class.
+Each trial trains on 50 images of each CIFAR-100 class, and is scored on 2,000 other training
+images. It changes `START` in one or two ways.
 """
 
 import argparse
@@ -11,58 +12,38 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+
 from experiments import jobs
+from experiments.compare_presets import trained_scores
 from experiments.jobs import Grid, Settings
 from experiments.subsets import cifar100_subset
-from experiments.tables import Table
+from experiments.trials import Trials
 
-COMMON = {"protocol": "validation", "image_size": 64, "bits": 12}
-START: Settings = {
-    "preset": "finetune", "epochs": 3, "min_steps": 0, "batch_size": 64, "head_steps": 1500,
-    "refit_head": False, "statistics": "rebased", "crop": 0.6, "dropout": 0.2,
-    "learning_rate": 0.003, "backbone_rate": 0.2, "clip_norm": 1.0,
-}  # fmt: skip
-# name: (the trial that it changes, the change)
-TRIALS: dict[str, tuple[str | None, Settings]] = {
-    "frozen": (None, {"preset": "tuned"}),
-    "A": (None, START),
-    "B": ("A", {"statistics": "batch"}),
-    "C": ("A", {"crop": 1.0}),
-    "D": ("A", {"crop": 0.8, "refit_head": True}),
-    "E": ("D", {"backbone_rate": 0.4}),
-    "F": ("D", {"loss": "hhf-proxy-anchor"}),
-    "G": ("D", {"loss": "proxy-anchor"}),
+DATA = "cifar100,per_class=50"
+START: Settings = {"image_size": 64, "epochs": 1, "learning_rate": 0.005, "backbone_rate": 0.5}
+TORCHVISION = {"weights": "timm/resnet50.tv_in1k"}
+CHANGES: dict[str, Settings] = {
+    "start": {},
+    "torchvision": TORCHVISION,
+    "torchvision-slower": TORCHVISION | {"backbone_rate": 0.2},
+    "anchor": {"loss": "hhf-proxy-anchor", "alpha": 8.0, "delta": 0.02},
+    "longer": {"epochs": 2},
+    "larger": {"image_size": 112},
 }
 
 
-def settings_of(name: str) -> Settings:
-    parent, change = TRIALS[name]
-    return (settings_of(parent) if parent else COMMON) | change
-
-
-def describe(name: str) -> str:
-    parent, change = TRIALS[name]
-    return f"{parent} with " * bool(parent) + ", ".join(f"{k} {v}" for k, v in change.items())
-
-
 def tune(args: argparse.Namespace, grid: Grid) -> list[str]:
-    data = {"dataset": cifar100_subset(grid, 100, 100, args.dry_run)}
-    runs = {name: data | settings_of(name) for name in TRIALS}
-    own = [runs[name] for name in args.trials][args.shard[0] :: args.shard[1]]
-    if args.dry_run:
-        grid.list_jobs(own)
-        return []
-    failures = grid.run_all(own)
-    table = Table(
-        "Tie-aware mAP of 1,000 validation queries among the 9,000 training images, one seed.",
-        ["Trial", "Settings", "mAP"],
-        [[name, describe(name), grid.cell(run, "map_tie_aware")] for name, run in runs.items()],
-    )
-    grid.publish(table, runs.values(), "finetune-search")
-    return failures
+    def measure(_: str, settings: Settings) -> float:
+        data = cifar100_subset(grid.data_dir, 50, 20, validation=True)
+        return trained_scores({"dataset": data, "preset": "finetune"} | settings)["map_tie_aware"]
+
+    trials = Trials(args.results / "trials" / "finetune.jsonl", measure)
+    for name in args.trials:
+        print(f"{trials(DATA, START | CHANGES[name]):.3f} {name}", flush=True)
+    return []
 
 
 if __name__ == "__main__":
-    parser = jobs.parser(__doc__)
-    parser.add_argument("--trials", nargs="+", choices=TRIALS, default=TRIALS, metavar="NAME")
+    parser = jobs.parser(__doc__, grid=False)
+    parser.add_argument("--trials", nargs="+", choices=CHANGES, default=CHANGES, metavar="NAME")
     jobs.main(parser, tune, backbones_train=True)

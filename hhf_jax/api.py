@@ -78,10 +78,6 @@ def train(dataset: Any = None, out: Place | None = None, **given: Any) -> Traine
         from hhf_jax.report import page  # Matplotlib is slow to import
 
         progress.note(f"Report: {page.write([run.folder], run.folder / 'report.html')}")
-        if config.preset == "tuned":
-            progress.note(
-                "For better codes, try --preset best. It trains HHF, on DINOv2 for images."
-            )
     return TrainedRun(run.folder, scores, config.backbone if is_custom(config.backbone) else None)
 
 

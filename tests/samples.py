@@ -30,6 +30,8 @@ from hhf_jax.runs.resolution import resolve
 ROOT = Path(__file__).parents[1]
 COLOURS = {"red": (200, 40, 40), "green": (40, 200, 40), "blue": (40, 40, 200), "grey": (128,) * 3}
 TINY = {"preset": "digits", "bits": 8, "epochs": 2}
+HEAD = {"preset": "digits", "bits": 12, "hidden": (16,)}  # for embeddings
+LITE0 = ("--backbone", "efficientnet_lite0")  # the one pretrained model that tests have offline
 
 
 def picture(colour, seed=0):

@@ -21,7 +21,6 @@ from tests import samples
 from tests.samples import OwnNet, hhf, train, unmasked_loss
 
 pytestmark = pytest.mark.usefixtures("no_reports")
-HEAD = {"preset": "cpu", "bits": 12, "hidden": (16,)}
 OWN = {"loss": unmasked_loss, "backbone": OwnNet(), "bits": 8, "hidden": (), "epochs": 30}
 NAMES = np.array(list(samples.COLOURS) * 10)
 IMAGES = np.stack(
@@ -47,16 +46,17 @@ def own_run(tmp_path_factory):
 def test_the_function_and_the_command_give_one_run(tmp_path, vectors, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run = hhf_jax.train(
-        vectors, preset="cpu", bits=np.int64(12), hidden=[16], alpha=8, set={"delta": 0.1}
+        vectors, preset="digits", bits=np.int64(12), hidden=[16], alpha=8, set={"delta": 0.1}
     )
-    flags = ["--dataset", vectors, "--preset", "cpu", "--bits", 12, "--hidden", 16, "--alpha", 8]
+    flags = ["--dataset", vectors, "--preset", "digits", "--bits", 12, "--hidden", 16, "--alpha", 8]
     assert "Resuming" in hhf("train", *flags, "--delta", 0.1).err
     printed = hhf("train", *flags, "--set", "delta=0.1", "--out", "command", "--json").out
     np.testing.assert_equal(final(tmp_path / "command"), final(run.folder))
     assert run.scores == json.loads(printed) == hhf_jax.evaluate(run.folder)
     assert run.scores == json.loads((run.folder / "metrics.json").read_text())
+    same = {"preset": "digits", "bits": 12, "hidden": (16,)}
     with np.load(vectors) as data:
-        train((data["embeddings"], data["labels"]), tmp_path / "arrays", **HEAD, alpha=8, delta=0.1)
+        train((data["embeddings"], data["labels"]), tmp_path / "arrays", **same, alpha=8, delta=0.1)
     np.testing.assert_equal(final(tmp_path / "arrays"), final(run.folder))
 
 
@@ -188,7 +188,7 @@ def test_a_user_s_pretrained_backbone_can_be_frozen(tmp_path):
 def test_config_json_holds_the_values_used_and_repeats_a_run(tmp_path, vectors):
     scores = train(vectors, tmp_path / "first", bits=12, hidden=(16,), min_steps=40)
     stored = json.loads((tmp_path / "first" / "config.json").read_text())
-    assert stored["loss_options"]["scale"] == pytest.approx(2.2 * np.log(8))
+    assert stored["loss_options"]["zeta"] == hhf_jax.losses.zeta(12, 8)
     assert (stored["epochs"], stored["batch_size"], stored["top_n"]) == (40, 216, 216)
     assert scores["protocol_name"] == "standard"
     assert (
@@ -200,22 +200,22 @@ def test_config_json_holds_the_values_used_and_repeats_a_run(tmp_path, vectors):
     np.testing.assert_equal(final(tmp_path / "second"), final(tmp_path / "first"))
     changed = resolve({"config": tmp_path / "first", "dataset": "digits", "loss": "dch", "seed": 3})
     assert (changed.bits, changed.hidden, changed.seed) == (12, (16,), 3)
-    assert (changed.backbone, changed.image_size) == ("efficientnet_lite0", 224)
+    assert (changed.backbone, changed.image_size) == ("dinov2_small", 224)
     assert set(changed.loss_options) == {"gamma", "quantization"}
-    stored["epochs"], stored["loss_options"]["margin"] = 5, 0.1
+    stored["epochs"], stored["loss_options"]["delta"] = 5, 0.1
     (tmp_path / "edited.json").write_text(json.dumps(stored))
     edited = resolve({"config": tmp_path / "edited.json"})
-    assert (edited.epochs, edited.loss_options) == (5, {"scale": None, "margin": 0.1})
+    assert (edited.epochs, edited.loss_options) == (5, {"zeta": None, "delta": 0.1})
 
 
 def test_a_setting_that_was_given_outlasts_another_preset_though_it_was_the_default(
     tmp_path, vectors
 ):
-    train(vectors, run := tmp_path / "run", bits=8, hidden=(), epochs=1, dropout=0.2)
+    train(vectors, run := tmp_path / "run", bits=8, hidden=(), epochs=1, dropout=0.1)
     stored = json.loads((run / "config.json").read_text())
     assert stored["given"] == ["bits", "dataset", "dropout", "epochs", "hidden"]
-    changed = resolve({"config": run, "preset": "cpu"})
-    assert (changed.dropout, changed.optimizer) == (0.2, "sgd")
+    changed = resolve({"config": run, "preset": "paper"})
+    assert (changed.dropout, changed.optimizer) == (0.1, "sgd")
 
 
 @pytest.mark.parametrize(
@@ -224,8 +224,8 @@ def test_a_setting_that_was_given_outlasts_another_preset_though_it_was_the_defa
         ({"preset": "finetune", "seed": 2}, {"backbone": "dinov2_small"}),
         ({"preset": "finetune"}, {"weights": "none"}),
         ({"preset": "finetune", "epochs": 4}, {}),
-        ({"preset": "cpu", "loss": "itq"}, {"loss": "hhf-proxy-anchor"}),
-        ({"preset": "cpu", "loss": "csq", "hidden": (8,)}, {"loss": "dhn"}),
+        ({"preset": "best", "loss": "itq"}, {"loss": "hhf-proxy-anchor"}),
+        ({"preset": "best", "loss": "csq", "hidden": (8,)}, {"loss": "dhn"}),
         ({"bits": 16, "freeze": False}, {"freeze": True}),
         ({"label_column": "kind"}, {"dataset": "t.csv"}),
         ({"loss": unmasked_loss, "backbone": OwnNet(), "dataset": (IMAGES, NAMES)}, None),
@@ -292,4 +292,4 @@ def test_a_notebook_gets_one_bar_that_redraws_in_place(monkeypatch):
 
 def test_only_an_automatic_setting_of_a_loss_may_be_none():
     with pytest.raises(hhf_jax.InputError, match="cannot work out margin"):
-        resolve({"preset": "tuned", "set": {"margin": None}})
+        resolve({"loss": "orthohash", "set": {"margin": None}})

@@ -3,6 +3,7 @@ import shlex
 from dataclasses import replace
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 
@@ -16,7 +17,7 @@ from hhf_jax.training.methods import METHODS
 from tests.samples import embeddings, hhf
 
 
-@mock.patch("hhf_jax.runs.dry_run.check_data", mock.Mock())
+@mock.patch("hhf_jax.runs.dry_run.check", mock.Mock())
 def resolved(line):
     result = hhf("train", *line.split(), "--dry-run")
     assert result.status == 0, result.err
@@ -29,11 +30,15 @@ def resolved(line):
     [
         (
             "--dataset cifar100 --bits 12",
+            {"preset": "finetune", "backbone": "resnet50", "freeze": False, "image_size": 112},
+        ),
+        (
+            "--dataset cifar100 --preset paper",
             {
-                "backbone": "resnet50",
+                "backbone": "inception_v3",
                 "weights": "imagenet",
                 "freeze": False,
-                "image_size": 224,
+                "image_size": 299,
                 "loss": "hhf-proxy-anchor",
                 "alpha": 16,
                 "beta": 0.001,
@@ -45,15 +50,18 @@ def resolved(line):
                 "flip": True,
             },
         ),
-        (
-            "--dataset cifar10 --preset cpu --epochs 3",
-            {"freeze": True, "hidden": [512], "epochs": 3, "flip": False},
-        ),
-        ("--dataset cifar10 --preset cpu --loss dhn", {"beta": 1e-5}),
+        ("--dataset coco --preset paper", {"backbone": "resnet50", "weights": "imagenet"}),
+        ("--dataset coco", {"preset": "finetune", "image_size": 224}),
+        ("--dataset cifar10 --preset best --epochs 3", {"epochs": 3, "min_steps": 0}),
+        ("--dataset cifar10 --epochs 1", {"epochs": 1, "min_steps": 0}),
+        ("--dataset cifar10 --loss itq", {"preset": "best", "freeze": True}),
+        ("--dataset cifar10 --preset paper --freeze --loss dhn", {"beta": 1e-5}),
+        ("--dataset a --weights none", {"freeze": False}),
+        ("--dataset a --backbone small_cnn", {"freeze": False, "optimizer": "adamw"}),
         ("--dataset a --preset finetune", {"freeze": False, "statistics": "rebased"}),
         ("--dataset a --preset finetune --freeze", {"crop": 1, "head_steps": 0, "flip": False}),
         ("--dataset a --preset finetune --weights none", {"statistics": "batch", "head_steps": 0}),
-        ("--dataset my_photos", {"preset": "tuned"}),
+        ("--dataset my_photos", {"preset": "best", "loss": "hhf-proxy-nca", "freeze": True}),
         ("--dataset e.npz --loss dch --set gamma=5", {"backbone": None, "gamma": 5, "beta": 0}),
         (
             "--dataset imagenet --backbone googlenet --method anchor --hash_bit 48",
@@ -96,16 +104,32 @@ def test_their_test_flag_finds_their_checkpoint(tmp_path, monkeypatch):
     (tmp_path / "result").mkdir()
     name = "imagenet_full_googlenet_48_85_anchor_True_16.201.ckpt"
     (tmp_path / "result" / name).touch()
-    config = resolve({"dataset": "imagenet100", "backbone": "googlenet"})
+    config = resolve({"dataset": "imagenet100", "backbone": "googlenet", "preset": "paper"})
     assert aliases.their_checkpoint(config).name == name
     for pretrained in ("hf-hub:owner/model", str(tmp_path / "result")):
         assert aliases.their_checkpoint(replace(config, weights=pretrained)) is None
 
 
-def test_a_run_on_tuned_ends_by_naming_best(tmp_path, no_reports):
-    flags = ["train", "--dataset", embeddings(tmp_path / "e.npz"), "--loss", "lsh", "--bits", 8]
-    assert "--preset best" in hhf(*flags, "--out", tmp_path / "tuned").err.splitlines()[-1]
-    assert "best" not in hhf(*flags, "--preset", "cpu", "--out", tmp_path / "cpu").err.split()
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ("--preset best --no-freeze", "--preset finetune --backbone dinov2_small"),
+        ("--preset finetune --freeze", "--preset best --backbone resnet50"),
+        ("--preset paper --no-freeze", "--preset paper"),
+        ("--preset best --epochs 25", "--preset best"),
+    ],
+)
+def test_two_ways_to_ask_for_a_recipe_give_one_recipe(one, other):
+    first, second = (resolved(f"--dataset cifar100 {x}") | {"preset": ""} for x in (one, other))
+    assert first == second
+
+
+def test_running_out_of_device_memory_names_the_flags_that_save_it(monkeypatch):
+    error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
+    monkeypatch.setattr("hhf_jax.runs.training.train", mock.Mock(side_effect=error))
+    result = hhf("train")
+    assert result.status == 2
+    assert all(flag in result.err for flag in ("--batch-size", "--precision"))
 
 
 @pytest.mark.parametrize(
@@ -117,8 +141,9 @@ def test_a_run_on_tuned_ends_by_naming_best(tmp_path, no_reports):
         ("train --backbone alexnet", "Choose from: resnet50"),
         ("train --set gamma=1", "It has: zeta, delta, alpha"),
         ("train --learning-rate nan", "--learning-rate must be"),
-        ("train --loss itq", "--freeze"),
-        ("train --preset cpu --crop 0.5", "--crop needs --no-freeze"),
+        ("train --loss itq --no-freeze", "is fitted to frozen"),
+        ("train --preset tuned", "Choose from: finetune, best, paper"),
+        ("train --preset best --crop 0.5", "--crop needs --no-freeze"),
         ("train --loss dpsh --centers class-means", "no centres"),
         ("train --config nowhere.json", "cannot be read"),
         ("train --dataset nowhere", "no file or folder"),
@@ -167,7 +192,7 @@ def test_the_help_ends_with_examples_that_parse(capsys, command):
     ],
 )
 def test_min_zeta_raises_only_an_automatic_zeta_that_is_below_it(flags, used, tmp_path, no_reports):
-    untrained = ["--dataset", embeddings(tmp_path / "e.npz"), "--preset", "cpu", "--epochs", 0]
+    untrained = ["--dataset", embeddings(tmp_path / "e.npz"), "--epochs", 0]
     hhf("train", *untrained, "--bits", 12, *flags.split(), "--out", tmp_path / "run")
     stored = json.loads((tmp_path / "run" / "config.json").read_text())
     assert stored["loss_options"]["zeta"] == stored["facts"]["zeta"] == used

@@ -1,16 +1,15 @@
 import argparse
 import csv
 import json
+import re
 import shutil
 
 import pytest
-from PIL import Image
 
-from experiments import compare, compare_presets, plot_run, reproduce, tune_best
+from experiments import compare, compare_presets, reproduce, tune_best
+from experiments.benchmarks import device
 from experiments.jobs import Grid
-from hhf_jax import InputError
 from hhf_jax.runs.resolution import resolve
-from hhf_jax.runs.stored_run import Run
 from hhf_jax.training.methods import METHODS
 from tests import samples
 
@@ -33,16 +32,16 @@ def test_a_dry_run_lists_each_of_the_paper_s_jobs_once(tmp_path, capsys, table, 
     assert len(lines) == len(set(lines)) == 2 * count
 
 
-def test_a_cpu_figure_stands_beside_a_published_one_only_with_a_warning(tmp_path):
+def test_another_recipe_s_figure_stands_beside_a_published_one_only_with_a_warning(tmp_path):
     grid = Grid(tmp_path, None, tmp_path)
     scores = {0: {"map": 0.4}, 1: {"map": 0.5}}
     object.__setattr__(grid, "scores", lambda settings: scores.get(settings["seed"]))
-    table = reproduce.tabulate("delta", "cpu", reproduce.plan("delta", "cpu"), grid)
+    table = reproduce.tabulate("delta", "best", reproduce.plan("delta", "best"), grid)
     ours, theirs = list(csv.reader(table.csv().splitlines()))[1:3]
     assert (ours[4:6], theirs[5]) == (["2", "0.450 ± 0.050"], "0.818")
     assert "other recipe" in theirs[3]
     assert "recipes differ" in table.markdown()
-    assert r"efficientnet\_lite0 & 2 & 0.450 $\pm$ 0.050" in table.latex()
+    assert r"dinov2\_small & 2 & 0.450 $\pm$ 0.050" in table.latex()
 
 
 def test_a_comparison_runs_and_resumes(tmp_path):
@@ -60,7 +59,7 @@ def test_a_comparison_runs_and_resumes(tmp_path):
 
 def test_records_stand_in_for_runs_and_a_diverged_run_is_reported_as_failed(tmp_path):
     good = {"dataset": str(samples.embeddings(tmp_path / "e.npz")), "loss": "lsh", "bits": 12}
-    bad = good | {"loss": "dpsh", "preset": "cpu", "epochs": 3, "learning_rate": 1e20}
+    bad = good | {"loss": "dpsh", "preset": "paper", "epochs": 3, "learning_rate": 1e20}
     grid = Grid(tmp_path / "runs", None, tmp_path)
     assert grid.run_all([good, bad]) == []
     grid.write_records([good, bad], tmp_path / "records.jsonl")
@@ -95,40 +94,36 @@ def test_best_s_table_runs_each_loss_with_the_settings_that_its_search_chose():
         assert (config.hidden, config.learning_rate) == (chosen.hidden, chosen.learning_rate)
 
 
-def test_presets_are_compared_over_seeds_on_a_few_images_a_class(tmp_path, monkeypatch):
-    def write_few(name, preset, path, grid):
-        path.parent.mkdir(parents=True)
-        samples.embeddings(path)
-
-    monkeypatch.setattr(compare_presets, "write_few", write_few)
-    args = argparse.Namespace(
-        datasets=[],
-        few="few",
-        presets=["cpu"],
-        protocol="standard",
-        seeds=2,
-        shard=(0, 2),
-        dry_run=False,
+def test_a_preset_is_scored_once_and_its_row_is_kept(tmp_path, monkeypatch, capsys):
+    spec = f"{samples.embeddings(tmp_path / 'e.npz')},epochs=30,hidden=16"
+    args, grid = (
+        argparse.Namespace(datasets=[spec], results=tmp_path),
+        Grid(tmp_path, None, tmp_path),
     )
-    assert compare_presets.compare_presets(args, Grid(tmp_path / "runs", None, tmp_path)) == []
-    row = list(csv.reader((tmp_path / "presets-standard.csv").read_text().splitlines()))[1]
-    records = map(json.loads, (tmp_path / "presets-standard.jsonl").read_text().splitlines())
-    maps = {record["config"]["seed"]: record["scores"]["map"] for record in records}
-    assert min(maps.values()) > 0.4  # chance is 0.14
-    mean, half_range = (maps[0] + maps[1]) / 2, abs(maps[0] - maps[1]) / 2
-    assert row[1:3] == [f"{mean:.3f} ± {half_range:.3f} (2 seeds)", "–"]
+    compare_presets.compare_presets(args, grid)
+    monkeypatch.delattr(compare_presets, "trained_scores")
+    compare_presets.compare_presets(args, grid)
+    record = json.loads((tmp_path / "presets.jsonl").read_text())
+    assert record["map"] > 0.9 and record["settings"] == {"epochs": 30, "hidden": 16}
+    assert capsys.readouterr().out == 2 * f"{record['map']:.3f} {spec}\n"
 
 
-def test_an_unfinished_run_is_plotted_once_it_has_an_epoch(tmp_path, photo_run):
-    run = Run.open(shutil.copytree(photo_run[0], tmp_path / "run"))
-    (run.folder / "metrics.json").unlink()
-    log = run.rewind_log(3 * run.facts.steps_per_epoch)
-    plot_run.plot_run(run.folder, tmp_path / "new" / "v1.2")
-    rows = list(csv.DictReader((tmp_path / "new" / "v1.2.csv").read_text().splitlines()))
-    assert [(row["epoch"], row["map"]) for row in rows] == [("1", ""), ("2", ""), ("3", "")]
-    assert float(rows[2]["loss"]) == pytest.approx(log[2]["loss"], abs=1e-4)
-    with Image.open(tmp_path / "new" / "v1.2.png") as picture:
-        assert picture.width > picture.height
-    run.rewind_log(0)
-    with pytest.raises(InputError, match="not finished an epoch"):
-        plot_run.plot_run(run.folder, tmp_path / "none")
+def test_the_published_tables_are_those_that_their_commands_give(tmp_path, capsys):
+    results = shutil.copytree(samples.ROOT / "experiments" / "results", tmp_path / "results")
+    grid, cells = Grid(tmp_path, None, results), reproduce.plan("cifar", "best")
+    cells = {ours: theirs for ours, theirs in cells.items() if ours.dataset == "cifar100"}
+    table = reproduce.tabulate("cifar", "best", cells, grid)
+    assert table.markdown().strip() == (results / "cifar-best.md").read_text().strip()
+    args = argparse.Namespace(
+        dataset="cifar100", methods=[], shard=(0, 1), dry_run=False, results=results
+    )
+    published = (results / "methods.md").read_text()
+    compare.compare(args, grid)
+    assert capsys.readouterr().out.strip() == published.strip()
+
+
+def test_the_device_benchmark_needs_no_data(capsys):
+    flags = "--backbone small_cnn --image-size 8 --batch-size 6 --queries 4 --items 99 --turns 1"
+    device.main(flags.split())
+    rows = re.findall(r"\| ([\w -]+),.* m?s \|", capsys.readouterr().out)
+    assert rows == ["Train step", "Encoding", "Top-10", "mAP"]

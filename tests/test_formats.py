@@ -12,6 +12,8 @@ import hhf_jax
 from hhf_jax.data.sources.in_memory import read_arrays
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.retrieval import index_files
+from hhf_jax.runs.config import Config
+from hhf_jax.runs.resolution import resolve
 from hhf_jax.runs.stored_run import Run
 from tests import samples
 
@@ -134,6 +136,29 @@ def test_versions_1_and_2_resize_bilinearly_whatever_filter_their_backbone_has_n
     bicubic = dataclasses.replace(BACKBONES["small_cnn"], resampling="bicubic")
     monkeypatch.setitem(BACKBONES, "small_cnn", bicubic)
     assert (results(v1), results(v2)) == before
+
+
+RECIPES = [
+    case
+    for path in sorted(V1.parent.glob("recipes-*.json"))
+    for case in json.loads(path.read_text())
+]
+
+
+@pytest.mark.parametrize("case", RECIPES, ids=lambda case: case["folder"])
+def test_config_gives_back_each_recipe_that_a_release_stored(tmp_path, case):
+    stored = case["config"] | {"given": list(case["given"]), "format_version": 1}
+    (tmp_path / "config.json").write_text(json.dumps(stored))
+    assert resolve({"config": tmp_path}) == Config.from_json(stored)
+
+
+def test_a_run_resumes_without_the_source_of_its_backbone_s_own_weights(v1):
+    stored = json.loads((v1 / "run" / "config.json").read_text())
+    renamed = {"weights": "imagenet", "preset": "tuned"}  # small_cnn has no weights to fetch
+    (v1 / "run" / "config.json").write_text(json.dumps(stored | renamed))
+    shutil.rmtree(v1 / "run" / "checkpoints" / "20")
+    scores = samples.train(v1 / "photos", v1 / "run", config=v1 / "run")
+    assert (scores["step"], scores["preset"]) == (20, "tuned")
 
 
 def test_a_run_keeps_the_library_versions_that_trained_it(v1, v2, monkeypatch):

@@ -14,10 +14,10 @@ import numpy as np
 import torch
 
 from experiments.benchmarks import torch_models
-from experiments.benchmarks.training import CLASSES, OurTrainer, their_trainer
+from experiments.benchmarks.our_steps import CLASSES, OurTrainer, paper_config
+from experiments.benchmarks.training import their_trainer
 from hhf_jax.data import sources
 from hhf_jax.models.variables import flatten, initialise, unflatten
-from hhf_jax.runs.resolution import resolve
 from hhf_jax.system import runtime
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
@@ -28,8 +28,7 @@ TOLERANCE = 0.1  # for the mean of each ten steps, as a share of how far the los
 
 def curves(data_dir: str | None) -> np.ndarray:
     """Return our metric loss and PyTorch's at each step, as [steps, 2]."""
-    settings = {"dataset": "cifar100", "image_size": 32, "bits": 12, "batch_size": 32}
-    config = resolve(settings | {"data_dir": data_dir})
+    config = paper_config("resnet50", 32, 32, bits=12, data_dir=data_dir)
     dataset = sources.load(config)
     arrays = flatten(initialise(config.network(), dataset.items.read(np.arange(1), 32), 0))
     variables = unflatten(

@@ -1,4 +1,4 @@
-"""ResNet-50 and EfficientNet-Lite0 in eager PyTorch, built from our own variables."""
+"""ResNet-50, Inception-v3 and EfficientNet-Lite0 in eager PyTorch, built from our own variables."""
 
 from typing import Any
 
@@ -7,10 +7,10 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from hhf_jax.models.backbones import BACKBONES
+from hhf_jax.models.backbones import BACKBONES, inception
 from hhf_jax.models.backbones.efficientnet import BLOCKS
 
-NAMES = {"efficientnet_lite0": "Lite0", "resnet50": "ResNet-50"}
+NAMES = {"efficientnet_lite0": "Lite0", "resnet50": "ResNet-50", "inception_v3": "Inception-v3"}
 
 Tree = dict[str, Any]
 
@@ -20,8 +20,9 @@ def tensor(array: Any) -> torch.Tensor:
 
 
 def conv(params: Tree, stride: int = 1, depthwise: bool = False, pad: bool = True) -> nn.Conv2d:
-    size, _, inputs, outputs = params["kernel"].shape
-    groups, padding = outputs if depthwise else 1, size // 2 if pad else 0
+    height, width, inputs, outputs = params["kernel"].shape
+    groups, padding = outputs if depthwise else 1, (height // 2, width // 2) if pad else 0
+    size = height, width
     layer = nn.Conv2d(inputs * groups, outputs, size, stride, padding, groups=groups, bias=False)
     layer.weight.data = tensor(params["kernel"].transpose(3, 2, 0, 1))
     return layer
@@ -47,6 +48,11 @@ class Residual(nn.Module):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return self.branch(x).add_(self.shortcut(x))
+
+
+class Branches(nn.ModuleList):
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return torch.cat([branch(x) for branch in self], 1)
 
 
 class PadForStride(nn.Module):
@@ -95,8 +101,47 @@ def lite0(params: Tree, stats: Tree) -> nn.Module:
     return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten())
 
 
+def _unit(params: Tree, stats: Tree, stride: int = 1, pad: bool = True) -> nn.Module:
+    layers = conv(params["conv"], stride, pad=pad), norm(params["bn"], stats["bn"], 1e-3)
+    return nn.Sequential(*layers, nn.ReLU(True))
+
+
+def _mixed(params: Tree, stats: Tree, kind: str) -> nn.Module:
+    """Return a block of Inception-v3. A branch is the units whose names start with its own."""
+    halves = kind in "BD"
+
+    def branch(start: str) -> nn.Module:
+        names = sorted(name for name in params if name.split("_")[0] == f"branch{start}")
+        last = [(2, False) if halves and name == names[-1] else () for name in names]
+        units = [_unit(params[n], stats[n], *how) for n, how in zip(names, last, strict=True)]
+        forked = names[-1].endswith("b")
+        return nn.Sequential(*units[:-2], Branches(units[-2:])) if forked else nn.Sequential(*units)
+
+    starts = {
+        "A": "1x1 5x5 3x3dbl", "B": "3x3 3x3dbl", "C": "1x1 7x7 7x7dbl", "D": "3x3 7x7x3",
+        "E": "1x1 3x3 3x3dbl",
+    }  # fmt: skip
+    pool: nn.Module = nn.MaxPool2d(3, 2)
+    if not halves:
+        projection = _unit(params["branch_pool"], stats["branch_pool"])
+        pool = nn.Sequential(nn.AvgPool2d(3, 1, 1), projection)
+    return Branches([*map(branch, starts[kind].split()), pool])
+
+
+def inception_v3(params: Tree, stats: Tree) -> nn.Module:
+    """Return the network without its dropout, which no two libraries would draw alike."""
+    layers = []
+    for name in sorted(name for name in params if name.startswith("Conv2d")):
+        layers.append(_unit(params[name], stats[name], 1 + ("1a" in name), pad="2b" in name))
+        layers += [nn.MaxPool2d(3, 2)] * ("2b" in name or "4a" in name)
+    for name, (kind, _) in inception.BLOCKS.items():
+        layers.append(_mixed(params[f"Mixed_{name}"], stats[f"Mixed_{name}"], kind))
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten())
+
+
 def normalised(images: torch.Tensor, backbone: str, layout: torch.memory_format) -> torch.Tensor:
-    mean, std = (torch.tensor(x) for x in (BACKBONES[backbone].mean, BACKBONES[backbone].std))
+    known = BACKBONES[backbone]
+    mean, std = (torch.tensor(x, device=images.device) for x in (known.mean, known.std))
     return ((images.float() - mean) / std).permute(0, 3, 1, 2).contiguous(memory_format=layout)
 
 
@@ -106,9 +151,8 @@ def network(
     params, stats = variables["params"], variables["batch_stats"]
     layers, head = [], params["head"]
     if backbone:
-        layers.append(
-            (resnet50 if backbone == "resnet50" else lite0)(params["body"], stats["body"])
-        )
+        make = {"resnet50": resnet50, "inception_v3": inception_v3, "efficientnet_lite0": lite0}
+        layers.append(make[backbone](params["body"], stats["body"]))
     if "hidden0" in head:
         layers += [
             linear(head["hidden0"]),

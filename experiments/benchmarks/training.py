@@ -4,25 +4,28 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from unittest import mock
 
+import jax
 import numpy as np
 import torch
 from torch.nn import functional
 
 from experiments.benchmarks import torch_models
 from experiments.benchmarks.harness import Case, same
+from experiments.benchmarks.our_steps import CLASSES, OurTrainer, paper_config
+from experiments.recipes import LITE0, SGD
 from hhf_jax import losses
-from hhf_jax.data.items import Embeddings, Pixels
+from hhf_jax.data.items import Embeddings
+from hhf_jax.models.backbones import inception
 from hhf_jax.models.variables import initialise
 from hhf_jax.runs.config import Config
 from hhf_jax.runs.resolution import resolve
-from hhf_jax.training import centers, devices
+from hhf_jax.training import centers
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
-from hhf_jax.training.loop import new_state
-from hhf_jax.training.step import Batch, State, Step
+from hhf_jax.training.step import Batch
 
-CLASSES = 100
 rng = np.random.default_rng(0)
 
 
@@ -30,24 +33,13 @@ def cases() -> Iterator[Case]:
     yield _step("resnet50", 224, 16)
     yield _step("resnet50", 64, 85)
     yield _step("efficientnet_lite0", 224, 16)
-
-
-class OurTrainer:
-    def __init__(self, config: Config, variables: Any) -> None:
-        # There are so many rows that no epoch ends, and the learning rate stays constant.
-        examples = Examples(Pixels(np.zeros((1, 1, 1, 3))), np.zeros(0), np.arange(10**7), CLASSES)
-        self.advance = devices.parallel(Step.of(config, examples))
-        start = new_state(config, examples, variables, centers.starting(config, CLASSES))
-        self.state: State = devices.replicate(start)
-
-    def __call__(self, batch: Batch, count: int) -> Any:
-        """Return the mean metric loss so far."""
-        self.state, totals = self.advance(self.state, batch, np.array(count, np.int32))
-        return totals.metric / totals.steps
+    with mock.patch.object(inception, "dropout", lambda x, *_: x):  # PyTorch's would differ
+        yield _step("inception_v3", 139, 32)
 
 
 def their_trainer(config: Config, model: torch.nn.Module) -> Callable[[Any, Any], torch.Tensor]:
-    proxies = torch_models.tensor(centers.starting(config, CLASSES)).requires_grad_()
+    device = next(model.parameters()).device
+    proxies = torch_models.tensor(centers.starting(config, CLASSES)).to(device).requires_grad_()
     groups: Any = [
         {"params": model.parameters()},
         {"params": [proxies], "lr": config.proxy_learning_rate},
@@ -71,19 +63,19 @@ def their_trainer(config: Config, model: torch.nn.Module) -> Callable[[Any, Any]
 
 def _step(backbone: str, size: int, count: int) -> Case:
     """Compare a train step. Each side returns its loss and its first convolution's update."""
-    config = resolve({"dataset": "cifar100", "backbone": backbone, "image_size": size})
+    config = paper_config(backbone, size, count)
     images = rng.integers(0, 256, (count, size, size, 3), np.uint8)
     labels = rng.integers(0, CLASSES, count)
     fields = images, labels.astype(np.int32), np.ones(count, bool), np.zeros(count, np.uint32)
     batch = Batch(*(x[None, None, None] for x in fields))
     variables = initialise(config.network(), images[:1], 0)
-    first, layout = "conv1" if backbone == "resnet50" else "_conv_stem", torch.channels_last
-    trainer, stem = OurTrainer(config, variables), variables["params"]["body"][first]["kernel"]
+    trainer, stem = OurTrainer(config, variables), _first_kernel(variables["params"])
+    layout = torch.channels_last
     model = torch_models.network(backbone, variables, layout)
     train, kernel = their_trainer(config, model), next(model.parameters()).detach()
 
     def ours() -> tuple[Any, np.ndarray]:
-        return trainer(batch, 1), np.array(trainer.state.params["body"][first]["kernel"]) - stem
+        return trainer(batch, 1), _first_kernel(trainer.state.params) - stem
 
     def theirs() -> tuple[float, np.ndarray]:
         inputs = torch_models.normalised(torch.tensor(images), backbone, layout)
@@ -95,6 +87,10 @@ def _step(backbone: str, size: int, count: int) -> Case:
     return Case(name, ours, {"PyTorch, channels last": theirs}, _same_step, calls=3)
 
 
+def _first_kernel(params: Any) -> np.ndarray:
+    return next(np.array(x) for x in jax.tree.leaves(params["body"]) if x.shape[2:3] == (3,))
+
+
 def _same_step(ours: tuple[Any, np.ndarray], theirs: tuple[float, np.ndarray]) -> None:
     """Allow updates to differ by 10%, since float32 itself errs by 2% through 50 random layers."""
     same(ours[0], theirs[0])
@@ -104,7 +100,7 @@ def _same_step(ours: tuple[Any, np.ndarray], theirs: tuple[float, np.ndarray]) -
 
 
 def head_epoch() -> Case:
-    config = resolve({"dataset": "cifar100", "preset": "cpu"})
+    config = resolve({"dataset": "cifar100", **LITE0, **SGD})
     labels = rng.integers(0, CLASSES, 50_000)
     features = rng.random((CLASSES, 1280), np.float32)[labels] / 4 + rng.random(
         (50_000, 1280), np.float32
@@ -128,5 +124,5 @@ def head_epoch() -> Case:
     def their_epoch() -> float:
         return torch.stack([theirs(x[rows], y[rows]) for rows in order]).mean().item()
 
-    name = "`--preset cpu`, an epoch of 50,000 cached features"
+    name = "A head's epoch on 50,000 cached features"
     return Case(name, our_epoch, {"PyTorch": their_epoch}, partial(same, tolerance=0.02))

@@ -56,6 +56,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         progress.note(f"hhf: error: {error}{_remedy(error, args)}")
         return 2
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        progress.note(f"hhf: error: There is not enough memory. {_to_save_memory(training)}")
+        return 2
     except KeyboardInterrupt as error:
         stop = flag_spelling.interruption(error, "command")
         progress.note(f"hhf: interrupted. {stop}")
@@ -75,3 +80,9 @@ def _remedy(error: Exception, args: argparse.Namespace) -> str:
             else ". Check the path and its permissions."
         )
     return ""
+
+
+def _to_save_memory(training: bool) -> str:
+    if training:
+        return "Lower --batch-size or --image-size, or give --precision bfloat16."
+    return "Set HHF_ENCODE_BATCH=1, or stop other programs that use the device."

@@ -26,6 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def translate(args: argparse.Namespace) -> None:
     """Rewrite `args` in our own terms."""
+    if args.method or args.origin or args.irreg or args.datatype or args.test:
+        args.preset = args.preset or "paper"  # a command of theirs asks for their recipe
     if args.method or args.origin:
         if args.loss:
             raise InputError(

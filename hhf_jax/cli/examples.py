@@ -3,15 +3,15 @@
 # Each command has a dict from an example's purpose to its command line. "" is `hhf` itself.
 EXAMPLES = {
     "": {
-        "Train codes on a folder per class": "hhf train --dataset photos --preset best",
+        "Train codes on a folder per class": "hhf train --dataset photos",
         "Index a folder of pictures": "hhf index photos --out photos.index",
         "Find the pictures that are most like one": "hhf search photos.index query.jpg",
         "List a command's flags": "hhf train --help",
     },
     "train": {
         "Try it out, with no download": "hhf train --dataset digits --bits 12",
-        "Train on a folder per class": "hhf train --dataset photos --preset best --out runs/mine",
-        "Run the paper's recipe, which needs a GPU": "hhf train --dataset cifar100 --bits 12",
+        "Train on a folder per class": "hhf train --dataset photos --out runs/mine",
+        "Fine-tune ResNet-50 on CIFAR-100": "hhf train --dataset cifar100 --bits 12",
         "Start from a model on the hub": "hhf train --dataset photos --weights microsoft/resnet-50",
         "Repeat a run with another loss": "hhf train --config runs/mine --loss csq",
     },

@@ -22,7 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--data-dir", metavar="DIR", help="where the data set or its images are")
     add("--bits", type=int, metavar="K", help="code length, 1 to 256 (48)")
-    add("--preset", metavar="NAME", help="best, tuned, finetune, cpu or paper. Flags override it")
+    add(
+        "--preset",
+        metavar="NAME",
+        help="finetune (for the paper's data), best (for your own) or paper. Flags override it",
+    )
     add("--out", type=Path, metavar="RUN", help="the run folder (under runs/)")
     add(
         "--seed", type=int, metavar="N", help="the seed of the starting weights and the batches (0)"
@@ -35,9 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_execution(parser)
     add("--eval-every", type=flags.positive, metavar="N", help="also log mAP every N epochs")
     add("--tensorboard", action="store_true", help="also log to RUN/tensorboard")
-    add(
-        "--dry-run", action="store_true", help="print the resolved config, check the data, and stop"
-    )
+    add("--dry-run", action="store_true", help="check everything, print the config, and stop")
     aliases.add_arguments(parser)
 
 
@@ -106,7 +108,11 @@ def _add_optimizer(add: Any) -> None:
     add("--epochs", type=int, metavar="N", help="how many to train; only --min-steps adds more")
     add("--min-steps", type=int, metavar="N", help="add epochs until there are this many steps")
     add("--batch-size", type=int, metavar="N", help="the items in a step, over all devices")
-    add("--optimizer", metavar="NAME", help="sgd or adamw")
+    add(
+        "--optimizer",
+        metavar="NAME",
+        help="sgd, adamw, or lamb (with adamw for the head)",
+    )
     add("--learning-rate", type=float, metavar="X", help="the head's highest learning rate")
     add(
         "--backbone-rate",
@@ -118,7 +124,7 @@ def _add_optimizer(add: Any) -> None:
     add("--weight-decay", type=float, metavar="X", help="for all weights, the proxies too")
     add("--clip-norm", type=float, metavar="X", help="clip the gradient to this norm (0: never)")
     add("--head-steps", type=int, metavar="N", help="first fit the head alone for at least N steps")
-    add("--refit-head", action=SWITCH, help="at the end, fit the head alone again for as long")
+    add("--refit-head", action=SWITCH, help="at the end, fit the head alone again")
     add("--schedule", metavar="NAME", help="step, cosine or warmup-cosine")
     add(
         "--patience",
@@ -147,14 +153,14 @@ def _registry(name: str) -> Any:
 def run(args: argparse.Namespace) -> None:
     import hhf_jax
     from hhf_jax.runs import dry_run, open_for_training, resolution, settings
+    from hhf_jax.runs.config import Options
 
     aliases.translate(args)
     given = flags.keywords(args, settings.KINDS) | {"set": dict(args.set)}
     if args.dry_run:
         config = resolution.resolve(given)
         print(json.dumps(config.to_json(), indent=2), flush=True)
-        dry_run.check_weights(config)
-        dry_run.check_data(config)
+        dry_run.check(config, args.out, Options(**flags.keywords(args, settings.OPTIONS)))
     elif args.test:
         config = resolution.resolve(given)
         folder = args.out or open_for_training.default_folder(config)

@@ -1,20 +1,15 @@
-"""The order in which rows are trained on, and reading ahead of the device on threads."""
+"""The order in which rows are trained on, and which of them can be read."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from hhf_jax import dispatch
 from hhf_jax.data.items import Items
+from hhf_jax.data.prefetching import prefetch
 from hhf_jax.errors import UnreadableImageError
 from hhf_jax.system import progress
-
-Task = TypeVar("Task")
-Result = TypeVar("Result")
 
 
 class Plan(NamedTuple):
@@ -59,24 +54,6 @@ class BatchOrder:
         real = np.arange(shape[0] * shape[1]).reshape(-1, 1, self.size) < len(self.rows)
         seeds = rng.integers(0, 1 << 32, rows.shape, np.uint32)
         return Plan(rows, np.broadcast_to(real, rows.shape), seeds)
-
-
-def prefetch(
-    work: Callable[[Task], Result], tasks: Iterable[Task], workers: int | None = None
-) -> Iterator[Result]:
-    """Yield `map(work, tasks)` in order, while threads work a bounded number of tasks ahead."""
-    workers = workers or dispatch.cores()
-    pool = ThreadPoolExecutor(workers)
-    pending: deque[Future[Result]] = deque()
-    try:
-        for task in tasks:
-            pending.append(pool.submit(work, task))
-            if len(pending) > workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def pieces(rows: np.ndarray, size: int) -> Iterator[np.ndarray]:

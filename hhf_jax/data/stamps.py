@@ -19,7 +19,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from hhf_jax import dispatch
+from hhf_jax.data.prefetching import prefetch
 from hhf_jax.system import feature_store, progress, storage
 
 # A stamp is a row of int64. Indexes of versions 1 and 2 have its first two columns.
@@ -129,12 +129,12 @@ def _cached_digests(paths: list[str], stamps: np.ndarray) -> np.ndarray:
     _wait_for_the_next_tick(stamps[~known, CHANGED])
     pieces = np.array_split(everything[~known], -(-(~known).sum() // FILES_PER_TASK))
 
-    def read(number: int) -> np.ndarray:
-        return np.stack([read_digest(paths[row]) for row in pieces[number]])
+    def read(piece: np.ndarray) -> np.ndarray:
+        return np.stack([read_digest(paths[row]) for row in piece])
 
     bar = progress.bar("reading files", int((~known).sum()), "file")
     with feature_store.writing(folder) as segment, bar:
-        for piece, values in zip(pieces, dispatch.in_parallel(read, len(pieces)), strict=True):
+        for piece, values in zip(pieces, prefetch(read, pieces), strict=True):
             found[piece], readable = values, values.any(1)
             segment.add(keys[piece[readable]], values[readable].view(np.float32))
             bar.update(len(piece))

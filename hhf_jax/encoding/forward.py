@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from hhf_jax import dispatch
 from hhf_jax.data import batches
 from hhf_jax.data.items import Items, Readable
+from hhf_jax.data.prefetching import prefetch
 from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.models.precision import in_precision
 from hhf_jax.models.variables import Variables
@@ -65,17 +65,21 @@ class Forward:
         exact = in_precision(apply, precision)
         ynnpack = transformer or precision != "float32"
         self._apply = dispatch.kernel(exact, threads=False, ynnpack=ynnpack)
-        self._turn = count()
         self.load(variables)
 
     def load(self, variables: Variables) -> None:
         self._copies = [jax.device_put(variables, device) for device in jax.local_devices()]
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        """Return the outputs. Each batch goes to the next device in turn."""
-        if len(inputs) > self.batch_size:
-            return np.concatenate([self(part) for part in batches.pieces(inputs, self.batch_size)])
-        variables = self._copies[next(self._turn) % len(self._copies)]
+        """Return the outputs. A lone batch goes to the first device, so that it compiles once."""
+        if len(inputs) <= self.batch_size:
+            return self._on_device(0, inputs)
+        parts = enumerate(batches.pieces(inputs, self.batch_size))
+        return np.concatenate([self._on_device(*part) for part in parts])
+
+    def _on_device(self, number: int, inputs: np.ndarray) -> np.ndarray:
+        """Return the outputs of a call's batch of this number. The devices take them in turn."""
+        variables = self._copies[number % len(self._copies)]
         outputs = self._apply(variables, dispatch.pad_rows(inputs, self.batch_size))
         return np.asarray(outputs)[: len(inputs)]
 
@@ -110,15 +114,16 @@ class Forward:
                 progress.warn(f"{error} Skipped.")
                 return None
 
-        def work(piece: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        def work(task: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
+            number, piece = task
             parts = batches.pieces(piece, 1) if skipping or decoders > 1 else [piece]
             found = list(filter(None, _thread_map(read, parts, min(decoders, len(piece)))))
             if not found:
                 return None
             readable, inputs = _joined(found)
-            return readable, self(inputs)
+            return readable, self._on_device(number, inputs)
 
-        pieces = batches.pieces(rows, self.batch_size)
+        pieces = enumerate(batches.pieces(rows, self.batch_size))
         with progress.bar(description, len(rows), "item") as bar:
             for piece, outputs in filter(
                 None, _thread_map(work, pieces, min(threads, batch_count))
@@ -128,7 +133,7 @@ class Forward:
 
 
 def _thread_map(work: Callable[[Any], Any], tasks: Iterable[Any], threads: int) -> Iterable[Any]:
-    return batches.prefetch(work, tasks, threads) if threads > 1 else map(work, tasks)
+    return prefetch(work, tasks, threads) if threads > 1 else map(work, tasks)
 
 
 def _joined(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:

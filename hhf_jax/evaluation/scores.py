@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from hhf_jax import metrics
@@ -14,10 +15,15 @@ from hhf_jax.evaluation import neighbours
 from hhf_jax.hamming.packing import pack_flags
 from hhf_jax.hamming.weighted import Blend
 from hhf_jax.metrics import counting, ranking
+from hhf_jax.metrics.relevance import Packed
 
 Encode = Callable[[np.ndarray], np.ndarray]  # rows to real-valued codes
 CROWDED = 0.8  # at this `crowding` or above, a run has about one code a class
-BY_LABELS = ("map", "map_tie_aware", "eta_global", "eta_local", "crowding", "queries_without_hit")
+SHUFFLED_QUERIES = 1000
+BY_LABELS = (
+    "map", "map_tie_aware", "map_chance", "eta_global", "eta_local", "crowding",
+    "queries_without_hit",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -77,11 +83,26 @@ def _by_labels(
     return counts, {
         "map": _number(ranking.scores_from(counts, top_n, size, "stable").mean()),
         "map_tie_aware": _number(ranking.scores_from(counts, top_n, size, "average").mean()),
+        "map_chance": _chance(packed, top_n),
         "eta_global": _number(eta_global),
         "eta_local": _number(eta_local),
         "crowding": _crowding(database, labels[split.database]),
         "queries_without_hit": int((counts.hits == 0).sum()),
     }
+
+
+def _chance(packed: tuple[Packed, Packed, int], top_n: int) -> float:
+    """Return the mAP of queries that each have one query's code and another's labels.
+
+    That is more than a class's share of the database, if the database's codes are sorted by class.
+    """
+    queries, database, bits = packed
+    count = len(queries.codes)
+    own, other = np.random.default_rng(0).integers(count, size=(2, SHUFFLED_QUERIES))
+    shuffled = jax.tree.map(lambda x: np.asarray(x)[own], queries)
+    shuffled = shuffled._replace(codes=np.asarray(queries.codes)[other])
+    counts = counting.count(shuffled, database, bits, top_n)
+    return float(ranking.scores_from(counts, top_n, len(database.codes), "stable").mean())
 
 
 def _number(value: Any) -> float | None:

@@ -54,7 +54,8 @@ def search(packed_queries: AnyArray, packed_database: AnyArray, k: int) -> tuple
     database, segments = dispatch.host_view(database), -(-len(database) // SEGMENT)
 
     def one(number: int) -> Found:
-        return _search_segment(queries, database[number * SEGMENT :][:SEGMENT], k, number)
+        segment = database[number * SEGMENT : (number + 1) * SEGMENT]
+        return _search_segment(queries, segment, k, number)
 
     traced = dispatch.tracing((queries, database))
     found = map(one, range(segments)) if traced else dispatch.in_parallel(one, segments)

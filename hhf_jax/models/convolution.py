@@ -30,12 +30,16 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 
 
 def max_pool(x: Array, padding: int = 0) -> Array:
-    """Return the maximum of each 3×3 window, at stride 2."""
+    """Return the maximum of each 3×3 window, at stride 2.
+
+    A GPU takes the CPU's slices too. Under `--xla_gpu_deterministic_ops`, the gradient of XLA's own
+    pooling becomes a serial loop there.
+    """
     margins = ((padding, padding), (padding, padding))
     return lax.platform_dependent(
         x,
-        cpu=partial(kernels.max_pool, padding=margins),
-        default=partial(native_max_pool, padding=margins),
+        tpu=partial(native_max_pool, padding=margins),
+        default=partial(kernels.max_pool, padding=margins),
     )
 
 

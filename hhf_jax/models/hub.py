@@ -28,7 +28,7 @@ TOO_MANY_REQUESTS = 429
 
 
 class UnreachableError(InputError):
-    """The hub cannot supply a model just now. A caller with another model to use catches this."""
+    """The hub cannot supply a model just now."""
 
 
 class HubModel(NamedTuple):
@@ -52,6 +52,8 @@ class HubModel(NamedTuple):
         if path := self.cached(name):
             return path
         self.require_reachable()
+        if name.endswith((".safetensors", ".bin")):
+            progress.note(f"Downloading {name} of {self.repository} from the Hugging Face hub.")
         place: dict[str, Any] = {"revision": self.revision, "cache_dir": _download_folder()}
         with self._explaining_errors():
             try:

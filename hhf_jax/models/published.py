@@ -30,6 +30,7 @@ TIMM = {
     "resnet18": "resnet18",
     "resnet50": "resnet50",
     "inception_v3": "inception_v3",
+    "tf_efficientnet_lite0": "efficientnet_lite0",
     "vit_small_patch14_dinov2": "dinov2_small",
     "vit_base_patch14_dinov2": "dinov2_base",
     "vit_base_patch16_224": "vit_base",
@@ -89,8 +90,8 @@ def settings_of(source: PublishedModel) -> dict[str, Any]:
             kind = config.get("architecture") or config.get("model_type") or "not named"
             raise InputError(
                 f"The architecture of {source} ({kind!s:.60}) is not built in, or not at this "
-                "size. Choose a ResNet-18, ResNet-50, Inception-v3, ViT-B/16, or DINOv2 small or "
-                "base, or pass your own Flax module from Python."
+                "size. Choose a ResNet-18, ResNet-50, Inception-v3, EfficientNet-Lite0, "
+                "ViT-B/16, or DINOv2 small or base, or pass your own Flax module from Python."
             )
         if "architecture" in config:
             stated = config.get("pretrained_cfg", config)

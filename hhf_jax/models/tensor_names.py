@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from hhf_jax.errors import some
+from hhf_jax.models.backbones.efficientnet import STAGES
 from hhf_jax.system import progress
 
 Tensors = Mapping[str, np.ndarray]
@@ -45,13 +46,28 @@ TIMM_VIT = {  # DINOv2's authors use these names too
     r"ls(\d)\.gamma": r"layer_scale\1.lambda1",
     r"norm(?=\.)": "layernorm",
 }
+TIMM_LITE0: dict[str, Any] = {
+    r"blocks\.0\.0\.conv_pw(?=\.)": "blocks.0.0.conv_pwl",  # the first block does not expand
+    r"blocks\.0\.0\.bn(\d)": lambda m: f"blocks.0.0.bn{int(m[1]) + 1}",
+    r"blocks\.(\d)\.(\d)": lambda m: f"_blocks.{_blocks_before(int(m[1])) + int(m[2])}",
+    r"bn(\d)": lambda m: f"_bn{int(m[1]) - 1}",
+    "conv_pwl": "_project_conv",
+    "conv_pw": "_expand_conv",
+    "conv_dw": "_depthwise_conv",
+    "conv_(stem|head)": r"_conv_\1",
+}
 # Each table of renamings, keyed by a substring that occurs only in that library's tensor names.
 SPELLINGS: dict[str, Mapping[str, Any]] = {
     "embedder.embedder.": TRANSFORMERS_RESNET,
     ".layernorm_before.": TRANSFORMERS_VIT,
     ".attention.q_proj.": TRANSFORMERS_5,
     ".attn.qkv.": TIMM_VIT,
+    ".conv_dw.": TIMM_LITE0,
 }
+
+
+def _blocks_before(stage: int) -> int:
+    return sum(repeats for repeats, *_ in STAGES[:stage])
 
 
 def translated(tensors: Tensors) -> Tensors:

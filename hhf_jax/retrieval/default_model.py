@@ -7,43 +7,25 @@ from hhf_jax.data.reader_versions import LATEST_READER
 from hhf_jax.encoding.detail import shrunk_mean
 from hhf_jax.encoding.model import Architecture, Model
 from hhf_jax.errors import InputError
-from hhf_jax.models import hub
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.variables import Variables, with_backbone, without_backbone
-from hhf_jax.system import progress
 from hhf_jax.training import projections
 
-BACKBONE, OFFLINE_BACKBONE = "dinov2_small", "efficientnet_lite0"
+BACKBONE = "dinov2_small"
 IMAGE_SIZES = {"dinov2_small": 168, "dinov2_base": 168}  # other backbones keep their own size
 BITS = 64
 ITQ_FROM = 4 * BITS  # pictures. Fitted to fewer, ITQ would suit later pictures badly
 
 
 def unfitted(
-    precision: str | None, backbone: str | None = None, weights: str | None = None
+    precision: str | None, backbone: str | None = None, source: str | None = None
 ) -> Model:
-    """Return a pretrained backbone with a head that has seen no picture yet.
-
-    Given neither `backbone` nor `weights`, it falls back to Lite0 if the hub cannot be reached.
-    """
-    if backbone or weights:
-        return _pretrained(precision, backbone, weights or "imagenet")
-    try:
-        return _pretrained(precision, BACKBONE, "imagenet")
-    except hub.UnreachableError as error:
-        progress.warn(
-            f"{error} This index uses EfficientNet-Lite0 instead, which is installed, and will "
-            "keep that model. DINOv2 finds similar pictures better."
-        )
-        return _pretrained(precision, OFFLINE_BACKBONE, "imagenet")
-
-
-def _pretrained(precision: str | None, backbone: str | None, source: str) -> Model:
+    """Return a pretrained backbone with a head that has seen no picture yet."""
     from hhf_jax.models import weights  # it imports Flax, which updating an index may not need
 
     if backbone is not None and backbone not in BACKBONES:
         raise InputError(f"--backbone {backbone} is unknown. Choose from: {', '.join(BACKBONES)}.")
-    source = weights.portable(source)
+    source = weights.portable(source or "imagenet")
     if source == "none":
         raise InputError("An index with no run needs pretrained weights. Leave out --weights none.")
     implied = weights.implied_settings(source, backbone)

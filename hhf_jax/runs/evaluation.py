@@ -39,7 +39,7 @@ def evaluate_run(
     precision = parse_precision(given.get("precision")) or run.precision
     scorer = Scorer(config, dataset, split, run.frozen_backbone(), precision, options)
     scores = scorer.final(variables).scores | run.provenance(step)
-    collapse.judge_end(run, scores)
+    collapse.judge_end(run.config, scores)
     return scores
 
 

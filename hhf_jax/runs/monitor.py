@@ -4,7 +4,9 @@ import time
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
+from hhf_jax import dispatch
 from hhf_jax.errors import InputError
 from hhf_jax.runs import collapse
 from hhf_jax.runs.stored_run import Run
@@ -12,7 +14,8 @@ from hhf_jax.system import processes, progress
 from hhf_jax.training import devices
 from hhf_jax.training.step import Totals
 
-DAY = 86_400
+LONG = 1800  # seconds. On a CPU, a run that has longer to go names the quicker preset
+ENCODING_COST = 0.3  # of an image, as a share of a training step's time for it
 
 
 class NotFiniteError(InputError):
@@ -25,18 +28,22 @@ class NotFiniteError(InputError):
 
 
 class Monitor:
-    def __init__(self, run: Run, step: int, tensorboard: bool) -> None:
+    def __init__(self, run: Run, step: int, tensorboard: bool, encoded_last: int) -> None:
+        """Start at `step`. The time left includes encoding `encoded_last` images at the end."""
         self.run, self.writes = run, processes.is_writer()
         self.entries = run.rewind_log(step) if self.writes else []
         self.board = _board(run, step) if tensorboard and self.writes else None
-        self.bar = progress.bar("training", run.facts.steps, "step", step)
-        self.timed_from: tuple[int, float] | None = None
+        self.bar: tqdm | None = None  # it starts after the first step, which includes compiling
         self.pending: tuple[int, Totals] | None = None
+        self.closing_steps = ENCODING_COST * encoded_last / run.config.batch_size
         self.spoke_at = 0.0
         self.said: set[str] = set()
+        if step < run.facts.steps and self.writes:
+            progress.note("Compiling the training step.")
 
     def close(self) -> None:
-        self.bar.close()
+        if self.bar is not None:
+            self.bar.close()
         if self.board:
             self.board.close()
 
@@ -46,16 +53,22 @@ class Monitor:
         if earlier is None:
             return
         step, totals = earlier
-        self.bar.set_postfix_str(_terms(self._summary(step, totals)), refresh=False)
+        terms = _terms(self._summary(step, totals))
+        if self.bar is None:
+            self.bar = progress.bar("training", self.run.facts.steps, "step", step)
+            self.bar.afterwards = self.closing_steps
+        self.bar.set_postfix_str(terms, refresh=False)
         self.bar.update(step - self.bar.n)
-        self.timed_from = self.timed_from or (step, time.monotonic())  # after compiling
-        steps, seconds = step - self.timed_from[0], time.monotonic() - self.timed_from[1]
-        left = (self.run.facts.steps - step) * seconds / max(steps, 1)
-        if seconds > 5 and left > DAY:
+        is_steady = step >= self.bar.initial + 10
+        if is_steady and self.run.config.trains_backbone and dispatch.on_cpu():
+            self._advise_if_long(self.bar.format_dict["seconds_left"])
+
+    def _advise_if_long(self, seconds: float) -> None:
+        if seconds > LONG and self.run.config.weights != "none":
             self._say_once(
-                "slow",
-                f"warning: At this speed training takes {left / DAY:.1f} more days. Without a GPU "
-                "use --preset cpu, which takes minutes. Ctrl-C saves this run.",
+                "long",
+                f"On this CPU the run takes {seconds / 3600:.1f} more hours. At the same image "
+                "size, --preset best is quicker: it trains only a head. Ctrl-C saves this run.",
             )
 
     def end_epoch(self, step: int, totals: Totals, scores: dict[str, float]) -> None:
@@ -76,8 +89,8 @@ class Monitor:
         ):
             self.spoke_at = time.monotonic()
             progress.note(f"epoch {entry['epoch']}/{epochs}: {_terms(entry)}")
-        if remark := collapse.judge_epoch(self.run, self.entries):
-            self._say_once(remark, remark)
+        if remark := collapse.judge_epoch(self.run.config, self.entries):
+            self._say_once("collapse", f"warning: {remark}")
 
     def stalled(self) -> bool:
         """Return whether validation mAP has had no new best for `patience` epochs."""
@@ -118,8 +131,12 @@ def _terms(entry: dict[str, Any]) -> str:
 
 
 def _board(run: Run, step: int) -> Any:
+    return board_writer()(str(run.folder / "tensorboard"), purge_step=step + 1)
+
+
+def board_writer() -> Any:
     try:
         from tensorboardX import SummaryWriter
     except ImportError:
         raise InputError("--tensorboard needs a writer. Run: pip install tensorboardX") from None
-    return SummaryWriter(str(run.folder / "tensorboard"), purge_step=step + 1)
+    return SummaryWriter

@@ -6,10 +6,12 @@ process, the writer, inspects and locks the folder, and tells the other processe
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from hhf_jax.custom import PREFIX, alike, is_custom, name_of
@@ -33,6 +35,8 @@ from hhf_jax.training.examples import Examples
 from hhf_jax.training.start import WarmStart, blank_state
 from hhf_jax.training.step import State
 
+FEW_IMAGES = 32  # on each device
+
 
 @contextmanager
 def open_run(
@@ -42,18 +46,42 @@ def open_run(
 
     Everything is checked before the folder is made, so that a mistake leaves nothing behind.
     """
-    folder, dataset, earlier = _locate(config, out)
-    split = _agree_on_split(config, dataset, options, earlier)
-    warm_start = load_warm_start(config, dataset, split)
-    run = Run(folder, config, facts_of(config, dataset, split, warm_start))
-    _check_classes(config, run.facts.num_classes)
+    run, dataset, split, warm_start = planned_run(config, out, options)
     with ExitStack() as lock:
         with processes.broadcasting_errors():
             if processes.is_writer():
-                lock.enter_context(storage.sole_writer(folder))
+                lock.enter_context(storage.sole_writer(run.folder))
                 _set_up_folder(run, dataset, split, warm_start)
-                _announce(run, dataset, split)
+                announce(run, dataset, split)
         yield run, dataset, split, warm_start
+
+
+def planned_run(
+    config: Config, out: Path | None, options: Options, *, with_weights: bool = True
+) -> tuple[Run, Dataset, Split, WarmStart]:
+    """Read the data and the weights, and check that they fit the config. This writes nothing."""
+    folder, dataset, earlier = _locate(config, out)
+    split = _agree_on_split(config, dataset, options, earlier)
+    # A run that resumes holds all that it needs of a backbone's own weights.
+    has_weights = config.weights == "imagenet" and jax.process_count() == 1
+    has_weights = has_weights and earlier is not None and earlier.has_checkpoint
+    if earlier and has_weights:
+        warm_start = WarmStart(earlier.frozen_backbone())
+    else:
+        warm_start = load_warm_start(config, dataset, split) if with_weights else WarmStart()
+    facts = facts_of(config, dataset, split, warm_start)
+    if earlier and (has_weights or not with_weights):
+        facts = replace(facts, weights_digest=earlier.facts.weights_digest)
+    _check_classes(config, facts.num_classes)
+    return Run(folder, config, facts), dataset, split, warm_start
+
+
+def run_to_resume(run: Run, dataset: Dataset, split: Split) -> Run | None:
+    """Return the run that has made progress in this run's folder, which must be the same run."""
+    if earlier := existing_run(run.folder, run.config):
+        _require_same_facts(earlier, run.facts)
+        _require_same_files(earlier, dataset, split)
+    return earlier
 
 
 def resumed_state(run: Run, examples: Examples) -> State | None:
@@ -91,7 +119,8 @@ def existing_run(folder: Path, config: Config) -> Run | None:
     old, new = _settings_to_match(run.config), _settings_to_match(config)
     if changes := [f"{k} is {old[k]}, not {new[k]}" for k in new if old[k] != new[k]]:
         raise InputError(
-            f"{folder} holds a run with another config: its {some(changes)}. Choose another --out."
+            f"{folder} holds a run with another config: its {some(changes)}. Choose another --out, "
+            f"or resume it with --config {folder} and no other settings."
         )
     return run
 
@@ -146,12 +175,8 @@ def _set_up_folder(run: Run, dataset: Dataset, split: Split, warm_start: WarmSta
 
     The folder is looked at again, because another job may have used it while the data was read.
     """
-    digests = dataset.items.digests()
-    if earlier := existing_run(run.folder, run.config):
-        _require_same_facts(earlier, run.facts)
-        _require_same_files(earlier, dataset, split)
-        if earlier.is_finished:
-            digests = earlier.file_digests()
+    earlier = run_to_resume(run, dataset, split)
+    digests = earlier.file_digests() if earlier and earlier.is_finished else dataset.items.digests()
     frozen = warm_start.backbone if run.config.freeze else None
     run.write(_used_settings(run, dataset, split), split, frozen, digests)
 
@@ -218,7 +243,7 @@ def _used_settings(run: Run, dataset: Dataset, split: Split) -> dict[str, Any]:
     }
 
 
-def _announce(run: Run, dataset: Dataset, split: Split) -> None:
+def announce(run: Run, dataset: Dataset, split: Split) -> None:
     config, facts = run.config, run.facts
     fixed = config.center_rule == "learned" and not config.proxy_rate(dataset.labels, split.train)
     loss = methods.label(name_of(config.loss)) + " to fixed centres" * fixed
@@ -229,3 +254,9 @@ def _announce(run: Run, dataset: Dataset, split: Split) -> None:
         f"Recipe: preset {config.preset}, {loss}, beta {config.beta:g}, {facts.steps:,} steps\n"
         f"Device: {processes.describe()}"
     )
+    each = config.batch_size // jax.device_count()
+    if config.trains_backbone and jax.device_count() > 1 and each < FEW_IMAGES:
+        progress.note(
+            f"Each device gets only {each} images a step, and waits for the others at every "
+            "BatchNorm. Raise --batch-size, or give each run one device."
+        )

@@ -1,62 +1,58 @@
-"""The named recipes, as changes to `Config`'s defaults. A released preset never changes."""
+"""The named recipes, as changes to `Config`'s defaults, which are the paper's."""
 
 from typing import Any
 
-_FROZEN = {
-    "backbone": "efficientnet_lite0",
-    "freeze": True,
-    "backbone_rate": 0.1,
-    "schedule": "cosine",
-    "drop_remainder": True,
-}
-_CODEWORDS = {
-    "loss": "orthohash",
-    "loss_options": {"scale": None, "margin": 0.3},
+Settings = dict[str, Any]
+
+# `best` and `finetune` share the loss and the head. `docs/method.md` gives the reasons.
+CODEWORDS: Settings = {
+    "loss": "hhf-proxy-nca",
+    "loss_options": {"delta": 0.02},
     "beta": 0.0,
     "proxy_init": "semantic",
-    "proxy_learning_rate": 0.0,
+    "proxy_learning_rate": None,
     "hidden": (512, 512, 512),
-    "dropout": 0.2,
+    "dropout": 0.1,
     "code_norm": True,
     "optimizer": "adamw",
-    "learning_rate": 0.003,
     "weight_decay": 0.05,
     "schedule": "warmup-cosine",
-    "min_steps": 600,
     "drop_remainder": True,
 }
-ALL_LAYERS = {  # these also apply to `best` under `--no-freeze`
+# They take their rates and lengths from one of these two, by whether the backbone is frozen.
+HEAD_ALONE: Settings = {"learning_rate": 0.015, "epochs": 25, "min_steps": 2400, "batch_size": 256}
+ALL_LAYERS: Settings = {
+    "optimizer": "lamb",
+    "learning_rate": 0.005,
+    "backbone_rate": 0.5,
+    "clip_norm": 1.0,
     "crop": 0.8,
     "statistics": "rebased",
-    "backbone_rate": 0.2,
-    "clip_norm": 1.0,
     "head_steps": 1500,
     "refit_head": True,
-    "epochs": 4,
+    "epochs": 0,  # so the length is set in steps, and rounded up to whole epochs
+    "min_steps": 700,
     "batch_size": 64,
 }
-PRESETS: dict[str, dict[str, Any]] = {
+# A backbone with random weights has no pretraining to protect.
+UNTRAINED: Settings = {
+    "optimizer": "adamw",
+    "backbone_rate": 1.0,
+    "statistics": "batch",
+    "head_steps": 0,
+    "refit_head": False,
+    "epochs": 4,
+}
+# Their ResNet-50 starts from these weights, which do better than torchvision's, the paper's.
+RESNET50: Settings = {
+    "weights": "hf-hub:timm/resnet50.a1_in1k@767268603ca0cb0bfe326fa87277f19c419566ef",
+    "resampling": "bicubic",
+}
+
+PRESETS: dict[str, Settings] = {
+    "finetune": {**CODEWORDS, "backbone": "resnet50", "freeze": False},
+    "best": {**CODEWORDS, "backbone": "dinov2_small", "freeze": True},
     "paper": {},
-    "cpu": {**_FROZEN, "hidden": (512,), "learning_rate": 0.02, "epochs": 20},
-    "tuned": {**_FROZEN, **_CODEWORDS, "epochs": 15, "batch_size": 256},
-    "finetune": {
-        **_CODEWORDS,
-        **ALL_LAYERS,
-        "backbone": "efficientnet_lite0",
-    },
-    "best": {
-        **_FROZEN,
-        **_CODEWORDS,
-        "backbone": "dinov2_small",
-        "loss": "hhf-proxy-anchor",
-        "loss_options": {"alpha": 8.0, "delta": 0.02},
-        "min_zeta": 1 / 3,
-        "proxy_learning_rate": None,
-        "dropout": 0.1,
-        "learning_rate": 0.005,
-        "epochs": 25,
-        "batch_size": 256,
-    },
     "digits": {
         "backbone": "small_cnn",
         "flip": False,

@@ -20,7 +20,7 @@ from hhf_jax.models import published, weights
 from hhf_jax.models.backbones import BACKBONES, Backbone
 from hhf_jax.runs import settings
 from hhf_jax.runs.config import FIELDS, Config
-from hhf_jax.runs.presets import ALL_LAYERS, PRESETS
+from hhf_jax.runs.presets import ALL_LAYERS, HEAD_ALONE, PRESETS, RESNET50, UNTRAINED
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.runs.warm_start import is_run
 from hhf_jax.system import progress
@@ -32,6 +32,7 @@ Values = dict[str, Any]
 # DHN's loss is a mean and the quantisation term is a sum, so on frozen features the paper's β
 # collapses the codes.
 FROZEN_DHN_BETA = 1e-5
+TINY = 64  # pixels a side. Fine-tuning enlarges such images to half the backbone's own size
 ALIASES = {"googlenet": "inception_v3", "resnet": "resnet50"}  # the authors' names
 PREPROCESSING = ("resampling", "normalisation")
 ARCHITECTURE = (
@@ -44,7 +45,6 @@ ARCHITECTURE = (
     "code_norm",
 )
 FROZEN = {"flip": False, "crop": 1.0, "statistics": "batch", "head_steps": 0, "refit_head": False}
-UNTRAINED = {"statistics": "batch", "head_steps": 0, "refit_head": False, "backbone_rate": 1.0}
 NO_IMAGES = {"image_size": 0, "flip": False, "crop": 1.0}
 NO_BACKBONE = {"backbone": None, "freeze": True, "image_size": 0}
 # Each key is a setting that others follow from. Changing it resets the settings listed with it.
@@ -69,6 +69,7 @@ DEPENDENT_SETTINGS = {
 def resolve(given: Mapping[str, Any]) -> Config:
     """Make a config of the settings in `given`. Those that are absent or None are worked out."""
     given = settings.checked(given)
+    check_choice("preset", given.get("preset"), PRESETS)
     asked = _absolute_paths({name: value for name, value in given.items() if name in FIELDS})
     if "config" in given:
         asked = _over_file(asked, *settings.read_file(Path(os.path.expanduser(given["config"]))))
@@ -84,21 +85,55 @@ def resolve(given: Mapping[str, Any]) -> Config:
 def _values(asked: Values) -> Values:
     asked = {"dataset": "digits"} | asked
     asked = _architecture_of_weights(asked) | asked
-    preset = _preset_of(asked)
-    values = {"preset": preset, **PRESETS[preset]}
-    if preset == "best" and not asked.get("freeze", not _starts_untrained(asked)):
-        values |= ALL_LAYERS
+    values = _recipe(asked)
     loss = asked.get("loss", values.get("loss", Config.loss))
     method = _method(loss, asked.get("loss_options", {}))
     if loss != values.get("loss", Config.loss):
         values |= {"loss_options": {}, **method.settings}
-    if method.views == 2 and values.get("freeze"):
+    if method.views == 2 and values["freeze"]:
         values["beta"] = FROZEN_DHN_BETA
-    if "epochs" in asked:
+    if asked.get("epochs") not in (None, values.get("epochs") or None):
         values["min_steps"] = 0
     options = _loss_options(method, values.get("loss_options", {}) | asked.get("loss_options", {}))
-    values |= asked | {"loss_options": options}
-    return values | _model(values, asked)
+    values |= asked | {"backbone": values["backbone"], "loss_options": options}
+    return values | _ruled_out(values, asked)
+
+
+def _recipe(asked: Values) -> Values:
+    """Return the preset's settings, as they are for this data, backbone and `freeze`."""
+    dataset, own = asked["dataset"], is_custom(asked.get("backbone"))
+    preset = asked.get("preset") or _usual_preset(asked)
+    values = {"preset": preset, **PRESETS.get(preset, {})}  # a stored run may name any preset
+    if preset == "paper" and _is_cifar(dataset):
+        values["backbone"] = "inception_v3"
+    name = asked.get("backbone", values.get("backbone", Config.backbone))
+    name = name if own else _backbone_name(name)
+    known = Backbone(None, _side_of_images(dataset) or 224) if own else BACKBONES[name]
+    start = asked.get("weights", "imagenet" if known.weights else "none")
+    freeze = values.get("freeze", False) and start != "none"  # random features are of little use
+    freeze = freeze or methods.is_label_free(asked.get("loss"))
+    freeze = asked.get("freeze", freeze or (sources.is_embeddings(dataset) and not own))
+    values |= {"backbone": name, "weights": start, "freeze": freeze, "image_size": known.image_size}
+    if preset not in ("finetune", "best"):
+        return values
+    if name == "resnet50" and "weights" not in asked:
+        values |= RESNET50
+    if freeze:
+        return values | HEAD_ALONE
+    values |= ALL_LAYERS | {"backbone_rate": ALL_LAYERS["backbone_rate"] * known.tuning_rate}
+    if own:
+        values["statistics"] = "batch"
+    elif 0 < _side_of_images(dataset) <= TINY and known.weights:
+        values["image_size"] //= 2
+    return values | UNTRAINED if start == "none" else values
+
+
+def _usual_preset(asked: Values) -> str:
+    if asked["dataset"] == "digits":
+        return "digits"
+    is_supervised = not methods.is_label_free(asked.get("loss"))
+    is_ours = asked["dataset"] in sources.NAMED or is_custom(asked.get("backbone"))
+    return "finetune" if is_ours and is_supervised else "best"
 
 
 def _over_file(asked: Values, filed: Values, given: list[str]) -> Values:
@@ -110,6 +145,8 @@ def _over_file(asked: Values, filed: Values, given: list[str]) -> Values:
     before = filed = _absolute_paths(filed)
     if filed.keys() >= {"dataset", "preset", "loss_options", "drop_remainder"}:  # a whole config
         filed = _chosen_settings(filed, given)
+    else:
+        check_choice("preset", filed.get("preset"), PRESETS)
     for name, belonging in DEPENDENT_SETTINGS.items():
         if name in asked and name in before and _as_stored(name, asked[name]) != before[name]:
             filed = {key: value for key, value in filed.items() if key not in belonging}
@@ -167,21 +204,6 @@ def _architecture_of_weights(asked: Values) -> Values:
     return {name: getattr(earlier, name) for name in ARCHITECTURE}
 
 
-def _starts_untrained(asked: Values) -> bool:
-    """Tell whether the backbone is a user's with random weights, which is not worth freezing."""
-    return is_custom(asked.get("backbone")) and asked.get("weights", "none") == "none"
-
-
-def _preset_of(asked: Values) -> str:
-    dataset = asked["dataset"]
-    usual = "digits" if dataset == "digits" else "paper" if dataset in sources.NAMED else "tuned"
-    if usual == "tuned" and is_custom(asked.get("backbone")):
-        usual = "finetune"
-    preset = asked.get("preset", usual)
-    check_choice("preset", preset, PRESETS)
-    return preset
-
-
 def _method(loss: Any, options: Values) -> methods.Method | methods.Projection:
     if not is_custom(loss):
         check_choice("loss", loss, methods.METHODS)
@@ -202,33 +224,17 @@ def _loss_options(method: methods.Method | methods.Projection, chosen: Values) -
     return options
 
 
-def _model(values: Values, asked: Values) -> Values:
-    """Resolve the backbone, its weights and its input, and the settings that they rule out."""
-    own, embeddings = is_custom(asked.get("backbone")), sources.is_embeddings(asked["dataset"])
-    if embeddings and not own:
-        head = {"weights": asked["weights"] if is_run(asked.get("weights")) else "none"}
-        return _forced(NO_BACKBONE | FROZEN | head, asked, "Embeddings train the head alone")
-    name = asked["backbone"] if own else _backbone_name(values.get("backbone", Config.backbone))
-    known = Backbone(None, _own_size(asked["dataset"])) if own else BACKBONES[name]
-    start = asked.get("weights", "imagenet" if known.weights else "none")
-    model = {
-        "backbone": name,
-        "weights": start,
-        "image_size": asked.get("image_size", known.image_size),
-    }
-    if embeddings:
-        model |= _forced(NO_IMAGES, asked, "Embeddings are not images")
-    if _starts_untrained(asked):
-        model["freeze"] = asked.get("freeze", False)
-    if (values | model).get("freeze"):
-        return model | _forced(FROZEN, asked, "Frozen features are computed once", "--no-freeze")
-    if own:
-        model["statistics"] = asked.get("statistics", "batch")
-    if values["preset"] in ("finetune", "best"):
-        rate = {"backbone_rate": values["backbone_rate"] * known.tuning_rate}
-        adapted = UNTRAINED if start == "none" else rate
-        model |= {name: value for name, value in adapted.items() if name not in asked}
-    return model
+def _ruled_out(values: Values, asked: Values) -> Values:
+    """Return the settings that embeddings or a frozen backbone leave no choice about."""
+    forced = {}
+    if sources.is_embeddings(asked["dataset"]):
+        if not is_custom(asked.get("backbone")):
+            head = {"weights": asked["weights"] if is_run(asked.get("weights")) else "none"}
+            return _forced(NO_BACKBONE | FROZEN | head, asked, "Embeddings train the head alone")
+        forced = _forced(NO_IMAGES, asked, "Embeddings are not images")
+    if values["freeze"]:
+        return forced | _forced(FROZEN, asked, "Frozen features are computed once", "--no-freeze")
+    return forced
 
 
 def _forced(values: Values, asked: Values, reason: str, other: str | None = None) -> Values:
@@ -247,11 +253,15 @@ def _backbone_name(name: str) -> str:
     return name
 
 
-def _own_size(dataset: Any) -> int:
-    """Return the image size for a user's backbone, which is that of the data if it has one."""
+def _is_cifar(dataset: Any) -> bool:
+    return dataset in sources.NAMED and dataset.startswith("cifar")
+
+
+def _side_of_images(dataset: Any) -> int:
+    """Return the longer side of the data's images, or 0 if only reading its files would tell."""
     if isinstance(dataset, str):
-        return 8 if dataset == "digits" else 32 if dataset.startswith("cifar") else 224
-    return max(dataset.items.array.shape[1:3]) if isinstance(dataset.items, Pixels) else 224
+        return 8 if dataset == "digits" else 32 * _is_cifar(dataset)
+    return max(dataset.items.array.shape[1:3]) if isinstance(dataset.items, Pixels) else 0
 
 
 def _absolute_paths(values: Values) -> Values:

@@ -31,7 +31,8 @@ def supervised(
     """Run `fit` from `state` to the end, with the final state saved."""
     state, saver = processes.from_writer(state), _Saver(run)
     with processes.broadcasting_errors():
-        monitor = Monitor(run, int(state.step), options.tensorboard)
+        encoded_last = len(scorer.split.rows) * run.config.trains_backbone
+        monitor = Monitor(run, int(state.step), options.tensorboard, encoded_last)
     with closing(monitor), _deferring_signals(run) as signals:
         if not monitor.stalled():
             state = fit(state, _Supervisor(run, scorer, monitor, saver, signals))

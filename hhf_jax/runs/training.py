@@ -30,5 +30,5 @@ def train(config: Config, out: Path | None, options: Options) -> tuple[Run, dict
         evaluation = scorer.final(state.variables)
         scores = evaluation.scores | run.provenance(int(state.step))
         run.write_results(scores, partial(report_data.collect, dataset, split, evaluation))
-        collapse.judge_end(run, scores)
+        collapse.judge_end(config, scores)
     return run, scores

@@ -37,6 +37,14 @@ def fetch(url: str, sha256: str, target: Path, offline_advice: str) -> Path:
     return _fetch(url, sha256, spare, offline_advice)
 
 
+def require_reachable(url: str, offline_advice: str) -> None:
+    try:
+        urllib.request.urlopen(urllib.request.Request(url, method="HEAD"), None, TIMEOUT_SECONDS)
+    except NetworkError as error:
+        cause = str(getattr(error, "reason", error))[:200]
+        raise InputError(f"Cannot reach {url} ({cause}). {offline_advice}") from error
+
+
 def _partial(target: Path) -> Path:
     return target.with_name(f".{target.name}.download")
 

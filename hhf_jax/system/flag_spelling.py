@@ -32,9 +32,9 @@ VALUE = rf"(?: (?P<value>\w(?:[\w:.-]*\w)?){WORD_END})?"
 class Keywords:
     """The keywords of a function, and the text that it was called with.
 
-    >>> keywords = Keywords({"preset": "preset", "freeze": "freeze"}, ["freeze"], ["cpu"])
-    >>> print(keywords.respell("Use --no-freeze, or --preset cpu and no other --preset."))
-    Use `freeze=False`, or `preset="cpu"` and no other `preset`.
+    >>> keywords = Keywords({"preset": "preset", "freeze": "freeze"}, ["freeze"], ["best"])
+    >>> print(keywords.respell("Use --no-freeze, or --preset best and no other --preset."))
+    Use `freeze=False`, or `preset="best"` and no other `preset`.
     """
 
     names: Mapping[str, str]  # from each flag's name, with underscores, to its keyword

@@ -20,6 +20,16 @@ class _Bar(tqdm):
     """
 
     monitor_interval = 0
+    afterwards = 0.0  # the work that follows the bar's own, in its units
+
+    @property
+    def format_dict(self) -> dict[str, Any]:
+        """Add the time left at the mean rate so far, as `seconds_left` and as the text `left`."""
+        fields = super().format_dict
+        if not self.total or not (done := self.n - fields.get("initial", 0)):
+            return fields | {"left": "?"}
+        seconds = (self.total + self.afterwards - self.n) * fields["elapsed"] / done
+        return fields | {"seconds_left": seconds, "left": self.format_interval(seconds)}
 
 
 _Bar.set_lock(threading.RLock())
@@ -68,8 +78,10 @@ def bar(description: str | None, total: int | None, unit: str, done: int = 0) ->
     shared |= {"disable": description is None, "unit_scale": unit == "B", "leave": False}
     shared["miniters"] = 1  # with no monitor thread, every update must look at the clock
     if not _is_live():
-        line = "{desc}: {n_fmt}/{total_fmt}, {remaining} left{postfix}"
+        line = "{desc}: {n_fmt}/{total_fmt}, {left} left{postfix}"
         return _Logged(**shared, delay=LOG_SECONDS, mininterval=LOG_SECONDS, bar_format=line)
     # A notebook cannot move up a line, so there a second bar takes the place of the first.
     layout = {"dynamic_ncols": True} if sys.stderr.isatty() else {"position": 0}
+    if total:
+        shared["bar_format"] = "{l_bar}{bar}| {n_fmt}/{total_fmt}, {left} left, {rate_fmt}{postfix}"
     return _Bar(**shared, **layout, delay=0.5, mininterval=0.2)

@@ -50,6 +50,8 @@ def _keep_compiled_programs() -> None:
     import jax
 
     if jax.config.values["jax_compilation_cache_dir"] is None:
+        # On a GPU, XLA would keep its autotuning there too, and abort if it could not write it.
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         jax.config.update("jax_compilation_cache_dir", str(storage.cache_folder("compiled")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         # JAX would give two such warnings for every program.

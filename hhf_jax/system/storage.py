@@ -61,6 +61,11 @@ def is_writable(folder: Path) -> bool:
     return os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)
 
 
+def require_writable(folder: Path) -> None:
+    if not is_writable(folder.absolute()):
+        raise InputError(f"{folder} cannot be written. Choose another --out.")
+
+
 def warn_of_unwritable_cache() -> None:
     progress.warn_once(
         f"The cache {cache_folder()} cannot be written, so later jobs must repeat this one's work. "

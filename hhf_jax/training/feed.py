@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hhf_jax.data.augmentation import Augmentation
-from hhf_jax.data.batches import Plan, prefetch
+from hhf_jax.data.batches import Plan
+from hhf_jax.data.items import Pixels
+from hhf_jax.data.prefetching import prefetch
 from hhf_jax.training import devices
+from hhf_jax.training.augmentation import DEVICE_FILTERS
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.recipe import Recipe
 from hhf_jax.training.step import Batch
@@ -21,7 +23,6 @@ class Feed:
         self.items, self.labels, self.workers = examples.items, examples.labels, examples.workers
         self.order, self.image_size = recipe.batches(examples.rows), recipe.image_size
         self.resampling = "bilinear" if self.items.width else recipe.body().resampling
-        self.augmentation = Augmentation(recipe.flip, recipe.crop)
         self.label_free = recipe.method.label_free
 
     @property
@@ -47,7 +48,14 @@ class Feed:
         full = np.arange(self.steps_per_call) % count  # every call has one shape
         rows, seeds = devices.local_share(plan.rows[full]), devices.local_share(plan.seeds[full])
         where = devices.local_share(plan.where[full], padding=False)
-        inputs = self.items.read(rows.ravel(), self.image_size, self.resampling)
-        self.augmentation.apply(inputs, seeds.ravel())
+        inputs = self._inputs(rows.ravel())
         inputs = inputs.reshape(*rows.shape, *inputs.shape[1:])
         return Batch(inputs, inputs if self.label_free else self.labels[rows], where, seeds), count
+
+    def _inputs(self, rows: np.ndarray) -> np.ndarray:
+        """Read the rows. Small images are left as they are, for the device to enlarge."""
+        items = self.items
+        is_small = isinstance(items, Pixels) and max(items.array.shape[1:3]) <= self.image_size
+        if isinstance(items, Pixels) and is_small and self.resampling in DEVICE_FILTERS:
+            return items.array[rows]
+        return items.read(rows, self.image_size, self.resampling)

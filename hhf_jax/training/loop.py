@@ -20,7 +20,7 @@ from hhf_jax.training.optimizer import make_optimizer
 from hhf_jax.training.recipe import Recipe
 from hhf_jax.training.step import State, Step, Totals
 
-REFIT_SAMPLE = 200_000  # items
+REFIT_SAMPLE, REFIT_EPOCHS = 200_000, 25
 
 
 class Watcher(Protocol):
@@ -63,14 +63,20 @@ def features_of(recipe: Recipe, examples: Examples, body: Variables, rows: np.nd
     return extractor.cached(examples.items, rows, examples.workers)
 
 
+def sampled_features(recipe: Recipe, examples: Examples, body: Variables, most: int) -> Examples:
+    """Return at most this many of the examples, with features in place of their items."""
+    rows = np.sort(np.random.default_rng(recipe.seed).permutation(examples.rows)[:most])
+    return replace(examples, items=features_of(recipe, examples, body, rows), rows=rows)
+
+
 def fit_head(
-    recipe: Recipe, features: Examples, head: Variables, proxies: AnyArray | None
+    recipe: Recipe, features: Examples, head: Variables, proxies: AnyArray | None, epochs: int
 ) -> tuple[Variables, AnyArray | None]:
-    """Fit the head and the proxies to features, for the run's epochs or `head_steps` if more.
+    """Fit the head and the proxies to features, for `epochs` or `head_steps`, whichever is more.
 
     The fit is short and deterministic, so it has no checkpoints. An interrupted run repeats it.
     """
-    frozen = replace(recipe, freeze=True, flip=False, crop=1, min_steps=recipe.head_steps)
+    frozen = replace(recipe, freeze=True, epochs=epochs, min_steps=recipe.head_steps)
     with progress.bar("fitting the head", frozen.batches(features.rows).steps, "step") as bar:
 
         def watch(done: int, state: State, totals: Totals) -> bool:
@@ -86,9 +92,8 @@ def fit_head(
 def _refit_head(recipe: Recipe, examples: Examples, state: State) -> State:
     """Fit the head again, to the trained backbone's features of images with no augmentation."""
     head, body = without_backbone(state.variables)
-    rows = np.sort(np.random.default_rng(recipe.seed).permutation(examples.rows)[:REFIT_SAMPLE])
-    features = replace(examples, items=features_of(recipe, examples, body, rows), rows=rows)
+    features = sampled_features(recipe, examples, body, REFIT_SAMPLE)
     before = optim.get_proxies(state.opt_state) if recipe.method.has_proxies else None
-    head, proxies = fit_head(recipe, features, head, before)
+    head, proxies = fit_head(recipe, features, head, before, REFIT_EPOCHS)
     state = state._replace(**with_backbone(head, body))
     return state if proxies is None else state.with_proxies(proxies)

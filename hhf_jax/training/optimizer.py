@@ -22,7 +22,7 @@ def make_optimizer(recipe: Recipe, examples: Examples) -> optax.GradientTransfor
     batches = recipe.batches(examples.rows)
     steps, steps_per_epoch = batches.steps, batches.steps_per_epoch
 
-    def group(rate: float) -> optax.GradientTransformation:
+    def group(rate: float, is_backbone: bool = False) -> optax.GradientTransformation:
         if rate == 0:
             return optax.set_to_zero()
         if recipe.schedule == "cosine":
@@ -32,7 +32,11 @@ def make_optimizer(recipe: Recipe, examples: Examples) -> optax.GradientTransfor
         else:
             period = HALVING_EPOCHS * steps_per_epoch
             schedule = optax.exponential_decay(rate, period, 0.5, staircase=True)
-        if recipe.optimizer == "adamw":
+        if recipe.optimizer == "lamb" and is_backbone:
+            # Each step moves a tensor by the same share of its norm. Pretrained ResNets differ
+            # a hundredfold in those norms, so no absolute rate would suit them all.
+            return optax.lamb(schedule)
+        if recipe.optimizer != "sgd":
             return optax.adamw(schedule, weight_decay=recipe.weight_decay)
         decay = optax.add_decayed_weights(recipe.weight_decay)
         return optax.chain(decay, optax.sgd(schedule, MOMENTUM))
@@ -40,8 +44,8 @@ def make_optimizer(recipe: Recipe, examples: Examples) -> optax.GradientTransfor
     def part_names(params: dict[str, Any]) -> dict[str, str]:
         return {name: name for name in params}
 
-    rates = {"head": recipe.learning_rate, "body": recipe.learning_rate * recipe.backbone_rate}
-    model = optax.partition({name: group(rate) for name, rate in rates.items()}, part_names)
+    body = group(recipe.learning_rate * recipe.backbone_rate, is_backbone=True)
+    model = optax.partition({"head": group(recipe.learning_rate), "body": body}, part_names)
     if recipe.clip_norm:
         model = optax.chain(optax.clip_by_global_norm(recipe.clip_norm), model)
     parts = [model]

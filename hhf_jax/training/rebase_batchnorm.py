@@ -13,7 +13,8 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from hhf_jax import dispatch
-from hhf_jax.data.batches import pieces, prefetch
+from hhf_jax.data.batches import pieces
+from hhf_jax.data.prefetching import prefetch
 from hhf_jax.models.layers import MOMENTS
 from hhf_jax.models.precision import in_precision
 from hhf_jax.models.variables import Variables

@@ -18,11 +18,12 @@ from hhf_jax.models.backbones import BACKBONES, RESAMPLING, Backbone, user_modul
 from hhf_jax.models.network import Head, Network
 from hhf_jax.models.variables import Variables
 from hhf_jax.training import methods
+from hhf_jax.training.augmentation import Augmentation
 from hhf_jax.training.methods import MAX_BATCH, METHODS, Method, Projection
 
 MAX_WIDTH = 16_384
 CHOICES: dict[str, Collection[str | None]] = {
-    "optimizer": ("sgd", "adamw"),
+    "optimizer": ("sgd", "adamw", "lamb"),
     "schedule": ("step", "cosine", "warmup-cosine"),
     "resampling": RESAMPLING,
     "precision": precision.CHOICES,
@@ -78,7 +79,7 @@ class Recipe:
     dropout: float = 0.0
     code_norm: bool = False
 
-    optimizer: str = "sgd"
+    optimizer: str = "sgd"  # "lamb" is LAMB for the backbone, and AdamW for the rest
     learning_rate: float = 0.001
     backbone_rate: float = 1.0  # the backbone's learning rate, as a multiple of the head's
     proxy_learning_rate: float | None = PROXY_RATE  # None: see `proxy_rate`
@@ -133,12 +134,12 @@ class Recipe:
         if isinstance(method, Projection):
             if self.trains_backbone or self.hidden or self.slice_width or self.epochs:
                 raise InputError(
-                    f"{loss} is fitted to frozen features. Use --freeze or --preset cpu, with no "
+                    f"{loss} is fitted to frozen features. Use --preset best, with no --no-freeze, "
                     "--epochs or --hidden."
                 )
             return
         if method.label_free and self.trains_backbone:
-            raise InputError(f"{loss} learns from frozen features. Use --freeze or --preset tuned.")
+            raise InputError(f"{loss} learns from frozen features. Leave out --no-freeze.")
         least = 3 if method.largest_batch < MAX_BATCH else 2
         check_range("batch_size", self.batch_size, least, method.largest_batch)
         if method.ends_with_itq and (self.code_norm or self.slice_width):
@@ -189,6 +190,9 @@ class Recipe:
     def body(self, input_width: int | None = None) -> Backbone:
         backbone = user_module.find(self.backbone, self.input_shape(input_width))
         return backbone.with_preprocessing(self.resampling, self.normalisation)
+
+    def augmentation(self) -> Augmentation:
+        return Augmentation(self.image_size, self.body().resampling, self.flip, self.crop)
 
     def extractor(
         self, variables: Variables, input_width: int | None, precision: str = "float32"

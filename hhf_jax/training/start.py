@@ -1,6 +1,6 @@
 """The state before the first update, and an empty one of its shape to restore a checkpoint into."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -19,13 +19,13 @@ from hhf_jax.models.variables import (
 from hhf_jax.system import progress
 from hhf_jax.training import centers, projections
 from hhf_jax.training.examples import Examples
-from hhf_jax.training.loop import features_of, fit_head, new_state
+from hhf_jax.training.loop import features_of, fit_head, new_state, sampled_features
 from hhf_jax.training.methods import Projection
 from hhf_jax.training.rebase_batchnorm import rebased
 from hhf_jax.training.recipe import Recipe
 from hhf_jax.training.step import State
 
-PROJECTION_SAMPLE = 100_000
+PROJECTION_SAMPLE, HEAD_SAMPLE = 100_000, 10_000  # items
 MEAN_SAMPLE = 100  # items a class
 
 
@@ -59,8 +59,8 @@ def first_state(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> St
     head, body = without_backbone(variables)
     if recipe.head_steps:
         # The gradients that a random head sends back would undo the backbone's pretraining.
-        features = replace(examples, items=features_of(recipe, examples, body, examples.rows))
-        head, proxies = fit_head(recipe, features, head, proxies)
+        features = sampled_features(recipe, examples, body, HEAD_SAMPLE)
+        head, proxies = fit_head(recipe, features, head, proxies, epochs=1)
     body = rebased(recipe, examples, body) if recipe.statistics == "rebased" else body
     return new_state(recipe, examples, with_backbone(head, body), proxies)
 

@@ -14,6 +14,7 @@ from hhf_jax.hamming.packing import differing_bits, pack_signs
 from hhf_jax.models.layers import Training
 from hhf_jax.models.network import Network
 from hhf_jax.models.variables import Variables
+from hhf_jax.training.augmentation import Augmentation
 from hhf_jax.training.centers import pull_to_batch_means
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.methods import Method
@@ -80,6 +81,7 @@ class Peers(NamedTuple):
 @dataclass(frozen=True)
 class Step:
     network: Network
+    augment: Augmentation | None  # None for features and embeddings
     method: Method
     loss_options: dict[str, Any]  # ζ among them
     beta: float
@@ -92,8 +94,9 @@ class Step:
     def of(cls, recipe: Recipe, examples: Examples) -> "Step":
         assert isinstance(recipe.method, Method)
         order = recipe.batches(examples.rows)
+        augment = None if examples.items.width else recipe.augmentation()
         return cls(
-            recipe.network(examples.items.width), recipe.method,
+            recipe.network(examples.items.width), augment, recipe.method,
             recipe.options(examples.num_classes), recipe.beta, recipe.center_rule,
             make_optimizer(recipe, examples), order.steps_per_epoch, order.size,
         )  # fmt: skip
@@ -133,7 +136,7 @@ class Step:
         for inputs, _, where, seeds in zip(*batch, strict=True):
             view, changed = self.network.apply(
                 {"params": params, "batch_stats": batch_stats},
-                inputs,
+                self.augment(inputs, seeds) if self.augment else inputs,
                 Training(where, seeds, peers.axis_name),
                 mutable="batch_stats",
                 rngs={"dropout": jax.random.key(seeds[0])},  # only a user's module draws on it

@@ -214,7 +214,6 @@ def test_a_dry_run_checks_the_data(tmp_path):
         ["--dataset", "coco", "--data-dir", tmp_path],
     ):
         assert samples.hhf("train", *flags, "--dry-run").status == 2
-    assert "will download" in samples.hhf("train", "--dataset", "cifar10", "--dry-run").err
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_features_are_cached_resumed_and_never_stale(tmp_path, monkeypatch):
         return seen.count(8) - before
 
     monkeypatch.setattr(images, "read", counting)
-    monkeypatch.setattr("hhf_jax.data.batches.prefetch", lambda work, tasks, _: map(work, tasks))
+    monkeypatch.setattr("hhf_jax.encoding.forward.prefetch", lambda work, rows, _: map(work, rows))
     with pytest.raises(KeyboardInterrupt):
         decoded("0")
     assert decoded("0") == 320 - 256

@@ -37,6 +37,14 @@ def test_one_query_takes_an_accelerator_the_same_small_batch_as_many_do(accelera
     assert shapes_for(32, 1, 100) == {16}
 
 
+def test_lone_queries_stay_on_one_device_and_many_take_them_all(monkeypatch):
+    forward, used = Forward(lambda _, x: x, {"w": np.ones(1)}, None, most=2), []
+    monkeypatch.setattr(forward, "_apply", lambda v, x: used.append(v["w"].device.id) or x)
+    for count in (1, 1, 2, 8):
+        forward(np.ones((count, 3)))
+    assert used == [0, 0, 0, 0, 1, 2, 3]
+
+
 def test_a_transformer_on_a_cpu_takes_two_images_at_once_even_for_one_query():
     assert shapes_for(224, 1, 5, transformer=True) == {2}
     assert shapes_for(224, 1, 5) == {1}

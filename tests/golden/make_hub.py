@@ -1,4 +1,4 @@
-"""Write `hub.json` anew: the features that `transformers` and timm give for five real models.
+"""Write `hub.json` anew: the features that `transformers` and timm give for real models.
 
 python -m tests.golden.make_hub
 """
@@ -12,8 +12,12 @@ from PIL import Image
 MODELS = {
     "timm/resnet18.a1_in1k": (64,),
     "timm/resnet50.a1_in1k": (64, 224),
+    "timm/resnet50.tv_in1k": (224,),
+    "timm/resnet18.tv_in1k": (64,),
+    "timm/inception_v3.tv_in1k": (139,),
     "microsoft/resnet-50": (224,),
     "facebook/dinov2-small": (168,),
+    "facebook/dinov2-base": (112,),
     "google/vit-base-patch16-224": (224, 112),
 }
 

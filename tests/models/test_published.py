@@ -17,7 +17,6 @@ import hhf_jax
 from hhf_jax import InputError
 from hhf_jax.models import hub, tensor_names, weights
 from hhf_jax.models.backbones import BACKBONES
-from hhf_jax.retrieval import default_model
 from hhf_jax.runs.resolution import resolve
 from tests import samples
 from tests.golden.seeded_weights import TRANSFORMERS, seeded_state_dict
@@ -145,13 +144,25 @@ def test_a_dry_run_asks_a_failing_hub_once_and_says_why(mirror, name, status, me
     assert len(mirror.requests) == 1
 
 
-def test_offline_best_is_refused_and_an_index_falls_back_to_lite0(capsys):
-    assert "HF_HUB_OFFLINE" in samples.hhf("train", "--preset", "best", "--dry-run").err
-    assert samples.hhf("train", "--backbone", "dinov2_small", "--dry-run").status == 0
-    assert default_model.unfitted(None).architecture.backbone == "efficientnet_lite0"
-    assert "uses EfficientNet-Lite0 instead" in capsys.readouterr().err
-    with pytest.raises(InputError, match="HF_HUB_OFFLINE"):
-        default_model.unfitted(None, "dinov2_small")
+@pytest.mark.parametrize(
+    "command",
+    ["train --preset best", "train --preset finetune --dry-run", "index photos --out photos.index"],
+)
+def test_an_unreachable_hub_is_one_error_and_never_another_model(tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    samples.photos(tmp_path / "photos", 1)
+    result = samples.hhf(*command.split())
+    assert (result.status, result.err.count("error:")) == (2, 1)
+    assert re.search("HF_HUB_OFFLINE.*give --weights a downloaded copy's folder", result.err)
+    assert not list(tmp_path.rglob("*.json"))
+
+
+def test_a_download_is_announced_by_a_dry_run_and_by_the_run(mirror, tmp_path, no_reports):
+    flags = ["train", "--weights", "owner/tiny", "--loss", "lsh", "--out", tmp_path / "run"]
+    assert "Downloads: owner/tiny from" in samples.hhf(*flags, "--dry-run").err
+    assert not any("safetensors" in path for path in mirror.requests)
+    assert "Downloading model.safetensors of owner/tiny" in samples.hhf(*flags).err
+    assert "Downloads: none" in samples.hhf(*flags, "--dry-run").err
 
 
 def test_a_backbone_s_own_weights_are_checked_wherever_they_come_from(mirror, monkeypatch):
@@ -159,13 +170,11 @@ def test_a_backbone_s_own_weights_are_checked_wherever_they_come_from(mirror, mo
     for name, changes in {
         "resnet18": {"weights": "hf-hub:owner/tiny@" + "1" * 40, "sha256": sha256},
         "resnet50": {"weights": "hf-hub:owner/tiny@" + "1" * 40},
-        "efficientnet_lite0": {"sha256": sha256},
     }.items():
         monkeypatch.setitem(BACKBONES, name, dataclasses.replace(BACKBONES[name], **changes))
     assert weights.imagenet_file("resnet18").name == "model.safetensors"
-    for name in ("resnet50", "efficientnet_lite0"):
-        with pytest.raises(InputError, match="SHA-256 differs"):
-            weights.imagenet_file(name)
+    with pytest.raises(InputError, match="SHA-256 differs"):
+        weights.imagenet_file("resnet50")
 
 
 def test_a_hub_cache_that_cannot_be_written_costs_only_time(mirror, monkeypatch, capsys):

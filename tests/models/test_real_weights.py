@@ -29,7 +29,7 @@ SMALL = ("timm/resnet18.a1_in1k", "facebook/dinov2-small")
 @pytest.mark.parametrize(("name", "size"), [(n, int(size)) for n in GOLDEN for size in GOLDEN[n]])
 def test_a_hub_name_alone_gives_its_publisher_s_features(real_hub, name, size):
     if name not in SMALL and not os.environ.get("HHF_TEST_LARGE_MODELS"):
-        pytest.skip("set HHF_TEST_LARGE_MODELS=1 to download the three larger models, 550 MB")
+        pytest.skip("set HHF_TEST_LARGE_MODELS=1 to download the other models, 1.1 GB")
     real_hub(name)
     config = resolve({"dataset": "cifar100", "weights": name, "image_size": size})
     forward = config.extractor(weights.load_backbone(config.backbone, config.weights), None).forward
@@ -70,7 +70,6 @@ def test_dinov2_multiplies_in_bfloat16_but_a_version_2_model_only_rounds_its_ker
     assert 1e-3 < np.abs(features(variables, precision=MIXED, rules=3) - expected).max() < 0.3
 
 
-def test_a_new_index_takes_dinov2_where_the_hub_has_it(real_hub, capsys):
+def test_a_new_index_takes_dinov2_where_the_hub_has_it(real_hub):
     real_hub("facebook/dinov2-small")
     assert default_model.unfitted(None).architecture.backbone == "dinov2_small"
-    assert "Lite0" not in capsys.readouterr().err

@@ -1,10 +1,10 @@
 import argparse
 import contextlib
-import dataclasses
-import hashlib
+import json
 import pickle
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -16,7 +16,8 @@ from hhf_jax.models import tensor_names, weights
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.torch_file import read_state_dict
 from tests import samples
-from tests.golden.seeded_weights import seeded_state_dict
+from tests.golden import make_timm_lite0
+from tests.golden.seeded_weights import seeded_state_dict, seeded_tensor
 
 TENSORS = {"a.weight": np.arange(6, dtype="f4").reshape(2, 3), "a.bias": np.ones(2, "f4")}
 WRITERS = [
@@ -67,27 +68,13 @@ def test_names_and_shapes_are_checked(change, message):
         weights.backbone_variables("resnet18", tensors, "w.pth")
 
 
-def test_a_download_is_checked_kept_and_explained_when_it_fails(tmp_path, monkeypatch):
-    def point_at(url, sha256):
-        changed = dataclasses.replace(BACKBONES["resnet18"], weights=url, sha256=sha256)
-        monkeypatch.setitem(BACKBONES, "resnet18", changed)
-
-    monkeypatch.setenv("HHF_CACHE", str(tmp_path / "cache"))
-    content = samples.save_pth(tmp_path / "w.pth", TENSORS).read_bytes()
-    with samples.serving(tmp_path) as url:
-        point_at(url + "w.pth", "0" * 64)
-        with pytest.raises(InputError, match="wrong SHA-256"):
-            weights.imagenet_file("resnet18")
-        assert not [p for p in (tmp_path / "cache" / "weights").iterdir() if p.suffix != ".lock"]
-        point_at(url + "w.pth", hashlib.sha256(content).hexdigest())
-        weights.imagenet_file("resnet18")
-    kept = weights.imagenet_file("resnet18")
-    assert kept.read_bytes() == content
-    kept.unlink()
-    with pytest.raises(
-        InputError, match=f"{url}w.pth.*put it at {kept}.*timm/resnet18.*--preset cpu"
-    ):
-        weights.imagenet_file("resnet18")
+def test_timm_s_lite0_gives_timm_s_features():
+    golden = json.loads(Path(make_timm_lite0.__file__).with_name("timm_lite0.json").read_text())
+    tensors = {name: seeded_tensor(name, shape) for name, shape in golden["tensors"].items()}
+    assert tensor_names.recognised(tensors) == "efficientnet_lite0"
+    variables = weights.backbone_variables("efficientnet_lite0", tensors, "seeded")
+    found = jax.jit(BACKBONES["efficientnet_lite0"].module.apply)(variables, make_timm_lite0.IMAGES)
+    np.testing.assert_allclose(found[0, :64], golden["features"], 0, 1e-3)
 
 
 class Settings(dict):

@@ -136,7 +136,7 @@ def test_a_version_1_index_says_how_it_gains_detail_codes_and_does(tmp_path):
 
 def test_with_no_run_copies_are_found_and_grouped_in_64_bytes_a_picture(tmp_path, photo_run):
     photos, index = add_scenes(tmp_path / "photos", range(3)), tmp_path / "index"
-    assert hhf("index", photos, "--out", index).status == 0
+    assert hhf("index", photos, "--out", index, *samples.LITE0).status == 0
     add_scenes(photos, range(3, 8))
     shutil.copy(photos / "1.png", photos / "same.png")
     scene(1).save(photos / "lossy.jpg", quality=95)

@@ -15,7 +15,7 @@ from hhf_jax.system import processes
 from hhf_jax.training.step import State
 from tests import samples
 
-HEAD = {"preset": "cpu", "bits": 12, "hidden": (16,), "epochs": 3}
+HEAD = samples.HEAD | {"epochs": 3}
 FULL = OSError(errno.ENOSPC, "No space left on device")
 
 

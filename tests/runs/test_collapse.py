@@ -1,67 +1,75 @@
+"""What a run says of its own progress and result."""
+
 import csv
-from dataclasses import replace
+import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from hhf_jax.runs import collapse
+from hhf_jax.runs import collapse, monitor
 from hhf_jax.runs.resolution import resolve
-from hhf_jax.runs.stored_run import Facts, Run
+from hhf_jax.runs.stored_run import Run
+from hhf_jax.system import progress
+from hhf_jax.training.step import Totals
+from tests import samples
 
-DEAD = [{"bit_bias": 0.99}] * 100
+PAPER = resolve({"dataset": "cifar100", "preset": "paper"})
 
 
-def real_log(name):
-    """The log of a run of `--preset paper`, with Lite0 on ten classes or ResNet-50 on CIFAR-100."""
+def remarks(name):
+    """What `paper` says of its real log, with Lite0 on ten classes or ResNet-50 on CIFAR-100."""
     with Path(__file__).with_name("real_logs.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["method"] == name]
-    return [{key: float(row[key]) for key in ("loss", "bit_bias")} for row in rows]
+    log = [{"bit_bias": float(row["bit_bias"])} for row in rows]
+    return {collapse.judge_epoch(PAPER, log[:count]) for count in range(1, len(log) + 1)} - {None}
 
 
-def run_of_100_epochs(weights="imagenet", **settings):
-    config = replace(resolve({"dataset": "cifar100", **settings}), weights=weights)
-    return Run(Path(), config, Facts("", 10, 0, None, None, 100, 1))
+def test_only_the_real_curve_that_stays_collapsed_gets_advice_and_always_the_same():
+    assert remarks("hhf-proxy-anchor") == remarks("proxy-anchor") == set()
+    (advice,) = remarks("resnet50.a1_in1k")
+    assert "--preset finetune" in advice
 
 
-def remarks(log, capsys, monkeypatch, distinct, **settings):
-    """All that a run would say, had it this log."""
-    run = run_of_100_epochs(**settings)
-    said = {collapse.judge_epoch(run, log[:epochs]) for epochs in range(1, len(log) + 1)}
-    monkeypatch.setattr(Run, "log", lambda _: log)
-    collapse.judge_end(run, {"bit_bias": log[-1]["bit_bias"], "distinct_codes": distinct})
-    return " ".join(filter(None, said)) + capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("score", "chance", "queries", "expected"),
+    [
+        (0.029, 0.011, 1000, True),
+        (0.47, 0.43, 100, True),
+        (0.3, 0.03, 1000, False),
+        (0.04, 0.001, 5000, False),
+        (1.0, 0.7, 2, False),
+    ],
+)
+def test_near_chance_allows_for_few_queries_and_for_many_classes(score, chance, queries, expected):
+    scores = {"map": score, "map_chance": chance, "queries": queries}
+    assert collapse.is_near_chance(scores) == expected
 
 
-@pytest.mark.parametrize("name", ["hhf-proxy-anchor", "proxy-anchor"])
-def test_the_real_curves_that_recover_count_as_a_passing_phase(name, capsys, monkeypatch):
-    said = remarks(real_log(name), capsys, monkeypatch, 50)
-    assert "passing phase" in said
-    assert "warning" not in said
+def test_a_run_that_only_memorises_its_labels_ends_with_a_warning(tmp_path, capsys):
+    noise = np.random.default_rng(1).normal(size=(1000, 64)), np.arange(1000) % 4
+    scores = samples.train(noise, tmp_path, hidden=64, epochs=200, dropout=0.0)
+    assert scores["bit_bias"] < 0.7 and scores["map"] > 0.3  # a class's share is 0.25
+    assert re.search("near chance.*Check that the labels", capsys.readouterr().err)
 
 
-def test_a_run_that_stops_while_it_recovers_is_told_to_train_longer(capsys, monkeypatch):
-    assert "more epochs" in remarks(real_log("hhf-proxy-anchor")[:10], capsys, monkeypatch, 50)
+def test_the_advice_names_a_rate_that_was_given(capsys):
+    scores = {"map": 0.02, "map_chance": 0.02, "queries": 100}
+    collapse.judge_end(resolve({"dataset": "cifar100", "backbone_rate": 9}), scores)
+    assert "Leave out --backbone-rate" in capsys.readouterr().err
 
 
-def test_the_real_resnet_s_collapse_gets_a_warning_although_its_loss_falls(capsys, monkeypatch):
-    log = real_log("resnet50.a1_in1k")
-    assert log[2]["loss"] < log[1]["loss"] < log[0]["loss"]
-    assert "warning" in collapse.judge_epoch(run_of_100_epochs(), log[:3])
-    said = remarks(log, capsys, monkeypatch, 2, weights="hf-hub:timm/resnet50.a1_in1k")
-    assert said.count("--preset best --no-freeze") == 2
-    assert not any(hope in said for hope in ("passing phase", "more epochs"))
-
-
-def test_a_partial_collapse_gets_a_warning_only_after_a_quarter_of_the_run():
-    run, log = run_of_100_epochs(), [{"bit_bias": 0.9}] * 26
-    assert collapse.judge_epoch(run, log[:25]) is None
-    assert "warning" in collapse.judge_epoch(run, log)
-
-
-def test_a_dead_run_gets_a_warning_whose_advice_stays_within_the_paper_s_recipe(
-    capsys, monkeypatch
+def test_the_time_left_leaves_out_compiling_and_counts_the_last_encoding(
+    photo_run, tmp_path, monkeypatch, capsys
 ):
-    said = remarks(DEAD, capsys, monkeypatch, 1)
-    assert said.count("warning: The codes have collapsed") == 2
-    assert not any(flag in said for flag in ("--beta", "--code-norm", "--preset", "passing"))
-    assert "a lower --beta" in remarks(DEAD, capsys, monkeypatch, 1, preset="cpu")
+    run, now = Run.open(photo_run[0]), [0.0]
+    run = Run(tmp_path, resolve({"dataset": "cifar100"}), run.facts)
+    monkeypatch.setattr("tqdm.std.time", lambda: now[0])
+    watcher = monitor.Monitor(run, 0, False, encoded_last=round(10 * 64 / monitor.ENCODING_COST))
+    for step in range(1, run.facts.steps + 1):
+        now[0] += 10_000 if step == 1 else 4 * progress.LOG_SECONDS
+        watcher.show(step, Totals(*np.ones(5), np.zeros(12)))
+    said = capsys.readouterr().err.splitlines()
+    assert said[0] == "Compiling the training step."
+    assert said[1].startswith("training: 2/30, 1:15:59 left")  # 28 + 10 steps of two minutes
+    assert sum("--preset best is quicker" in line for line in said) == 1

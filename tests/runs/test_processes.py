@@ -22,7 +22,7 @@ WITHOUT_REPORT = (
     "import sys; from unittest.mock import Mock; from hhf_jax import cli; "
     "sys.modules['hhf_jax.report'] = Mock(); sys.exit(cli.main())"
 )
-SETTINGS = ["--preset", "cpu", "--bits", 12, "--hidden", 16, "--dropout", 0.1]
+SETTINGS = ["--preset", "digits", "--bits", 12, "--hidden", 16, "--dropout", 0.1]
 
 
 def final(folder):

@@ -13,17 +13,16 @@ from hhf_jax.data import sources
 from hhf_jax.data.dataset import Source
 from hhf_jax.models.backbones import BACKBONES, vit
 from hhf_jax.models.variables import flatten
-from hhf_jax.runs import checkpoints, monitor
+from hhf_jax.runs import checkpoints
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import storage
 from hhf_jax.training import feed
 from hhf_jax.training.methods import METHODS, Method
 from tests import samples
 from tests.golden.seeded_weights import seeded_state_dict
-from tests.samples import hhf, train
+from tests.samples import HEAD, hhf, train
 
 pytestmark = pytest.mark.usefixtures("no_reports")
-HEAD = {"preset": "cpu", "bits": 12, "hidden": (16,)}
 
 
 @pytest.fixture
@@ -122,16 +121,6 @@ def test_a_step_that_is_not_finite_stops_the_run_and_keeps_the_last_checkpoint(
     assert hhf_jax.evaluate(tmp_path / "run")["step"] in (2, 4, 6)
 
 
-def test_collapse_and_days_of_training_get_warnings(tmp_path, capsys, monkeypatch):
-    alike = samples.embeddings(tmp_path / "e.npz", embeddings=np.ones((240, 20)))
-    clock = iter(range(0, 10**9, 50_000))
-    monkeypatch.setattr(monitor, "time", type("time", (), {"monotonic": lambda: next(clock)}))
-    assert train(alike, tmp_path / "run", **HEAD)["distinct_codes"] == 1
-    warnings = capsys.readouterr().err
-    assert "collapsed" in warnings
-    assert "more days. Without a GPU use --preset cpu" in warnings
-
-
 def test_patience_stops_on_validation_queries_and_stays_stopped(tmp_path, vectors):
     settings = HEAD | {"epochs": 200, "patience": 3, "protocol": "unseen"}
     scores = train(vectors, tmp_path / "run", **settings)
@@ -149,12 +138,12 @@ def test_unseen_classes_alone_get_a_map_of_their_own(tmp_path):
     assert np.load(tmp_path / "run/details.npz")["class_names"].tolist() == list(map(str, unseen))
 
 
-def test_the_tuned_preset_is_the_default_and_learns_several_labels(tmp_path):
+def test_best_is_the_default_and_learns_several_labels(tmp_path):
     rng = np.random.default_rng(0)
     labels = np.eye(5, dtype=bool)[rng.integers(0, 5, (2, 120))].any(0)
     np.savez(tmp_path / "e.npz", x=labels @ rng.normal(size=(5, 64)), y=labels)
     scores = train(tmp_path / "e.npz", tmp_path / "run", bits=16, hidden=(32,))
-    assert (scores["preset"], scores["step"]) == ("tuned", 600)
+    assert (scores["preset"], scores["step"]) == ("best", 2400)
     assert scores["map"] > 0.9
 
 

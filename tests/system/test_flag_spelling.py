@@ -27,10 +27,10 @@ V2 = samples.ROOT / "tests" / "fixtures" / "v2" / "run"
             "--crop needs --no-freeze",
         ),
         (
-            {"loss": "sdc"},
-            '`loss="sdc"` learns from frozen features. Use `freeze=True` or `preset="tuned"`.',
-            "--loss sdc",
-            "--preset tuned",
+            {"loss": "sdc", "freeze": False},
+            '`loss="sdc"` learns from frozen features. Leave out `freeze=False`.',
+            "--loss sdc --no-freeze",
+            "Leave out --no-freeze",
         ),
         (
             {"processes": 2},
@@ -85,7 +85,7 @@ def test_text_from_the_user_s_files_stays_as_it_is(text):
 
 def test_an_interrupt_says_what_is_saved_in_a_few_lines(tmp_path, monkeypatch, no_reports):
     vectors, end_epoch = samples.embeddings(tmp_path / "e.npz"), monitor.Monitor.end_epoch
-    settings = {"preset": "cpu", "bits": 12, "hidden": (16,), "epochs": 3}
+    settings = samples.HEAD | {"epochs": 3}
 
     def interrupted(*arguments):
         os.kill(os.getpid(), signal.SIGINT)

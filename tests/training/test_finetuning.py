@@ -2,22 +2,23 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
 import hhf_jax
-from hhf_jax.data.augmentation import Augmentation
 from hhf_jax.data.items import Pixels
 from hhf_jax.models.variables import initialise
 from hhf_jax.runs import checkpoints, supervisor
 from hhf_jax.runs.resolution import resolve
 from hhf_jax.runs.stored_run import Run
+from hhf_jax.training.augmentation import DEVICE_FILTERS, Augmentation
 from hhf_jax.training.examples import Examples
+from hhf_jax.training.feed import Feed
 from hhf_jax.training.rebase_batchnorm import rebased
 from tests import samples
-from tests.samples import train
+from tests.samples import HEAD, train
 
-HEAD = {"preset": "cpu", "bits": 12, "hidden": (16,)}
 WEIGHTS = samples.ROOT / "tests" / "fixtures" / "v1" / "weights.safetensors"
 FINETUNE = {"preset": "finetune", "backbone": "small_cnn", "weights": WEIGHTS, "bits": 8}
 FINETUNE |= {"hidden": (8,), "head_steps": 30, "epochs": 3, "batch_size": 7}
@@ -47,12 +48,26 @@ def test_rebasing_takes_the_data_s_statistics_and_keeps_the_function():
 
 def test_a_crop_keeps_at_least_its_share_and_depends_on_the_seed_alone():
     ramp = np.broadcast_to(np.linspace(0, 255, 64).astype(np.uint8)[:, None], (50, 64, 64, 3))
-    seeds, cropped = np.random.default_rng(0).integers(0, 2**32, 50, np.uint32), ramp.copy()
-    Augmentation(False, 0.25).apply(cropped, seeds)
+    seeds = np.random.default_rng(0).integers(0, 2**32, 50, np.uint32)
+    augment = jax.jit(Augmentation(64, "bilinear", False, 0.25))
+    cropped = np.asarray(augment(ramp, seeds))
     sides = np.ptp(cropped, (1, 2, 3)) / 255
     assert 0.49 < sides.min() < 0.6 < 0.9 < sides.max()
-    Augmentation(False, 0.25).apply(alone := ramp[:1].copy(), seeds[7:8])
-    np.testing.assert_array_equal(alone[0], cropped[7])
+    assert (np.diff(cropped, axis=2) >= -1e-3).all()  # no crop reaches beyond the image
+    np.testing.assert_allclose(augment(ramp[:1], seeds[7:8])[0], cropped[7], atol=1e-3)
+
+
+@pytest.mark.parametrize("resampling", [*DEVICE_FILTERS, "box"])
+def test_training_sees_small_images_as_encoding_does_but_for_the_flip(resampling):
+    items = Pixels(np.random.default_rng(0).integers(80, 176, (8, 6, 9, 3), np.uint8))
+    config = resolve({"image_size": 20, "resampling": resampling, "flip": True})
+    feed = Feed(config, Examples(items, np.arange(8), np.arange(8), 8))
+    batch = jax.tree.map(lambda x: x.reshape(8, *x.shape[4:]), next(feed.calls(0))[0])
+    assert batch.inputs.shape[1:3] == ((20, 20) if resampling == "box" else (6, 9))
+    expected, flipped = items.read(batch.labels, 20, resampling), batch.seeds % 2 == 1
+    expected[flipped] = expected[flipped, :, ::-1]
+    found = jax.jit(config.augmentation())(batch.inputs, batch.seeds)
+    np.testing.assert_allclose(found, expected.astype(float), atol=1.5)
 
 
 def test_finetuning_resumes_exactly_and_eval_every_changes_nothing(tmp_path, monkeypatch):
@@ -106,7 +121,7 @@ def test_dnnh_s_sliced_head_trains_and_an_index_keeps_it(tmp_path):
     options |= {"code_norm": True, "learning_rate": 0.01}
     untrained = train(vectors, tmp_path / "untrained", **HEAD, **options, epochs=0)["map"]
     trained = train(vectors, tmp_path / "run", **HEAD, **options, epochs=60)["map"]
-    lsh = train(vectors, tmp_path / "lsh", preset="cpu", bits=12, loss="lsh")["map"]
+    lsh = train(vectors, tmp_path / "lsh", bits=12, loss="lsh")["map"]
     assert trained > max(untrained + 0.3, lsh + 0.05)
     encoder, x = hhf_jax.load(tmp_path / "run"), np.load(vectors)["embeddings"]
     assert encoder.variables["params"]["head"]["output"]["kernel"].shape == (12, 5)

@@ -14,7 +14,14 @@ def test_set_gives_a_loss_the_keywords_that_have_no_default(tmp_path):
         return samples.unmasked_loss(codes[:first], labels[:first], proxies, temperature)
 
     vectors, given = samples.embeddings(tmp_path / "e.npz"), {"temperature": 0.5, "first": 100}
-    settings = {"preset": "cpu", "bits": 12, "hidden": (), "epochs": 1, "loss": loss, "set": given}
+    settings = {
+        "preset": "digits",
+        "bits": 12,
+        "hidden": (),
+        "epochs": 1,
+        "loss": loss,
+        "set": given,
+    }
     scores = samples.train(vectors, tmp_path / "run", **settings)
     assert json.loads((tmp_path / "run" / "config.json").read_text())["loss_options"] == given
     assert samples.train(vectors, tmp_path / "run", **settings) == scores

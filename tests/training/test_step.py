@@ -134,10 +134,11 @@ def test_the_resnet50_step_lowers_for_accelerators_with_native_convolutions(plat
     )
     assert text.count("stablehlo.convolution") >= 3 * 53 - 1
     assert "all_gather" in text
+    assert ("select_and_scatter" in text) == (platform == "tpu")  # serial on a deterministic GPU
 
 
 def test_the_paper_s_optimizer_is_sgd_with_decay_momentum_and_halving():
-    config = resolve({"dataset": "cifar100", "bits": 1})
+    config = resolve({"preset": "paper", "bits": 1})
     optimizer = make_optimizer(config, replace(examples(17), num_classes=1))
     params = {"head": np.float32(1), "body": np.float32(1)}
     state, values, velocity = (
@@ -156,9 +157,19 @@ def test_the_paper_s_optimizer_is_sgd_with_decay_momentum_and_halving():
     np.testing.assert_allclose(found, values[[0, 0, 1]], 1e-5)
 
 
+def test_lamb_moves_small_and_large_kernels_by_the_same_share():
+    config = resolve({"dataset": "cifar100", "loss": "dhn", "schedule": "cosine"})
+    optimizer, ones = make_optimizer(config, examples(64)), np.ones(4, np.float32)
+    params = {"head": 100 * ones, "body": {"small": ones / 100, "large": 100 * ones}}
+    updates, _ = optimizer.update(jax.tree.map(np.sign, params), optimizer.init(params), params)
+    for name, kernel in params["body"].items():
+        share = -updates["body"][name] / kernel
+        np.testing.assert_allclose(share, config.learning_rate * config.backbone_rate, 1e-4)
+
+
 def test_clipping_scales_the_whole_gradient():
     optimizer = make_optimizer(
-        resolve({"loss": "dhn", "dataset": "cifar100", "clip_norm": 1.0}), examples(1)
+        resolve({"loss": "dhn", "preset": "paper", "clip_norm": 1.0}), examples(1)
     )
     params = {"head": np.float32(0), "body": np.float32(0)}
     grads = {"head": np.float32(30), "body": np.float32(40)}

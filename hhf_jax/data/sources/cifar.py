@@ -45,6 +45,10 @@ EDITIONS = {
 }  # fmt: skip
 
 
+def url_of(name: str) -> str:
+    return f"{HOME}cifar-{EDITIONS[name].classes}-binary.tar.gz"
+
+
 def is_at_hand(name: str, source: Source) -> bool:
     folder = Path(source.data_dir or storage.cache_folder("data"))
     return bool(_find(folder, EDITIONS[name]) or tfds.find_prepared(name, source.data_dir))
@@ -57,8 +61,8 @@ def read_cifar(name: str, source: Source) -> Dataset:
     if found is None and (prepared := tfds.find_prepared(name, source.data_dir)):
         return replace(tfds.read_prepared(prepared), split_name="the official split")
     if found is None:
-        archive = f"cifar-{edition.classes}-binary.tar.gz"
-        found = download.fetch(HOME + archive, edition.sha256, folder / archive, tfds.ADVICE)
+        target = folder / url_of(name).rpartition("/")[2]
+        found = download.fetch(url_of(name), edition.sha256, target, tfds.ADVICE)
     try:
         return _parse(_contents(found, edition), edition)
     except Exception as error:  # a corrupt archive or pickle can raise anything

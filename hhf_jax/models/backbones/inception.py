@@ -12,16 +12,22 @@ ROW, COLUMN = (1, 7), (7, 1)
 
 
 class Unit(nn.Module):
-    """Convolution, BatchNorm, ReLU."""
+    """Convolution, BatchNorm, ReLU.
+
+    A `pooled` unit stands for average pooling and then a 1×1 convolution. The two commute, so it
+    pools last, when there are far fewer channels.
+    """
 
     features: int
     size: Size
     stride: int = 1
     padding: str = "half"
+    pooled: bool = False
 
     @nn.compact
     def __call__(self, x: Array, training: Training | None) -> Array:
         x = Conv(self.features, self.size, self.stride, self.padding, name="conv")(x)
+        x = average_pool(x) if self.pooled else x
         return nn.relu(BatchNorm(epsilon=1e-3, name="bn")(x, training))
 
 
@@ -43,13 +49,16 @@ class Mixed(nn.Module):
         def fork(name: str, x: Array) -> list[Array]:
             return [branch(f"{name}a", x, (384, (1, 3))), branch(f"{name}b", x, (384, (3, 1)))]
 
+        def pool(features: int) -> Array:
+            return Unit(features, 1, pooled=True, name="branch_pool")(x, training)
+
         w = self.width
         if self.kind == "A":
             branches = [
                 branch("1x1", x, (64, 1)),
                 branch("5x5", x, (48, 1), (64, 5)),
                 branch("3x3dbl", x, (64, 1), (96, 3), (96, 3)),
-                branch("_pool", average_pool(x), (w, 1)),
+                pool(w),
             ]
         elif self.kind == "B":
             branches = [
@@ -62,7 +71,7 @@ class Mixed(nn.Module):
                 branch("1x1", x, (192, 1)),
                 branch("7x7", x, (w, 1), (w, ROW), (192, COLUMN)),
                 branch("7x7dbl", x, (w, 1), (w, COLUMN), (w, ROW), (w, COLUMN), (192, ROW)),
-                branch("_pool", average_pool(x), (192, 1)),
+                pool(192),
             ]
         elif self.kind == "D":
             branches = [
@@ -75,7 +84,7 @@ class Mixed(nn.Module):
                 branch("1x1", x, (320, 1)),
                 *fork("3x3_2", branch("3x3_1", x, (384, 1))),
                 *fork("3x3dbl_3", branch("3x3dbl", x, (448, 1), (384, 3))),
-                branch("_pool", average_pool(x), (192, 1)),
+                pool(192),
             ]
         return jnp.concatenate(branches, -1)
 

@@ -38,12 +38,12 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
         return _product(x if stride == 1 else _subsample(x, stride), kernel[0, 0])
     if x.shape[1] * x.shape[2] <= 4:
         return _convolve_tiny_map(x, kernel, stride, padding)
-    same = kernel.shape[:2] == (3, 3) and padding == ((1, 1), (1, 1)) and stride == 1
-    if same and winograd.pays(x):
-        return winograd.convolve(x, kernel)
-    if stride > 1 or (same and x.shape[-1] >= WIDE):
-        return _unfolded(x, kernel, stride, padding)
-    return native_convolve(x, kernel, stride, padding)
+    if kernel.shape[:2] == (3, 3) and stride == 1 and winograd.pays(x):
+        if padding == ((1, 1), (1, 1)):
+            return winograd.convolve(x, kernel)
+        if padding == ((0, 0), (0, 0)):
+            return winograd.convolve(x, kernel)[:, 1:-1, 1:-1]
+    return _unfolded(x, kernel, stride, padding)
 
 
 def _useful_taps(

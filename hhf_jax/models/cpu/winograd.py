@@ -27,7 +27,8 @@ def pays(x: Array) -> bool:
     """Return whether x is float32, and has enough tiles to repay transforming the kernel."""
     count, height, width, channels = x.shape
     tiles = count * -(-height // 4) * -(-width // 4)
-    return x.dtype == jnp.float32 and 64 <= channels <= 4 * tiles
+    least = 32 if height > 32 else 64  # a large map repays it with fewer channels
+    return x.dtype == jnp.float32 and least <= channels <= 4 * tiles
 
 
 @jax.custom_vjp

@@ -16,7 +16,7 @@ from scipy.sparse import coo_array, csgraph
 
 from hhf_jax import dispatch
 from hhf_jax.data import stamps
-from hhf_jax.data.batches import prefetch
+from hhf_jax.data.prefetching import prefetch
 from hhf_jax.errors import UnreadableImageError
 from hhf_jax.retrieval import picture_files
 from hhf_jax.retrieval.duplicates import candidates, pair_check, sketches
