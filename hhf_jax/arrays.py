@@ -31,22 +31,25 @@ def check_codes(codes: AnyArray, name: str = "codes") -> None:
         )
 
 
-def check_signs(codes: AnyArray, name: str = "codes", *, signs_alone: bool = True) -> None:
-    """Warn if codes look like 0/1 bits or sigmoid outputs. This reads values, so not under jit.
+def check_signs(codes: AnyArray, name: str = "codes") -> None:
+    """Refuse codes whose signs are not their bits. This reads values, so not under jit.
 
-    A loss uses more than the signs, so it passes `signs_alone=False`. A small array of floats, such
-    as `np.eye(2)`, then gets no warning.
+    Positive numbers may be the real codes of a class whose bits are all +1. So they are refused
+    only if they have a ReLU's exact zeros, or many of them have a sigmoid's range.
     """
-    if codes.size < 2 or codes.dtype == bool or not 0 <= (least := codes.min()) < 1:
+    if codes.dtype == bool:
         return
-    flags = least == 0 and codes.dtype.kind == "i"
-    if (most := codes.max()) <= 1 and (
-        flags or codes.size >= 12 or (most == 1 and least == 0 and signs_alone)
-    ):
-        warnings.warn(
-            f"{name} lies between 0 and 1, and 0 counts as +1, so every bit is +1. Pass 0/1 codes "
-            "as booleans, and sigmoid outputs as outputs - 0.5.",
-            stacklevel=4,
+    least, most = codes.min(), codes.max()
+    if codes.dtype == np.int8 and (least < -1 or most > 1):
+        raise InputError(
+            f"{name} is int8 beyond ±1, so it may hold packed bits. If so, add 128, or view it as "
+            "uint8, and pass it through hamming.from_bytes. If not, convert it to float32."
+        )
+    has_zeros = least == 0 < most and (most == 1 or codes.size >= 12)
+    if has_zeros or (0 < least < 0.5 < most <= 1 and codes.size >= 32):
+        raise InputError(
+            f"{name} is never negative, and 0 counts as +1, so every bit would be +1. Pass "
+            "booleans, such as codes > 0 for 0/1 bits or a ReLU, or codes > 0.5 for a sigmoid."
         )
 
 
@@ -54,8 +57,13 @@ def signed(codes: AnyArray) -> jax.Array:
     """Check codes and return them as float32, with booleans as ±1."""
     codes = as_array(codes)
     check_codes(codes)
-    if not is_traced(codes):
-        check_signs(np.asarray(codes), signs_alone=False)
+    known = not is_traced(codes) and codes.size >= 12 and codes.dtype != bool
+    if known and 0 <= (values := np.asarray(codes)).min() < values.max() <= 1:
+        warnings.warn(
+            "codes lies between 0 and 1, and 0 counts as +1, so every bit is +1. Pass 0/1 codes "
+            "as booleans, and sigmoid outputs as outputs - 0.5.",
+            stacklevel=3,
+        )
     return jnp.where(codes, 1.0, -1.0) if codes.dtype == bool else jnp.asarray(codes, jnp.float32)
 
 
@@ -107,8 +115,21 @@ def numbered(*labels: AnyArray) -> list[AnyArray]:
     return list(np.split(joined, np.cumsum([len(x) for x in labels[:-1]], dtype=int)))
 
 
+def int32_labels(*labels: AnyArray) -> list[AnyArray]:
+    """Return labels [N] as int32. Larger ids are renumbered, as JAX would drop their upper half."""
+    known = [x for x in labels if not is_traced(x) and x.dtype.itemsize > 2 and x.size]
+    if any(max(int(x.max()), -int(x.min())) >> 31 for x in map(np.asarray, known)):
+        if is_traced(*labels):
+            raise InputError("Labels under jit must fit in 32 bits. Number the ids from 0.")
+        numbers = np.unique(np.concatenate(labels), return_inverse=True)[1]
+        labels = tuple(np.split(numbers, np.cumsum([len(x) for x in labels[:-1]], dtype=int)))
+    return [x.astype(np.int32) for x in labels]
+
+
 def as_array(values: Any, name: str = "An argument") -> AnyArray:
     """Leave a JAX array on its device, and convert anything else as `on_host` does."""
+    if hasattr(values, "__jax_array__") and not isinstance(values, jax.Array):  # an NNX variable
+        values = values.__jax_array__()
     return values if isinstance(values, jax.Array) else on_host(values, name)
 
 
@@ -132,5 +153,6 @@ def on_host(values: Any, name: str) -> np.ndarray:
 def share_a_label(labels: AnyArray, others: AnyArray) -> jax.Array:
     """Return [N, M] flags for the pairs that share a label, which the paper calls relevant."""
     if labels.ndim == 1:
+        labels, others = int32_labels(labels, others)
         return jnp.equal(labels[:, None], others[None, :])
     return jnp.asarray(labels > 0, jnp.float32) @ jnp.asarray(others > 0, jnp.float32).T > 0

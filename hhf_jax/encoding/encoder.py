@@ -16,7 +16,7 @@ from hhf_jax.data.vectors import as_rows
 from hhf_jax.encoding.forward import regrouped
 from hhf_jax.encoding.model import HEAD_BATCH, Model
 from hhf_jax.errors import InputError
-from hhf_jax.hamming.packing import pack_signs
+from hhf_jax.hamming.packing import pack_flags
 from hhf_jax.models.precision import in_precision, prepared
 from hhf_jax.models.variables import Variables
 from hhf_jax.system import progress
@@ -110,7 +110,7 @@ class Encoder:
             extracted = model.extractor.forward.over(items, rows, None)
             for piece, features in regrouped(extracted, HEAD_BATCH):
                 latent[piece] = model.head(features)
-        return marked(np.asarray(pack_signs(latent) if packed else latent), self.model_id)
+        return marked(np.asarray(pack_flags(latent >= 0) if packed else latent), self.model_id)
 
     def _items(self, inputs: Any) -> Readable:
         width = self._model.architecture.input_width

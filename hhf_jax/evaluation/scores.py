@@ -11,6 +11,7 @@ import numpy as np
 from hhf_jax import metrics
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Items
+from hhf_jax.errors import InputError
 from hhf_jax.evaluation import neighbours
 from hhf_jax.hamming.packing import pack_flags
 from hhf_jax.hamming.weighted import Blend
@@ -44,7 +45,7 @@ def mean_average_precision(
     encode: Encode, dataset: Dataset, split: Split, top_n: int | None
 ) -> float:
     labels, sides = dataset.labels_among(split.scored_classes), (split.query, split.database)
-    both = [*map(encode, sides), *(labels[rows] for rows in sides)]
+    both = [*(encode(rows) >= 0 for rows in sides), *(labels[rows] for rows in sides)]
     return float(metrics.mean_average_precision(*both, top_n=cutoff(dataset, split, top_n)))
 
 
@@ -57,14 +58,16 @@ def score_codes(
     blend: Blend | None,
 ) -> Evaluation:
     queries, database = encode(split.query), encode(split.database)
+    if np.isnan(queries).any() or np.isnan(database).any():
+        raise InputError("Some codes hold NaN. Check the inputs and the weights.")
     top_n, counts, scores = cutoff(dataset, split, top_n), None, dict.fromkeys(BY_LABELS)
     if dataset.class_names:
         counts, scores = _by_labels(queries, database, dataset, split, top_n)
     near = neighbours.find(features, split, queries, database, blend)
     scores |= near.scores() | {
         "hpe": _number(metrics.hash_position_error(database)),
-        "bit_bias": _number(metrics.bit_bias(database)),
-        "distinct_codes": metrics.distinct_codes(database),
+        "bit_bias": _number(metrics.bit_bias(database >= 0)),
+        "distinct_codes": metrics.distinct_codes(database >= 0),
         "top_n": top_n,
         "queries": len(queries),
         "database": len(database),
@@ -77,7 +80,9 @@ def _by_labels(
     queries: np.ndarray, database: np.ndarray, dataset: Dataset, split: Split, top_n: int
 ) -> tuple[counting.Counts, dict[str, Any]]:
     labels, size = dataset.labels_among(split.scored_classes), len(database)
-    packed = ranking.prepare(queries, database, labels[split.query], labels[split.database])
+    packed = ranking.prepare(
+        queries >= 0, database >= 0, labels[split.query], labels[split.database]
+    )
     counts = counting.count(*packed, top_n)
     eta_global, eta_local = metrics.distance_ratios(database, labels[split.database])
     return counts, {

@@ -34,7 +34,7 @@ def pack_signs(codes: AnyArray, name: str = "codes") -> AnyArray:
     if codes.size and codes.dtype != bool and not dispatch.tracing(codes):
         if (least := codes.min()) != least:
             raise InputError(f"{name} holds NaN, which has no sign. Check the network's outputs.")
-        if least >= 0:
+        if least >= 0 or codes.dtype == np.int8:
             arrays.check_signs(codes, name)
     return pack_flags(codes if codes.dtype == bool else codes >= 0)
 

@@ -25,6 +25,8 @@ def hash_position_error(codes: AnyArray) -> Array:
 
 def bit_bias(codes: AnyArray) -> Array:
     """Return the mean over bits of |mean sign|: 0 for balanced bits, 1 if all codes are equal."""
+    if not arrays.is_traced(codes := arrays.as_array(codes)) and codes.size:
+        arrays.check_signs(np.asarray(codes))
     return _bias(arrays.signed(codes))
 
 

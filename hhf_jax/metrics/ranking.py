@@ -171,19 +171,9 @@ def prepare(*ranking: AnyArray) -> tuple[Packed, Packed, int]:
         raise InputError(
             f"query_codes has {bits} bits and database_codes {database_codes.shape[1]}."
         )
-    labels = [pack_flags(x > 0) for x in labels] if labels[0].ndim == 2 else _int32_labels(labels)
+    is_multi_hot = labels[0].ndim == 2
+    labels = [pack_flags(x > 0) for x in labels] if is_multi_hot else arrays.int32_labels(*labels)
     return Packed(words[0], labels[0]), Packed(words[1], labels[1]), bits
-
-
-def _int32_labels(labels: list[AnyArray]) -> list[AnyArray]:
-    """Return int32 labels. Larger ids are renumbered, as JAX would drop their upper half."""
-    if (
-        not arrays.is_traced(*labels)
-        and max(max(int(x.max()), -int(x.min())) for x in labels) >> 31
-    ):
-        numbers = np.unique(np.concatenate(labels), return_inverse=True)[1]
-        labels = [numbers[: len(labels[0])], numbers[len(labels[0]) :]]
-    return [x.astype(np.int32) for x in labels]
 
 
 def _top_n(top_n: int | None, size: int) -> int:

@@ -13,6 +13,7 @@ import numpy as np
 from hhf_jax.data import images, stamps
 from hhf_jax.data.python_inputs import BYTES, Pictures
 from hhf_jax.encoding import detail
+from hhf_jax.encoding.encoder import marked
 from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags
@@ -162,9 +163,10 @@ class Searcher:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the nearest rows by the main code alone, and their likeness."""
         if radius is not None and rerank is None and k >= len(self):
-            rows = self._code_search.within(self.contents, code[None], radius)[0][0]
+            rows = self._code_search.within(self.contents, code[None] >= 0, radius)[0][0]
         else:
-            rows = self._code_search.nearest(self.contents, code[None], k, rerank)[0][0]
+            query = marked(code[None], self.model.id)
+            rows = self._code_search.nearest(self.contents, query, k, rerank)[0][0]
         weights = code if rerank else np.where(code >= 0, 1.0, -1.0)
         return rows, _signs(self.contents.codes[rows], len(code)) @ weights / np.abs(weights).sum()
 

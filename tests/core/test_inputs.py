@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from flax import nnx
 
 from hhf_jax import Index, InputError, hamming, losses, metrics
 
@@ -46,16 +47,39 @@ def test_a_column_of_class_numbers_is_refused(function):
         function(CODES, LABELS[:, None])
 
 
-@pytest.mark.parametrize("codes", [(CODES > 0).astype(int), 1 / (1 + np.exp(-CODES))])
-def test_codes_without_negative_values_get_a_warning_row_by_row_too(codes):
-    for use in (score, metrics.bit_bias, lambda x: Index(16).add([0], x[0])):
-        with pytest.warns(UserWarning, match="every bit is"):
+PACKED = np.packbits(np.tile(CODES, 8) > 0, axis=1)
+
+
+@pytest.mark.parametrize(
+    "codes",
+    [(CODES > 0).astype(int), 1 / (1 + np.exp(-CODES)), 3 * CODES.clip(0), PACKED.view(np.int8)],
+    ids=["flags", "sigmoid", "ReLU", "packed"],
+)
+def test_codes_whose_signs_are_not_their_bits_are_refused(codes):
+    for use in (score, metrics.bit_bias, lambda x: Index(16).add([0, 1], x[:2])):
+        with pytest.raises(InputError, match=r"never negative|packed bits"):
             use(codes)
+
+
+def test_a_loss_warns_of_a_sigmoid_s_outputs():
+    with pytest.warns(UserWarning, match="every bit is"):
+        losses.quantization_loss(1 / (1 + np.exp(-CODES)))
+
+
+@pytest.mark.parametrize("loss", [losses.dhn_loss, losses.dtsh_loss, losses.hashnet_loss])
+def test_ids_of_64_bits_give_the_loss_of_small_ones(loss):
+    assert loss(CODES, (LABELS.astype(np.int64) << 32) + 7) == loss(CODES, LABELS)
+
+
+def test_proxies_may_be_an_nnx_param_under_jit():
+    model = nnx.Dict(proxies=nnx.Param(np.float32(CODES[:2])))
+    found = nnx.jit(lambda x: losses.hhf_proxy_anchor_loss(CODES, LABELS, x.proxies))(model)
+    np.testing.assert_allclose(found, losses.hhf_proxy_anchor_loss(CODES, LABELS, CODES[:2]), 1e-5)
 
 
 @pytest.mark.filterwarnings("error")
 def test_proper_codes_get_no_warning():
-    for codes in (np.ones((1, 16)), CODES > 0, np.abs(CODES)):
+    for codes in (np.ones((1, 16)), CODES > 0, np.abs(CODES), np.sign(CODES).astype(np.int8)):
         assert hamming.pack(codes).shape[1] == 1
 
 
