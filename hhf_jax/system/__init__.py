@@ -4,6 +4,5 @@
 CACHE_KINDS = {
     "features": "backbone features of images",
     "compiled": "compiled programs",
-    "weights": "downloaded weights",
     "data": "downloaded data sets",
 }

@@ -2,7 +2,7 @@
 
 import math
 import os
-import shutil
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +13,13 @@ from hhf_jax.system.storage import cache_folder
 
 RECOMPUTED = ("features", "compiled")  # the size limit covers these, but not downloads
 USUAL_GIGABYTES = 20
+MARK = ".made-by-hhf"  # in a folder whose files are all ours
+# The paths of our other files, by kind. HHF_CACHE may be a folder that has its owner's files too.
+OURS = {
+    "features": r"([0-9a-f]{20}|digests)/([0-9a-f]{12}-\d+\.(f32|keys)|\.[0-9a-f]{20}\.lock)",
+    "compiled": r".+-[0-9a-f]{64}-(cache|atime)|traced-[0-9a-f]{20}",
+    "data": r"\.?cifar-\d+-binary\.tar\.gz(\.download|\.lock)?|\.[0-9a-f]{20}\.lock",
+}
 
 
 class Entry(NamedTuple):
@@ -31,11 +38,23 @@ def limit() -> float:
 
 
 def entries(kind: str) -> Iterator[Entry]:
-    for folder, _, names in os.walk(cache_folder(kind)):
+    """Yield the files of this kind that hhf_jax wrote."""
+    root, marked = cache_folder(kind), set()
+    for folder, _, names in os.walk(root):
+        if MARK in names or os.path.dirname(folder) in marked:
+            marked.add(folder)
         for path in (Path(folder, name) for name in names):
-            with suppress(OSError):  # another process may be trimming
-                status = path.lstat()
-                yield Entry(status.st_mtime, status.st_size, path)
+            if folder in marked or re.fullmatch(OURS[kind], path.relative_to(root).as_posix()):
+                with suppress(OSError):  # another process may be trimming
+                    status = path.lstat()
+                    yield Entry(status.st_mtime, status.st_size, path)
+
+
+def claim(folder: Path) -> None:
+    """Make a folder for another library's files. If it is new and in the cache, they are ours."""
+    if folder.is_relative_to(cache_folder()) and not folder.exists():
+        folder.mkdir(parents=True)
+        (folder / MARK).touch()
 
 
 def trim(spared_since: float = math.inf) -> None:
@@ -51,8 +70,8 @@ def trim(spared_since: float = math.inf) -> None:
 
 
 def clear(kind: str) -> None:
-    folder = cache_folder(kind)
-    if folder.is_symlink():
-        raise InputError(f"{folder} is a link. Delete what it leads to yourself, if you mean to.")
-    if folder.exists():
-        shutil.rmtree(folder)
+    for entry in list(entries(kind)):
+        entry.path.unlink(missing_ok=True)
+        for folder in entry.path.relative_to(cache_folder(kind)).parents[:-1]:
+            with suppress(OSError):  # it is not empty
+                cache_folder(kind, *folder.parts).rmdir()

@@ -2,7 +2,8 @@
 
 Each job appends to a segment of its own: a file of float32 rows, and a file of their keys. A key is
 written only once its row is on disk, so a killed job loses a few seconds of work, and nothing needs
-a lock. Any segment may be deleted at any moment, which only makes its rows missing.
+a lock. Any segment may be deleted at any moment, which only makes its rows missing. So does damage,
+since each key is stored with a checksum of its row.
 """
 
 import errno
@@ -17,6 +18,8 @@ from pathlib import Path
 import numpy as np
 
 KEY = np.dtype("S20")
+RECORD = np.dtype([("key", KEY), ("checksum", "<u4")])
+CHECKED_AT_ONCE = 1024  # rows
 FLUSH_SECONDS, FLUSH_BYTES = 5, 1 << 23
 MAPPED_FROM = 1 << 22  # bytes. Smaller segments are read whole, since each map holds a descriptor
 # Segments of under SMALL bytes are joined once there are more than MOST_SMALL of them.
@@ -34,15 +37,25 @@ class Table:
         self._blocks: list[np.ndarray] = []
         wanted, position = np.unique(keys, return_inverse=True)
         places = np.full((len(wanted), 2), -1)  # each key's block, and its row there
-        for path, width, known in _segments(folder) if len(keys) else ():
+        for path, width, records in _segments(folder) if len(keys) else ():
+            known = records["key"]
             at = np.searchsorted(wanted, known) % len(wanted)
             rows = np.flatnonzero((wanted[at] == known) & (known != b"") & (places[at, 0] < 0))
             if len(rows):
                 with suppress(OSError, ValueError):  # the cache has just been trimmed
                     self._blocks.append(self._opened(path, len(known), width))
+                    rows = self._undamaged(rows, records)
                     places[at[rows], 0], places[at[rows], 1] = len(self._blocks) - 1, rows
                     self.width = width
         self._places = places[position]
+
+    def _undamaged(self, rows: np.ndarray, records: np.ndarray) -> np.ndarray:
+        """Return those rows of the last block that match their checksums."""
+        whole = []
+        for piece in np.array_split(rows, -(-len(rows) // CHECKED_AT_ONCE)):
+            whole.append(piece[_checksums(self._blocks[-1][piece]) == records["checksum"][piece]])
+            self.release()
+        return np.concatenate(whole)
 
     def _opened(self, path: Path, count: int, width: int) -> np.ndarray:
         size = 4 * count * width
@@ -85,8 +98,14 @@ class Table:
             pages.madvise(mmap.MADV_DONTNEED)
 
 
+def _checksums(values: np.ndarray) -> np.ndarray:
+    """Return 1 + Σ (2i + 1)·wordᵢ for each row. Any change to one word changes it."""
+    factors = 2 * np.arange(values.shape[1], dtype=np.uint32) + 1
+    return np.ascontiguousarray(values).view(np.uint32) @ factors + np.uint32(1)
+
+
 def _segments(folder: Path) -> Iterator[tuple[Path, int, np.ndarray]]:
-    """Yield each segment's file, its width, and the keys of its whole rows."""
+    """Yield each segment's file, its width, and the records of its whole rows."""
     try:
         paths = sorted(folder.glob("*.f32"))
     except OSError:  # a cache that cannot be opened has nothing
@@ -94,10 +113,11 @@ def _segments(folder: Path) -> Iterator[tuple[Path, int, np.ndarray]]:
     for path in paths:
         try:
             width = int(path.stem.partition("-")[2])
-            keys = np.fromfile(path.with_suffix(".keys"), KEY)[: path.stat().st_size // (4 * width)]
+            count = path.stat().st_size // (4 * width)
+            records = np.fromfile(path.with_suffix(".keys"), RECORD)[:count]
         except (OSError, ValueError):
             continue
-        yield path, width, keys
+        yield path, width, records
 
 
 class Segment:
@@ -143,7 +163,8 @@ class Segment:
 
 
 def _append_rows(path: Path, mode: str, keys: np.ndarray, values: np.ndarray) -> Path:
-    for name, array in ((path, values), (path.with_suffix(".keys"), keys.astype(KEY))):
+    records = np.rec.fromarrays([keys.astype(KEY), _checksums(values)], dtype=RECORD)
+    for name, array in ((path, values), (path.with_suffix(".keys"), records)):
         with name.open(mode) as file:
             file.seek(0, os.SEEK_END)
             file.write(array.tobytes())
@@ -169,10 +190,11 @@ def _join_small_segments(folder: Path) -> None:
     if len(small) <= MOST_SMALL:
         return
     joined = Segment(folder)
-    for path, width, keys in _segments(folder):
+    for path, width, records in _segments(folder):
         if path in small:
-            values = np.fromfile(path, np.float32, len(keys) * width)
-            joined.add(keys, values.reshape(len(keys), width))
+            values = np.fromfile(path, np.float32, len(records) * width).reshape(-1, width)
+            whole = _checksums(values) == records["checksum"]
+            joined.add(records["key"][whole], values[whole])
     joined.flush()
     for path in () if joined.failure else small:
         path.with_suffix(".keys").unlink(missing_ok=True)

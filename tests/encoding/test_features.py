@@ -11,7 +11,7 @@ from hhf_jax.data.items import ImageFiles
 from hhf_jax.encoding.features import CachedFeatures, Extractor
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.variables import initialise
-from hhf_jax.system import feature_store
+from hhf_jax.system import cache, feature_store
 from tests import samples
 from tests.samples import TINY, train
 
@@ -86,13 +86,19 @@ def test_the_limit_drops_what_was_used_longest_ago_and_clear_spares_downloads(
     cached(range(5))
     cached(range(10, 15))
     assert [cached(range(start, start + 5))[1] for start in (0, 10, 5)] == [0, 0, 5]
-    (tmp_path / "cache" / "weights").mkdir()
-    (tmp_path / "cache" / "weights" / "w").write_bytes(bytes(2_000_000))
-    assert "0.1 MB  backbone features" in samples.hhf("cache").out
+    cache.claim(prepared := tmp_path / "cache" / "data" / "mnist")
+    (prepared / "records").write_bytes(bytes(2_000_000))
+    own = [tmp_path / "cache" / kind / "mine.npy" for kind in ("features", "data")]
+    for path in own:
+        path.write_bytes(bytes(9_000_000))
+        os.utime(path, (0, 0))
+    cache.trim()
+    assert "2.0 MB  downloaded data sets" in samples.hhf("cache").out
     cleared = samples.hhf("cache", "--clear").out
-    assert "0.0 MB  backbone features" in cleared
-    assert "2.0 MB  downloaded weights" in cleared
+    assert not list(tmp_path.glob("cache/features/*/*"))
+    assert "2.0 MB  downloaded data sets" in cleared
     assert "2.0 MB" not in samples.hhf("cache", "--clear", "all").out
+    assert sorted(tmp_path.glob("cache/*/*")) == sorted(own)
     monkeypatch.setenv("HHF_CACHE_GB", "lots")
     assert "number of gigabytes" in samples.hhf("cache").err
 
@@ -199,3 +205,14 @@ def test_a_segment_that_loses_one_of_its_files_never_gives_a_key_another_s_row(t
         stored = CachedFeatures(folder, rows.astype(feature_store.KEY))
         assert stored.has(rows).tolist() == [False, True, True]
         assert stored.read(rows[1:], 0).tolist() == [[1], [2]]
+
+
+@pytest.mark.parametrize("harm", [np.zeros_like, lambda x: x[::-1], lambda x: x + 1e-6])
+def test_a_damaged_row_counts_as_missing(tmp_path, harm):
+    rows, values = np.arange(3), np.random.default_rng(0).normal(size=(3, 8)).astype("f4")
+    with feature_store.writing(tmp_path) as segment:
+        segment.add(rows.astype(feature_store.KEY), values)
+    values[1] = harm(values[1])
+    values.tofile(next(tmp_path.glob("*.f32")))
+    stored = CachedFeatures(tmp_path, rows.astype(feature_store.KEY))
+    assert stored.has(rows).tolist() == [True, False, True]

@@ -26,7 +26,7 @@ from hhf_jax.data.names import natural_order
 from hhf_jax.data.sources import records
 from hhf_jax.data.sources.tfds_prepared import contained, library, read_prepared
 from hhf_jax.errors import InputError
-from hhf_jax.system import download, progress, storage
+from hhf_jax.system import cache, download, progress, storage
 
 OFFLINE_ADVICE = "With no network, --dataset digits works, and so do your own images."
 ADVICE = f"--data-dir takes it from any folder. {OFFLINE_ADVICE}"
@@ -90,6 +90,8 @@ def _prepare(name: str, root: Path) -> Path:
             if expected[url].checksum != info.checksum:  # Debian recompresses such files
                 progress.warn(f"{local} differs from the file that TFDS knows. Using it as it is.")
     progress.note(f"Preparing {name} in {root}.")
+    for folder in (root / builder.name, root / "downloads"):
+        cache.claim(folder)
     config = tfds.download.DownloadConfig(manual_dir=root, try_download_gcs=False)
     try:
         with (
