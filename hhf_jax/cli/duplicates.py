@@ -35,11 +35,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--similar", action="store_true", help="group similar shots by their codes, unchecked")
     output = parser.add_mutually_exclusive_group().add_argument
-    output("--json", action="store_true", help="print a list of paths for each group, as JSON")
+    output("--json", action="store_true", help="print each file's path and kind, by group, as JSON")
     output(
         "--extras",
         action="store_true",
-        help="print the identical and same-picture copies that are not keepers, for xargs -0",
+        help="print the byte-for-byte copies that nothing depends on, for xargs -0",
     )
     flags.add_sheet(add)
 
@@ -62,19 +62,18 @@ def run(args: argparse.Namespace) -> None:
     if args.extras:
         _print_extras(found)
     elif args.json:
-        print(json.dumps([[str(x.file.path) for x in group] for group in found.groups], indent=2))
+        print(json.dumps([list(map(_as_json, group)) for group in found.groups], indent=2))
     else:
         _print_table(found)
     (progress.note if args.extras or args.json or not found.groups else print)(found.summary())
 
 
+def _as_json(member: "Member") -> dict[str, object]:
+    return {"path": str(member.file.path), "kind": member.kind, "extra": member.is_extra}
+
+
 def _print_extras(found: "Listing") -> None:
     """Print the extras' paths as raw bytes. They are absolute, so none is mistaken for a flag."""
-    from hhf_jax.system import progress
-
-    pairs = ((group[0], x) for group in found.groups for x in group if x.is_extra and not x.of_edit)
-    if larger := sum(extra.file.pixels > keeper.file.pixels for keeper, extra in pairs):
-        progress.warn(f"Extras that have more pixels than their keepers under --keep: {larger:,}.")
     names = b"".join(os.fsencode(file.path.absolute()) + b"\0" for file in found.extras())
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.buffer.write(names)

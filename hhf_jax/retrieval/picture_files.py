@@ -21,6 +21,7 @@ class Status(NamedTuple):
 
     bytes: int
     modified_ns: int
+    changed_ns: int  # no tool can restore this after an edit
     inode: tuple[int, int]  # the device and the inode number
     names: int  # how many hard links it has
     is_symlink: bool
@@ -65,7 +66,8 @@ def status(path: Path) -> Status | None:
     if not stat.S_ISREG(found.st_mode):
         return None
     inode = found.st_dev, found.st_ino
-    return Status(found.st_size, found.st_mtime_ns, inode, found.st_nlink, os.path.islink(path))
+    times = found.st_mtime_ns, found.st_ctime_ns
+    return Status(found.st_size, *times, inode, found.st_nlink, os.path.islink(path))
 
 
 def read(path: Path, area: float) -> tuple[Image.Image, Header]:
@@ -75,7 +77,10 @@ def read(path: Path, area: float) -> tuple[Image.Image, Header]:
     file is not repaired, since it must never be kept in place of a whole one.
     """
     with _opened(path) as image:
-        (width, height), taken = image.size, _taken(image)
+        taken = _taken(image)
+        if image.format == "TIFF":  # Pillow turns a TIFF upright as it loads it
+            image.load()
+        width, height = image.size
         is_one_8bit_frame = not getattr(image, "is_animated", False) and image.mode[0] not in "IF"
         is_lossless = image.format in ("PNG", "TIFF", "BMP", "PPM")
         scale = min(1, (area / (width * height)) ** 0.5)
@@ -146,14 +151,12 @@ def _upright(image: Image.Image) -> Image.Image:
 
 
 def _in_srgb(image: Image.Image) -> Image.Image:
-    """Apply the picture's colour profile, unless that is sRGB already or does not fit it."""
+    """Apply the picture's colour profile, unless that does not fit it."""
     with suppress(ImageCms.PyCMSError, OSError, TypeError):
         if content := image.info.get("icc_profile"):
             profile = ImageCms.ImageCmsProfile(io.BytesIO(content))
-            if "sRGB" not in ImageCms.getProfileDescription(profile):
-                mode = "RGBA" if image.mode == "RGBA" else "RGB"
-                srgb = ImageCms.createProfile("sRGB")
-                if converted := ImageCms.profileToProfile(image, profile, srgb, outputMode=mode):
-                    converted.info = image.info  # for its orientation
-                    return converted
+            mode, srgb = "RGBA" if image.mode == "RGBA" else "RGB", ImageCms.createProfile("sRGB")
+            if converted := ImageCms.profileToProfile(image, profile, srgb, outputMode=mode):
+                converted.info = image.info  # for its orientation
+                return converted
     return image

@@ -41,7 +41,8 @@ def groups(folder, threshold=THRESHOLD, keep=()):
         picture_files.File(row, path, picture_files.status(path)) for row, path in enumerate(paths)
     ]
     kept = {row for row, path in enumerate(paths) if path.name in keep}
-    return grouping.find(present, np.zeros((len(paths), 1), np.uint32), threshold, kept)[0]
+    found, _ = grouping.find(present, np.zeros((len(paths), 1), np.uint32), threshold, kept)
+    return listing.Listing(found, True, folder, kept).current().groups
 
 
 def labels(folder, **options):
@@ -52,7 +53,7 @@ def labels(folder, **options):
 @pytest.mark.parametrize("name", messy_library.EDITS)
 def test_each_edit_has_its_kind(tmp_path, name):
     save(tmp_path, a_png=photo(), b_jpg=messy_library.EDITS[name](photo()), other_png=photo(1))
-    kind = "same*" if name in messy_library.SAME else "edit"
+    kind = "same" if name in messy_library.SAME else "edit"
     assert labels(tmp_path, keep=["a.png"]) == [{"a.png": "keeper", "b.jpg": kind}]
 
 
@@ -62,7 +63,7 @@ def test_turned_and_mirrored_copies_are_found_among_many_with_no_help_from_codes
     for way in Image.Transpose:
         photo(way + 1, (160, 120)).transpose(way).save(tmp_path / f"{way + 1}.jpg", quality=90)
     assert labels(tmp_path) == [
-        {f"{n}.bmp": "keeper", f"{n}.jpg": "same*"} for n in range(1, len(Image.Transpose) + 1)
+        {f"{n}.bmp": "keeper", f"{n}.jpg": "same"} for n in range(1, len(Image.Transpose) + 1)
     ]
 
 
@@ -78,7 +79,7 @@ def test_a_small_or_faint_change_to_a_photo_is_never_the_same_picture(tmp_path):
     retouched.paste(photo(1).crop((0, 0, 10, 10)), (200, 100))
     swapped = Image.merge("RGB", photo().split()[::-1])
     save(tmp_path, a_png=photo(), b_png=marked, c_png=retouched, d_png=swapped)
-    assert not [x for group in groups(tmp_path) for x in group if x.is_extra]
+    assert not [x for group in groups(tmp_path) for x in group if x.kind == "same"]
 
 
 def test_another_shot_is_no_copy(tmp_path):
@@ -102,7 +103,7 @@ def test_a_burst_from_a_tripod_is_told_by_its_dates_and_a_dated_file_is_kept(tmp
     assert groups(tmp_path) == []
     (tmp_path / "b.jpg").unlink()
     photo().save(tmp_path / "c.png")
-    assert labels(tmp_path) == [{"a.jpg": "keeper", "c.png": "same*"}]
+    assert labels(tmp_path) == [{"a.jpg": "keeper", "c.png": "same"}]
     assert groups(tmp_path)[0][0].file.date == "2021-05-31"
 
 
@@ -110,7 +111,7 @@ def test_a_lossless_page_is_kept_before_a_larger_jpeg_of_it(tmp_path):
     bill("164.20").save(tmp_path / "a.jpg", quality=95)
     bill("164.20").save(tmp_path / "b.png")
     assert (tmp_path / "a.jpg").stat().st_size > (tmp_path / "b.png").stat().st_size
-    assert labels(tmp_path) == [{"b.png": "keeper", "a.jpg": "same*"}]
+    assert labels(tmp_path) == [{"b.png": "keeper", "a.jpg": "same"}]
 
 
 def test_bills_that_differ_in_one_digit_stay_apart_and_each_finds_its_own_copy(tmp_path):
@@ -119,7 +120,7 @@ def test_bills_that_differ_in_one_digit_stay_apart_and_each_finds_its_own_copy(t
     bill("164.20").resize((465, 525)).save(tmp_path / "6.jpg")
     bill("194.20").save(tmp_path / "9.jpg", quality=60)
     bill("").save(tmp_path / "blank.png")
-    assert labels(tmp_path, threshold=1) == [{"6.png": "keeper", "6.jpg": "same*"}]
+    assert labels(tmp_path, threshold=1) == [{"6.png": "keeper", "6.jpg": "same"}]
 
 
 def test_two_bills_on_one_desk_and_two_memes_on_one_photo_stay_apart(tmp_path):
@@ -163,7 +164,7 @@ def test_the_tag_that_turns_a_picture_counts_in_its_size_and_its_transparency(tm
     exif[ExifTags.Base.Orientation] = 6
     cutout.save(tmp_path / "a.png", exif=exif)
     cutout.transpose(Image.Transpose.ROTATE_270).reduce(2).save(tmp_path / "b.png")
-    assert labels(tmp_path) == [{"a.png": "keeper", "b.png": "same*"}]
+    assert labels(tmp_path) == [{"a.png": "keeper", "b.png": "same"}]
     assert groups(tmp_path)[0][0].file.header[:2] == (240, 320)
 
 
@@ -173,13 +174,13 @@ def test_a_file_that_is_cut_short_is_never_kept(tmp_path):
     assert groups(tmp_path) == []
 
 
-def test_the_copies_of_an_edit_are_extras_and_the_edit_is_not(tmp_path):
+def test_the_copies_of_an_edit_go_from_the_list_with_the_edit(tmp_path):
     crop = photo().crop((40, 20, 260, 200))
     save(tmp_path, a_png=photo(), b_png=crop, c_jpg=crop)
     shutil.copy(tmp_path / "b.png", tmp_path / "bb.png")
-    kinds = {"b.png": "edit", "bb.png": "identical to edit*", "c.jpg": "same as edit*"}
+    kinds = {"b.png": "edit", "bb.png": "identical to edit*", "c.jpg": "same as edit"}
     assert labels(tmp_path) == [{"a.png": "keeper", **kinds}]
-    found = listing.Listing(groups(tmp_path), True)
+    found = listing.Listing(groups(tmp_path), True, tmp_path)
     (tmp_path / "b.png").unlink()
     assert (found.current().groups, found.current().gone) == ([], 1)
 
@@ -190,11 +191,12 @@ def test_links_are_marked_and_no_name_of_a_file_that_stays_is_an_extra(tmp_path)
     os.link(tmp_path / "photo.png", tmp_path / "photo2.png")
     os.link(tmp_path / "small.png", tmp_path / "small2.png")
     links = dict.fromkeys(["a.png", "photo2.png"], "identical, link")
-    small = dict.fromkeys(["small.png", "small2.png"], "same, link*")
+    small = {"small.png": "same, link", "small2.png": "identical to copy, link"}
     assert labels(tmp_path) == [{"photo.png": "keeper, link", **links, **small}]
-    assert listing.freed(groups(tmp_path)[0]) == (tmp_path / "small.png").stat().st_size
     assert labels(tmp_path, keep=["a.png"])[0]["photo.png"] == "identical, link"
-    (tmp_path / "small2.png").rename(tmp_path.with_name(f"{tmp_path.name}-elsewhere"))
+    os.link(shutil.copy(tmp_path / "photo.png", tmp_path / "x.png"), tmp_path / "y.png")
+    assert listing.freed(groups(tmp_path)[0]) == (tmp_path / "x.png").stat().st_size
+    (tmp_path / "y.png").rename(tmp_path.with_name(f"{tmp_path.name}-elsewhere"))
     assert listing.freed(groups(tmp_path)[0]) == 0
 
 
@@ -236,3 +238,13 @@ def test_a_thumbnail_has_its_profile_applied_and_carries_no_comment(tmp_path):
         shown = picture_files.thumbnail(path, 20)
         np.testing.assert_allclose(shown.getpixel((5, 5)), (0, 0, 255), atol=3)
         assert (shown.size, shown.info) == ((20, 15), {})
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_tiff_is_turned_once(tmp_path, orientation):
+    (exif := Image.Exif())[0x0112] = orientation
+    for name in ("a.png", "a.tif"):
+        photo(size=(32, 24)).save(tmp_path / name, exif=exif)
+    (first, header), (second, other) = (picture_files.read(x, 200) for x in tmp_path.iterdir())
+    np.testing.assert_array_equal(first, second)
+    assert header == other

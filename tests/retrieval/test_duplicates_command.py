@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 from PIL import Image
@@ -32,12 +33,14 @@ def test_the_table_the_json_the_sheet_and_python_agree(tmp_path, photos):
     table = hhf("duplicates", tmp_path / "index", "--sheet", tmp_path / "sheet.png").out
     _, *rows, _, summary = table.splitlines()
     assert [row.split()[1:3] for row in rows] == [
-        ["keeper", "320x240"], ["identical", "yes"], ["same", "yes"], ["edit", "260x200"],
+        ["keeper", "320x240"], ["identical", "yes"], ["same", "160x120"], ["edit", "260x200"],
     ]  # fmt: skip
     paths = [photos / name for name in ("large.png", ODD_NAME, "phone/small.bmp", "crop.jpg")]
-    freed = sum(path.stat().st_size for path in paths[1:3])
-    assert summary == f"1 group of 4 pictures. Deleting 2 extras would free {freed / 1e3:.1f} kB."
-    assert json.loads(hhf("duplicates", tmp_path / "index", "--json").out) == [[*map(str, paths)]]
+    freed = paths[1].stat().st_size
+    assert summary == f"1 group of 4 pictures. Deleting 1 extra would free {freed / 1e3:.1f} kB."
+    (group,) = json.loads(hhf("duplicates", tmp_path / "index", "--json").out)
+    kinds = zip(paths, ("keeper", "identical", "same", "edit"), strict=True)
+    assert group == [{"path": str(x), "kind": k, "extra": k == "identical"} for x, k in kinds]
     assert Gallery(tmp_path / "index").duplicates() == [paths]
     assert Image.open(tmp_path / "sheet.png").width == 4 * 166 + 6
 
@@ -45,15 +48,13 @@ def test_the_table_the_json_the_sheet_and_python_agree(tmp_path, photos):
 def test_extras_are_absolute_paths_in_their_own_bytes(tmp_path, photos, capsysbinary, monkeypatch):
     monkeypatch.chdir(photos)
     assert cli.main(["duplicates", "../index", "--images", ".", "--extras"]) == 0
-    expected = [os.fsencode(photos / name) for name in (ODD_NAME, "phone/small.bmp")]
-    assert capsysbinary.readouterr().out.split(b"\0") == [*expected, b""]
+    assert capsysbinary.readouterr().out.split(b"\0") == [os.fsencode(photos / ODD_NAME), b""]
 
 
 def test_a_kept_folder_has_the_keepers_and_no_extras(tmp_path, photos):
     command = "duplicates", tmp_path / "index", "--extras", "--keep"
     result = hhf(*command, photos / "phone")
-    assert result.out == f"{photos / 'large.png'}\0{photos / ODD_NAME}\0"
-    assert "more pixels than their keepers" in result.err
+    assert result.out == f"{photos / ODD_NAME}\0"
     assert hhf(*command, photos).out == ""
     slip = hhf(*command, photos / "pho")
     assert (slip.status, slip.out, "holds no indexed picture" in slip.err) == (2, "", True)
@@ -66,7 +67,7 @@ def test_files_that_have_changed_or_gone_or_cannot_be_read_are_counted(tmp_path,
     (photos / "large.png").unlink()
     shutil.copy(photos / "2.jpg", photos / "1.jpg")
     result = hhf("duplicates", tmp_path / "index", "--extras")
-    assert result.out == f"{photos / 'phone/small.bmp'}\0"
+    assert result.out == ""
     assert "1 changed, 1 gone, 1 unreadable" in result.err
     for path in photos.rglob("*.*"):
         photo(3).save(path, "PNG")
@@ -82,7 +83,7 @@ def test_groups_are_called_unchecked_when_no_pixels_decided(tmp_path, photos):
     assert any({photos / "large.png", photos / ODD_NAME} <= set(group) for group in expected)
     photos.rename(tmp_path / "unplugged")
     result = hhf("duplicates", tmp_path / "index", "--json")
-    assert json.loads(result.out) == [[*map(str, group)] for group in expected]
+    assert [[Path(x["path"]) for x in group] for group in json.loads(result.out)] == expected
     assert "unchecked" in result.err
     assert hhf("duplicates", tmp_path / "index", "--sheet", tmp_path / "sheet.png").status == 0
     refused = hhf("duplicates", tmp_path / "index", "--extras")

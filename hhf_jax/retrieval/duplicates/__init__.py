@@ -1,4 +1,4 @@
-"""Finding copies that are safe to delete: codes propose pairs, and pixels decide.
+"""Finding copies: codes propose pairs, and pixels decide.
 
 | Module | Job |
 |---|---|
@@ -8,6 +8,7 @@
 | `candidates` | Which pairs are worth comparing |
 | `alignment` | Lays one picture over another |
 | `pair_check` | Decides whether two aligned pictures are the same, an edit, or different |
-| `listing` | The resulting groups, their extras, and the space to be freed |
+| `extras` | Which files can be deleted with nothing lost |
+| `listing` | The resulting groups, and the space to be freed |
 | `similar_shots` | The unchecked groups of `--similar`, from the codes alone |
 """

@@ -44,16 +44,16 @@ def find(
             f"The pictures under {index.root} are out of reach, so these groups are unchecked, "
             "and may hold different pictures. If the folder has moved, give --images DIR."
         )
-        return Listing(groups, is_checked=False)
+        return Listing(groups, False, index.root)
 
     unchanged = _unchanged_files(present, index.contents.stamps)
+    kept = {row for folder in keep for row in _rows_under(folder, files, index.root)}
     if similar:
         groups, unreadable = _similar_groups(index, unchanged, threshold)
     else:
-        kept = {row for folder in keep for row in _rows_under(folder, files, index.root)}
         groups, unreadable = grouping.find(unchanged, _codes(index), threshold, kept, watcher)
     changed, gone = len(present) - len(unchanged), len(files) - len(present)
-    found = Listing(groups, not similar, changed, gone, unreadable).current()
+    found = Listing(groups, not similar, index.root, kept, changed, gone, unreadable).current()
     if left_out := found.left_out():
         progress.warn(left_out)
     return found

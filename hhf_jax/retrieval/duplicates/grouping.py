@@ -55,13 +55,17 @@ def find(
 ) -> tuple[list[Group], int]:
     """Return the groups among these files, and the number of files that could not be read.
 
-    `codes` has the packed code of each row of the index. The rows in `kept` are never extras.
+    `codes` has the packed code of each row of the index. The rows in `kept` become keepers.
     """
     with closing(sketches.Store()) as store:
         search = _Search(store, threshold, kept, watcher)
         search.read(present)
         readable = sum(len(picture.files) for picture in search.pictures)
         return search.groups(search.links(codes)), len(present) - readable + len(search.failed)
+
+
+def _is_link(status: picture_files.Status, names: Counter[tuple[int, int]]) -> bool:
+    return status.is_symlink or status.names > 1 or names[status.inode] > 1
 
 
 class _Search:
@@ -207,24 +211,19 @@ class _Search:
             raise
 
     def _members(self, copies: list[int], is_edit: bool) -> Iterator[Member]:
-        """Yield the files of a keeper or an edit, and then of its copies, which may be extras."""
+        """Yield the files of a keeper or an edit, and then those of each of its copies."""
+        edit = None
         for place in copies:
-            identical = self.pictures[place].files
-            inodes = [file.status and file.status.inode for file in identical]
-            names, is_first = Counter(inodes), place == copies[0]
-            # Two paths may be one file, and deleting either would then lose the one that stays.
-            staying = {
-                x for x, file in zip(inodes, identical, strict=True) if file.row in self.kept
-            }
-            staying |= {inodes[0]} if is_first else set()
-            for file, inode in zip(identical, inodes, strict=True):
-                assert file.status
-                is_link = names[inode] > 1 or file.status.names > 1 or file.status.is_symlink
-                if is_first and file is identical[0]:
-                    yield Member(file, "edit" if is_edit else "keeper", False, is_link)
-                else:
-                    kind: Kind = "identical" if is_first else "same"
-                    yield Member(file, kind, is_edit, is_link, inode not in staying)
+            first, *twins = files = self.pictures[place].files
+            names = Counter(file.status.inode for file in files if file.status)
+            links = {x.row for x in files if x.status and _is_link(x.status, names)}
+            kind: Kind = "same" if place != copies[0] else "edit" if is_edit else "keeper"
+            yield (head := Member(first, kind, edit, first.row in links))
+            edit = head if kind == "edit" else edit
+            for file in twins:
+                yield Member(
+                    file, "identical", None if kind == "keeper" else head, file.row in links
+                )
 
     def _each(
         self,

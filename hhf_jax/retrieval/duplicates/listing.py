@@ -1,11 +1,13 @@
 """Groups of copies as they are shown, and what may safely be deleted from them."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 from hhf_jax.retrieval import picture_files
+from hhf_jax.retrieval.duplicates.extras import Dependents
 from hhf_jax.retrieval.picture_files import File
 
 Kind = Literal["keeper", "identical", "same", "edit", "similar"]
@@ -14,14 +16,17 @@ Kind = Literal["keeper", "identical", "same", "edit", "similar"]
 class Member(NamedTuple):
     file: File
     kind: Kind
-    of_edit: bool = False  # it is a copy of the last edit before it, and an edit of the keeper
-    is_link: bool = False  # it is a symlink or has another name, so deleting it frees nothing
-    is_extra: bool = False  # it may be deleted, since a file that stays holds the same picture
+    source: "Member | None" = None  # the member that it was matched to, unless that is the keeper
+    is_link: bool = False  # it is a symlink or has another name
+    is_extra: bool = False  # it may be deleted: see `extras`
 
     @property
     def label(self) -> str:
-        of_edit = {"identical": " to edit", "same": " as edit"}[self.kind] if self.of_edit else ""
-        return self.kind + of_edit + ", link" * self.is_link
+        label: str = self.kind
+        if self.source:
+            label += " to " if self.kind == "identical" else " as "
+            label += "edit" if self.source.kind == "edit" else "copy"
+        return label + ", link" * self.is_link
 
 
 Group = list[Member]  # with its keeper first
@@ -31,6 +36,8 @@ Group = list[Member]  # with its keeper first
 class Listing:
     groups: list[Group]
     is_checked: bool  # whether the pixels were compared. If not, all members are only "similar"
+    root: Path  # the indexed folder
+    kept: Collection[int] = ()  # the rows that are never extras
     changed: int = 0  # files that were left out
     gone: int = 0
     unreadable: int = 0
@@ -42,20 +49,25 @@ class Listing:
         return [member.file for member in self.members() if member.is_extra]
 
     def current(self) -> "Listing":
-        """Leave out files that have changed or gone, and the copies that were matched to them."""
+        """Mark the extras as the files are now.
+
+        Files that have changed or gone are left out, and so are the copies matched to them.
+        """
         groups, changed, gone = [], self.changed, self.gone
         for group in self.groups:
-            left, is_edit_left = [], True
+            left: dict[int, Member] = {}
             for member in group:
                 status, before = picture_files.status(member.file.path), member.file.status
-                is_left = before is None or (status is not None and status[:3] == before[:3])
+                is_left = before is None or (status is not None and status[:4] == before[:4])
                 gone += not is_left and status is None
                 changed += not is_left and status is not None
-                is_edit_left = is_left if member.kind == "edit" else is_edit_left
-                if is_left and (is_edit_left or not member.of_edit):
-                    left.append(member)
-            if len(left) > 1 and (left[0] is group[0] or not self.is_checked):
-                groups.append(left)
+                if is_left and (member.source is None or member.source.file.row in left):
+                    left[member.file.row] = member
+            if len(left) > 1 and (group[0].file.row in left or not self.is_checked):
+                groups.append(list(left.values()))
+        if groups and self.is_checked:
+            dependents = Dependents(self.root)
+            groups = [_with_extras(group, dependents, self.kept) for group in groups]
         return replace(self, groups=groups, changed=changed, gone=gone)
 
     def summary(self) -> str:
@@ -73,6 +85,15 @@ class Listing:
         parts = ", ".join(f"{count:,} {cause}" for cause, count in counts.items() if count)
         advice = " Run hhf index again to bring the index up to date."
         return parts and f"Files left out: {parts}." + advice * bool(self.changed or self.gone)
+
+
+def _with_extras(group: Group, dependents: Dependents, kept: Collection[int]) -> Group:
+    contents: list[list[File]] = []
+    for member in group:  # an identical file follows the file whose bytes it has
+        contents += [] if member.kind == "identical" else [[]]
+        contents[-1].append(member.file)
+    rows = {row for files in contents for row in dependents.extras_among(files, kept)}
+    return [member._replace(is_extra=member.file.row in rows) for member in group]
 
 
 def freed(group: Group) -> int:
