@@ -19,6 +19,7 @@ import numpy as np
 import hhf_jax
 from experiments.benchmarks import harness
 from experiments.benchmarks.galleries import padded_index
+from hhf_jax.retrieval.handlers import item_id
 
 PHOTOS, CLIENTS, SECONDS, K = 40, 16, 60, 10
 Upload = tuple[bytes, list[int]]  # a photo, and the rows that are its right answer
@@ -29,7 +30,10 @@ def build(run: Path, photos: Path, folder: Path) -> list[Upload]:
     searcher = padded_index(photos, folder, hhf_jax.load(run))
     contents = [searcher.path(row).read_bytes() for row in range(PHOTOS)]
     return [
-        (contents[row], [match.row for match in searcher.rank(query, K, "similar")])
+        (
+            contents[row],
+            [item_id(searcher.name(match.row)) for match in searcher.rank(query, K, "similar")],
+        )
         for row, query in searcher.encode(contents)
     ]
 
@@ -40,7 +44,7 @@ def request(client: httpx.Client, uploads: list[Upload], kind: str, row: int) ->
     body = bytes(33 << 20) if kind == "oversized" else bodies.get(kind)
     start = time.perf_counter()
     if kind == "click":
-        response = client.get(f"/api/items/{row}/neighbors?k={K}")
+        response = client.get(f"/api/items/{answer[0]}/neighbors?k={K}")
     else:
         response = client.post(f"/api/search?k={K}", content=body)
     elapsed = time.perf_counter() - start

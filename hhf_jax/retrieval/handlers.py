@@ -1,8 +1,11 @@
 """The answers to the server's routes. Nothing here knows HTTP."""
 
+import hashlib
 import io
+import os
 import threading
 from concurrent.futures import CancelledError, Future
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,14 +22,21 @@ MAX_OFFSET = 10_000
 Answer = dict[str, Any]
 
 
+def item_id(name: str) -> int:
+    """Return 53 bits of a hash of a picture's path, which outlast indexing and suit JavaScript."""
+    return int.from_bytes(hashlib.sha256(name.encode(errors="surrogatepass")).digest()[:7]) >> 3
+
+
 class Handlers:
     def __init__(self, searcher: Searcher, order: str | None) -> None:
         self.searcher, self.order = searcher, searcher.order(order)
         self.check = BackgroundCheck(searcher)
+        self.rows = {item_id(searcher.name(row)): row for row in range(len(searcher))}
 
     def item(self, row: int) -> Answer:
         """Return an item's id and path. JSON must be valid Unicode, and a file name may not be."""
-        return {"id": row, "path": self.searcher.name(row).encode(errors="replace").decode()}
+        name = self.searcher.name(row)
+        return {"id": item_id(name), "path": name.encode(errors="replace").decode()}
 
     def index(self) -> Answer:
         contents, count = self.searcher.contents, len(self.searcher)
@@ -54,8 +64,8 @@ class Handlers:
         return self.item(match.row) | match.scores()
 
     def duplicates(self, k: int, offset: int) -> Answer:
-        """Return a page of groups. A request for the first page drops files that have changed."""
-        found = self.check.result(refresh=offset == 0)
+        """Return a page of groups. Each request looks at the files as they are now."""
+        found = self.check.result()
         page = found.groups[offset : offset + k]
         return {
             "groups": [list(map(self._member, group)) for group in page],
@@ -88,23 +98,25 @@ class BackgroundCheck:
         self.searcher = searcher
         self.progress: Answer = {"activity": "listing", "done": 0, "total": len(searcher)}
         self._future: Future[listing.Listing] | None = None
-        self._latest: listing.Listing | None = None
+        self._missing: list[Path] = []  # the files that the check could not find
 
     def is_done(self) -> bool:
-        """Return whether the check has ended. The first call starts it."""
-        if self._future is None:
+        """Return whether the check has ended. It starts anew once a file has come back."""
+        if self._future is None or (
+            self._future.done() and any(map(os.path.isfile, self._missing))
+        ):
             self._future = Future()
             threading.Thread(target=self._run, args=[self._future]).start()
         return self._future.done()
 
-    def result(self, *, refresh: bool) -> listing.Listing:
+    def result(self) -> listing.Listing:
         assert self._future is not None
-        found = self._latest or self._future.result()
-        self._latest = found.current() if refresh else found
-        return self._latest
+        return self._future.result().current()
 
     def _run(self, future: Future[listing.Listing]) -> None:
         try:
+            paths = map(self.searcher.path, range(len(self.searcher)))
+            self._missing = [path for path in paths if not os.path.isfile(path)]
             future.set_result(finder.find(self.searcher, watcher=self._watch))
         except Exception as error:  # `result` raises it
             future.set_exception(error)

@@ -35,6 +35,7 @@ def create_app(
     """Make the app. `allowed_hosts` guards against DNS rebinding."""
     app = FastAPI(title="hhf_jax search", docs_url=None, redoc_url=None)
     app.add_middleware(TrustedHostMiddleware, allowed_hosts=allowed_hosts)
+    app.middleware("http")(_for_this_site_alone)
     app.exception_handler(RequestValidationError)(_bad_parameter)
     handlers = Handlers(searcher, usual_order)
     # Decoded pictures are large, so only as many are in memory as there are cores.
@@ -44,11 +45,10 @@ def create_app(
     async def compute(work: Callable[..., Any], *arguments: Any) -> Any:
         return await anyio.to_thread.run_sync(work, *arguments, limiter=limiter)
 
-    def check(item: int) -> None:
-        if not 0 <= item < len(searcher):
-            raise HTTPException(
-                404, f"There is no item {item}. Ids run from 0 to {len(searcher) - 1}."
-            )
+    def row_of(item: int) -> int:
+        if item not in handlers.rows:
+            raise HTTPException(404, "That picture is not in the index. It may have been moved.")
+        return handlers.rows[item]
 
     @app.get("/api/index")
     def describe() -> Answer:
@@ -62,28 +62,26 @@ def create_app(
             async with uploads:
                 return await compute(handlers.upload, await _upload(request), k, offset, order)
         except UnreadableImageError as error:
-            raise HTTPException(
-                400, f"{error} Send an image file as the request's body."
-            ) from error
+            raise HTTPException(400, f"{error} Choose another picture.") from error
 
     @app.get("/api/items/{item}/neighbors")
     async def neighbors(
         item: int, k: Count = 24, offset: Offset = 0, order: Order = None
     ) -> Answer:
-        check(item)
-        query = await compute(searcher.encode_row, item, order or handlers.order)
+        row = row_of(item)
+        query = await compute(searcher.encode_row, row, order or handlers.order)
         results = await compute(handlers.results, query, k, offset, order)
-        return results | {"query": handlers.item(item)}
+        return results | {"query": handlers.item(row)}
 
     @app.get("/api/items/{item}/image")
     async def image(
         item: int, size: Annotated[int, Query(ge=16, le=LARGEST_VIEW)] = THUMBNAIL
     ) -> Response:
-        check(item)
+        row = row_of(item)
         try:
-            return Response(await compute(handlers.jpeg, item, size), media_type="image/jpeg")
+            return Response(await compute(handlers.jpeg, row, size), media_type="image/jpeg")
         except UnreadableImageError as error:
-            raise HTTPException(404, f"The file of item {item} is gone or unreadable.") from error
+            raise HTTPException(404, "That picture's file is gone or unreadable.") from error
 
     @app.get("/api/duplicates")
     async def duplicates(
@@ -104,6 +102,25 @@ def create_app(
     for _, query in searcher.encode([np.zeros((8, 8), np.uint8)]):  # to compile in advance
         handlers.results(query, 1, 0, None)
     return app
+
+
+async def _for_this_site_alone(request: Request, answer: Callable[[Request], Any]) -> Response:
+    """Keep other sites' pages from asking for, showing or framing anything of the user's.
+
+    Browsers send Sec-Fetch-Site only to localhost and over HTTPS. The headers of the answer cover
+    the rest.
+    """
+    headers, host = request.headers, request.headers.get("host")
+    if "sec-fetch-site" in headers:
+        is_foreign = headers["sec-fetch-site"] not in ("same-origin", "none")
+    else:
+        is_foreign = headers.get("origin", f"//{host}").partition("//")[2] != host
+    if is_foreign and request.url.path.startswith("/api/"):
+        return JSONResponse({"detail": "Only this server's own page may ask."}, 403)
+    response = await answer(request)
+    response.headers["Cross-Origin-Resource-Policy"] = "same-origin"
+    response.headers["X-Frame-Options"] = "DENY"
+    return response
 
 
 async def _upload(request: Request) -> bytes:

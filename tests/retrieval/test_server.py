@@ -4,6 +4,7 @@ import socket
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import httpx
@@ -13,11 +14,13 @@ from PIL import PngImagePlugin
 from playwright.sync_api import expect
 
 from hhf_jax.retrieval.duplicates import finder
+from hhf_jax.retrieval.handlers import item_id
 from hhf_jax.retrieval.search import Searcher
 from hhf_jax.retrieval.server import create_app
 from tests import samples
 
 NAME = "<img src=x onerror=alert(1)>.png"
+RED = f"/api/items/{item_id('red/1.png')}"
 
 
 @pytest.fixture(scope="module")
@@ -49,12 +52,12 @@ def test_concurrent_uploads_each_get_their_own_answer(server):
 @pytest.mark.parametrize(
     ("path", "status"),
     [
-        ("/api/items/24/image", 200),
-        ("/api/items/25/image", 404),
+        (f"{RED}/image", 200),
+        ("/api/items/0/image", 404),
         ("/api/items/-1/neighbors", 404),
         ("/api/items/red%2F0.png/image", 404),
         ("/api/items/x/image", 422),
-        ("/api/items/0/neighbors?k=0", 422),
+        (f"{RED}/neighbors?k=0", 422),
         ("/%2e%2e/server.py", 404),
     ],
 )
@@ -64,6 +67,78 @@ def test_only_indexed_images_are_served_and_only_by_id(server, path, status):
 
 def test_another_host_s_name_is_refused(server):
     assert server.client.get("/api/index", headers={"Host": "example.com"}).status_code == 400
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Sec-Fetch-Site": "cross-site"},
+        {"Sec-Fetch-Site": "same-site"},
+        {"Origin": "http://a.test"},
+    ],
+)
+def test_another_site_s_request_is_refused(server, headers):
+    assert server.client.get(f"{RED}/image", headers=headers).status_code == 403
+    own = server.client.get(f"{RED}/image", headers={"Origin": server.url.rstrip("/")})
+    assert (own.status_code, own.headers["Cross-Origin-Resource-Policy"]) == (200, "same-origin")
+
+
+def test_another_site_s_page_cannot_show_a_picture(server, browser_page, tmp_path):
+    (tmp_path / "index.html").write_text(f'<img src="{server.url.rstrip("/")}{RED}/image">')
+    with samples.serving(tmp_path) as url:
+        browser_page.goto(url)
+        expect(browser_page.locator("img")).to_have_js_property("complete", True)
+        expect(browser_page.locator("img")).to_have_js_property("naturalWidth", 0)
+
+
+@contextmanager
+def away(path):
+    """The file or folder is gone for a while."""
+    moved = path.rename(path.with_name(".away"))
+    try:
+        yield
+    finally:
+        moved.rename(path)
+
+
+def test_duplicates_and_results_show_the_files_as_they_are_now(server, browser_page):
+    page, status = browser_page, browser_page.locator("#status")
+    page.goto(f"{server.url}/#duplicates")
+    expect(status).to_contain_text("1 group of copies", timeout=60_000)
+    with away(server.photos / "red"):
+        page.click("nav a")
+        expect(status).to_contain_text("0 groups of copies")
+        expect(page.locator(".extra")).to_have_count(0)
+        page.goto(f"{server.url}/#{item_id('red/2.png')}")
+        expect(page.locator("#results li").first).to_contain_text("The file has gone")
+    page.goto(f"{server.url}/#5")
+    expect(status).to_contain_text("not in the index")
+
+
+def test_a_reload_a_drag_a_slow_link_and_a_stopped_server(server, browser_page):
+    page, status, cards = browser_page, browser_page.locator("#status"), "#results li"
+    page.goto(server.url)
+    page.set_input_files("#file", server.photos / "red" / "1.png")
+    page.locator(".enlarge").first.click()
+    expect(page.locator("#view img")).to_have_js_property("naturalWidth", 16)
+    page.locator("#view span").hover()
+    page.mouse.down()
+    page.mouse.move(1, 1)
+    page.mouse.up()
+    expect(page.locator("#view")).to_be_visible()
+    page.click("#view button")
+    page.route("**/image?size=*", lambda route: None)  # no answer comes
+    page.locator(".enlarge").nth(1).click()
+    expect(page.locator("#view img")).to_have_js_property("naturalWidth", 0)
+    page.click("#view button")
+
+    expect(page.locator(cards)).to_have_count(24)
+    page.route("**/api/search*", lambda route: route.abort())
+    page.click("#more")
+    expect(status).to_contain_text("does not answer")
+    expect(status).to_be_in_viewport()
+    page.reload()
+    expect(status).to_contain_text("Choose it again")
 
 
 def test_an_oversized_upload_is_refused_before_it_is_sent(server):
@@ -87,7 +162,7 @@ def test_the_page_uploads_shows_results_and_clicks_through(server, browser_page)
     expect(page.locator(".headline").first).to_have_text("likeness 1.000")
     last = page.locator(".name").last.inner_text()
     page.locator("#results a").last.click()
-    expect(page.locator("#status")).to_contain_text("Nearest to item")
+    expect(page.locator("#status")).to_have_text(f"Nearest to {last}")
     assert page.locator(".name").first.inner_text().split("/")[0] == last.split("/")[0]
     page.locator("#results img").last.scroll_into_view_if_needed()
     expect(page.locator("#results img").last).to_have_js_property("naturalWidth", 16)
@@ -99,13 +174,13 @@ def test_the_page_uploads_shows_results_and_clicks_through(server, browser_page)
 
 def test_pages_of_results_join_up_and_the_code_s_order_is_still_offered(server):
     def ask(query):
-        return server.client.get(f"/api/items/3/neighbors?{query}").json()
+        return server.client.get(f"{RED}/neighbors?{query}").json()
 
     whole, first, second = ask("k=25"), ask("k=10"), ask("k=15&offset=10")
     assert first["results"] + second["results"] == whole["results"]
     assert (first["more"], second["more"]) == (True, False)
     by_code = [(match["distance"], match["id"]) for match in ask("k=25&order=code")["results"]]
-    assert by_code[1:] == sorted(by_code[1:])
+    assert by_code == sorted(by_code, key=lambda match: match[0])
     assert [row for _, row in by_code] != [match["id"] for match in whole["results"]]
 
 
@@ -121,9 +196,10 @@ def test_more_results_the_larger_view_back_and_duplicates_on_a_phone(server, bro
     page.click("#more")
     expect(cards).to_have_count(25)
     expect(page.locator("#more")).to_be_hidden()
+    expect(cards.last.locator("a")).to_be_focused()
 
     cards.last.locator("a").click()
-    expect(page.locator("#status")).to_contain_text("Nearest to item")
+    expect(page.locator("#status")).to_have_text(re.compile("Nearest to .*/"))
     page.go_back()
     expect(page.locator("#status")).to_have_text("Nearest to 1.png")
     expect(cards).to_have_count(25)
@@ -167,8 +243,8 @@ def test_searches_are_answered_while_copies_are_checked(tmp_path, photo_run, mon
     monkeypatch.setattr(finder, "find", lambda *x, **y: may_finish.wait(60) and find(*x, **y))
     with TestClient(create_app(searcher)) as client:
         assert "checking" in client.get("/api/duplicates?wait=false").json()
-        assert len(client.get("/api/items/0/neighbors?k=3").json()["results"]) == 3
-        shown = client.get(f"/api/items/{list(searcher.contents.ids).index('long.png')}/image")
+        assert len(client.get(f"{RED}/neighbors?k=3").json()["results"]) == 3
+        shown = client.get(f"/api/items/{item_id('long.png')}/image")
         assert (shown.status_code, b"xxxx" in shown.content) == (200, False)
         may_finish.set()
         (group,) = client.get("/api/duplicates").json()["groups"]
@@ -179,6 +255,11 @@ def test_searches_are_answered_while_copies_are_checked(tmp_path, photo_run, mon
         (photos / "red" / "0.png").unlink()
         after = client.get("/api/duplicates").json()
         assert (after["groups"], "1 gone" in after["left_out"]) == ([], True)
+    shutil.copy(photos / "copy.png", photos / "red" / "0.png")
+    with TestClient(create_app(searcher)) as client:
+        with away(photos):
+            assert not client.get("/api/duplicates").json()["checked"]
+        assert client.get("/api/duplicates").json()["checked"]
 
 
 def comment(text):

@@ -1,5 +1,6 @@
 // Each view has an address: #12 for an item, #upload-3, #duplicates, or none for the start.
-// Views are remembered, so that Back returns to the same results at the same place.
+// Views are remembered, so that Back returns to the same results at the same place. Duplicates are
+// always asked for anew, since a stale group could mark the only copy left as an extra.
 const PAGE = 24;
 const element = (id) => document.getElementById(id);
 const imageUrl = (id) => `api/items/${id}/image`;
@@ -7,7 +8,9 @@ const views = new Map();
 let current; // answers may arrive after another view has opened, and are then only stored
 
 async function ask(url, options) {
-  const response = await fetch(url, options);
+  const response = await fetch(url, options).catch(() => {
+    throw new Error("The server does not answer. Start hhf serve again.");
+  });
   if (response.ok) return response.json();
   const { detail } = await response.json().catch(() => ({})); // a crash is not answered in JSON
   throw new Error(detail ?? `The server failed with status ${response.status}. Its log says why.`);
@@ -30,15 +33,28 @@ function viewAt(address) {
   if (/^\d+$/.test(address)) {
     return newView(async (offset) => {
       const body = await ask(`api/items/${address}/neighbors?k=${PAGE}&offset=${offset}`);
-      const caption = `Nearest to item ${address}, ${body.query.path}`;
+      const caption = `Nearest to ${body.query.path}`;
       return { entries: body.results, more: body.more, caption };
     }, imageUrl(address));
   }
-  if (address === "duplicates") return newView(duplicates);
+  if (address === "duplicates") return { ...newView(duplicates), isLive: true };
+  if (address.startsWith("upload-")) {
+    return newView(() => Promise.reject(new Error("A reload forgets your picture. Choose it again.")));
+  }
   return newView(async () => ({ entries: (await about).sample, more: false, caption: "From the index" }));
 }
 
-async function duplicates(offset, report) {
+// Gives all the groups that were shown, as they are now, and a page more.
+async function duplicates(shown, report) {
+  const entries = [];
+  for (;;) {
+    const page = await pageOfDuplicates(entries.length, report);
+    entries.push(...page.entries);
+    if (!page.more || entries.length > shown) return { ...page, entries };
+  }
+}
+
+async function pageOfDuplicates(offset, report) {
   const request = () => ask(`api/duplicates?k=${PAGE}&offset=${offset}&wait=false`);
   let body = await request();
   for (let pause = 100; body.checking; pause = Math.min(2 * pause, 1000)) {
@@ -74,8 +90,10 @@ function card({ id, path, likeness, distance, detail_distance: detail, ...copy }
   const item = element("card").content.firstElementChild.cloneNode(true);
   const write = (part, text) => (item.querySelector(part).textContent = text);
   Object.assign(item.querySelector("a"), { href: `#${id}`, title: path });
+  const gone = Object.assign(document.createElement("span"), { className: "gone", textContent: "The file has gone" });
+  item.querySelector("img").addEventListener("error", ({ target }) => target.replaceWith(gone));
   item.querySelector("img").src = imageUrl(id);
-  write(".name bdi", path);
+  write(".name", path);
   if (likeness !== undefined) {
     write(".headline", `likeness ${likeness.toFixed(3)}`);
     write(".distance", `distance ${distance}${detail === undefined ? "" : `, detail ${detail}`}`);
@@ -102,10 +120,16 @@ function append(entries) {
   }
 }
 
+function show(entries) {
+  for (const list of ["results", "groups"]) element(list).replaceChildren();
+  append(entries);
+}
+
 function describe({ loading, failure, caption, more, entries }) {
   element("status").textContent = failure ?? caption ?? "Searching…";
   element("status").classList.toggle("error", Boolean(failure));
-  Object.assign(element("more"), { hidden: !more || !entries.length, disabled: Boolean(loading) });
+  if (failure) element("status").scrollIntoView({ block: "nearest" });
+  Object.assign(element("more"), { hidden: !more || !entries.length, ariaBusy: Boolean(loading) });
 }
 
 async function extend(view) {
@@ -116,9 +140,14 @@ async function extend(view) {
     if (view === current) describe(view);
   };
   try {
-    const { entries, more, caption } = await view.page(view.entries.length, report);
-    Object.assign(view, { more, caption }).entries.push(...entries);
-    if (view === current) append(entries);
+    const shown = view.entries.length;
+    const { entries, more, caption } = await view.page(shown, report);
+    Object.assign(view, { more, caption, entries: view.isLive ? entries : [...view.entries, ...entries] });
+    if (view === current) {
+      (view.isLive ? show : append)(entries);
+      const list = element(view.isLive ? "groups" : "results");
+      if (shown) list.children[shown]?.querySelector("a").focus({ preventScroll: true });
+    }
   } catch (error) {
     view.failure = error.message;
   }
@@ -129,13 +158,12 @@ async function extend(view) {
 function route() {
   const address = location.hash.slice(1);
   if (current) current.scroll = scrollY;
-  if (!views.has(address)) views.set(address, viewAt(address));
+  if (!views.has(address) || views.get(address).isLive) views.set(address, viewAt(address));
   current = views.get(address);
   element("view").close();
   element("query").hidden = !current.preview;
   if (current.preview) element("query").src = current.preview;
-  for (const list of ["results", "groups"]) element(list).replaceChildren();
-  append(current.entries);
+  show(current.entries);
   describe(current);
   scrollTo(0, current.scroll);
   if (!current.entries.length) extend(current);
@@ -143,7 +171,11 @@ function route() {
 
 // The larger view is a step in the history, since on a phone Back is how one closes it.
 function enlarge(id, path) {
-  element("view").querySelector("img").src = `${imageUrl(id)}?size=1600`;
+  // A new element, since the old one would show its last picture until this one has arrived.
+  const image = Object.assign(new Image(), { alt: "Loading…", src: `${imageUrl(id)}?size=1600` });
+  image.addEventListener("load", () => (image.alt = path));
+  image.addEventListener("error", () => (image.alt = "The file has gone"));
+  element("view").querySelector("img").replaceWith(image);
   element("view").querySelector("span").textContent = path;
   history.pushState("enlarged", "");
   element("view").showModal();
@@ -155,7 +187,12 @@ about.then(({ count, bits, detail_bits: detail }) => {
   element("about").textContent = `${counted(count, "picture")}, ${each} bits each${advice}`;
 });
 element("more").addEventListener("click", () => extend(current));
-element("view").addEventListener("click", ({ target }) => target === element("view") && target.close());
+document.querySelector("nav a").addEventListener("click", ({ target }) => target.hash === location.hash && route());
+let pressed; // a drag that selects the path may end outside the dialog, and must not close it
+element("view").addEventListener("pointerdown", ({ target }) => (pressed = target));
+element("view").addEventListener("click", ({ target }) => {
+  if (target === element("view") && pressed === target) target.close();
+});
 element("view").addEventListener("close", () => history.state === "enlarged" && history.back());
 element("query").addEventListener("error", ({ target }) => (target.hidden = true));
 element("file").addEventListener("change", ({ target }) => {
