@@ -26,6 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--backbone", metavar="NAME", help="the network of a new index with no run (dinov2_small)")
     add("--weights", metavar="W", help="its weights: a name on the hub, a folder or a file")
+    add(
+        "--refit",
+        action="store_true",
+        help="fit the codes anew to the pictures that are there now. Earlier exports become stale",
+    )
     flags.add_precision(add)
     flags.add_workers(add)
 
@@ -33,7 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import hhf_jax
 
-    options = flags.keywords(args, ("backbone", "weights", "precision", "exclude", "workers"))
+    names = "backbone", "weights", "precision", "exclude", "workers", "refit"
+    options = flags.keywords(args, names)
     encoder = args.run and hhf_jax.load(args.run)
     gallery = hhf_jax.Gallery.build(args.images, args.out, encoder, **options)
     assert gallery.changes is not None

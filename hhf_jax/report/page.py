@@ -59,6 +59,8 @@ def write(folders: Sequence[Path], path: Path) -> Path:
         raise InputError(f"A report compares at most {MAX_RUNS} runs, not {len(folders)}.")
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {path} must end in .html.")
+    if path.exists() and not _is_report(path):
+        raise InputError(f"{path} exists, and is no earlier report. Give another --out.")
     subjects = _subjects(folders)
     plot = partial(_plot, path.with_name(f"{path.stem}_plots"))
     curves = [key for key in CURVES if any(key in e for s in subjects for e in s.log)]
@@ -98,6 +100,14 @@ def write(folders: Sequence[Path], path: Path) -> Path:
         ),
     )
     return path
+
+
+def _is_report(path: Path) -> bool:
+    """Tell whether a page is ours. A run's own report is, whichever release wrote it."""
+    if path.name == "report.html" and path.with_name("split.npz").exists():
+        return True
+    with path.open("rb") as file:
+        return b'<meta name="generator" content="hhf_jax">' in file.read(512)
 
 
 def _subjects(folders: Sequence[Path]) -> list[Subject]:

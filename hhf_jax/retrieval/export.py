@@ -16,7 +16,11 @@ from hhf_jax.errors import InputError
 from hhf_jax.retrieval.index_files import Contents
 from hhf_jax.system import storage
 
-HEADER = re.compile(rb'(\xef\xbb\xbf)?"(path|id)","code"')
+START = re.compile(  # the header, and any first row
+    rb'(\xef\xbb\xbf)?"(path|id)","code"(,"detail_code")?\r\n'
+    rb'("([^"]|"")*"(,"0x[0-9a-f]+")+\r\n|\Z)'
+)
+ARRAYS = {"paths.npy", "ids.npy", "codes.npy", "detail_codes.npy", "bits.npy"}
 # What a spreadsheet would run as a formula, or turn into a number or a date.
 NOT_TEXT = re.compile(r"[=+\-@'\s]|[\d.,:/eE%+\- ]+$")
 
@@ -60,8 +64,8 @@ def _is_export(path: Path) -> bool:
     with suppress(OSError, zipfile.BadZipFile):
         if path.suffix.lower() == ".npz":
             with zipfile.ZipFile(path) as archive:
-                return {"codes.npy", "bits.npy"} <= set(archive.namelist())
+                return {"codes.npy", "bits.npy"} <= set(archive.namelist()) <= ARRAYS
         with path.open("rb") as file:
-            start = file.read(32)
-        return not start or bool(HEADER.match(start))
+            start = file.read(1 << 16)
+        return not start or bool(START.match(start))
     return False

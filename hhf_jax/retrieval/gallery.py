@@ -44,6 +44,7 @@ class Gallery:
         precision: str | None = None,
         exclude: PathLike | Iterable[PathLike] | None = None,
         workers: int | None = None,
+        refit: bool = False,
     ) -> "Gallery":
         """Index a folder, or bring its index up to date. The keywords are the flags of `hhf index`.
 
@@ -66,6 +67,7 @@ class Gallery:
             precision=precision,
             exclude=None if exclude is None else _texts(exclude),
             workers=workers,
+            refit=refit,
         )
         gallery = cls(index, backbone=model and model.module)
         gallery.changes = changes

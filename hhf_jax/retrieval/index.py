@@ -72,12 +72,18 @@ class Index:
         return index
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write to a new folder, or over an index. An interrupted save keeps the old index."""
+        """Write to a new folder, or over an index. An interrupted save keeps the old index.
+
+        It refuses to replace another index of pictures, or what was saved since this was opened.
+        """
         place = Path(os.path.expanduser(folder))
-        if index_files.exists(place):
-            storage.read_versioned(place / index_files.MANIFEST)  # never over a newer format
+        index_files.exists(place)  # refuses a foreign folder before a lock is put in it
         with storage.sole_writer(place):
+            index_files.require_replaceable(place, self._contents)
             index_files.write(place, self._contents)
+            if not self._stored.origin or self._stored.origin[0] == place.resolve():
+                origin = place.resolve(), index_files.revision(place)
+                self._stored = replace(self._stored, origin=origin)
 
     @property
     def bits(self) -> int:
@@ -112,10 +118,15 @@ class Index:
 
     def add(self, ids: Iterable[Id], codes: AnyArray) -> None:
         """Add items under new ids. If any id or code is refused, nothing is added."""
+        if self._stored.root is not None:
+            raise InputError(
+                "This is an index of pictures, whose items need detail codes. Put the file in "
+                f"{self._stored.root}, and run hhf index or Gallery.build again."
+            )
         new, words = self._checked_ids(ids), packed(codes, self._stored).copy()
         if len(new) != len(words):
             raise InputError(f"There are {len(new):,} ids for {len(words):,} codes. Give one each.")
-        if (len(set(new)) if new.dtype == object else len(np.unique(new))) < len(new):
+        if _has_repeats(new):
             raise InputError("Some ids occur twice. Give each item its own.")
         if len(self) or self._known is not None:
             known = self._known_ids()
@@ -186,6 +197,12 @@ def _joined(stored: Contents, added: list[tuple[np.ndarray, np.ndarray]]) -> Con
     return replace(
         stored.with_rows(lambda column: pad_rows(column, len(ids))), ids=ids, codes=codes
     )
+
+
+def _has_repeats(ids: np.ndarray) -> bool:
+    if ids.dtype == object:
+        return len(set(ids)) < len(ids)
+    return not np.diff(np.sort(ids)).all()  # `np.unique` hashes, which is slow beyond the cache
 
 
 def _id_array(ids: list[Any]) -> np.ndarray:

@@ -52,6 +52,7 @@ class Contents:
     owns_model: bool = False  # it was built without a run, so a refit changes both codes
     weights: str | None = None  # the --weights that it was made with
     excluded: tuple[str, ...] = ()  # the patterns of --exclude
+    origin: tuple[Path, str] | None = None  # the folder that it was read from, and its `revision`
 
     def with_rows(self, change: Callable[[np.ndarray], Any]) -> "Contents":
         """Return a copy, with `change` made to each array that has a row for each item."""
@@ -68,6 +69,28 @@ def exists(folder: Path) -> bool:
         return True
     storage.require_vacant(folder, "an index", ours=DATA_FILE)
     return False
+
+
+def revision(folder: Path) -> str:
+    """Return a name for the saved index's present state. Each save changes it."""
+    return storage.read_versioned(folder / MANIFEST).get("checksum", "")
+
+
+def require_replaceable(folder: Path, contents: Contents) -> None:
+    """Refuse to save over an index if that would lose what `contents` never held."""
+    if not exists(folder):
+        return
+    stored = storage.read_versioned(folder / MANIFEST)
+    place, seen = contents.origin or (None, None)
+    if stored.get("checksum") == seen:
+        return
+    if place == folder.resolve():
+        raise InputError(
+            f"{folder} has been saved by someone else since it was opened. Open it again and "
+            "repeat these changes, or save them to another folder."
+        )
+    if stored.get("root"):
+        raise InputError(f"{folder} holds an index of pictures. Save to another folder.")
 
 
 def write(folder: Path, contents: Contents) -> None:
@@ -157,7 +180,7 @@ def read(folder: Path, *, mmap: bool = True, module: Any = None) -> Contents:
 
 
 def _read(folder: Path, manifest: dict[str, Any], mmap: bool, module: Any) -> Contents:
-    if manifest.pop("checksum", None) != storage.digest(manifest):
+    if (checksum := manifest.pop("checksum", None)) != storage.digest(manifest):
         raise storage.damaged(folder / MANIFEST, "its checksum differs")
     columns = {role: _read_column(folder, entry, mmap) for role, entry in manifest["files"].items()}
     model, root, fit = None, None, None
@@ -183,6 +206,7 @@ def _read(folder: Path, manifest: dict[str, Any], mmap: bool, module: Any) -> Co
         owns_model=manifest.get("owns_model", False),
         weights=manifest.get("weights"),
         excluded=tuple(manifest.get("excluded", ())),
+        origin=(folder.resolve(), checksum),
         **columns,
     )
 

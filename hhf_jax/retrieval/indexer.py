@@ -1,6 +1,6 @@
 """Keeping an index in step with a folder of images.
 
-The detail code is fitted to the collection, and refitted each time the collection has doubled. All
+The detail code is fitted to the collection when the index is made, and again only on request. All
 pictures are then re-encoded from their cached features, and one save switches to the new codes.
 """
 
@@ -28,9 +28,6 @@ from hhf_jax.system import progress, storage
 
 NEVER = -2  # the stamp of a picture that has no code
 SAVE_SECONDS = 5  # the least time between saves, which take at most a twentieth of a job
-# An index of more pictures than this is refitted only by a job that adds at least as many as it
-# holds, unless its last fit had less than a full sample.
-CHEAP_REFIT = 10_000
 
 
 class Changes(NamedTuple):
@@ -50,11 +47,12 @@ def update(
     weights: str | None = None,
     exclude: Iterable[str] | None = None,
     workers: int | None = None,
+    refit: bool = False,
 ) -> Changes:
     """Encode what is new or changed under `root`, and drop what has gone or is excluded.
 
     Without a `model`, a new index takes a pretrained backbone. An existing one keeps its model, and
-    its exclusions too unless `exclude` is given.
+    its exclusions too unless `exclude` is given. Only `refit` changes an unchanged file's codes.
     """
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Give the folder that holds the images.")
@@ -72,7 +70,7 @@ def update(
         draft = _Draft(folder, scan, start, workers)
         stale = draft.stale()
         try:
-            draft.bring_up_to_date()
+            draft.bring_up_to_date(refit)
         except KeyboardInterrupt:
             draft.save(draft.coded)
             raise
@@ -135,19 +133,21 @@ class _Draft:
         changed = (self.coded_at != self.scan.stamps).any(1) | ~self.details.any(1)
         return changed & ~self.scan.offline
 
-    def bring_up_to_date(self) -> None:
-        if refitted := self._is_due_for_a_fit():
+    def bring_up_to_date(self, refit: bool) -> None:
+        if refit and (offline := self.scan.offline.sum()):
+            raise InputError(
+                f"{offline:,} pictures are out of reach, and --refit must encode them all. Bring "
+                "them back, or leave them out with --exclude."
+            )
+        if refitted := refit or self.fit is None:
             self._refit()
+        fit = self.fit
         self._encode(np.flatnonzero(self.stale() & ~self.failed), counted=not refitted)
-
-    def _is_due_for_a_fit(self) -> bool:
-        if self.fit is None:
-            return True
-        new, old = (self.stale() & ~self.scan.in_doubt).sum(), self.coded.sum()
-        doubled = self.fit.since + new >= self.fit.size
-        affordable = old <= max(CHEAP_REFIT, new) or self.fit.size < detail.SAMPLE
-        # Pictures that are out of reach would lose their detail codes until they are back.
-        return doubled and affordable and 10 * self.scan.offline.sum() <= self.fit.since + new
+        if self.fit and self.fit is not fit and self.fit.size <= min(self.fit.since, detail.SAMPLE):
+            progress.note(
+                f"The codes were fitted to only {self.fit.size:,} of these pictures. --refit would "
+                "make searches better, but changes every picture's codes."
+            )
 
     def _features(self, rows: np.ndarray, activity: str) -> Batches:
         if not len(rows):
@@ -204,7 +204,7 @@ class _Draft:
                 codes[done] = pack_flags(model.head(features) >= 0)
         if self.fit is not None:
             which = "codes" if new_head else "detail codes"
-            progress.note(f"The index has doubled, so all its {which} are new. Redo any export.")
+            progress.note(f"All the index's {which} are new, so earlier exports are stale.")
         self.coded_at[self.failed] = NEVER  # these still have codes of the old fit
         self.model, self.fit, self.codes, self.details = model, fit, codes, details
 

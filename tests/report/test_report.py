@@ -46,3 +46,9 @@ def test_the_report_fits_a_phone_and_explains_its_scores(photo_run, browser_page
     assert "the run's ζ, the cosine" in text
     assert "about one code a class" in text
     assert browser_page.locator(".classes li").count() == 4
+
+
+def test_a_report_never_replaces_another_page(tmp_path, photo_run):
+    (tmp_path / "index.html").write_text("mine")
+    result = samples.hhf("report", photo_run[0], "--out", tmp_path / "index.html")
+    assert (result.status, (tmp_path / "index.html").read_text()) == (2, "mine")

@@ -99,21 +99,29 @@ def test_a_folder_of_queries_is_named_and_its_bad_files_are_skipped(tmp_path, ga
     assert hhf("search", tmp_path / "index", tmp_path / "queries" / "bad.jpg").status == 2
 
 
-def test_an_index_is_refitted_as_it_doubles_and_then_equals_a_new_one(tmp_path, photo_run):
-    def fitted(name, seeds):
+def test_adding_pictures_changes_no_code_until_a_refit_which_equals_a_new_index(
+    tmp_path, photo_run, capsys
+):
+    def fitted(name, seeds, **options):
         photos = add_scenes(tmp_path / "photos", seeds)
-        Gallery.build(photos, tmp_path / name, hhf_jax.load(photo_run[0]))
-        return index_files.read(tmp_path / name)
+        Gallery.build(photos, tmp_path / name, hhf_jax.load(photo_run[0]), **options)
+        return index_files.read(tmp_path / name, mmap=False)
 
-    sizes = [fitted("grown", seeds).fit.size for seeds in (range(10), range(10, 19), [19])]
-    assert sizes == [10, 10, 20]
-    np.testing.assert_array_equal(fitted("grown", []).details, fitted("new", []).details)
+    first, grown = fitted("grown", range(10)), fitted("grown", range(10, 25))
+    np.testing.assert_array_equal(grown.details[np.isin(grown.ids, first.ids)], first.details)
+    assert "--refit would" in capsys.readouterr().err.replace("`refit`", "--refit")
+    refitted = fitted("grown", [], refit=True)
+    assert "earlier exports are stale" in capsys.readouterr().err
+    np.testing.assert_array_equal(refitted.details, fitted("new", []).details)
 
 
 def test_changes_from_python_keep_the_other_detail_codes(tmp_path, gallery):
     index = hhf_jax.Index.open(tmp_path / "index")
     index.remove(["0.png"])
-    index.add(["a", "b"], index.codes[:2])
+    with pytest.raises(InputError, match="index of pictures"):
+        index.add(["a", "b"], index.codes[:2])
+    with pytest.raises(InputError, match="index of pictures"):
+        hhf_jax.Index(12).save(tmp_path / "index")
     index.save(tmp_path / "index")
     changed = Gallery(tmp_path / "index")
     assert changed.search(scene(5))[0][0][:3] == gallery.search(scene(5))[0][0][:3]
@@ -145,7 +153,10 @@ def test_with_no_run_copies_are_found_and_grouped_in_64_bytes_a_picture(tmp_path
     assert contents.codes[0].nbytes + contents.details[0].nbytes == 64
     assert Gallery(index).search(ImageOps.mirror(scene(6)))[0][0].path.name == "6.png"
     result = hhf("duplicates", index, "--json", "--threshold", 0.4, "--sheet", tmp_path / "s.png")
-    assert json.loads(result.out) == [[str(photos / x) for x in ("1.png", "same.png", "lossy.jpg")]]
+    (group,) = json.loads(result.out)
+    assert [x["path"] for x in group] == [
+        str(photos / x) for x in ("1.png", "same.png", "lossy.jpg")
+    ]
     assert Image.open(tmp_path / "s.png").width == 3 * 166 + 6
     assert len(list(photos.iterdir())) == 10
     assert "another model" in hhf("index", photo_run[0], photos, "--out", index).err

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import pickle
 import shutil
 
 import faiss
@@ -156,3 +157,26 @@ def test_integer_ids_are_exported_under_a_folder(tmp_path):
     index.save(tmp_path / "index")
     export.write(index_files.read(tmp_path / "index"), tmp_path, tmp_path / "codes.csv")
     assert str(tmp_path / "7") in (tmp_path / "codes.csv").read_text()
+
+
+def test_a_second_holder_cannot_save_over_the_first_one_s_items(tmp_path):
+    code, maker = np.ones((1, 16)), Index(16)
+    maker.save(tmp_path)
+    first, second = Index.open(tmp_path), pickle.loads(pickle.dumps(Index.open(tmp_path)))
+    for name in ("a", "b"):
+        first.add([name], code)
+        first.save(tmp_path)
+    for late in (maker, second):
+        with pytest.raises(InputError, match="saved by someone else"):
+            late.save(tmp_path)
+    assert Index.open(tmp_path).ids.tolist() == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    "table", ['"id","code","price"\r\n"1","0xa7","3"\r\n', '"id","code"\r\n"1","A7"\r\n']
+)
+def test_an_export_never_replaces_a_table_that_only_starts_like_one(tmp_path, table):
+    Index(16).save(tmp_path / "index")
+    (tmp_path / "own.csv").write_bytes(table.encode())
+    result = samples.hhf("export", tmp_path / "index", "--out", tmp_path / "own.csv")
+    assert (result.status, (tmp_path / "own.csv").read_bytes()) == (2, table.encode())

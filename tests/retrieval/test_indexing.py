@@ -131,7 +131,8 @@ def test_a_refit_leaves_no_codes_of_an_old_head_on_an_unplugged_drive(tmp_path, 
     index()
     (tmp_path / "drive").rename(tmp_path / "unplugged")
     add(tmp_path / "photos", *(f"{number}.png" for number in range(20)))
-    assert "has doubled" in index().err
+    assert "2 pictures are out of reach" in index("--refit").err
+    assert len(index().names) == 23
     (tmp_path / "unplugged").rename(tmp_path / "drive")
     assert_codes_are_of_its_model("index", tmp_path / "photos")
     (tmp_path / "drive").rename(tmp_path / "unplugged")
@@ -151,5 +152,5 @@ def test_a_stop_after_a_refit_leaves_no_codes_of_the_old_head(tmp_path, index, m
 
     monkeypatch.setattr(images, "read", flaky)
     monkeypatch.setattr(indexer._Draft, "_encode", mock.Mock(side_effect=KeyboardInterrupt))
-    assert index().status == 130
+    assert index("--refit").status == 130
     assert hhf_jax.Index.open("index").ids.tolist() == ["b.png", "c.png", "d.png"]
