@@ -1,11 +1,12 @@
 """Models on the Hugging Face hub: their names, and their files.
 
 Every request goes through `huggingface_hub`, so its cache, mirrors, tokens and offline switch
-apply. A file that is in the cache is used without asking for a newer one, so a run resumes on the
+apply. A name is pinned to one commit, so that all files come from it and a run resumes on the
 weights that it began with. The library is slow to import, so each function imports it only when
 called.
 """
 
+import errno
 import os
 import re
 from collections.abc import Iterator
@@ -24,7 +25,8 @@ NAME = re.compile(
 )
 WEIGHT_SUFFIXES = (".safetensors", ".pth", ".pt", ".bin", ".ckpt", ".tar", ".json")
 LONGEST_WAIT = 20  # seconds for the hub's first answer
-TOO_MANY_REQUESTS = 429
+PASSING = (429, 500, 502, 503, 504)  # statuses that the library waits out
+REFUSED = (401, 403)
 
 
 class UnreachableError(InputError):
@@ -38,19 +40,27 @@ class HubModel(NamedTuple):
     def __str__(self) -> str:
         return PREFIX + self.repository + (f"@{self.revision}" if self.revision else "")
 
+    def pinned(self) -> "HubModel":
+        """Return the model at the commit that the hub's cache has, or else at the latest one."""
+        path = self.file("config.json") or self.file("model.safetensors")
+        return self._replace(revision=path.parent.name) if path else self
+
     def cached(self, name: str) -> Path | None:
+        return Path(found) if isinstance(found := self._in_cache(name), str) else None
+
+    def _in_cache(self, name: str) -> object:
+        """Return a path, None if the cache cannot tell, or a marker if there is no such file."""
         from huggingface_hub import try_to_load_from_cache
 
         with self._explaining_errors():
-            found = try_to_load_from_cache(self.repository, name, revision=self.revision)
-        return Path(found) if isinstance(found, str) else None
+            return try_to_load_from_cache(self.repository, name, revision=self.revision)
 
     def file(self, name: str) -> Path | None:
         """Return one of the model's files, downloaded if need be, or None if there is none."""
         from huggingface_hub import errors, hf_hub_download
 
-        if path := self.cached(name):
-            return path
+        if self._in_cache(name) is not None:
+            return self.cached(name)
         self.require_reachable()
         if name.endswith((".safetensors", ".bin")):
             progress.note(f"Downloading {name} of {self.repository} from the Hugging Face hub.")
@@ -72,7 +82,7 @@ class HubModel(NamedTuple):
             except errors.RemoteEntryNotFoundError:
                 return
             except errors.HfHubHTTPError as error:
-                if error.response.status_code != TOO_MANY_REQUESTS:  # the download waits that out
+                if error.response.status_code not in PASSING:
                     raise
 
     @contextmanager
@@ -87,16 +97,23 @@ class HubModel(NamedTuple):
                 f"The hub's model {name} is gated. Ask for access on its page, and then set "
                 "HF_TOKEN or run: hf auth login"
             ) from error
-        except (
-            errors.RepositoryNotFoundError,
-            errors.RevisionNotFoundError,
-            errors.HFValidationError,
-        ) as error:
+        except errors.RevisionNotFoundError as error:
+            raise UnreachableError(
+                f"The hub's model {self.repository} has no revision {self.revision}. Check it."
+            ) from error
+        except (errors.RepositoryNotFoundError, errors.HFValidationError) as error:
             raise UnreachableError(
                 f"There is no file or folder {name}, and the Hugging Face hub has no such model. "
                 "Check the spelling. For a private model, set HF_TOKEN or run: hf auth login"
             ) from error
         except Exception as error:  # the library's HTTP client, and so its errors, vary by release
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EACCES):
+                raise
+            if getattr(getattr(error, "response", None), "status_code", None) in REFUSED:
+                raise UnreachableError(
+                    f"The Hugging Face hub refuses to give {name}. A token may be stale: unset "
+                    "HF_TOKEN, or run: hf auth login. Or give --weights a downloaded copy's folder."
+                ) from error
             offline = isinstance(error, errors.OfflineModeIsEnabled)
             cause = "HF_HUB_OFFLINE is set" if offline else str(error).strip().partition("\n")[0]
             raise UnreachableError(

@@ -7,6 +7,7 @@ shards that an index lists.
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,6 +27,7 @@ WEIGHT_FILES = (
     "pytorch_model.bin", "pytorch_model.bin.index.json",
 )  # fmt: skip
 MAX_JSON_BYTES = 64 << 20
+HARMLESS = re.compile(r"num_classes|\w*drop_\w*rate|(dynamic_)?img_size")  # of timm's model_args
 TIMM = {
     "resnet18": "resnet18",
     "resnet50": "resnet50",
@@ -94,6 +96,11 @@ def settings_of(source: PublishedModel) -> dict[str, Any]:
                 "ViT-B/16, or DINOv2 small or base, or pass your own Flax module from Python."
             )
         if "architecture" in config:
+            if changed := [key for key in config.get("model_args", ()) if not HARMLESS.match(key)]:
+                raise InputError(
+                    f"{source} changes its architecture by the model_args {some(changed)}, which "
+                    "are not built in. Choose a model without them."
+                )
             stated = config.get("pretrained_cfg", config)
             values = map(stated.get, ("interpolation", "mean", "std"))
             return {"backbone": backbone} | _preprocessing(*values)
@@ -132,9 +139,12 @@ def _transformers_preprocessing(source: PublishedModel, backbone: str) -> dict[s
         return {}
     with _reading(path) as stated:
         resampling = RESAMPLING[int(stated["resample"])] if "resample" in stated else None
-        if not stated.get("do_normalize", True):
-            return _preprocessing(resampling, 0, 1)
-        return _preprocessing(resampling, stated.get("image_mean"), stated.get("image_std"))
+        factor = stated.get("rescale_factor", 1 / 255) if stated.get("do_rescale", True) else 1
+        values: Any = stated.get("image_mean"), stated.get("image_std")
+        values = values if stated.get("do_normalize", True) else (0, 1)
+        if (white := round(255 * factor, 6)) != 1:  # our normalisation is of pixels from 0 to 1
+            values = np.divide(values[0], white), np.divide(values[1], white)
+        return _preprocessing(resampling, *values)
 
 
 def _preprocessing(resampling: str | None, mean: Any, std: Any) -> dict[str, Any]:

@@ -33,6 +33,7 @@ def portable(weights: str) -> str:
 def implied_settings(weights: str, backbone: str | None) -> dict[str, Any]:
     """Return the backbone and the preprocessing that some pretrained weights call for.
 
+    For a hub model, it also returns the `weights` pinned to a commit.
     A single file says nothing of preprocessing, and is only read if no `backbone` was asked for.
     """
     if weights in NAMED_WEIGHTS:
@@ -42,9 +43,10 @@ def implied_settings(weights: str, backbone: str | None) -> dict[str, Any]:
             backbone is None and os.path.isfile(weights) and published.backbone_in(Path(weights))
         )
         return {"backbone": known} if known else {}
+    source = source.pinned() if isinstance(source, hub.HubModel) else source
     if backbone is not None and source.file("config.json") is None:
-        return {}
-    settings = published.settings_of(source)
+        return {"weights": str(source)}
+    settings = published.settings_of(source) | {"weights": str(source)}
     if backbone not in (None, settings["backbone"]):
         raise InputError(
             f"{source} holds a {settings['backbone']}, not a {backbone}. Leave out --backbone."

@@ -29,7 +29,7 @@ def unfitted(
     if source == "none":
         raise InputError("An index with no run needs pretrained weights. Leave out --weights none.")
     implied = weights.implied_settings(source, backbone)
-    name = implied.pop("backbone", backbone or BACKBONE)
+    name, source = implied.pop("backbone", backbone or BACKBONE), implied.pop("weights", source)
     known, body = BACKBONES[name], weights.load_backbone(name, source)
     size = IMAGE_SIZES.get(name, known.image_size)
     plan = Architecture(

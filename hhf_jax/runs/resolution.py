@@ -84,7 +84,8 @@ def resolve(given: Mapping[str, Any]) -> Config:
 
 def _values(asked: Values) -> Values:
     asked = {"dataset": "digits"} | asked
-    asked = _architecture_of_weights(asked) | asked
+    implied = _architecture_of_weights(asked)
+    asked = implied | asked | {name: implied[name] for name in {"weights"} & implied.keys()}
     values = _recipe(asked)
     loss = asked.get("loss", values.get("loss", Config.loss))
     method = _method(loss, asked.get("loss_options", {}))

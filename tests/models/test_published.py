@@ -1,12 +1,14 @@
 """Weights as people name them: hub names, folders, shards and other libraries' tensor names."""
 
 import dataclasses
+import errno
 import hashlib
 import http.server
 import json
 import re
 import shutil
 import threading
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -135,7 +137,7 @@ def test_a_run_keeps_its_publisher_s_preprocessing_and_needs_the_hub_no_more(
 
 @pytest.mark.parametrize(
     ("name", "status", "message"),
-    [("owner/other", None, "no such model"), ("owner/tiny", 503, "Cannot get owner/tiny.*503")],
+    [("owner/other", None, "no such model"), ("owner/tiny", 403, "token may be stale")],
 )
 def test_a_dry_run_asks_a_failing_hub_once_and_says_why(mirror, name, status, message):
     mirror.status = status
@@ -155,6 +157,33 @@ def test_an_unreachable_hub_is_one_error_and_never_another_model(tmp_path, monke
     assert (result.status, result.err.count("error:")) == (2, 1)
     assert re.search("HF_HUB_OFFLINE.*give --weights a downloaded copy's folder", result.err)
     assert not list(tmp_path.rglob("*.json"))
+
+
+def test_a_hub_that_fails_once_is_asked_again_and_the_commit_is_kept(mirror, monkeypatch):
+    mirror.status = 503
+    monkeypatch.setattr("time.sleep", lambda _: setattr(mirror, "status", None))
+    assert config_for("owner/tiny").weights == "hf-hub:owner/tiny@" + "1" * 40
+
+
+def test_a_cached_model_without_a_config_opens_offline(mirror, monkeypatch):
+    (mirror.folder / "config.json").unlink()
+    assert_loads("owner/tiny")
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    assert_loads("owner/tiny")
+
+
+def test_a_full_disk_is_not_called_a_network_fault(mirror, monkeypatch):
+    full = OSError(errno.ENOSPC, "No space left on device")
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", mock.Mock(side_effect=full))
+    assert "Free some space" in samples.hhf("train", "--weights", "owner/tiny").err
+
+
+@pytest.mark.parametrize("how", [{"do_rescale": False}, {"rescale_factor": 1}])
+def test_a_publisher_s_rescaling_is_followed(tmp_path, how):
+    config = {"model_type": "resnet", "depths": [2, 2, 2, 2], "layer_type": "basic"}
+    stated = {"image_mean": 120, "image_std": 60} | how
+    backbone = config_for(model_folder(tmp_path / "m", config, preprocessor_config=stated)).body()
+    np.testing.assert_allclose(backbone.normalise(np.full((1, 1, 1, 3), 240)), 2, 1e-6)
 
 
 def test_a_download_is_announced_by_a_dry_run_and_by_the_run(mirror, tmp_path, no_reports):
@@ -219,6 +248,11 @@ def test_a_transformers_folder_brings_its_preprocessor(tmp_path):
     [
         ("config.json", '{"architecture": "convnext_tiny"}', r"\(convnext_tiny\) is not built in"),
         ("config.json", '{"model_type": "resnet", "depths": [3, 4, 23, 3]}', "not at this size"),
+        (
+            "config.json",
+            '{"architecture": "resnet18", "model_args": {"act_layer": 1}}',
+            "act_layer",
+        ),
         ("config.json", "[1", "Cannot read .*config.json"),
         ("config.json", '{"architecture": "resnet18", "mean": [1], "std": [0]}', "no means and"),
         ("model.safetensors", POINTER, "Git LFS pointer"),
