@@ -5,7 +5,7 @@ A trial trains as `hhf train` does, but writes no run, so that a search can affo
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -72,6 +72,7 @@ def score(sample: Sample, settings: Settings) -> float:
     """Train a head, and return its tie-aware mAP."""
     recipe = resolve({"dataset": "features.npz", **settings})
     items = Embeddings(sample.features)
+    recipe = replace(recipe, backbone="dinov2_small", image_size=224)  # features are not centred
     examples = Examples(items, sample.labels, sample.train, sample.num_classes)
 
     def watch(done: int, state: Any, totals: Any) -> bool:

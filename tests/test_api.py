@@ -208,6 +208,22 @@ def test_config_json_holds_the_values_used_and_repeats_a_run(tmp_path, vectors):
     assert (edited.epochs, edited.loss_options) == (5, {"zeta": None, "delta": 0.1})
 
 
+def test_config_takes_yaml(tmp_path):
+    (path := tmp_path / "c.yaml").write_text("# short\nlearning_rate: 1e-4\nhidden: [8, 4]\n")
+    assert resolve({"config": path}) == resolve({"learning_rate": 0.0001, "hidden": (8, 4)})
+    path.write_text("bits: [")
+    with pytest.raises(InputError, match="cannot be read"):
+        resolve({"config": path})
+
+
+def test_embeddings_train_alike_wherever_their_centre_lies(tmp_path, vectors):
+    x, y = np.load(vectors).values()
+    for name, shift in (("near", 0), ("far", 128)):
+        train((x + shift, y), tmp_path / name, **samples.HEAD, dropout=0.1, epochs=3)
+    near, far = hhf_jax.load(tmp_path / "near"), hhf_jax.load(tmp_path / "far")
+    np.testing.assert_allclose(far.encode(x + 128), near.encode(x), atol=0.01)
+
+
 def test_a_setting_that_was_given_outlasts_another_preset_though_it_was_the_default(
     tmp_path, vectors
 ):

@@ -31,7 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--seed", type=int, metavar="N", help="the seed of the starting weights and the batches (0)"
     )
-    add("--config", metavar="FILE", help="start from the settings of a run or its config.json")
+    add(
+        "--config",
+        metavar="FILE",
+        help="start from the settings of a run, or a JSON or YAML file",
+    )
     flags.add_data(parser.add_argument_group("data").add_argument)
     _add_loss(parser.add_argument_group("loss").add_argument)
     _add_model(parser.add_argument_group("model").add_argument)

@@ -18,7 +18,6 @@ from hhf_jax.system import progress, storage
 MAX_ROWS = 20_000_000
 MAX_CLASSES = 100_000
 MAX_LABEL_CELLS = 4_000_000_000  # rows × classes, when items have several labels
-PLACEHOLDERS = {"NaN", "nan", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "None", "?", "-1"}
 
 
 @dataclass(frozen=True)
@@ -72,6 +71,7 @@ class Dataset:
     split_name: str = "the given split"
     top_n: int | None = None  # N of mAP@N, or None for the whole database
     no_labels: str | None = None  # for unlabelled data, a message on how to add labels
+    missing: np.ndarray = field(default_factory=_nothing)  # rows with no label, and so no role
 
     @classmethod
     def unlabelled(cls, items: Items, advice: str, split: Split | None = None) -> "Dataset":
@@ -84,6 +84,11 @@ class Dataset:
     def fingerprint(self) -> str:
         """Digest the labels and the items' identity. Moving the files does not change it."""
         return storage.digest(self.labels, list(self.class_names), self.items.identity())
+
+    @cached_property
+    def originals(self) -> np.ndarray:
+        """Return for each row the first row that has the same content."""
+        return self.items.originals()
 
     def labels_among(self, classes: np.ndarray) -> np.ndarray:
         """Return labels numbered by position in `classes`, or all labels if `classes` is empty.
@@ -148,7 +153,6 @@ def named_labels(rows: Sequence[Iterable[str]]) -> tuple[np.ndarray, list[str]]:
     if len({name.casefold() for name in names}) < len(names):
         twins = [name for name in names if name != name.lower()]
         progress.warn(f"Some labels differ only in case, and stay apart. Check {some(twins)}.")
-    warn_of_placeholders(names)
     numbers = {name: number for number, name in enumerate(names)}
     pairs = np.fromiter(
         ((item, numbers[name]) for item, row in enumerate(rows) for name in set(row)), (np.int32, 2)
@@ -167,14 +171,6 @@ def one_spelling(rows: Sequence[list[str]], version: int) -> Sequence[list[str]]
         return rows
     progress.note(f"Reading {some([f'{name} as {first}' for name, first in merged.items()])}.")
     return [[merged.get(name, name) for name in row] for row in rows]
-
-
-def warn_of_placeholders(class_names: Sequence[str]) -> None:
-    if len(class_names) > 2 and (found := sorted(PLACEHOLDERS.intersection(class_names))):
-        progress.warn(
-            f"The label {some(found)} is taken as a class. If it means no label, remove those "
-            "items, or leave their label empty."
-        )
 
 
 def given_split(parts: Mapping[str, np.ndarray], origin: object) -> Split | None:

@@ -1,6 +1,7 @@
 """The things to encode, read by row number and only when needed."""
 
 import copy
+import hashlib
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -38,6 +39,17 @@ class Items(Readable):
         """Return a digest of each item's content, or None if `identity` covers the contents."""
         return None
 
+    def content(self, row: int) -> bytes:
+        """Return bytes that only this item's copies share, or b"" if that is not known."""
+        return b""
+
+    def originals(self) -> np.ndarray:
+        """Return for each row the first row that has the same content."""
+        rows = range(len(self))
+        keys = (hashlib.sha256(self.content(row) or b"row %d" % row).digest() for row in rows)
+        distinct = np.unique(np.fromiter(keys, "S16", len(rows)), True, True)
+        return distinct[1][distinct[2]]
+
     def changed(self, rows: np.ndarray) -> np.ndarray:
         """Return for each row whether its content has changed since its cache key was computed."""
         return np.zeros(len(rows), bool)
@@ -68,6 +80,9 @@ class _InMemory(Items):
         self._digest = self._digest or storage.digest(self.array)
         return self._digest
 
+    def content(self, row: int) -> bytes:
+        return self.array[row].tobytes()
+
 
 class Embeddings(_InMemory):
     def __init__(self, array: np.ndarray) -> None:
@@ -86,10 +101,26 @@ def checked_vectors(vectors: np.ndarray, origin: object) -> np.ndarray:
             f"{origin}: embeddings must be numbers of shape [N, D], not {vectors.dtype} of shape "
             f"{vectors.shape}. Convert them to float32."
         )
+    if vectors.dtype.name in ("int8", "uint8") and _are_packed_bits(vectors):
+        raise InputError(
+            f"{origin}: these bytes seem to be packed bits. Unpack them, with np.unpackbits("
+            "x.view(np.uint8), axis=1). If they are quantised numbers, convert them to float32."
+        )
     vectors = np.ascontiguousarray(vectors, np.float32)
     if bad := np.flatnonzero(~np.isfinite(vectors).all(1)).tolist():
         raise InputError(f"{origin}: rows {some(bad)} hold NaN or infinity. Remove or mend them.")
     return vectors
+
+
+def _are_packed_bits(octets: np.ndarray) -> bool:
+    """Tell packed bits by their lowest bits, which in quantised numbers are independent noise."""
+    sample = octets[:: len(octets) // 4096 + 1, :256].astype(np.uint8)
+    lowest, (count, width) = (sample & 1) - (sample & 1).mean(0), sample.shape
+    if width < 4 or np.bincount(sample.ravel()).max() > sample.size / 10:  # as blank pixels do
+        return False
+    lowest /= np.linalg.norm(lowest, axis=0).clip(1e-9)
+    chi_squared = (count - 1) * (lowest.T @ lowest)[np.triu_indices(width, 1)] ** 2
+    return bool(chi_squared.mean() > 1 + 8 * (2 / len(chi_squared)) ** 0.5)
 
 
 class Pixels(_InMemory):
@@ -125,6 +156,9 @@ class ImageFiles(Items):
 
     def digests(self) -> np.ndarray:
         return stamps.digests(self._stamps)
+
+    def content(self, row: int) -> bytes:
+        return bytes(stamps.digests(self._stamps[row : row + 1])[0])
 
     def changed(self, rows: np.ndarray) -> np.ndarray:
         return stamps.changed((self.paths[row] for row in rows), self._stamps[rows])

@@ -10,6 +10,8 @@ from hhf_jax.system import progress
 
 # An array whose maximum is below this is taken to run from 0 to 1, since resizing can exceed 1.
 UNIT_CEILING = 2
+PQ, HLG = 16, 18  # the numbers of the two HDR transfer curves
+BT2020_TO_SRGB = (1.661, -0.588, -0.073, 0, -0.125, 1.133, -0.008, 0, -0.018, -0.101, 1.119, 0)
 STRAIGHT_ALPHA = {"La": "LA", "RGBa": "RGBA"}
 TURNS = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -52,6 +54,9 @@ def to_rgb(image: Image.Image, version: int = LATEST_READER) -> Image.Image:
     """Apply the EXIF orientation, scale 16- and 32-bit greys to 8 bits, and blend onto white."""
     photometric = getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation)
     zero_is_white = photometric == 0 and reader_versions.inverts_white_is_zero(version)
+    transfer = image.info.get("nclx_profile", {}).get("transfer_characteristics")
+    if transfer in (PQ, HLG) and image.mode == "RGB" and reader_versions.maps_hdr_tones(version):
+        image = _standard_range(image, transfer)
     if (turn := _turn(image)) is not None:
         image = image.transpose(turn)
     if image.mode.startswith(("I", "F")):
@@ -62,6 +67,23 @@ def to_rgb(image: Image.Image, version: int = LATEST_READER) -> Image.Image:
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image if image.mode == "RGB" else image.convert("RGB")
+
+
+def _standard_range(image: Image.Image, transfer: int) -> Image.Image:
+    """Map an HDR photo (ITU-R BT.2100) to sRGB, with its reference white as white.
+
+    The primaries are converted after the curve, which is approximate but stays in 8 bits.
+    """
+    signal = np.linspace(0, 1, 256)
+    if transfer == PQ:
+        root = signal ** (1 / 78.84375)
+        linear = ((root - 0.8359375).clip(0) / (18.8515625 - 18.6875 * root)) ** (16384 / 2610)
+        linear *= 10_000 / 203  # nits
+    else:
+        bright = (np.exp((signal - 0.55991073) / 0.17883277) + 0.28466892) / 12
+        linear = np.where(signal <= 0.5, signal**2 / 3, bright) / 0.265
+    curve = (255 * linear.clip(0, 1) ** (1 / 2.2)).round().astype(int).tolist()
+    return image.point(3 * curve).convert("RGB", BT2020_TO_SRGB)
 
 
 def _turn(image: Image.Image) -> Image.Transpose | None:

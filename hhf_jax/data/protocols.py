@@ -32,12 +32,13 @@ def make_split(
 ) -> Split:
     """Split the `usable` rows by a protocol. `validate` holds out queries for early stopping."""
     rng = np.random.default_rng(seed)
+    usable = usable & ~np.isin(np.arange(len(usable)), dataset.missing)
     rows = np.flatnonzero(usable)
     if dataset.split is None:
-        rest, query = _hold_out(dataset.labels, rows, rng)
+        rest, query = _hold_out(dataset, rows, rng)
         split = Split(rest, query, rest)
     else:
-        split = restricted(dataset.split, usable)
+        split = _without_self_matches(dataset, restricted(dataset.split, usable), rng)
     split = _without_unlabelled(dataset, split) if dataset.class_names else split
     if _tests_other_classes(dataset, split):
         split = _split_test_classes(dataset, split, rng)
@@ -45,11 +46,11 @@ def make_split(
         split = _hold_out_classes(dataset, split, rng)
     if protocol.endswith("validation"):
         # Only training rows take part, so no test query, and no test class, informs a choice.
-        train, query = _hold_out(dataset.labels, split.train, rng)
+        train, query = _hold_out(dataset, split.train, rng)
         split = Split(train, query, train, seen_classes=split.seen_classes)
         split = _hold_out_classes(dataset, split, rng) if protocol.startswith("unseen") else split
     if validate:
-        train, validation = _hold_out(dataset.labels, split.train, rng)
+        train, validation = _hold_out(dataset, split.train, rng)
         split = replace(split, train=train, validation=validation)
     if not label_free:
         _check_classes(dataset, split)
@@ -62,10 +63,34 @@ def restricted(split: Split, usable: np.ndarray) -> Split:
     return replace(split, **{r: getattr(split, r)[usable[getattr(split, r)]] for r in roles})
 
 
+def _without_self_matches(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
+    """Take the queries out of a database that lists them too, so that none finds itself."""
+    name = dataset.items.name
+    asked = set(map(name, split.query))
+    if not (count := sum(name(row) in asked for row in split.database)):
+        return split
+    if 2 * count > len(split.database):  # too little of it would be left
+        split = replace(split, query=_hold_out(dataset, split.query, rng)[1])
+        asked = set(map(name, split.query))
+    progress.warn(
+        f"The database lists {count:,} queries, which would find themselves. So "
+        f"{len(split.query):,} are queries, and the database is without those."
+    )
+    return replace(split, database=split.database[[name(x) not in asked for x in split.database]])
+
+
 def _hold_out(
-    labels: np.ndarray, rows: np.ndarray, rng: np.random.Generator
+    dataset: Dataset, rows: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows that are kept, and the rows that are held out.
+    """Return the rows that are kept, and those held out. An item's copies stay on its side."""
+    originals = dataset.originals[rows]
+    distinct = rows[np.sort(np.unique(originals, return_index=True)[1])]
+    is_held = np.isin(originals, dataset.originals[_a_tenth(dataset.labels, distinct, rng)])
+    return np.sort(rows[~is_held]), np.sort(rows[is_held])
+
+
+def _a_tenth(labels: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the rows to hold out.
 
     A tenth of each class is held out, or less if the total would exceed `MOST_HELD_OUT`. Every
     class of two or more items gives at least one. An item with several labels counts under its
@@ -82,7 +107,7 @@ def _hold_out(
     share = min(HELD_OUT_SHARE, MOST_HELD_OUT / max(len(rows), 1))
     quotas = np.where((sizes > 1) & (classes >= 0), np.maximum(np.round(sizes * share), 1), 0)
     held = np.arange(len(rows)) < np.repeat(starts + quotas, sizes)
-    return np.sort(rows[order[~held]]), np.sort(rows[order[held]])
+    return rows[order[held]]
 
 
 def _has_any(dataset: Dataset, classes: np.ndarray) -> np.ndarray:
@@ -132,7 +157,7 @@ def _split_test_classes(dataset: Dataset, split: Split, rng: np.random.Generator
         f"No test class ({names}) is a training class, so the queries are {APART}. If the classes "
         "should be the same, name them alike."
     )
-    database, query = _hold_out(dataset.labels, split.query, rng)
+    database, query = _hold_out(dataset, split.query, rng)
     return Split(split.train, query, database, seen_classes=seen, scored_classes=scored)
 
 
@@ -157,12 +182,16 @@ def _check_classes(dataset: Dataset, split: Split) -> None:
 def _check_queries(dataset: Dataset, split: Split, validate: bool) -> None:
     parts = [split.train, split.query, split.database, *[split.validation] * validate]
     if not all(map(len, parts)):
-        raise InputError("There are too few items to hold any out as queries. Add more per class.")
+        raise InputError("There are too few distinct items to hold any out. Add more per class.")
     if dataset.class_names:
         _check_relevance(dataset, split)
-    trained = {dataset.items.name(row) for row in split.train}
-    if leaks := [name for row in split.query if (name := dataset.items.name(row)) in trained]:
-        progress.warn(f"Some queries are training items too, flattering the score: {some(leaks)}.")
+    known = dataset.originals[np.r_[split.train, split.database]]
+    if len(leaks := split.query[np.isin(dataset.originals[split.query], known)]):
+        names = some([dataset.items.name(row) for row in leaks], 3)
+        progress.warn(
+            f"{len(leaks):,} of {len(split.query):,} queries have a copy among the training items "
+            f"or in the database, which flatters the score: {names}."
+        )
 
 
 def _check_relevance(dataset: Dataset, split: Split) -> None:

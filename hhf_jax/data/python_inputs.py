@@ -79,6 +79,9 @@ class Pictures(Items):
         self._digest = self._digest or storage.digest(*map(self._digest_of, range(len(self))))
         return self._digest
 
+    def content(self, row: int) -> bytes:
+        return self._digest_of(row).encode()
+
     def rgb(self, row: int) -> Image.Image:
         """Return a picture that was given as an array or a PIL image, at its own size."""
         picture = self.pictures[row]

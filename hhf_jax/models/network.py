@@ -9,7 +9,10 @@ from hhf_jax.models.layers import BatchNorm, Linear, SlicedLinear, Training, dro
 
 
 class Head(nn.Module):
-    """Dropout, then Linear, BatchNorm and ReLU for each hidden width, then Linear(bits)."""
+    """Dropout, then Linear, BatchNorm and ReLU for each hidden width, then Linear(bits).
+
+    If its statistics include a `centre`, it first subtracts that.
+    """
 
     bits: int
     hidden: tuple[int, ...] = ()
@@ -19,6 +22,8 @@ class Head(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, training: Training | None = None) -> Array:
+        if self.has_variable("batch_stats", "centre"):
+            x = x - self.get_variable("batch_stats", "centre")[None]
         x = dropout(x, self.dropout, training, stream=1)
         for number, width in enumerate(self.hidden):
             x = Linear(width, name=f"hidden{number}")(x)

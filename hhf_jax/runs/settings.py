@@ -4,15 +4,18 @@ import difflib
 import json
 import numbers
 import os
+import re
 import typing
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
 import numpy as np
+import yaml
 
 from hhf_jax.data.sources.in_memory import read_arrays
 from hhf_jax.errors import InputError
@@ -23,6 +26,7 @@ OPTIONS = {field.name: field.type for field in fields(Options)}
 CLUSTER = {"distributed": bool, "coordinator": str, "processes": int, "process_id": int}
 KINDS: dict[str, Any] = FIELDS | OPTIONS | CLUSTER
 KINDS |= {"alpha": float, "delta": float, "set": Mapping, "config": str}
+YAML = (".yaml", ".yml")
 WANTED = {
     bool: "True or False", int: "a whole number", float: "a number", str: "text",
     "hidden": "widths such as (512, 256), or () for none",
@@ -130,18 +134,28 @@ def _check_bridged(module: Any) -> None:
         )
 
 
+class _Yaml(yaml.SafeLoader):
+    """PyYAML's safe loader, which would otherwise read 1e-4 as text."""
+
+
+_Yaml.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
+)
+
+
 def read_file(path: Path) -> tuple[dict[str, Any], list[str]]:
-    """Read the settings of a run, of its config.json, or of a JSON file with some of those keys.
+    """Read the settings of a run, of its config.json, or of a JSON or YAML file of them.
 
     Also return the names of the settings that the run was given. Versions 1 and 2 stored none.
     """
     path = path / "config.json" if path.is_dir() else path
+    parse: Any = partial(yaml.load, Loader=_Yaml) if path.suffix.lower() in YAML else json.loads
     try:
-        stored = dict(json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError) as error:
+        stored = dict(parse(path.read_bytes()))
+    except (OSError, ValueError, TypeError, yaml.YAMLError) as error:
         raise InputError(
-            f"--config {path} cannot be read as a JSON object ({error}). Give a run's config.json, "
-            "or what --dry-run prints."
+            f"--config {path} cannot be read ({' '.join(str(error).split())}). Give a run, or a "
+            ".json or .yaml file of settings, such as --dry-run prints."
         ) from error
     given = []
     if "format_version" in stored:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hhf_jax.arrays import AnyArray
 from hhf_jax.codes import assignment
+from hhf_jax.data import reader_versions
 from hhf_jax.models.variables import (
     Variables,
     flatten,
@@ -27,6 +28,7 @@ from hhf_jax.training.step import State
 
 PROJECTION_SAMPLE, HEAD_SAMPLE = 100_000, 10_000  # items
 MEAN_SAMPLE = 100  # items a class
+CENTRE = "batch_stats/head/centre"
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,14 @@ def blank_state(recipe: Recipe, examples: Examples) -> State:
     sample = examples.items.read(examples.rows[:1], recipe.image_size)
     shapes = variable_shapes(recipe.network(examples.items.width), sample.shape[1:])
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-    return new_state(recipe, examples, with_backbone(zeros, None), None)
+    return new_state(recipe, examples, _centred(with_backbone(zeros, None), recipe, examples), None)
 
 
 def first_state(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> State:
     sample = examples.items.read(examples.rows[:1], recipe.image_size)
     body = warm_start.backbone if recipe.trains_backbone else None
     variables = initialise(recipe.network(examples.items.width), sample, recipe.seed, body)
+    variables = _centred(variables, recipe, examples)
     if warm_start.head is not None:
         variables = _inherit_head(variables, warm_start.head)
     if isinstance(recipe.method, Projection):
@@ -65,9 +68,22 @@ def first_state(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> St
     return new_state(recipe, examples, with_backbone(head, body), proxies)
 
 
+def _centred(variables: Variables, recipe: Recipe, examples: Examples) -> Variables:
+    """Give a head on embeddings their mean, so that it trains alike wherever their centre lies."""
+    items, statistics = examples.items, variables["batch_stats"]
+    is_trained_head = recipe.backbone is None and not isinstance(recipe.method, Projection)
+    if is_trained_head and reader_versions.centres_embeddings(items.reader_version):
+        sample = np.random.default_rng(recipe.seed).permutation(examples.rows)[:HEAD_SAMPLE]
+        centre = items.read(sample, 0).mean(0, np.float64).astype(np.float32)
+        statistics["head"] = statistics.get("head", {}) | {"centre": centre}
+    return variables
+
+
 def _inherit_head(variables: Variables, head: Variables) -> Variables:
     """Copy into `variables` each layer of an earlier run's head whose names and shapes match."""
     new, old = flatten(variables), flatten(head)
+    if CENTRE in new:  # a head that had none took its embeddings as they are
+        old.setdefault(CENTRE, np.zeros_like(new[CENTRE]))
     layers = {name: name.split("/")[2] for name in new if name.split("/")[1] == "head"}
     unfit = {layers[n] for n in layers if n not in old or old[n].shape != new[n].shape}
     if unfit:

@@ -109,13 +109,3 @@ def test_flat_train_and_test_folders_are_never_taken_for_classes(tmp_path):
     assert "no class folders" in load(tmp_path).no_labels
     (tmp_path / "labels.csv").write_text("".join(f"{path},c{path[-5]}\n" for path, _ in rows))
     assert load(tmp_path).class_names == ["c0", "c1"]
-
-
-@pytest.mark.parametrize(
-    ("labels", "warned"),
-    [([0, 1, -1], True), (["cat", "dog", "NaN"], True), ([1, -1, 1], False), ([0, 1, 2], False)],
-)
-def test_a_label_that_may_mean_none_gets_a_warning(tmp_path, capsys, labels, warned):
-    np.savez(tmp_path / "e.npz", embeddings=np.eye(3), labels=labels)
-    load(tmp_path / "e.npz")
-    assert ("is taken as a class" in capsys.readouterr().err) == warned

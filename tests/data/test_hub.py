@@ -87,6 +87,15 @@ def test_shards_give_their_pictures_names_and_split(tmp_path, files):
     assert_holds(dataset, range(10))
 
 
+def test_a_split_that_is_named_after_a_part_is_not_more_of_it(tmp_path):
+    for name in ("train", "test", "test_corrupted", "eval_train"):
+        shard(tmp_path / f"{name}-00000-of-00001.parquet")
+    assert (len(load(tmp_path).labels), len(load(tmp_path).split.query)) == (8, 4)
+    (tmp_path / "dataset_dict.json").touch()
+    with pytest.raises(InputError, match="save_to_disk"):
+        load(tmp_path)
+
+
 def test_one_file_of_plain_binary_trains(tmp_path):
     columns = {"image": None, "id": [b"x"] * 24, "jpg": list(map(png, range(24)))}
     file = shard(tmp_path / "all.parquet", range(24), bbox=[[0.5] * 4] * 24, **columns)

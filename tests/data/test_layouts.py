@@ -28,7 +28,7 @@ def make(root, files):
     for name, text in (files if isinstance(files, dict) else dict.fromkeys(files)).items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         if text is None:
-            samples.picture("red").save(root / name)
+            samples.picture("red", list(name.encode())).save(root / name)
         else:
             (root / name).write_text(text)
 

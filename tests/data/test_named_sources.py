@@ -268,8 +268,8 @@ def write_table(root):
         ("cifar100", lambda root: write_cifar(root, "cifar100", "binary"), None, 25),
         ("tfds:cifar10", prepare_cifar, None, 25),
         ("coco", prepare_coco, 5000, 63),
-        ("coco", lambda root: write_lists(root, "coco", True), 5000, 24),
-        ("imagenet100", lambda root: write_lists(root, "imagenet", False), 1000, 24),
+        ("coco", lambda root: write_lists(root, "coco", True), 5000, 20),
+        ("imagenet100", lambda root: write_lists(root, "imagenet", False), 1000, 20),
         ("t.csv", write_table, None, 20),
     ],
 )

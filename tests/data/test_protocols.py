@@ -12,7 +12,7 @@ from hhf_jax.data.sources import named
 def split_of(labels, protocol="standard", seed=0, validate=False):
     labels = np.asarray(labels)
     names = [str(c) for c in range(labels.shape[1] if labels.ndim == 2 else labels.max() + 1)]
-    dataset = Dataset(Embeddings(np.zeros((len(labels), 1))), labels, names)
+    dataset = Dataset(Embeddings(np.arange(len(labels))[:, None]), labels, names)
     return protocols.make_split(
         dataset, protocol, seed, validate=validate, usable=np.ones(len(labels), bool)
     )

@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 from hhf_jax.custom import PREFIX, is_custom
-from hhf_jax.data.reader_versions import LATEST_READER
+from hhf_jax.data.reader_versions import LATEST_READER, leaves_out_missing_labels
 from hhf_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,12 +14,20 @@ if TYPE_CHECKING:
 
 NAMED = ("digits", "cifar10", "cifar10-mini", "cifar100", "imagenet100", "coco")  # in `named`
 PARQUET = (".parquet", ".pq")
+TABLE_SUFFIXES = (".csv", ".tsv", ".tab")
 EMBEDDING_FILES = (".npz", ".npy", ".mat", *PARQUET)
 METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")  # beside a folder's images
 IMAGE_ARRAYS, EMBEDDING_ARRAYS = PREFIX + "images", PREFIX + "embeddings"  # as a run stores them
 
 
 def load(source: "Source", version: int = LATEST_READER) -> "Dataset":
+    from hhf_jax.data import missing_labels
+
+    dataset = _read(source, version)
+    return missing_labels.set_aside(dataset) if leaves_out_missing_labels(version) else dataset
+
+
+def _read(source: "Source", version: int) -> "Dataset":
     from hhf_jax.data.dataset import Request, Source
 
     name = source.dataset
@@ -60,6 +68,10 @@ def is_embeddings(dataset: Any) -> bool:
         from hhf_jax.data.sources import embeddings
 
         return embeddings.are_in_parquet(dataset)
+    if dataset.lower().endswith(TABLE_SUFFIXES) and os.path.isfile(dataset):
+        from hhf_jax.data.sources import embeddings
+
+        return embeddings.are_in_table(dataset)
     is_file = dataset.lower().endswith(EMBEDDING_FILES) and not os.path.isdir(dataset)
     return is_file or dataset == EMBEDDING_ARRAYS
 

@@ -1,4 +1,4 @@
-"""The named arrays in a .npz, .npy, .mat or Parquet file. Each is read only if asked for."""
+"""The named arrays in a .npz, .npy, .mat, CSV or Parquet file. Each is read only if asked for."""
 
 import math
 import zipfile
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hhf_jax.data.sources import TABLE_SUFFIXES, table_cells
 from hhf_jax.errors import InputError
 from hhf_jax.system import progress
 
@@ -19,9 +20,11 @@ ADVICE = "Write it anew with np.savez, and text labels as np.array(labels, dtype
 Loaders = dict[str, Callable[[], np.ndarray]]
 
 
-def arrays_in(path: Path, label_column: str | None = None) -> Loaders:
+def arrays_in(path: Path, label_column: str | None = None, encoding: str | None = None) -> Loaders:
     """List a file's arrays by lower-case name. For .npy, list all in the folder by stem."""
-    reader = {".npz": _npz, ".npy": _npy, ".mat": _mat}.get(path.suffix.lower())
+    readers: dict[str, Callable[[Path], Loaders]] = {".npz": _npz, ".npy": _npy, ".mat": _mat}
+    readers |= dict.fromkeys(TABLE_SUFFIXES, partial(_table, encoding=encoding))
+    reader = readers.get(path.suffix.lower())
     with _explaining_errors(path):
         found = reader(path) if reader else _parquet(path, label_column)
     return {name.lower(): partial(_load_array, path, load) for name, load in found.items()}
@@ -66,6 +69,22 @@ def _npy(path: Path) -> Loaders:
 
     beside = [file for file in path.parent.iterdir() if file.suffix.lower() == ".npy"]
     return {file.stem: partial(load, file) for file in (*beside, path)}
+
+
+def _table(path: Path, encoding: str | None) -> Loaders:
+    """List a table's columns, and add its vectors, such as [0.1, 0.2], as "embeddings"."""
+    grid = table_cells.read_grid(path, encoding, None, _is_real_vector)
+
+    def vectors() -> np.ndarray:
+        cells = (x.strip("[]{}").replace(",", " ") for x in grid.columns[grid.file_column])
+        return np.loadtxt(cells, np.float32, ndmin=2)
+
+    named = zip(grid.header, grid.columns, strict=True)
+    return {name: partial(np.array, cells) for name, cells in named} | {"embeddings": vectors}
+
+
+def _is_real_vector(cell: str) -> bool:
+    return cell[:1] + cell[-1:] in ("[]", "{}") and "." in cell
 
 
 def _mat(path: Path) -> Loaders:

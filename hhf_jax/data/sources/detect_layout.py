@@ -15,6 +15,8 @@ from hhf_jax.data.sources import (
     METADATA,
     NAMED,
     PARQUET,
+    TABLE_SUFFIXES,
+    coco_annotations,
     is_embeddings,
     lists,
     tfds,
@@ -26,8 +28,6 @@ from hhf_jax.data.sources.shards import read_shards, shards_under
 from hhf_jax.data.sources.tables import has_labels, is_metadata, read_tables
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
-
-TABLE_SUFFIXES = (".csv", ".tsv", ".tab")
 
 Recognised = tuple[str, Callable[[Request], Dataset]]  # a description, and the reader
 Parts = list[tuple[str, Path]]  # each file's part of the split
@@ -55,17 +55,30 @@ def _recognise(path: Path, request: Request) -> Recognised:
         return "embeddings", partial(read_embeddings, path)
     if path.suffix.lower() in (*TABLE_SUFFIXES, ".txt") or is_metadata(path):
         return _text_files([("train", path)], request)
+    if path.suffix.lower() == ".json":
+        return "COCO annotations", partial(coco_annotations.read_annotations, [("train", path)])
     if path.suffix.lower() in PARQUET:
         return "pictures in Parquet", partial(read_shards, path.parent, [ParquetFile(path)])
     raise InputError(
-        f"Cannot tell what {path} holds. Give a folder, or a .csv, .tsv, .txt, .jsonl, .npz, .npy, "
-        ".mat or .parquet file. Unpack an archive, and save a spreadsheet as CSV."
+        f"Cannot tell what {path} holds. Give a folder, or a .csv, .tsv, .txt, .json, .jsonl, "
+        ".npz, .npy, .mat or .parquet file. Unpack an archive, and save a spreadsheet as CSV."
     )
 
 
 def _recognise_folder(path: Path, request: Request) -> Recognised:
     if files := lists.list_files(path):
         return _text_files([(file.stem.lower(), file) for file in files], request, named=True)
+    is_saved_split = (path / "state.json").is_file() and any(path.glob("*.arrow"))
+    if is_saved_split or (path / "dataset_dict.json").is_file():
+        raise InputError(
+            f"{path} was written by save_to_disk, and Arrow files are not read. Write each split "
+            'as Parquet, as in load_from_disk(path)["train"].to_parquet("new/train.parquet").'
+        )
+    if reader_versions.doubts_class_folders(request.reader_version) and not request.classes:
+        if annotations := coco_annotations.files_in(path):
+            return "COCO annotations", partial(coco_annotations.read_annotations, annotations)
+        if spaced := _spaced_tables(path, request):
+            return _text_files(_one_a_part(spaced, path), request)
     if (path / "dataset_info.json").is_file():
         return "a prepared TFDS data set", lambda _: tfds.read_prepared(path)
     if recognised := _recognise_hub(path, request):
@@ -124,6 +137,11 @@ def _tables(folder: Path, request: Request) -> list[Path]:
     if tables or not reader_versions.reads_hub_layouts(request.reader_version):
         return tables
     return [file for file in files if file.name.lower() in METADATA]
+
+
+def _spaced_tables(folder: Path, request: Request) -> Parts:
+    texts = [(part_name(x.stem), x) for x in walking.files(folder) if x.suffix.lower() == ".txt"]
+    return [(part, x) for part, x in texts if part and lists.is_spaced_table(x, request.encoding)]
 
 
 def _names_images(file: Path, request: Request) -> bool:

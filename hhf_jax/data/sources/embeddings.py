@@ -1,10 +1,11 @@
 """Reading embeddings, and finding which of a file's arrays hold the vectors and the labels."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
-from hhf_jax.data import reader_versions
+from hhf_jax.data import images, reader_versions
 from hhf_jax.data.dataset import (
     Dataset,
     Request,
@@ -13,7 +14,6 @@ from hhf_jax.data.dataset import (
     given_split,
     named_labels,
     one_spelling,
-    warn_of_placeholders,
 )
 from hhf_jax.data.items import Embeddings, checked_vectors
 from hhf_jax.data.names import ROLES
@@ -30,6 +30,7 @@ LABEL_KEYS = ("labels", "label", "targets", "y")
 # These count only if the usual names give no pair.
 MORE_VECTOR_KEYS = (*VECTOR_KEYS, "feature", "vector", "feats", "feat", "fea", "emb", "data")
 MORE_LABEL_KEYS = (*LABEL_KEYS, "target", "classes", "class", "category", "gnd")
+REAL_VECTOR = re.compile(r"[\[{]\s*(-?[\d.e+-]+[,\s]+)*?-?\d*\.\d[\d.e+-]*[,\s]+[\d.-]")
 HOW = "It needs `embeddings` [N, D] and `labels`: np.savez(path, embeddings=x, labels=y)."
 
 
@@ -43,8 +44,15 @@ def are_in_parquet(file: str) -> bool:
     return table.path.name.lower() not in METADATA and not table.picture_columns()
 
 
+def are_in_table(file: str) -> bool:
+    """Return whether a CSV file has a vector of real numbers in a cell, and names no image."""
+    with open(file, "rb") as opened:
+        start = opened.read(1 << 16).replace(b"\0", b"").decode("latin-1").lower()
+    return bool(REAL_VECTOR.search(start)) and not any(x in start for x in images.SUFFIXES)
+
+
 def read_embeddings(path: Path, request: Request) -> Dataset:
-    arrays = arrays_in(path, request.label_column)
+    arrays = arrays_in(path, request.label_column, request.encoding)
     names = _names(path, arrays, request)
     progress.note(f"Reading {some([key for pair in names.values() for key in pair if key], 6)}.")
     pairs = [_pair(arrays, *keys, path) for keys in names.values()]
@@ -142,10 +150,9 @@ def labels_from(
             words = [[str(x).strip() for x in row if x is not None] for row in rows]
             return named_labels(one_spelling([[x for x in row if x] for row in words], version))
         raw, numeric = np.array(rows), True
-    if raw.ndim == 1 and numeric and np.isfinite(raw).all() and (raw % 1 == 0).all():
+    if raw.ndim == 1 and numeric and not np.isinf(raw).any() and not np.nansum(raw % 1):
         values, labels = np.unique(raw, return_inverse=True)
-        names = [str(int(value)) for value in values]
-        warn_of_placeholders(names)
+        names = [str(value if np.isnan(value) else int(value)) for value in values]
         return labels.astype(np.int32), names
     if raw.ndim == 2 and numeric and any(np.isin(raw, (no, 1)).all() for no in (0, -1)):
         items, classes = np.nonzero(raw > 0)

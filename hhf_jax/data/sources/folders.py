@@ -4,7 +4,7 @@ import os
 import unicodedata
 from pathlib import Path
 
-from hhf_jax.data import images, walking
+from hhf_jax.data import images, reader_versions, walking
 from hhf_jax.data.dataset import (
     Dataset,
     Request,
@@ -47,20 +47,33 @@ def read_folders(root: Path, request: Request) -> Dataset:
 
 def _read_unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
     folders = [folder.name for folder in subfolders(root)]
-    parted = folders and all(name.lower() in ROLES for name in folders)
+    parted = _are_parts(folders, request)
     found = [] if parted else _classes(root, walk, request)
     if parted:
         advice = (
-            f"{root} has the parts {some(folders)}, but no class folders inside them. Add those,"
+            f"{root} has the parts {some(folders)}, but no class folders inside them. If they are "
+            "the classes, pass --classes top. Otherwise add class folders,"
         )
     elif len({name for _, name in found}) > 1:
         _warn_of_layout(root, found, request)
         return _dataset({"train": found}, root)
+    elif found and len(subfolders(inner := root / found[0][1])) > 1:
+        advice = f"The images of {root} are all in one folder. Give --dataset {inner},"
     else:
         advice = f"{root} has no two folders of images. Put each class in a folder of its own,"
     if not (files := list(Walk(root, request.reader_version).images(root))):
         raise InputError(f"There are no images under {root}. Give the folder that holds them.")
     return Dataset.unlabelled(ImageFiles(files), f"{advice} {OR_A_TABLE}")
+
+
+def _are_parts(folders: list[str], request: Request) -> bool:
+    """Tell whether folders are named as a split's parts, such as train2017 and val2017."""
+    if not reader_versions.doubts_class_folders(request.reader_version):
+        return bool(folders) and all(name.lower() in ROLES for name in folders)
+    roles = [ROLES[part] for name in folders if (part := part_name(name))]
+    is_split = len(set(roles)) > 1 and 3 * len(roles) >= len(folders)
+    is_exact = bool(folders) and all(name.lower() in ROLES for name in folders)
+    return not request.classes and (is_split or is_exact)
 
 
 def _parts(root: Path, version: int) -> dict[Path, str]:

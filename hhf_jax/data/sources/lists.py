@@ -22,11 +22,12 @@ from hhf_jax.data.dataset import (
 )
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES, part_name
-from hhf_jax.data.sources import text
+from hhf_jax.data.sources import table_cells, text
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
 NUMBER = re.compile(r"-?[0-9]{1,18}(\.0*)?")
+MISSING = re.compile(r"\s(nan|n/?a|null|\?)$", re.I)  # as a row's one label
 DELIMITED = re.compile("(" + "|".join(map(re.escape, images.SUFFIXES)) + r')"?\s*[,;]', re.I)
 MOST_TITLES = 2  # lines above the first image, such as CelebA's count and header
 
@@ -53,6 +54,8 @@ def is_list(file: Path, encoding: str | None) -> bool:
     start = _start(file, encoding)
     if any("\t" in line and not _names_an_image(line) for line in start):  # a header
         return False
+    if is_spaced_table(file, encoding):
+        return False
     rows = [_fields(line) for line in start if _names_an_image(line)]
     return any(
         name.lower().endswith(images.SUFFIXES) and (values or not re.search("[\t,;|]", name))
@@ -60,10 +63,18 @@ def is_list(file: Path, encoding: str | None) -> bool:
     )
 
 
+def is_spaced_table(file: Path, encoding: str | None) -> bool:
+    """Return whether a file has a header, and rows that are more than a path and its numbers."""
+    start = _start(file, encoding)
+    paths_alone = (_fields(line)[0] for line in start if _names_an_image(line))
+    return table_cells.is_spaced(start) and any(" " in name for name in paths_alone)
+
+
 def is_delimited(file: Path, encoding: str | None) -> bool:
-    """Return whether commas, semicolons or tabs set a file's paths apart from their labels."""
+    """Return whether a file is a table, whose delimiters set its paths apart from their labels."""
     rows = [line for line in _start(file, encoding) if _names_an_image(line)]
-    return bool(rows) and all(DELIMITED.search(x) or "\t" in _fields(x)[0] for x in rows)
+    is_table = bool(rows) and all(DELIMITED.search(x) or "\t" in _fields(x)[0] for x in rows)
+    return is_table or is_spaced_table(file, encoding)
 
 
 def read_lists(files: list[Path], source: Request) -> Dataset:
@@ -178,7 +189,7 @@ def _plain_row(line: str, columns: int) -> tuple[str, list[int]] | None:
 
 def _fields(line: str) -> tuple[str, list[int]]:
     """Split a line into its path, which may hold spaces, and the numbers that follow it."""
-    words = line.split()
+    words = MISSING.sub(" -1", line).split()
     count = 0
     while count < len(words) - 1 and NUMBER.fullmatch(words[-1 - count]):
         count += 1
@@ -194,7 +205,7 @@ def _classes(values: list[int], columns: int, place: str) -> list[int]:
             f"{place}: {len(values)} label columns, where the rows before have {columns}. "
             "Give every row of every list the same columns."
         )
-    if columns == 1 and values[0] >= 0:
+    if columns == 1 and values[0] >= -1:
         return values
     if columns == 1 or not (set(values) <= {0, 1} or set(values) <= {-1, 1}):
         raise InputError(

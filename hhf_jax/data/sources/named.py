@@ -7,7 +7,7 @@ import numpy as np
 
 from hhf_jax.data.dataset import Dataset, Request, Split
 from hhf_jax.data.items import Pixels
-from hhf_jax.data.sources import cifar, lists, tfds
+from hhf_jax.data.sources import cifar, coco_annotations, lists, tfds
 from hhf_jax.errors import InputError
 
 
@@ -47,9 +47,15 @@ def imagenet100(source: Request) -> Dataset:
 def coco(source: Request) -> Dataset:
     if dataset := _paper_lists(source, ("coco",), 5000):
         return dataset
-    if not (prepared := tfds.find_prepared("coco/2014", source.data_dir)):
-        raise _no_lists(source, ", or with coco/2014 as tensorflow-datasets prepares it")
-    dataset = tfds.read_prepared(prepared, ("train", "validation"))
+    annotated = coco_annotations.files_in(Path(source.data_dir)) if source.data_dir else []
+    if prepared := tfds.find_prepared("coco/2014", source.data_dir):
+        dataset = tfds.read_prepared(prepared, ("train", "validation"))
+    elif annotated:  # 2014 and 2017 have the same images, differently divided
+        year = annotated[0][1].stem[-4:]
+        files = [(part, file) for part, file in annotated if file.stem.endswith(year)]
+        dataset = coco_annotations.read_annotations(files, source)
+    else:
+        raise _no_lists(source, ", or with COCO's annotations folder, or TFDS's coco/2014")
     split = coco_split(len(dataset.labels), source.split_seed)
     name = f"the paper's split with seed {source.split_seed}"
     return replace(dataset, split=split, split_name=name, top_n=5000)

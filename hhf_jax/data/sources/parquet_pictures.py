@@ -126,6 +126,9 @@ class ParquetPictures(Items):
     def identity(self) -> str:
         return storage.digest(self.column.digest, self.rows)
 
+    def content(self, row: int) -> bytes:
+        return self.column[int(self.rows[row])] or b""
+
     def name(self, row: int) -> str:
         return self.column.place(int(self.rows[row]))
 

@@ -108,6 +108,9 @@ class Records(Items):
     def identity(self) -> str:
         return storage.digest(self.checksums)
 
+    def content(self, row: int) -> bytes:
+        return self._file(row).getvalue()
+
     def _file(self, row: int) -> io.BytesIO:
         shard, position = self.places[row].tolist()
         (record,) = self.shards[shard].read([position])

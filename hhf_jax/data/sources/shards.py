@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hhf_jax.data import images
+from hhf_jax.data import images, reader_versions
 from hhf_jax.data.dataset import Dataset, Request, check_size
 from hhf_jax.data.names import ROLES, natural_order, part_name
 from hhf_jax.data.sources import METADATA, PARQUET, hub_labels, typed_tables
@@ -39,7 +39,7 @@ def shards_under(root: Path) -> list[Path]:
 
 def read_shards(root: Path, tables: list[ParquetFile], request: Request) -> Dataset:
     """Read the files under `root` that hold pictures. Their names or folders give the split."""
-    part_of = _parts(root, tables)
+    part_of = _parts(root, tables, request.reader_version)
     tables = sorted(part_of, key=lambda table: list(ROLES).index(part_of[table]))
     _warn_of_missing_shards(tables)
     check_size(count := sum(group.num_rows for table in tables for group in table.groups))
@@ -56,10 +56,13 @@ def read_shards(root: Path, tables: list[ParquetFile], request: Request) -> Data
     return Dataset(items, found.labels, found.class_names, split, no_labels=found.advice)
 
 
-def _parts(root: Path, tables: list[ParquetFile]) -> dict[ParquetFile, str]:
+def _parts(root: Path, tables: list[ParquetFile], version: int) -> dict[ParquetFile, str]:
     """Return each shard's part of the split. If any shard names a part, skip those that do not."""
     places = {table: table.path.relative_to(root) for table in tables}
     named = {table: part for table, place in places.items() if (part := _part(place))}
+    exact = {table: part for table, part in named.items() if part in _names(places[table])}
+    if exact and reader_versions.needs_exact_shard_parts(version):
+        named = exact  # beside test, test_corrupted is a split of its own
     if named and (others := [places[table] for table in tables if table not in named]):
         progress.warn(f"Ignoring {some(others)}, which is no train, test or validation part.")
     parts = named or dict.fromkeys(tables, "train")
@@ -70,6 +73,12 @@ def _parts(root: Path, tables: list[ParquetFile]) -> dict[ParquetFile, str]:
             "one of them."
         )
     return parts
+
+
+def _names(place: Path) -> list[str]:
+    """Return the names in a shard's path, without their numbers and the hub's "partial-"."""
+    names = (NUMBERING.sub("", name.lower()) for name in (*place.parent.parts, place.stem))
+    return [re.sub(r"^partial-|[-_.]?(\d+|set|data)$", "", name) for name in names]
 
 
 def _part(place: Path) -> str | None:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from hhf_jax.data.sources import text
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
-DELIMITERS = "\t,;|"
+DELIMITERS = "\t,;|"  # spaces delimit only a table that none of these fits
 FILE_HEADERS = {
     "file", "files", "filename", "filenames", "filepath", "path", "paths", "image", "images",
     "img", "imagename", "imageid", "imagepath", "imgpath", "imagefile", "photo", "name", "id",
@@ -21,6 +21,7 @@ FILE_HEADERS = {
 LOOKAHEAD = 100
 
 Row = tuple[int, list[str]]  # the line number and the cells
+IsItem = Callable[[str], bool]
 
 
 class Grid(NamedTuple):
@@ -48,11 +49,18 @@ def plain(header: str) -> str:
     return re.sub(r"[\W_]", "", header.casefold())
 
 
-def read_grid(path: Path, encoding: str | None, file_header: str | None) -> Grid:
+def _is_image(cell: str) -> bool:
+    return cell.lower().endswith(images.SUFFIXES)
+
+
+def read_grid(
+    path: Path, encoding: str | None, file_header: str | None, is_item: IsItem = _is_image
+) -> Grid:
+    """Read a table. Its data starts at the first row that has a cell for which `is_item` holds."""
     lines = text.lines(path, encoding)
     start = list(islice(lines, LOOKAHEAD))
     try:
-        delimiter, header, first_line, file_column = _layout(start, path)
+        delimiter, header, first_line, file_column = _layout(start, path, is_item)
         if file_header:
             file_column = column_named(file_header, header, path)
         grid = Grid(header, file_column, [], [[] for _ in header], [])
@@ -91,16 +99,16 @@ def _rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterato
             yield reader.line_num, cells
 
 
-def _layout(start: list[str], path: Path) -> tuple[str, list[str], int, int]:
+def _layout(start: list[str], path: Path, is_item: IsItem) -> tuple[str, list[str], int, int]:
     """Return the delimiter, the header, the first data row's line, and the file names' column.
 
     The right delimiter is one that gives a file name its own cell. The header is the last row of
     several cells above the first file name, and any rows above the header are titles.
     """
-    layouts = []
-    for delimiter in DELIMITERS:
+    layouts: list[tuple[tuple[bool, int, bool], tuple[str, list[str], int, int]]] = []
+    for delimiter in DELIMITERS + " " * is_spaced(start):
         rows = list(_rows(start, delimiter))
-        if found := _first_data_row(rows):
+        if found := _first_data_row(rows, is_item):
             index, file_column = found
             line, cells = rows[index]
             above = [row for _, row in rows[:index] if sum(map(bool, row)) > 1]
@@ -116,9 +124,20 @@ def _layout(start: list[str], path: Path) -> tuple[str, list[str], int, int]:
     return max(layouts, key=lambda layout: layout[0])[1]
 
 
-def _first_data_row(rows: list[Row]) -> tuple[int, int] | None:
+def is_spaced(start: list[str]) -> bool:
+    """Tell whether spaces alone divide a header, and the rows below, into equally many cells."""
+    lines = [line for line in start if line.strip()]
+    first = next((n for n, line in enumerate(lines) if any(map(_is_image, line.split()))), 0)
+    if not first or any(mark in lines[first - 1] for mark in DELIMITERS):
+        return False
+    header, *rows = (line.split() for line in lines[first - 1 :])
+    has_files = not FILE_HEADERS.isdisjoint(map(plain, header))
+    return has_files and len(header) > 1 and all(len(row) == len(header) for row in rows)
+
+
+def _first_data_row(rows: list[Row], is_item: IsItem) -> tuple[int, int] | None:
     for index, (_, cells) in enumerate(rows):
-        files = [c for c, cell in enumerate(cells) if cell.lower().endswith(images.SUFFIXES)]
+        files = [c for c, cell in enumerate(cells) if is_item(cell)]
         if files and len(cells) > 1:
             column = min(files, key=lambda c: "://" in cells[c])
             return _after_header(rows[: index + 1], column) or (index, column)

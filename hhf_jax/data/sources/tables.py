@@ -19,6 +19,7 @@ from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
 SPLIT_HEADERS = {"split", "set", "subset", "partition", "dataset", "datasplit", "usage", "role"}
+SIDES = ("query", "database")
 VALIDATION_FLAGS = {"isvalid", "isval", "istest"}
 
 
@@ -27,6 +28,10 @@ def read_tables(tables: list[tuple[str, Path]], request: Request) -> Dataset:
     grid, files, parts = _joined(tables, request)
     parts, others = parts_in_a_column(grid, parts)
     origin = tables[0][1]
+    sides = (
+        _query_columns(grid) if reader_versions.reads_query_columns(request.reader_version) else []
+    )
+    others = [c for c in others if c not in sides]
     if not request.file_column and any(_has_files(grid.columns[c]) for c in others):
         chosen = grid.header[grid.file_column]
         progress.warn(f"Several columns name images. Reading {chosen!r}: see --file-column.")
@@ -53,7 +58,25 @@ def read_tables(tables: list[tuple[str, Path]], request: Request) -> Dataset:
         )
         labels = _gathered(labels, items, len(class_names), grid)
     files, parts = (list(column) for column in zip(*numbers, strict=True))
-    return Dataset(ImageFiles(files), labels, class_names, split_of(parts, origin))
+    split = _split_by_columns(grid, sides, items, parts) if sides else split_of(parts, origin)
+    return Dataset(ImageFiles(files), labels, class_names, split)
+
+
+def _query_columns(grid: Grid) -> list[int]:
+    """Return the columns that mark the queries and the database, if the table has both."""
+    headers = [plain(header).removeprefix("is") for header in grid.header]
+    found = [[c for c, x in enumerate(headers) if ROLES.get(x) == role] for role in SIDES]
+    flags = [[c for c in side if None not in map(flag, set(grid.columns[c]))] for side in found]
+    return [side[0] for side in flags] if all(flags) else []
+
+
+def _split_by_columns(grid: Grid, sides: list[int], items: np.ndarray, parts: list[str]) -> Split:
+    """Return the split that such columns give. The other items of the training part train."""
+    query, database = (
+        np.unique(items[[bool(flag(cell)) for cell in grid.columns[c]]]) for c in sides
+    )
+    train = np.setdiff1d(np.flatnonzero([ROLES[part] == "train" for part in parts]), query)
+    return Split(train, query, database)
 
 
 def is_metadata(path: Path) -> bool:

@@ -1,0 +1,40 @@
+"""Items whose label is missing, in whichever way their format writes that."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hhf_jax.data.dataset import Dataset, encode_labels, label_pairs
+from hhf_jax.system import progress
+
+PLACEHOLDERS = {"nan", "na", "n/a", "#n/a", "<na>", "null", "?", "-1", "-1.0"}
+
+
+def set_aside(dataset: Dataset) -> Dataset:
+    """Mark the items with a missing label, so that they get no role in any split.
+
+    A label is missing if it is a placeholder. It is also missing if it is empty, unless items may
+    have several labels. With only one other class, -1 is a class, since labels may be ±1.
+    """
+    names, count = dataset.class_names, len(dataset.labels)
+    is_real = np.array([name.casefold() not in PLACEHOLDERS for name in names], bool)
+    if is_real.sum() < 2:
+        return dataset
+    items, classes = label_pairs(dataset.labels)
+    real = is_real[classes]
+    counts = np.bincount(items[real], minlength=count)
+    missing = (counts == 0) & (counts.max() == 1 or np.isin(np.arange(count), items))
+    if is_real.all() and not missing.any():
+        return dataset
+    if missing.any():
+        first = dataset.items.name(int(missing.argmax()))
+        progress.warn(f"Leaving out {missing.sum():,} items with no label, such as {first}.")
+    # Class 0 stands in for a missing label, so that the other items' labels can be integers.
+    pairs = np.r_[
+        np.c_[items[real], (np.cumsum(is_real) - 1)[classes[real]]],
+        np.c_[np.flatnonzero(missing), np.zeros(missing.sum(), int)],
+    ]
+    pairs = pairs[np.argsort(pairs[:, 0], kind="stable")]
+    names = [name for name, keep in zip(names, is_real, strict=True) if keep]
+    labels = encode_labels(pairs[:, 0], pairs[:, 1], (count, len(names)))
+    return replace(dataset, labels=labels, class_names=names, missing=np.flatnonzero(missing))
