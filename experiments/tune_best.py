@@ -7,7 +7,7 @@ Every trial is scored on validation queries of CIFAR-100. The head is chosen fir
 all losses then share it. Each loss has seven trials at 12 bits, three more at 48 bits, and a last
 one of its 48-bit choice at 12 bits. `reproduce.py cifar --preset best` runs the chosen settings.
 
-With `--check`, the command instead tries the preset on other data, beside changes to it.
+With `--check`, the command instead tries two lengths of the preset, and Proxy-Anchor, on any data.
 """
 
 import argparse
@@ -73,9 +73,8 @@ SEARCHES: dict[str, tuple[Settings, Choices, Choices]] = {
 
 
 CHECKS: dict[str, Settings] = {
-    "the preset": {},
     "600 steps": {"min_steps": 600},
-    "4,800 steps": {"min_steps": 4800},
+    "2,400 steps": {"min_steps": 2400},
     "hhf-proxy-anchor": {
         "loss": "hhf-proxy-anchor", "alpha": 8.0, "delta": 0.02, "learning_rate": 0.005,
         "min_zeta": 1 / 3, "min_steps": 600,
@@ -110,9 +109,10 @@ def chosen(loss: str, bits: int) -> Settings:
 
 
 def check(trials: Trials, specs: list[str]) -> None:
-    preset = {"loss": PRESETS["best"]["loss"], "bits": 12} | HEAD_ALONE
-    for spec, (name, change) in product(specs, CHECKS.items()):
-        print(f"{trials(spec, preset | change):.3f} {Path(spec).name}, {name}", flush=True)
+    preset = {"loss": PRESETS["best"]["loss"]} | HEAD_ALONE
+    for spec, bits, (name, change) in product(specs, (12, 48), CHECKS.items()):
+        found = trials(spec, preset | change | {"bits": bits})
+        print(f"{found:.3f} {Path(spec).name}, {bits} bits, {name}", flush=True)
 
 
 def tune(args: argparse.Namespace, grid: Grid) -> list[str]:

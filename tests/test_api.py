@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import shutil
 from functools import partial
 
 import flax.linen as nn
@@ -295,6 +296,15 @@ def test_a_run_is_scored_on_other_data_only_when_asked(tmp_path, photo_run, vect
     assert scores == hhf_jax.evaluate(photo_run[0], tmp_path / "others")
     assert (scores["dataset"], scores["trained_on"], scores["database"]) == ("others", "photos", 27)
     assert "takes images" in hhf("evaluate", photo_run[0], "--on", vectors).err
+
+
+def test_what_a_run_trained_on_is_never_a_query_of_other_data(tmp_path, photo_run):
+    run, photos = photo_run
+    shutil.copytree(photos, tmp_path / "set" / "train")
+    shutil.copytree(photos, tmp_path / "set" / "test")
+    assert hhf_jax.evaluate(run, tmp_path / "set")["queries"] == 4  # of 24, the run's own
+    with pytest.raises(InputError, match="trained on every query"):
+        hhf_jax.evaluate(run, photos, protocol="validation")
 
 
 def test_a_notebook_gets_one_bar_that_redraws_in_place(monkeypatch):

@@ -150,9 +150,6 @@ def label_pairs(labels: np.ndarray) -> tuple[np.ndarray, ...]:
 def named_labels(rows: Sequence[Iterable[str]]) -> tuple[np.ndarray, list[str]]:
     """Return labels and sorted class names, from each item's label names."""
     names = sorted({name for row in rows for name in row}, key=natural_order)
-    if len({name.casefold() for name in names}) < len(names):
-        twins = [name for name in names if name != name.lower()]
-        progress.warn(f"Some labels differ only in case, and stay apart. Check {some(twins)}.")
     numbers = {name: number for number, name in enumerate(names)}
     pairs = np.fromiter(
         ((item, numbers[name]) for item, row in enumerate(rows) for name in set(row)), (np.int32, 2)

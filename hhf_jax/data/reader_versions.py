@@ -35,7 +35,7 @@ takes_any_label_column = _since(2)  # otherwise --label-column applies to tables
 finds_a_table_in_each_part = _since(2)  # such as train/_classes.csv
 reads_hub_layouts = _since(3)  # Hugging Face's Parquet shards of pictures, and its metadata files
 doubts_class_folders = _since(4)  # if they are named as parts, or lie beside files of labels
-leaves_out_missing_labels = _since(4)  # otherwise NaN and -1 are classes
+cleans_labels = _since(4)  # otherwise NaN, -1 and a stray Cat beside cat are classes
 needs_exact_shard_parts = _since(4)  # otherwise test_corrupted is more of test
 reads_query_columns = _since(4)  # a table's is_query and is_gallery
 

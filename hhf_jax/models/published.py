@@ -125,15 +125,9 @@ def _transformers_backbone(config: dict[str, Any]) -> str | None:
 
 
 def _transformers_preprocessing(source: PublishedModel, backbone: str) -> dict[str, Any]:
-    try:
-        path = source.file("preprocessor_config.json")
-    except hub.UnreachableError:
-        if not any(map(source.cached, WEIGHT_FILES)):
-            raise
-        path = None
-    if path is None:
+    if (path := source.file("preprocessor_config.json")) is None:
         progress.warn_once(
-            f"{source} has no preprocessor_config.json here, so images get the normalisation and "
+            f"{source} has no preprocessor_config.json, so images get the normalisation and "
             f"the filter that are usual for {backbone}."
         )
         return {}

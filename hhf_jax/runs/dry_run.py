@@ -29,12 +29,12 @@ def check(config: Config, out: Path | None, options: Options) -> None:
     if config.backbone and not is_custom(config.backbone) and not resumes:
         model = weights.to_download(config.backbone, config.weights)
     downloads = [f"{model.repository} from the Hugging Face hub"] if model else []
-    if not is_custom(config.dataset) and sources.needs_download(config):
-        downloads.append(config.dataset)
+    lacks_data = not is_custom(config.dataset) and sources.needs_download(config)
+    progress.note(f"Downloads: {' and '.join(downloads + [config.dataset] * lacks_data) or 'none'}")
+    if lacks_data:
         _check_download_of_data(config)
     else:
         _check_data(config, out, options, with_weights=model is None)
-    progress.note(f"Downloads: {' and '.join(downloads) or 'none'}")
     if model:
         model.require_reachable()
 

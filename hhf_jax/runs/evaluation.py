@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
+
 from hhf_jax.data import protocols, sources
 from hhf_jax.data.dataset import Dataset, Source, Split
 from hhf_jax.errors import InputError
@@ -91,10 +93,21 @@ def _any_data(run: Run, given: Mapping[str, Any], options: Options) -> Data:
     if (width := run.facts.input_width) != dataset.items.width:
         takes = f"embeddings of {width} numbers" if width else "images"
         raise InputError(f"{run.folder} takes {takes}, and this data is not that. Give {takes}.")
-    if same_items or _same_place(config, run.config):
-        progress.warn("This data is split anew, so some queries may be items that the run saw.")
-    return config, dataset, new_split(config, dataset, options)
+    split = new_split(config, dataset, options)
+    return config, dataset, _without_trained_queries(run, dataset, split, same_items)
 
 
-def _same_place(config: Config, other: Config) -> bool:
-    return sources.is_path(config.dataset) and os.path.abspath(config.dataset) == other.dataset
+def _without_trained_queries(run: Run, dataset: Dataset, split: Split, same_items: bool) -> Split:
+    """Leave out the queries that the run trained on, as far as their rows or their bytes show."""
+    trained, stored, digests = run.split().train, run.file_digests(), dataset.items.digests()
+    seen = np.isin(split.query, trained) & same_items
+    if stored is not None and digests is not None:
+        seen |= np.isin(digests[split.query], stored[trained])
+    if seen.all():
+        raise InputError(
+            f"{run.folder} trained on every query of this split. Score it on its own split, or "
+            "on other data."
+        )
+    if seen.any():
+        progress.warn(f"Leaving out {seen.sum():,} queries that the run trained on.")
+    return replace(split, query=split.query[~seen])

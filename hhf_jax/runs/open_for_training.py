@@ -247,16 +247,16 @@ def announce(run: Run, dataset: Dataset, split: Split) -> None:
     config, facts = run.config, run.facts
     fixed = config.center_rule == "learned" and not config.proxy_rate(dataset.labels, split.train)
     loss = methods.label(name_of(config.loss)) + " to fixed centres" * fixed
-    progress.note(
-        f"Run:    {run.folder}\n"
-        f"Data:   {describe(split, facts.num_classes)}\n"
-        f"Model:  {config.describe_model()}, {config.bits} bits\n"
-        f"Recipe: preset {config.preset}, {loss}, beta {config.beta:g}, {facts.steps:,} steps\n"
-        f"Device: {processes.describe()}"
-    )
     each = config.batch_size // jax.device_count()
     if config.trains_backbone and jax.device_count() > 1 and each < FEW_IMAGES:
         progress.note(
             f"Each device gets only {each} images a step, and waits for the others at every "
             "BatchNorm. Raise --batch-size, or give each run one device."
         )
+    progress.note(
+        f"Run:    {run.folder}\n"
+        f"Device: {processes.describe()}\n"
+        f"Model:  {config.describe_model()}, {config.bits} bits\n"
+        f"Recipe: preset {config.preset}, {loss}, beta {config.beta:g}, {facts.steps:,} steps\n"
+        f"Data:   {describe(split, facts.num_classes)}"
+    )

@@ -20,7 +20,7 @@ CODEWORDS: Settings = {
     "drop_remainder": True,
 }
 # They take their rates and lengths from one of these two, by whether the backbone is frozen.
-HEAD_ALONE: Settings = {"learning_rate": 0.015, "epochs": 25, "min_steps": 2400, "batch_size": 256}
+HEAD_ALONE: Settings = {"learning_rate": 0.015, "epochs": 25, "batch_size": 256}
 ALL_LAYERS: Settings = {
     "optimizer": "lamb",
     "learning_rate": 0.005,
@@ -48,6 +48,12 @@ RESNET50: Settings = {
     "weights": "hf-hub:timm/resnet50.a1_in1k@767268603ca0cb0bfe326fa87277f19c419566ef",
     "resampling": "bicubic",
 }
+
+
+def least_head_steps(bits: int) -> int:
+    """Return `min_steps` for a head alone. A short code is slow to fit, and a long one overfits."""
+    return 28_800 // min(max(bits, 12), 48)
+
 
 PRESETS: dict[str, Settings] = {
     "finetune": {**CODEWORDS, "backbone": "resnet50", "freeze": False},

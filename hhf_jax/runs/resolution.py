@@ -20,7 +20,14 @@ from hhf_jax.models import published, weights
 from hhf_jax.models.backbones import BACKBONES, Backbone
 from hhf_jax.runs import settings
 from hhf_jax.runs.config import FIELDS, Config
-from hhf_jax.runs.presets import ALL_LAYERS, HEAD_ALONE, PRESETS, RESNET50, UNTRAINED
+from hhf_jax.runs.presets import (
+    ALL_LAYERS,
+    HEAD_ALONE,
+    PRESETS,
+    RESNET50,
+    UNTRAINED,
+    least_head_steps,
+)
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.runs.warm_start import is_run
 from hhf_jax.system import progress
@@ -120,7 +127,7 @@ def _recipe(asked: Values) -> Values:
     if name == "resnet50" and "weights" not in asked:
         values |= RESNET50
     if freeze:
-        return values | HEAD_ALONE
+        return values | HEAD_ALONE | {"min_steps": least_head_steps(asked.get("bits", Config.bits))}
     values |= ALL_LAYERS | {"backbone_rate": ALL_LAYERS["backbone_rate"] * known.tuning_rate}
     if own:
         values["statistics"] = "batch"

@@ -89,6 +89,9 @@ def test_a_table_s_query_and_gallery_columns_give_the_split(tmp_path):
     split = load(tmp_path / "t.csv").split
     assert np.r_[split.train, split.query, split.database].tolist() == list(range(6))
     assert len(split.query) == 2
+    (tmp_path / "t.csv").write_text((tmp_path / "t.csv").read_text().replace("True", "#REF!"))
+    with pytest.raises(InputError, match=r"line 5.*is_query"):
+        load(tmp_path / "t.csv")
 
 
 @pytest.mark.parametrize("row", ['{},cat,"[{}, -1e-3]"', "{};cat;[{} -0.001]"])
@@ -120,6 +123,12 @@ def test_an_empty_label_is_missing_unless_items_have_several_and_signs_are_class
 
     assert missing(["a", "", "b"]) == [1]
     assert missing([[1, 1], [0, 0], [0, 1]]) == missing([1, -1, 1]) == []
+
+
+def test_a_rare_spelling_joins_its_class_and_a_common_one_is_a_class():
+    labels = ["cat", "cat", "Cat", "cardigan", "Cardigan", "a", "a", "A"]
+    dataset = load(read_arrays((np.eye(8), labels)))
+    assert [dataset.names_of(row)[0] for row in range(8)] == ["cat"] * 3 + labels[3:]
 
 
 def test_our_own_split_keeps_an_item_s_copies_on_its_side():

@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 from hhf_jax.custom import PREFIX, is_custom
-from hhf_jax.data.reader_versions import LATEST_READER, leaves_out_missing_labels
+from hhf_jax.data.reader_versions import LATEST_READER, cleans_labels
 from hhf_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,10 +21,12 @@ IMAGE_ARRAYS, EMBEDDING_ARRAYS = PREFIX + "images", PREFIX + "embeddings"  # as 
 
 
 def load(source: "Source", version: int = LATEST_READER) -> "Dataset":
-    from hhf_jax.data import missing_labels
+    from hhf_jax.data import missing_labels, spellings
 
     dataset = _read(source, version)
-    return missing_labels.set_aside(dataset) if leaves_out_missing_labels(version) else dataset
+    if cleans_labels(version):
+        dataset = missing_labels.set_aside(spellings.merged(dataset))
+    return dataset
 
 
 def _read(source: "Source", version: int) -> "Dataset":

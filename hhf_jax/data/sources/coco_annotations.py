@@ -53,14 +53,14 @@ def _categories_by_image(file: Path) -> dict[str, set[str]]:
         if file.stat().st_size > MAX_BYTES:
             raise ValueError(f"it is above the limit of {MAX_BYTES >> 30} GiB")
         content = json.loads(file.read_bytes(), object_hook=needed)
-        names = {entry["id"]: str(entry["name"]) for entry in content["categories"]}
+        names = {entry["id"]: entry["name"].strip() for entry in content["categories"]}
         images = {entry["id"]: str(entry["file_name"]) for entry in content["images"]}
         categories = defaultdict(set)
         for entry in content["annotations"]:
             categories[images[entry["image_id"]]].add(names[entry["category_id"]])
         if not categories:
             raise ValueError("it has no annotations")
-    except (ValueError, TypeError, KeyError) as error:
+    except (ValueError, TypeError, KeyError, AttributeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(
             f"{file} cannot be read as COCO annotations: {cause}. Give a file such as "

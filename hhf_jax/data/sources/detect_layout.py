@@ -194,5 +194,5 @@ def _warn_of_links(items: ImageFiles) -> None:
     if twice := [path for path, real in zip(paths, targets, strict=True) if counts[real] > 1]:
         progress.warn(
             f"Links lead to the same files from {some(twice, 6)}. Each path counts as an item, so "
-            "one photo may be in two classes, or be both trained on and a query. Remove the links."
+            "one photo may be in two classes. Remove the links."
         )

@@ -66,8 +66,14 @@ def _query_columns(grid: Grid) -> list[int]:
     """Return the columns that mark the queries and the database, if the table has both."""
     headers = [plain(header).removeprefix("is") for header in grid.header]
     found = [[c for c, x in enumerate(headers) if ROLES.get(x) == role] for role in SIDES]
-    flags = [[c for c in side if None not in map(flag, set(grid.columns[c]))] for side in found]
-    return [side[0] for side in flags] if all(flags) else []
+    columns = [side[0] for side in found] if all(found) else []
+    for column in columns:
+        if odd := [row for row, cell in enumerate(grid.columns[column]) if flag(cell) is None]:
+            raise InputError(
+                f"{grid.place(odd[0])}: {grid.columns[column][odd[0]]!r} in the column "
+                f"{grid.header[column]!r} is not 0 or 1. Correct it, or rename the column."
+            )
+    return columns
 
 
 def _split_by_columns(grid: Grid, sides: list[int], items: np.ndarray, parts: list[str]) -> Split:
