@@ -3,7 +3,7 @@
     python experiments/compare_presets.py scenes.csv grocery,label_column=2,preset=finetune
 
 "cifar100,per_class=N,queries=M" takes N training images and M test images of each class, as arrays.
-Each row is kept in presets.jsonl, and is not run again.
+Each row is kept in trials/presets.jsonl, and is not run again.
 """
 
 import argparse
@@ -42,7 +42,7 @@ def compare_presets(args: argparse.Namespace, grid: Grid) -> list[str]:
             settings["data_dir"] = grid.data_dir
         return trained_scores(settings)["map"]
 
-    trials = Trials(args.results / "presets.jsonl", measure)
+    trials = Trials(args.results / "trials" / "presets.jsonl", measure)
     for spec in args.datasets:
         settings = jobs.data_settings(spec)
         print(f"{trials(settings.pop('dataset'), settings):.3f} {spec}", flush=True)

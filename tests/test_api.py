@@ -112,7 +112,7 @@ def test_a_user_s_backbone_learns_and_is_asked_for_again(own_run, tmp_path):
     assert (scores["map"] > 0.9, scores["loss"]) == (True, "python:unmasked_loss")
     assert hhf_jax.evaluate(folder, (IMAGES, NAMES), backbone=OwnNet()) == scores
     halves = {"train": (IMAGES[:20], NAMES[:20]), "test": (IMAGES[20:], NAMES[20:])}
-    assert hhf_jax.evaluate(folder, halves, backbone=OwnNet())["queries"] == 20
+    assert hhf_jax.evaluate(folder, halves, backbone=OwnNet())["queries"] == 1  # unseen
     for command in (["evaluate", folder], ["index", folder, tmp_path, "--out", tmp_path / "i"]):
         assert "hhf_jax.load(run, backbone=OwnNet())" in hhf(*command).err
     with pytest.raises(InputError, match="arrays in memory"):

@@ -103,7 +103,7 @@ def test_a_preset_is_scored_once_and_its_row_is_kept(tmp_path, monkeypatch, caps
     compare_presets.compare_presets(args, grid)
     monkeypatch.delattr(compare_presets, "trained_scores")
     compare_presets.compare_presets(args, grid)
-    record = json.loads((tmp_path / "presets.jsonl").read_text())
+    record = json.loads((tmp_path / "trials" / "presets.jsonl").read_text())
     assert record["map"] > 0.9 and record["settings"] == {"epochs": 30, "hidden": 16}
     assert capsys.readouterr().out == 2 * f"{record['map']:.3f} {spec}\n"
 

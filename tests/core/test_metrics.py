@@ -146,8 +146,8 @@ def test_mismatched_arguments_are_named(change, message):
         metrics.mean_average_precision(**dict(zip(names, problem(9, 60, 3), strict=True)) | change)
 
 
-def test_zero_one_codes_get_a_warning():
-    with pytest.warns(UserWarning, match="booleans"):
+def test_zero_one_codes_are_refused():
+    with pytest.raises(InputError, match="booleans"):
         metrics.mean_average_precision(np.eye(3), np.eye(3), np.arange(3), np.arange(3))
 
 

@@ -68,7 +68,8 @@ def test_apply_differentiates_by_the_weights_and_the_pixels(encoder):
 
 
 def test_encoders_codes_and_indexes_pickle(encoder):
-    index = hhf_jax.Index.open(V1 / "index")
+    stored, index = hhf_jax.Index.open(V1 / "index"), hhf_jax.Index(encoder)
+    index.add(stored.ids, stored.codes)
     index.add(["new"], codes := encoder.encode(PIXELS[0]))
     copies = pickle.loads(pickle.dumps((encoder, codes, index)))
     np.testing.assert_array_equal(copies[0].encode(PIXELS[0]), codes)

@@ -141,7 +141,8 @@ def test_unseen_classes_alone_get_a_map_of_their_own(tmp_path):
 def test_best_is_the_default_and_learns_several_labels(tmp_path):
     rng = np.random.default_rng(0)
     labels = np.eye(5, dtype=bool)[rng.integers(0, 5, (2, 120))].any(0)
-    np.savez(tmp_path / "e.npz", x=labels @ rng.normal(size=(5, 64)), y=labels)
+    vectors = labels @ rng.normal(size=(5, 64)) + rng.normal(size=(120, 64)) / 100
+    np.savez(tmp_path / "e.npz", x=vectors, y=labels)
     scores = train(tmp_path / "e.npz", tmp_path / "run", bits=16, hidden=(32,))
     assert (scores["preset"], scores["step"]) == ("best", 1800)
     assert scores["map"] > 0.9

@@ -134,6 +134,7 @@ def test_dnnh_s_sliced_head_trains_and_an_index_keeps_it(tmp_path):
 def test_cnnh_has_a_target_for_each_set_of_labels(tmp_path):
     rng = np.random.default_rng(0)
     labels = np.eye(4, dtype=bool)[rng.integers(0, 4, (2, 400))].any(0)
-    scores = train((labels @ rng.normal(size=(4, 20)), labels), tmp_path, **HEAD, loss="cnnh")
+    vectors = labels @ rng.normal(size=(4, 20)) + rng.normal(size=(400, 20)) / 100
+    scores = train((vectors, labels), tmp_path, **HEAD, loss="cnnh")
     assert len(final(tmp_path)["opt_state"]["1"]["proxies"]) == 10
     assert scores["map"] > 0.8
