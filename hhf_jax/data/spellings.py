@@ -28,7 +28,7 @@ def merged(dataset: Dataset) -> Dataset:
             is_slip = len(names[other]) > 1 and 2 * counts[other] <= counts[usual]
             target[other] = usual if is_slip else other
     kept, numbers = np.unique(target, return_inverse=True)
-    if slips := [f"{names[c]} as {names[x]}" for c, x in enumerate(target) if c != x]:
+    if slips := [f"{names[c]} as {names[x]}" for c, x in enumerate(target.tolist()) if c != x]:
         progress.note(f"Reading {some(slips)}.")
     if apart := [names[x[0]] for x in twins.values() if len(set(target[x])) > 1]:
         progress.warn(f"Some labels differ only in case, and stay apart. Check {some(apart)}.")
