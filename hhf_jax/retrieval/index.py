@@ -193,7 +193,7 @@ class Index:
 
 def _joined(stored: Contents, added: list[tuple[np.ndarray, np.ndarray]]) -> Contents:
     parts = [(stored.ids, stored.codes), *added] if len(stored.ids) else added
-    ids, codes = (np.concatenate(column) for column in zip(*parts, strict=True))
+    ids, codes = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
     return replace(
         stored.with_rows(lambda column: pad_rows(column, len(ids))), ids=ids, codes=codes
     )
@@ -202,7 +202,8 @@ def _joined(stored: Contents, added: list[tuple[np.ndarray, np.ndarray]]) -> Con
 def _has_repeats(ids: np.ndarray) -> bool:
     if ids.dtype == object:
         return len(set(ids)) < len(ids)
-    return not np.diff(np.sort(ids)).all()  # `np.unique` hashes, which is slow beyond the cache
+    ids = np.sort(ids)  # `np.unique` hashes, which is far slower
+    return bool((ids[1:] == ids[:-1]).any())
 
 
 def _id_array(ids: list[Any]) -> np.ndarray:

@@ -60,6 +60,8 @@ def mirror(tmp_path, monkeypatch):
             path = folder / rest.partition("/")[2]
             missing = "RepoNotFound" if repository != "owner/tiny" else "EntryNotFound"
             found = repository == "owner/tiny" and path.is_file() and not server.status
+            if rest.startswith("wrong/"):
+                missing, found = "RevisionNotFound", False
             self.content = path.read_bytes() if found else b""
             self.send_response(server.status or (200 if found else 404))
             headers = {"ETag": hashlib.sha1(self.content).hexdigest(), "X-Repo-Commit": "1" * 40}
@@ -137,7 +139,11 @@ def test_a_run_keeps_its_publisher_s_preprocessing_and_needs_the_hub_no_more(
 
 @pytest.mark.parametrize(
     ("name", "status", "message"),
-    [("owner/other", None, "no such model"), ("owner/tiny", 403, "token may be stale")],
+    [
+        ("owner/other", None, "no such model"),
+        ("owner/tiny@wrong", None, "no revision wrong"),
+        ("owner/tiny", 403, "token may be stale"),
+    ],
 )
 def test_a_dry_run_asks_a_failing_hub_once_and_says_why(mirror, name, status, message):
     mirror.status = status

@@ -48,6 +48,16 @@ def test_the_report_fits_a_phone_and_explains_its_scores(photo_run, browser_page
     assert browser_page.locator(".classes li").count() == 4
 
 
+def test_each_class_s_name_stands_beside_its_own_bar(photo_run, browser_page):
+    browser_page.goto((photo_run[0] / "report.html").as_uri())
+    gap = """name => {
+        const text = document.createRange();
+        text.selectNodeContents(name);
+        return name.nextSibling.getBoundingClientRect().left - text.getBoundingClientRect().right;
+    }"""
+    assert all(x.evaluate(gap) < 12 for x in browser_page.locator(".classes span").all())
+
+
 def test_a_report_never_replaces_another_page(tmp_path, photo_run):
     (tmp_path / "index.html").write_text("mine")
     result = samples.hhf("report", photo_run[0], "--out", tmp_path / "index.html")

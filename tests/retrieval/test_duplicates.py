@@ -231,8 +231,7 @@ def test_candidates_are_the_nearest_earlier_rows_across_blocks(monkeypatch):
 def test_a_thumbnail_has_its_profile_applied_and_carries_no_comment(tmp_path):
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     swapped = profile.replace(b"rXYZ", b"_XYZ").replace(b"bXYZ", b"rXYZ").replace(b"_XYZ", b"bXYZ")
-    swapped = swapped.replace("sRGB".encode("utf-16-be"), "sBGR".encode("utf-16-be"))
-    for suffix in ("jpg", "png"):
+    for suffix in ("jpg", "png"):  # the profile is still named sRGB
         path = tmp_path / f"a.{suffix}"
         Image.new("RGB", (40, 30), "red").save(path, icc_profile=swapped, comment="private")
         shown = picture_files.thumbnail(path, 20)

@@ -115,6 +115,27 @@ def test_duplicates_and_results_show_the_files_as_they_are_now(server, browser_p
     expect(status).to_contain_text("not in the index")
 
 
+def test_more_duplicates_renews_those_shown_and_paths_and_words_are_spelt_out(server, browser_page):
+    page, folders = browser_page, [f"{name}/{'long/' * 9}a.png" for name in "xyz"]
+    group = [{"id": 0, "path": path, "kind": "same", "label": "same"} for path in folders]
+    body = {"count": 2, "checked": True, "freed": [0], "freed_in_all": 0, "left_out": ""}
+    groups = [[{**group[0], "path": "stale"}], group]
+
+    def answer(route):
+        offset = int(route.request.url.split("offset=")[1].split("&")[0])
+        route.fulfill(json=body | {"groups": [groups[offset]], "more": offset + 1 < len(groups)})
+
+    page.route("**/api/duplicates*", answer)
+    page.goto(f"{server.url}/#duplicates")
+    expect(page.locator(".name")).to_have_text(["stale"])
+    del groups[0]
+    page.click("#more")
+    expect(page.locator(".name")).to_have_text(folders)
+    assert page.locator(".name").first.evaluate("x => x.scrollWidth <= x.clientWidth")
+    words = " ".join(page.locator("#terms dt").all_text_contents())
+    assert all(word in words for word in ("edit", "same", "distance", "detail"))
+
+
 def test_a_reload_a_drag_a_slow_link_and_a_stopped_server(server, browser_page):
     page, status, cards = browser_page, browser_page.locator("#status"), "#results li"
     page.goto(server.url)
