@@ -289,6 +289,14 @@ def test_a_run_starts_from_an_earlier_one_s_network(tmp_path, photo_run, capsys)
     jax.tree.map(np.testing.assert_array_equal, *bodies)
 
 
+def test_a_run_on_embeddings_starts_from_an_earlier_one_s_head_and_centre(tmp_path, vectors):
+    x, y = np.load(vectors).values()
+    train(vectors, first := tmp_path / "first", **samples.HEAD, epochs=2)
+    train((x + 1, y), tmp_path / "same", weights=first, preset="digits", epochs=0)
+    codes = (hhf_jax.load(folder).encode(x) for folder in (first, tmp_path / "same"))
+    np.testing.assert_array_equal(*codes)
+
+
 def test_a_run_is_scored_on_other_data_only_when_asked(tmp_path, photo_run, vectors):
     samples.photos(tmp_path / "others", 10, names=("a", "b", "c"))
     assert "with --on" in hhf("evaluate", photo_run[0], "--dataset", tmp_path / "others").err

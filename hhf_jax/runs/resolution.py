@@ -114,7 +114,7 @@ def _recipe(asked: Values) -> Values:
     values = {"preset": preset, **PRESETS.get(preset, {})}  # a stored run may name any preset
     if preset == "paper" and _is_cifar(dataset):
         values["backbone"] = "inception_v3"
-    name = asked.get("backbone", values.get("backbone", Config.backbone))
+    name = asked.get("backbone") or values.get("backbone", Config.backbone)
     name = name if own else _backbone_name(name)
     known = Backbone(None, _side_of_images(dataset) or 224) if own else BACKBONES[name]
     start = asked.get("weights", "imagenet" if known.weights else "none")
