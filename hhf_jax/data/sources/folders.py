@@ -68,11 +68,11 @@ def _read_unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
 
 def _are_parts(folders: list[str], request: Request) -> bool:
     """Tell whether folders are named as a split's parts, such as train2017 and val2017."""
+    is_exact = bool(folders) and all(name.lower() in ROLES for name in folders)
     if not reader_versions.doubts_class_folders(request.reader_version):
-        return bool(folders) and all(name.lower() in ROLES for name in folders)
+        return is_exact
     roles = [ROLES[part] for name in folders if (part := part_name(name))]
     is_split = len(set(roles)) > 1 and 3 * len(roles) >= len(folders)
-    is_exact = bool(folders) and all(name.lower() in ROLES for name in folders)
     return not request.classes and (is_split or is_exact)
 
 

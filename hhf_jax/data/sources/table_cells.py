@@ -13,7 +13,7 @@ from hhf_jax.data.sources import text
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
-DELIMITERS = "\t,;|"  # spaces delimit only a table that none of these fits
+DELIMITERS = "\t,;|"  # and spaces, if the header has none of these
 FILE_HEADERS = {
     "file", "files", "filename", "filenames", "filepath", "path", "paths", "image", "images",
     "img", "imagename", "imageid", "imagepath", "imgpath", "imagefile", "photo", "name", "id",
