@@ -30,7 +30,7 @@ ALL_LAYERS: Settings = {
     "statistics": "rebased",
     "head_steps": 1500,
     "refit_head": True,
-    "epochs": 0,  # so the length is set in steps, and rounded up to whole epochs
+    "epochs": 3,
     "min_steps": 700,
     "batch_size": 64,
 }

@@ -12,6 +12,7 @@ from hhf_jax.training.recipe import Recipe
 
 MOMENTUM = 0.9
 HALVING_EPOCHS = 10
+SHORT_RUN = 700  # steps. In a longer run, LAMB's rate falls with the square root of the length
 
 
 def make_optimizer(recipe: Recipe, examples: Examples) -> optax.GradientTransformationExtraArgs:
@@ -35,7 +36,9 @@ def make_optimizer(recipe: Recipe, examples: Examples) -> optax.GradientTransfor
         if recipe.optimizer == "lamb" and is_backbone:
             # Each step moves a tensor by the same share of its norm. Pretrained ResNets differ
             # a hundredfold in those norms, so no absolute rate would suit them all.
-            return optax.lamb(schedule)
+            # The steps add up like a random walk, so a long run takes smaller ones.
+            share = min(1, (SHORT_RUN / max(steps, 1)) ** 0.5)
+            return optax.lamb(lambda step: share * schedule(step))
         if recipe.optimizer != "sgd":
             return optax.adamw(schedule, weight_decay=recipe.weight_decay)
         decay = optax.add_decayed_weights(recipe.weight_decay)
