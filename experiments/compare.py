@@ -21,9 +21,9 @@ from experiments import jobs
 from experiments.jobs import Grid, Settings
 from experiments.recipes import COSINE_MARGIN, LITE0, SGD
 from experiments.tables import Table
+from hhf_jax.config.methods import METHODS, label
+from hhf_jax.config.settings import SETTINGS
 from hhf_jax.data import sources
-from hhf_jax.runs.config import FIELDS
-from hhf_jax.training.methods import METHODS, label
 
 TRIAL = {"protocol": "validation", "bits": 24, "epochs": 5}
 RATES = (0.02, 0.1, 0.5)
@@ -88,7 +88,7 @@ def search(base: Settings, method: str, measure: Measure, tried: list[Settings])
     name, values = ALTERNATIVES[method]
     options = start.get("loss_options", {})
     changes = [
-        {name: v} if name in FIELDS else {"loss_options": options | {name: v}} for v in values
+        {name: v} if name in SETTINGS else {"loss_options": options | {name: v}} for v in values
     ]
     return max([best, *(best | change for change in changes)], key=score)
 

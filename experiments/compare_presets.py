@@ -19,15 +19,15 @@ from experiments import jobs
 from experiments.jobs import Grid, Settings
 from experiments.subsets import cifar100_subset
 from experiments.trials import Trials
-from hhf_jax.runs import training
-from hhf_jax.runs.config import Options
-from hhf_jax.runs.resolution import resolve
+from hhf_jax.config.settings import Options
+from hhf_jax.runs import carry_out
+from hhf_jax.runs.configuring import resolve
 
 
 def trained_scores(settings: Settings) -> Settings:
     """Train at 12 bits in a temporary folder, and return the scores."""
     with tempfile.TemporaryDirectory() as folder:
-        _, scores = training.train(resolve({"bits": 12} | settings), Path(folder), Options())
+        _, scores = carry_out.train(resolve({"bits": 12} | settings), Path(folder), Options())
     jax.clear_caches()  # otherwise compiled steps pile up
     return scores
 

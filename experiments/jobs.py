@@ -15,11 +15,13 @@ import yaml
 
 from experiments.tables import Table
 from hhf_jax import InputError
-from hhf_jax.runs import training
-from hhf_jax.runs.config import Config, Options
+from hhf_jax.config.conversion import as_asked
+from hhf_jax.config.settings import SETTINGS, Config, Options
+from hhf_jax.data import sources
+from hhf_jax.runs import carry_out
+from hhf_jax.runs.configuring import resolve
 from hhf_jax.runs.monitor import NotFiniteError
-from hhf_jax.runs.open_for_training import existing_run
-from hhf_jax.runs.resolution import resolve
+from hhf_jax.runs.opening import existing_run
 from hhf_jax.system import progress, runtime, storage
 
 Settings = dict[str, Any]  # fields of `Config`; those left out come from the preset
@@ -97,12 +99,13 @@ class Grid:
         extras = [f"{k}={v}" for k, v in changed.items() if v != before.get(k) and k not in named]
         extras += [f"{k}={Path(str(v)).name}" for k, v in model.items()]
         parts = [config.loss, f"{config.bits}bit", *extras, f"seed{config.seed}"]
-        return self.root / config.preset / config.dataset_name.replace(":", "-") / "_".join(parts)
+        name = sources.short_name(config.dataset).replace(":", "-")
+        return self.root / config.preset / name / "_".join(parts)
 
     def record(self, settings: Settings) -> Record | None:
         """Return a finished job's whole config, with its `scores` or its `failure`."""
         folder, config = self.folder(settings), resolve(settings)
-        portable = replace(config, dataset=config.dataset_name, data_dir=None)
+        portable = replace(config, dataset=sources.short_name(config.dataset), data_dir=None)
         if (folder / "metrics.json").exists():
             run = existing_run(folder, config)  # refuses a run of an older recipe
             if run is None or run.config.dataset != config.dataset:
@@ -116,7 +119,7 @@ class Grid:
     def _recorded(self) -> list[tuple[Config, Record]]:
         lines = (path.read_text().splitlines() for path in sorted(self.results.glob("*.jsonl")))
         records = map(json.loads, chain.from_iterable(lines))
-        return [(Config.from_json(record["config"]), record) for record in records]
+        return [(Config(**as_asked({"automatic": {}} | x["config"])), x) for x in records]
 
     def scores(self, settings: Settings) -> dict[str, Any] | None:
         return (self.record(settings) or {}).get("scores")
@@ -131,7 +134,7 @@ class Grid:
         if self.record(settings) is None:
             config = resolve(settings | {"data_dir": self.data_dir})
             try:
-                training.train(config, self.folder(settings), Options())
+                carry_out.train(config, self.folder(settings), Options())
             except NotFiniteError as error:
                 storage.write_text(self.folder(settings) / FAILURE, f"NaN by step {error.step}")
             finally:
@@ -165,8 +168,8 @@ class Grid:
 
 def _alike(one: Config, other: Config) -> bool:
     """Tell whether two configs train alike, whatever their presets are called."""
-    rate = other.backbone_rate if one.freeze else one.backbone_rate
-    return replace(one, preset=other.preset, backbone_rate=rate) == other
+    ignored = ("preset", "backbone_rate") if one.freeze else ("preset",)
+    return all(getattr(one, x) == getattr(other, x) for x in SETTINGS if x not in ignored)
 
 
 def main(

@@ -18,7 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from experiments import jobs, tune_best
 from experiments.jobs import MOST_SEEDS, Grid, Settings
 from experiments.tables import Table, spread
-from hhf_jax.runs.presets import PRESETS
+from hhf_jax.config.presets import PRESETS
 
 TABLES = ("cifar", "imagenet-coco", "geometry", "delta")
 PAPER_LOSSES = ("proxy-anchor", "hhf-proxy-anchor", "proxy-nca", "hhf-proxy-nca", "dhn", "hhf-dhn")
@@ -124,7 +124,7 @@ def reproduce(args: argparse.Namespace, grid: Grid) -> list[str]:
     failures = grid.run_all(wanted)
     table = tabulate(args.table, args.preset, cells, grid)
     stem = args.results / f"{args.table}-{args.preset}"
-    table.save(stem)
+    table.save(stem, (".md", ".csv", ".tex"))
     every = [cell.settings(args.preset, seed) for cell in runs for seed in range(MOST_SEEDS)]
     grid.write_records(every, stem.with_suffix(".jsonl"))
     print(getattr(table, args.format)())

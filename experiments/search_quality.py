@@ -11,8 +11,9 @@ from PIL import Image
 import hhf_jax
 from experiments.benchmarks.edits import Edit
 from experiments.recipes import COSINE_MARGIN
+from hhf_jax.config.settings import Options, Source
 from hhf_jax.data import sources
-from hhf_jax.data.dataset import Dataset, Source, Split
+from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Embeddings, ImageFiles
 from hhf_jax.data.python_inputs import Pictures
 from hhf_jax.encoding import detail
@@ -21,12 +22,10 @@ from hhf_jax.encoding.model import Model
 from hhf_jax.evaluation import neighbours
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags
-from hhf_jax.retrieval import default_model
-from hhf_jax.retrieval.duplicates import similar_shots
-from hhf_jax.runs import training
-from hhf_jax.runs.config import Options
-from hhf_jax.runs.resolution import resolve
-from hhf_jax.system import storage
+from hhf_jax.indexes import model_choice
+from hhf_jax.runs import carry_out
+from hhf_jax.runs.configuring import resolve
+from hhf_jax.system import digests
 
 ORIGINALS, MOST_QUERIES = 150, 1500
 LITE0 = "efficientnet_lite0"
@@ -51,7 +50,7 @@ Head = Callable[[np.ndarray], np.ndarray]
 def pretrained(spec: str) -> Model:
     """Return the backbone that `spec` names, as in dinov2_small, or dinov2_small@224 for a size."""
     name, _, size = spec.partition("@")
-    model = default_model.unfitted(None, name)
+    model = model_choice.unfitted(None, name)
     architecture = replace(model.architecture, image_size=int(size)) if size else model.architecture
     return Model(architecture, model.variables)
 
@@ -123,8 +122,8 @@ class Collection:
         """Train a head on the training items' features, with the cosine margin."""
         queries, database = self.sides()
         parts = {"train": database[:2], "test": queries[:2]}
-        folder = runs / f"likeness-{storage.digest(*database[:2])}"
-        training.train(resolve({"dataset": parts} | COSINE_MARGIN), folder, Options())
+        folder = runs / f"likeness-{digests.digest(*database[:2])}"
+        carry_out.train(resolve({"dataset": parts} | COSINE_MARGIN), folder, Options())
         return model_of(hhf_jax.load(folder)).head
 
     def edited(
@@ -134,7 +133,7 @@ class Collection:
         places = np.random.default_rng(seed).permutation(len(whole.labels))[:count]
         originals = [Image.open(whole.pictures[place]).convert("RGB") for place in places]
         pictures = [edit(image) for image in originals for edit in edits.values()]
-        items, rows = Pictures(pictures, self.model.architecture.rules), np.arange(len(pictures))
+        items, rows = Pictures(pictures, self.model.architecture.quirks), np.arange(len(pictures))
         features = self.model.extractor.cached(items, rows).read(rows, 0)
         return Side(features, places.repeat(len(edits)), pictures)
 
@@ -144,7 +143,7 @@ def by_both_codes(head: Head | Model, blend: weighted.Blend) -> Ranking:
 
     def rank(queries: Side, database: Side, k: int) -> np.ndarray:
         sample = database.features[: detail.SAMPLE]
-        code = default_model.fitted(head, sample).head if isinstance(head, Model) else head
+        code = model_choice.fitted(head, sample).head if isinstance(head, Model) else head
         halves = code, detail.Detail.fitted(sample, blend)
         table = weighted.Table(*(np.asarray(pack_flags(f(database.features) >= 0)) for f in halves))
         encoded = zip(*(f(queries.features) for f in halves), strict=True)
@@ -179,27 +178,6 @@ def class_scores(rank: Ranking, queries: Side, database: Side) -> tuple[float, f
 
 def original_first(rank: Ranking, copies: Side, whole: Side) -> float:
     return float((rank(copies, whole, 1)[:, 0] == copies.labels).mean())
-
-
-def similar_shot_scores(
-    whole: Side, copies: Side, blend: weighted.Blend, threshold: float
-) -> tuple[float, float]:
-    """Return the precision and recall of the pairs of `hhf duplicates --similar`.
-
-    Each trial adds one edit of each original to the collection, until every edit has been tried.
-    """
-    each, right, found = len(copies.labels) // ORIGINALS, 0, 0
-    for turn in range(each):
-        chosen = each * np.arange(ORIGINALS) + (np.arange(ORIGINALS) + turn) % each
-        features = np.concatenate([whole.features, copies.features[chosen]])
-        origins = np.r_[np.arange(len(whole.labels)), copies.labels[chosen]]
-        project = detail.Detail.fitted(features[: detail.SAMPLE], blend)
-        shrinkage = detail.shrinkage(blend, len(features), len(features))
-        codes = pack_flags(project(features) >= 0)
-        for rows in similar_shots.groups(np.asarray(codes), threshold, shrinkage):
-            found += len(rows) * (len(rows) - 1) // 2
-            right += len(rows) - len(set(origins[rows]))
-    return right / max(found, 1), right / len(copies.labels)
 
 
 def seen_and_unseen(collection: Collection) -> tuple[Collection, Collection]:

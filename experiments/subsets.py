@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
-from hhf_jax.data.dataset import Dataset, Source
+from hhf_jax.data.dataset import Dataset
 
 RESERVED = 30  # the first training images of each class, which serve as validation queries
 

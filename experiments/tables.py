@@ -39,13 +39,10 @@ class Table(NamedTuple):
             r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}", r"\end{table*}", "",
         ])  # fmt: skip
 
-    def save(self, stem: Path) -> None:
-        for suffix, text in (
-            (".md", self.markdown()),
-            (".csv", self.csv()),
-            (".tex", self.latex()),
-        ):
-            storage.write_text(stem.with_suffix(suffix), text)
+    def save(self, stem: Path, suffixes: Sequence[str] = (".md",)) -> None:
+        forms = {".md": self.markdown, ".csv": self.csv, ".tex": self.latex}
+        for suffix in suffixes:
+            storage.write_text(stem.with_suffix(suffix), forms[suffix]())
 
 
 def _escape(text: str) -> str:

@@ -16,15 +16,18 @@ import numpy as np
 from experiments.jobs import Settings, data_settings
 from experiments.subsets import RESERVED, of_each_class
 from hhf_jax import metrics
+from hhf_jax.config.settings import Options
 from hhf_jax.data import sources
+from hhf_jax.data.batches import Examples
 from hhf_jax.data.items import Embeddings
 from hhf_jax.data.protocols import make_split
+from hhf_jax.encoding.features import Extractor
 from hhf_jax.models import weights
-from hhf_jax.runs.resolution import resolve
+from hhf_jax.runs.configuring import resolve
 from hhf_jax.system import progress
-from hhf_jax.training.examples import Examples
 from hhf_jax.training.loop import fit
 from hhf_jax.training.start import WarmStart, first_state
+from hhf_jax.training.step import trained_network
 
 
 class Sample(NamedTuple):
@@ -54,12 +57,12 @@ def sample_of(spec: str, data_dir: str | None) -> Sample:
         queries = of_each_class(dataset, dataset.split.train, 0, RESERVED)
         train = np.sort(of_each_class(dataset, dataset.split.train, RESERVED, int(each)))
     else:
-        split = make_split(
-            dataset, "validation", 0, validate=False, usable=np.ones(len(dataset.labels), bool)
-        )
+        split = make_split(dataset, replace(config, protocol="validation"), Options())
         train, queries = split.train, split.query
     rows = np.concatenate([train, queries])
-    extractor = config.extractor(weights.load_backbone(config.backbone, config.weights), None)
+    extractor = Extractor.of(
+        config.architecture(), weights.load_backbone(config.backbone, config.weights)
+    )
     features = extractor.cached(dataset.items, rows).read(rows, 0)
     train, queries = np.split(np.arange(len(rows)), [len(train)])
     if count:
@@ -79,7 +82,9 @@ def score(sample: Sample, settings: Settings) -> float:
         return bool(np.isfinite(totals.metric))
 
     state = fit(recipe, examples, first_state(recipe, examples, WarmStart()), watch)
-    codes = np.asarray(jax.jit(recipe.network(items.width).apply)(state.variables, sample.features))
+    codes = np.asarray(
+        jax.jit(trained_network(recipe, items.width).apply)(state.variables, sample.features)
+    )
     if not np.isfinite(codes).all():
         return 0.0
     sides = sample.queries, sample.train

@@ -23,7 +23,7 @@ from experiments import jobs
 from experiments.jobs import Grid, Settings
 from experiments.trials import Trials, sample_of, score
 from hhf_jax import InputError
-from hhf_jax.runs.presets import HEAD_ALONE, PRESETS
+from hhf_jax.config.presets import HEAD_ALONE, PRESETS
 from hhf_jax.system import storage
 
 Choices = dict[str, tuple[Any, ...]]  # the other values to try for each setting, in turn

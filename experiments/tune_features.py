@@ -26,8 +26,8 @@ from experiments import jobs
 from experiments.jobs import Grid
 from experiments.tables import Table
 from experiments.token_merging import MergingTransformer
+from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
-from hhf_jax.data.dataset import Source
 from hhf_jax.encoding.features import Extractor
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import IMAGENET, Backbone

@@ -1,4 +1,4 @@
-"""Compare settings of the detail code and of the ranking, and thresholds for similar shots.
+"""Compare settings of the detail code and of the ranking.
 
     python experiments/tune_search.py labels.csv grocery@2 cifar100
 
@@ -19,7 +19,6 @@ from experiments.search_quality import Collection, Head, Ranking
 from experiments.tables import Table
 from hhf_jax.encoding.detail import LABEL_FREE, WITH_CLASSES
 from hhf_jax.encoding.model import Model
-from hhf_jax.retrieval import THRESHOLD
 
 CAPTION = (
     "On validation queries, one seed. Each trial changes one setting: code_weight is the weight of "
@@ -65,13 +64,6 @@ def rows_of(collection: Collection, runs: Path) -> Iterator[tuple[str, dict[str,
             )
         )
         yield name, scores | {"original first": search_quality.original_first(rank, copies, whole)}
-    for name, blend in (("run", WITH_CLASSES), ("no run", LABEL_FREE)):
-        for threshold in (THRESHOLD - 0.05, THRESHOLD, THRESHOLD + 0.05):
-            precision, recall = search_quality.similar_shot_scores(whole, copies, blend, threshold)
-            yield (
-                f"{name}, --similar at {threshold:.2f}",
-                {"precision": precision, "recall": recall},
-            )
 
 
 def tune(args: argparse.Namespace, grid: jobs.Grid) -> list[str]:

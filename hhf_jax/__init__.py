@@ -11,8 +11,8 @@ from hhf_jax.errors import InputError
 if TYPE_CHECKING:
     from hhf_jax.api import evaluate, train
     from hhf_jax.encoding.encoder import Encoder
-    from hhf_jax.retrieval.gallery import Gallery
-    from hhf_jax.retrieval.index import Index
+    from hhf_jax.gallery import Gallery
+    from hhf_jax.indexes.index import Index
     from hhf_jax.runs.load_encoder import load
 
 __version__ = "2.0.0"
@@ -20,8 +20,8 @@ __all__ = ["Encoder", "Gallery", "Index", "InputError", "evaluate", "load", "tra
 
 _HOMES = {
     "Encoder": "encoding.encoder",
-    "Gallery": "retrieval.gallery",
-    "Index": "retrieval.index",
+    "Gallery": "gallery",
+    "Index": "indexes.index",
     "evaluate": "api",
     "load": "runs.load_encoder",
     "train": "api",

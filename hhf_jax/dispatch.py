@@ -1,12 +1,13 @@
-"""Running a jitted function on fixed-size chunks of rows, over all local devices.
+"""Running a jitted function on fixed-size chunks of rows, over all local devices and threads.
 
 Fixed sizes bound memory, and mean that a new number of rows needs no new compilation.
 """
 
 import inspect
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -18,6 +19,7 @@ import numpy as np
 from hhf_jax.arrays import AnyArray, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 MOST_THREADS = 16
@@ -120,6 +122,28 @@ def bucket(count: int, least: int = 1024, per_doubling: int = 1) -> int:
     """Round `count` up to one of a few sizes, all of them multiples of `least`."""
     step = max((1 << max(count - 1, 0).bit_length()) // (2 * per_doubling), least)
     return max(-(-count // step), 1) * step
+
+
+def pieces(rows: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def prefetch(
+    work: Callable[[Task], Result], tasks: Iterable[Task], workers: int | None = None
+) -> Iterator[Result]:
+    """Yield `map(work, tasks)` in order, while threads work a bounded number of tasks ahead."""
+    workers = workers or cores()
+    pool = ThreadPoolExecutor(workers)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(work, task))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def in_parallel(work: Callable[[int], Result], count: int) -> Iterator[Result]:

@@ -1,7 +1,8 @@
 """The exceptions for mistakes in the input, and the wording that goes with them."""
 
 import signal
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -16,7 +17,8 @@ class Interrupted(KeyboardInterrupt):
     """A signal ended the work. The message says what has been saved."""
 
     def __init__(self, message: str = "", number: int = signal.SIGINT) -> None:
-        super().__init__(message)
+        message = message or "Whatever had been saved is kept."
+        super().__init__(f"{message} Run it again to carry on from there.")
         self.number = number
 
     def _render_traceback_(self) -> list[str]:
@@ -24,11 +26,20 @@ class Interrupted(KeyboardInterrupt):
         return [f"Interrupted. {self}"]
 
 
+@contextmanager
+def needing(extra: str, work: str) -> Iterator[None]:
+    """Turn a failed import in this block into the command that installs the `extra`."""
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(f'{work} needs an extra. Run: pip install "hhf-jax[{extra}]"') from error
+
+
 def some(items: Sequence[object], most: int = 5) -> str:
-    """List the first few items for a message, with quotes round any that could pass for a flag.
+    """List the first few items for a message.
 
     >>> some(range(7), 3)
     '0, 1, 2 and 4 more'
     """
-    shown = ", ".join(f'"{item}"' if "--" in str(item) else str(item) for item in items[:most])
+    shown = ", ".join(map(str, items[:most]))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

@@ -45,6 +45,14 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 
 from hhf_jax.system import runtime  # noqa: E402
 
+# Compiled programs and traces outlast the tests, whose time would otherwise go to compiling.
+COMPILED = str(Path(__file__).parents[1] / ".pytest_cache" / "compiled")
+for name, value in {
+    "compilation_cache_dir": COMPILED,
+    "persistent_cache_min_compile_time_secs": 0.02,
+}.items():
+    os.environ[f"JAX_{name.upper()}"] = str(value)
+    jax.config.update(f"jax_{name}", value)
 runtime.prepare()
 settings.register_profile(
     "seeded",
@@ -84,6 +92,7 @@ def real_hub(monkeypatch):
     """A function that fetches a real model. Offline it skips the test, but never in CI."""
     from huggingface_hub import constants
 
+    from hhf_jax import InputError
     from hhf_jax.models import hub, published
 
     offline = (USERS_HUB["HF_HUB_OFFLINE"] or "").upper() in constants.ENV_VARS_TRUE_VALUES
@@ -94,7 +103,7 @@ def real_hub(monkeypatch):
     def fetch(name):
         try:
             return published.weight_file(hub.parse(name))
-        except hub.UnreachableError as error:
+        except InputError as error:
             if os.environ.get("CI"):
                 raise
             pytest.skip(f"needs the Hugging Face hub: {error}")

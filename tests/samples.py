@@ -22,16 +22,22 @@ import optax
 from hypothesis import strategies as st
 from PIL import Image
 
-from hhf_jax import cli
-from hhf_jax.runs import training
-from hhf_jax.runs.config import Options
-from hhf_jax.runs.resolution import resolve
+from hhf_jax import cli, migrate
+from hhf_jax.config.settings import Options
+from hhf_jax.runs import carry_out
+from hhf_jax.runs.configuring import resolve
 
 ROOT = Path(__file__).parents[1]
 COLOURS = {"red": (200, 40, 40), "green": (40, 200, 40), "blue": (40, 40, 200), "grey": (128,) * 3}
 TINY = {"preset": "digits", "bits": 8, "epochs": 2}
 HEAD = {"preset": "digits", "bits": 12, "hidden": (16,)}  # for embeddings
 LITE0 = ("--backbone", "efficientnet_lite0")  # the one pretrained model that tests have offline
+
+
+def quirks(rules):
+    """Those of a model that a release stored with this reader version."""
+    stored = {"format_version": 3, "model": {"backbone": None, "precision": "", "rules": rules}}
+    return tuple(migrate.index_manifest(stored, None)["model"]["quirks"])
 
 
 def picture(colour, seed=0):
@@ -60,7 +66,7 @@ def embeddings(path, count=240, classes=8, **more):
 
 def train(dataset, folder, **settings):
     """The scores of a run, without its report."""
-    return training.train(resolve({"dataset": dataset, **settings}), folder, Options())[1]
+    return carry_out.train(resolve({"dataset": dataset, **settings}), folder, Options())[1]
 
 
 class OwnNet(nn.Module):
@@ -119,40 +125,6 @@ def serving(folder):
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield f"http://127.0.0.1:{server.server_port}/"
         server.shutdown()
-
-
-@contextlib.contextmanager
-def flaky_server(content, faults, *, resumes=True):
-    """A loopback server of `content`, whose first answers have these faults.
-
-    A fault is an HTTP status, "cut" for half of what is due, or "stall" for that and then silence.
-    `starts` lists the byte at which each request asked to start.
-    """
-    faults, starts, ended = iter(faults), [], threading.Event()
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            starts.append(int(self.headers.get("Range", "bytes=0-")[6:-1]))
-            fault, start = next(faults, None), starts[-1] * resumes
-            if isinstance(fault, int) or start >= len(content):
-                return self.send_error(fault or 416)
-            rest = content[start:]
-            self.send_response(206 if start else 200)
-            self.send_header("Content-Length", str(len(rest)))
-            self.end_headers()
-            self.wfile.write(rest[: len(rest) // 2] if fault else rest)
-            return ended.wait(60 if fault == "stall" else 0)
-
-        def log_message(self, *_):
-            pass
-
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        try:
-            yield SimpleNamespace(url=f"http://127.0.0.1:{server.server_port}/file", starts=starts)
-        finally:
-            ended.set()
-            server.shutdown()
 
 
 def flip_a_byte(path):

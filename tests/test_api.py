@@ -15,8 +15,9 @@ from flax import nnx
 
 import hhf_jax
 from hhf_jax import InputError, cli
-from hhf_jax.runs import checkpoints, facts, open_for_training, settings
-from hhf_jax.runs.resolution import resolve
+from hhf_jax.config.settings import KEYWORDS
+from hhf_jax.runs import checkpoints, facts, opening
+from hhf_jax.runs.configuring import resolve
 from hhf_jax.system import progress
 from tests import samples
 from tests.samples import OwnNet, hhf, train, unmasked_loss
@@ -62,9 +63,7 @@ def test_the_function_and_the_command_give_one_run(tmp_path, vectors, monkeypatc
 
 
 def test_every_flag_of_the_help_is_a_keyword():
-    args = cli.parser().parse_args(["train"])
-    theirs = {"retrieve", "cuda", "origin", "irreg", "test", "method", "datatype"}
-    assert set(vars(args)) - set(settings.KINDS) - theirs == {"out", "json", "dry_run", "command"}
+    assert set(vars(cli.parse(["train"]))) ^ set(KEYWORDS) == {"out", "json", "dry_run", "command"}
 
 
 @pytest.mark.parametrize(
@@ -174,7 +173,7 @@ def test_an_nnx_backbone_trains_through_the_bridge_and_its_batch_norm_is_warned_
     codes = hhf_jax.load(tmp_path, backbone=backbone).encode(images)
     assert hhf_jax.metrics.mean_average_precision(codes, codes, NAMES, NAMES) > 0.9
     assert "NNX BatchNorm" not in capsys.readouterr().err
-    settings.checked({"backbone": nnx.bridge.to_linen(Bridged, nnx.BatchNorm)})
+    resolve({"backbone": nnx.bridge.to_linen(Bridged, nnx.BatchNorm)})
     assert "NNX BatchNorm" in capsys.readouterr().err
 
 
@@ -259,9 +258,7 @@ def test_a_config_and_a_change_equal_the_first_settings_with_that_change(tmp_pat
 def test_whatever_differs_gets_another_default_folder():
     def folder(data=(IMAGES, NAMES), **given):
         config = resolve({"dataset": data, **given})
-        return open_for_training.default_folder(
-            config, facts.custom_fingerprints(config, config.dataset)
-        )
+        return opening.default_folder(config, facts.custom_fingerprints(config, config.dataset))
 
     def warming(weight):
         return lambda codes, labels, step, k=2: weight * jnp.minimum(step, 9) * codes[:k].sum()
@@ -297,13 +294,14 @@ def test_a_run_on_embeddings_starts_from_an_earlier_one_s_head_and_centre(tmp_pa
     np.testing.assert_array_equal(*codes)
 
 
-def test_a_run_is_scored_on_other_data_only_when_asked(tmp_path, photo_run, vectors):
+def test_a_run_is_scored_on_other_data_and_says_so(tmp_path, photo_run, vectors):
     samples.photos(tmp_path / "others", 10, names=("a", "b", "c"))
-    assert "with --on" in hhf("evaluate", photo_run[0], "--dataset", tmp_path / "others").err
-    scores = json.loads(hhf("evaluate", photo_run[0], "--on", tmp_path / "others", "--json").out)
+    result = hhf("evaluate", photo_run[0], "--dataset", tmp_path / "others", "--json")
+    assert "This is other data" in result.err
+    scores = json.loads(result.out)
     assert scores == hhf_jax.evaluate(photo_run[0], tmp_path / "others")
     assert (scores["dataset"], scores["trained_on"], scores["database"]) == ("others", "photos", 27)
-    assert "takes images" in hhf("evaluate", photo_run[0], "--on", vectors).err
+    assert "takes images" in hhf("evaluate", photo_run[0], "--dataset", vectors).err
 
 
 def test_what_a_run_trained_on_is_never_a_query_of_other_data(tmp_path, photo_run):

@@ -16,11 +16,15 @@ LAYERS = [
     {"codes"},
     {"hamming", "losses", "optim"},
     {"metrics"},
-    {"data", "models"},
-    {"encoding"},
+    {"models"},
+    {"config"},
+    {"data"},
+    {"encoding", "migrate"},
     {"training", "evaluation"},
     {"runs"},
-    {"report", "retrieval"},
+    {"report", "indexes"},
+    {"duplicates"},
+    {"gallery", "server"},
     {"api"},
     {"cli"},
     {"__main__", "__init__"},
@@ -117,12 +121,19 @@ def test_no_module_uses_another_s_private_members():
         for path in folder.rglob("*.py")
         if (names := foreign_private_names(path.read_text()))
     }
-    # These belong to other libraries, which have no public way to do the same.
-    assert found == {
-        "pickles.py": {"_Unpickler"},
-        "tfds.py": {"_download", "_recorded_url_infos", "_open_url", "_ImageEncoder"},
-        "tfds_prepared.py": {"_is_gcs_disabled"},
-    }
+    assert found == {"pickles.py": {"_Unpickler"}}  # which has no public name
+
+
+def test_no_two_modules_share_a_name():
+    names = [p.parent.name if p.stem == "__init__" else p.stem for p in PACKAGE.rglob("*.py")]
+    assert [name for name in names if names.count(name) > 1] == []
+
+
+def test_only_one_module_knows_of_earlier_formats():
+    earlier = re.compile(r"(?i)(version|format)s? [1-3]\b|[\"']rules[\"']")
+    assert [p.name for p in PACKAGE.rglob("*.py") if earlier.search(p.read_text())] == [
+        "migrate.py"
+    ]
 
 
 def test_only_one_module_knows_pmap():
@@ -136,12 +147,9 @@ def test_only_one_module_knows_pmap():
             "from hhf_jax import codes, hamming, losses, metrics",
             "flax orbax optax tensorflow_datasets",
         ),
-        ("import hhf_jax.cli; hhf_jax.cli.parser()", "jax numpy"),
-        (
-            "from hhf_jax import cli; p = cli.argparse.ArgumentParser(); "
-            "cli.train.add_arguments(p); p.format_help()",
-            "jax",
-        ),
+        ("import hhf_jax.cli", "jax"),
+        ("from hhf_jax import cli; cli.parse(['search', 'a', 'b'])", "flax cv2 pillow_heif"),
+        ("from hhf_jax import cli; cli.parse(['train'])", "cv2 pillow_heif datasets"),
     ],
 )
 def test_imports_stay_light_and_change_no_setting(statement, absent):

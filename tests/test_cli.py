@@ -1,6 +1,5 @@
 import json
 import shlex
-from dataclasses import replace
 from unittest import mock
 
 import jax
@@ -8,12 +7,10 @@ import numpy as np
 import pytest
 
 from hhf_jax import cli, losses
-from hhf_jax.cli import aliases
+from hhf_jax.config.methods import METHODS
 from hhf_jax.data import sources
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.resolution import resolve
-from hhf_jax.training.methods import METHODS
 from tests.samples import embeddings, hhf
 
 
@@ -53,7 +50,7 @@ def resolved(line):
         ("--dataset coco --preset paper", {"backbone": "resnet50", "weights": "imagenet"}),
         ("--dataset coco", {"preset": "finetune", "image_size": 224}),
         ("--dataset cifar10 --preset best --epochs 3", {"epochs": 3, "min_steps": 0}),
-        ("--dataset cifar10 --epochs 1", {"epochs": 1, "min_steps": 0}),
+        ("--dataset cifar10 --epochs 3", {"epochs": 3, "min_steps": 0}),
         ("--dataset cifar10 --loss itq", {"preset": "best", "freeze": True}),
         ("--dataset cifar10 --preset paper --freeze --loss dhn", {"beta": 1e-5}),
         ("--dataset a --weights none", {"freeze": False}),
@@ -63,51 +60,13 @@ def resolved(line):
         ("--dataset a --preset finetune --weights none", {"statistics": "batch", "head_steps": 0}),
         ("--dataset my_photos", {"preset": "best", "loss": "hhf-proxy-nca", "freeze": True}),
         ("--dataset e.npz --loss dch --set gamma=5", {"backbone": None, "gamma": 5, "beta": 0}),
-        (
-            "--dataset imagenet --backbone googlenet --method anchor --hash_bit 48",
-            {
-                "dataset": "imagenet100",
-                "backbone": "inception_v3",
-                "image_size": 299,
-                "bits": 48,
-                "loss": "hhf-proxy-anchor",
-                "preset": "paper",
-            },
-        ),
-        (
-            "--dataset coco --backbone resnet --method NCA --hash_bit 16 --origin "
-            "--retrieve 0 --test",
-            {"backbone": "resnet50", "loss": "proxy-nca", "bits": 16, "top_n": None},
-        ),
-        (
-            "--dataset cifar10 --datatype mini --method DHN --irreg --alpha 8 --delta 0.1 "
-            "--batch_size 32 --retrieve 100 --seed 3",
-            {
-                "dataset": "cifar10-mini",
-                "loss": "hhf-dhn",
-                "beta": 0,
-                "delta": 0.1,
-                "batch_size": 32,
-                "top_n": 100,
-                "seed": 3,
-            },
-        ),
+        ("--normalisation 0,0,0,1,1,0.5 --hidden none", {"normalisation": [0, 0, 0, 1, 1, 0.5]}),
+        ("--loss hhf-proxy-anchor --alpha 8 --set zeta=0.1", {"alpha": 8, "zeta": 0.1}),
     ],
 )
 def test_command_lines_resolve(line, expected):
     config = resolved(line)
     assert {key: config[key] for key in expected} == expected
-
-
-def test_their_test_flag_finds_their_checkpoint(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "result").mkdir()
-    name = "imagenet_full_googlenet_48_85_anchor_True_16.201.ckpt"
-    (tmp_path / "result" / name).touch()
-    config = resolve({"dataset": "imagenet100", "backbone": "googlenet", "preset": "paper"})
-    assert aliases.their_checkpoint(config).name == name
-    for pretrained in ("hf-hub:owner/model", str(tmp_path / "result")):
-        assert aliases.their_checkpoint(replace(config, weights=pretrained)) is None
 
 
 @pytest.mark.parametrize(
@@ -116,7 +75,6 @@ def test_their_test_flag_finds_their_checkpoint(tmp_path, monkeypatch):
         ("--preset best --no-freeze", "--preset finetune --backbone dinov2_small"),
         ("--preset finetune --freeze", "--preset best --backbone resnet50"),
         ("--preset paper --no-freeze", "--preset paper"),
-        ("--preset best --epochs 25", "--preset best"),
     ],
 )
 def test_two_ways_to_ask_for_a_recipe_give_one_recipe(one, other):
@@ -126,7 +84,7 @@ def test_two_ways_to_ask_for_a_recipe_give_one_recipe(one, other):
 
 def test_running_out_of_device_memory_names_the_flags_that_save_it(monkeypatch):
     error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
-    monkeypatch.setattr("hhf_jax.runs.training.train", mock.Mock(side_effect=error))
+    monkeypatch.setattr("hhf_jax.runs.carry_out.train", mock.Mock(side_effect=error))
     result = hhf("train")
     assert result.status == 2
     assert all(flag in result.err for flag in ("--batch-size", "--precision"))
@@ -137,7 +95,7 @@ def test_running_out_of_device_memory_names_the_flags_that_save_it(monkeypatch):
     [
         ("train --bits 300", "--bits must be from 1 to 256"),
         ("train --bits 3", "at least 4 bits"),
-        ("train --loss nope", "Choose from: hhf-proxy-anchor"),
+        ("train --loss nope", "hhf-proxy-anchor, "),
         ("train --backbone alexnet", "Choose from: resnet50"),
         ("train --set gamma=1", "It has: zeta, delta, alpha"),
         ("train --learning-rate nan", "--learning-rate must be"),
@@ -163,24 +121,21 @@ def test_a_mistake_gets_one_message_and_leaves_nothing(tmp_path, monkeypatch, li
     assert not list(tmp_path.iterdir())
 
 
-def test_the_help_names_every_choice_and_no_alias(capsys, monkeypatch):
+def test_the_help_names_every_choice(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "1000")
     with pytest.raises(SystemExit):
         cli.main(["train", "--help"])
     text = capsys.readouterr().out
     assert all(name in text for name in (*METHODS, *BACKBONES, *sources.NAMED))
     assert all(f"{name} (after the abstract)" in text for name in ("idcwh", "dcch", "dcsh"))
-    assert "--hash_bit" not in text
 
 
-@pytest.mark.parametrize("command", cli.examples.EXAMPLES)
+@pytest.mark.parametrize("command", cli.COMMANDS)
 def test_the_help_ends_with_examples_that_parse(capsys, command):
-    lines = list(cli.examples.EXAMPLES[command].values())
     with pytest.raises(SystemExit):
-        cli.main([*command.split(), "--help"])
-    assert capsys.readouterr().out.endswith(lines[-1] + "\n")
-    for line in lines:
-        assert "--help" in line or cli.parser().parse_args(shlex.split(line)[1:]).command
+        cli.main([command, "--help"])
+    lines = capsys.readouterr().out.partition("examples:")[2].strip().splitlines()
+    assert {cli.parse(shlex.split(x, True)[1:]).command.__name__ for x in lines} == {command}
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import pytest
 from experiments import compare, compare_presets, reproduce, tune_best
 from experiments.benchmarks import device
 from experiments.jobs import Grid
-from hhf_jax.runs.resolution import resolve
-from hhf_jax.training.methods import METHODS
+from hhf_jax.config.methods import METHODS
+from hhf_jax.runs.configuring import resolve
 from tests import samples
 
 

@@ -15,7 +15,8 @@ from hhf_jax import InputError
 from hhf_jax.data import images, stamps
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.hamming.packing import pack_flags
-from hhf_jax.retrieval import index_files, indexer
+from hhf_jax.indexes import index_files, indexer
+from hhf_jax.indexes.model_choice import ModelChoice
 from hhf_jax.runs.stored_run import Run
 from tests import samples
 from tests.samples import hhf, train
@@ -96,12 +97,14 @@ CHANGES = [swap_files, swap_folders, overwrite_the_middle, renumber]
 
 
 def update(photos, index):
-    return indexer.update(photos, index, index_files.read(V1 / "index").model)
+    return indexer.update(photos, index, ModelChoice(index_files.read(V1 / "index").model))
 
 
 def assert_is_current(index, photos):
     contents = index_files.read(index)
-    pixels = ImageFiles([str(photos / name) for name in contents.ids]).with_reader_version(1)
+    pixels = ImageFiles([str(photos / name) for name in contents.ids]).with_quirks(
+        samples.quirks(1)
+    )
     features = contents.model.extractor.forward(pixels.read(np.arange(len(pixels)), 8))
     for stored, half in (
         (contents.codes, contents.model.head),
@@ -129,18 +132,6 @@ def as_version_2(contents):
     return replace(contents, stamps=contents.stamps[:, :2])
 
 
-def test_an_old_index_trusts_sizes_and_times_that_nothing_casts_doubt_on(tmp_path, photos):
-    for number, path in enumerate(sorted(photos.glob("*/*"))):
-        os.utime(path, THEN if path.match("red/0.bmp") else (number, number))
-    update(photos, index := tmp_path / "index")
-    index_files.write(index, as_version_2(index_files.read(index, mmap=False)))
-    shutil.copytree(index, tmp_path / "second")
-    assert update(shutil.copytree(photos, tmp_path / "copy"), tmp_path / "second").encoded == 0
-    overwrite_the_middle(photos)
-    assert update(photos, index) == (1, 11, 0, 0)
-    assert_is_current(index, photos)
-
-
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_run_neither_resumes_nor_scores_on_other_bytes(tmp_path, photos, change):
     scores = train(photos, run := tmp_path / "run", **QUICK)
@@ -150,7 +141,7 @@ def test_a_run_neither_resumes_nor_scores_on_other_bytes(tmp_path, photos, chang
         train(photos, run, **QUICK)
     refused = hhf("evaluate", run)
     assert (refused.status, "0.bmp" in refused.err) == (2, True)
-    other = hhf("evaluate", run, "--on", photos)
+    other = hhf("evaluate", run, "--dataset", photos)
     assert (other.status, "changed" in other.err) == (0, True)
     assert train(originals, run, **QUICK)["hpe"] == scores["hpe"]
 
@@ -211,11 +202,16 @@ def test_a_drive_that_renumbers_its_inodes_costs_no_reading(tmp_path, photos, re
     assert reads() == (0, 0)
 
 
-def test_changed_takes_stamps_of_any_version(photos):
+def test_a_stamp_with_no_digest_knows_its_file_by_size_alone(photos):
     paths = sorted(map(str, photos.glob("red/*")))[:4]
     stored = stamps.of(paths)
     overwrite_the_middle(photos)
     os.utime(paths[1])
     os.unlink(paths[2])
     assert stamps.changed(paths, stored).tolist() == [True, False, True, False]
-    assert stamps.changed(paths, stored[:, :2]).tolist() == [False, True, True, False]
+    assert stamps.changed(paths, stored * [1, 1, 0, 0, 0, 0]).tolist() == [
+        False,
+        False,
+        True,
+        False,
+    ]

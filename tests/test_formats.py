@@ -1,6 +1,5 @@
 """What a release stored must open in every later one. The fixtures are never regenerated."""
 
-import dataclasses
 import json
 import shutil
 
@@ -9,15 +8,19 @@ import pytest
 from PIL import Image
 
 import hhf_jax
-from hhf_jax.data.sources.in_memory import read_arrays
-from hhf_jax.models.backbones import BACKBONES
-from hhf_jax.retrieval import index_files
-from hhf_jax.runs.config import Config
-from hhf_jax.runs.resolution import resolve
+from hhf_jax import migrate
+from hhf_jax.config.conversion import as_asked
+from hhf_jax.config.settings import Config
+from hhf_jax.indexes import index_files
+from hhf_jax.models.architecture import Architecture
+from hhf_jax.models.precision import MIXED, ROUNDED
+from hhf_jax.runs.configuring import resolve
 from hhf_jax.runs.stored_run import Run
 from tests import samples
 
 V1 = samples.ROOT / "tests" / "fixtures" / "v1"
+ODD = V1.with_name("v3-odd")
+EXPECTED = json.loads((ODD / "expected.json").read_text())
 
 
 @pytest.fixture
@@ -76,7 +79,8 @@ def test_a_version_1_index_opens_searches_and_updates(v1):
 def test_a_version_1_run_reads_its_data_by_the_rules_of_its_day(v1):
     stored = json.loads((v1 / "run" / "metrics.json").read_text())
     samples.picture("red").save(v1 / "photos" / "red" / "new.jp2")  # which version 1 passed over
-    assert_scores(hhf_jax.evaluate(v1 / "run", moved_to=v1 / "photos"), stored)
+    assert_scores(hhf_jax.evaluate(v1 / "run", v1 / "photos"), stored)
+    (v1 / "photos" / "red").rename(v1 / "photos" / "other")
     assert hhf_jax.evaluate(v1 / "run", v1 / "photos")["database"] == stored["database"] + 1
 
 
@@ -87,12 +91,12 @@ def test_a_version_1_run_in_bfloat16_still_encodes_in_it_and_a_later_one_does_no
     )
     runs = [Run.open(folder / "run") for folder in (v1, v2)]
     assert [run.config.precision for run in runs] == ["bfloat16", "bfloat16"]
-    assert [run.precision for run in runs] == ["bfloat16", "float32"]
+    assert [run.model.precision for run in runs] == ["bfloat16", "float32"]
 
 
 def test_a_later_run_scores_and_resumes_and_its_index_opens(v1, later):
     stored = json.loads((later / "run" / "metrics.json").read_text())
-    assert_scores(hhf_jax.evaluate(later / "run", moved_to=v1 / "photos"), stored)
+    assert_scores(hhf_jax.evaluate(later / "run", v1 / "photos"), stored)
     index = hhf_jax.Index.open(later / "index")
     assert index.encoder.model_id == hhf_jax.load(later / "run").model_id
     gallery = hhf_jax.Gallery(later / "index", v1 / "photos")
@@ -113,29 +117,60 @@ def test_a_later_index_keeps_its_codes_and_its_fit_when_it_is_updated(v1, later)
     before = index_files.read(later / "index", mmap=False)
     assert samples.hhf("index", v1 / "photos", "--out", later / "index").status == 0
     after = index_files.read(later / "index")
-    assert (after.model.id, after.fit.since) == (before.model.id, before.fit.since)
+    assert (after.model.id, after.fit.size) == (before.model.id, before.fit.size)
     for column in ("ids", "codes", "details"):
         np.testing.assert_array_equal(getattr(after, column), getattr(before, column))
     assert "0 encoded" in samples.hhf("index", v1 / "photos", "--out", later / "index").out
 
 
-def test_versions_1_and_2_resize_bilinearly_whatever_filter_their_backbone_has_now(
-    v1, v2, monkeypatch
-):
-    """DINOv2 was released with the bilinear filter, and has since been given its publisher's."""
-    files = sorted(v1.glob("photos/*/*"))
-    pictures = [*files, *(np.array(Image.open(file)) for file in files)]
+def test_dinov2_keeps_the_filter_and_the_bfloat16_that_it_had_in_version_2(v2):
+    def models(rules):
+        changes = {"backbone": "dinov2_small", "image_size": 224}
+        run, index = (
+            json.loads((v2 / x).read_text()) for x in ("run/config.json", "index/index.json")
+        )
+        run |= changes | {"freeze": True, "facts": run["facts"] | {"rules": rules}}
+        entry = {k: x for k, x in index["model"].items() if k not in ("name", "digest")}
+        index["model"] = entry | changes | {"precision": MIXED, "rules": rules}
+        found = migrate.run_settings(run, v2), migrate.index_manifest(index, v2)
+        (model,) = {Architecture.from_json(stored["model"]) for stored in found}
+        return model.body().resampling, model.precision
 
-    def results(folder):
-        encoders = hhf_jax.load(folder / "run"), hhf_jax.Index.open(folder / "index").encoder
-        arrays = np.stack(pictures[len(files) :]), [file.parent.name for file in files]
-        scores = [hhf_jax.evaluate(folder / "run", data) for data in (v1 / "photos", arrays)]
-        return [x.encode(pictures).tolist() for x in encoders], [x["hpe"] for x in scores]
+    assert (models(2), models(3)) == (("bilinear", ROUNDED), ("bicubic", MIXED))
 
-    before = results(v1), results(v2)
-    bicubic = dataclasses.replace(BACKBONES["small_cnn"], resampling="bicubic")
-    monkeypatch.setitem(BACKBONES, "small_cnn", bicubic)
-    assert (results(v1), results(v2)) == before
+
+@pytest.mark.parametrize(
+    ("name", "data"), [("table", "table.csv"), ("shards", "shards"), ("vectors", "vectors.npz")]
+)
+def test_a_run_on_data_that_is_now_read_otherwise_keeps_its_codes_and_scores(tmp_path, name, data):
+    run = shutil.copytree(ODD / f"{name}.run", tmp_path / "run")
+    inputs = np.load(ODD / data)["x"] if name == "vectors" else sorted(ODD.glob("photos/*"))
+    np.testing.assert_allclose(hhf_jax.load(run).encode(inputs[:6]), EXPECTED[name], atol=2e-3)
+    stored = json.loads((run / "metrics.json").read_text())
+    assert_scores(hhf_jax.evaluate(run, ODD / data), stored)
+    shutil.rmtree(run / "checkpoints" / "20")
+    weights = {} if name == "vectors" else {"weights": V1 / "weights.safetensors"}
+    resumed = samples.train(ODD / data, run, config=run, **weights)["map"]
+    assert resumed == pytest.approx(stored["map"], abs=0.01)  # it was written on one device
+    assert json.loads((run / "config.json").read_text())["format_version"] == migrate.FORMAT_VERSION
+    assert hhf_jax.evaluate(run)["map"] == resumed
+
+
+def test_the_last_release_s_indexes_give_their_search_results():
+    found = hhf_jax.Gallery(ODD / "photos.index").search(sorted(ODD.glob("photos/*"))[:6], 3)
+    rows = [
+        [[x.path.name, x.distance, x.detail_distance, x.likeness] for x in row] for row in found
+    ]
+    assert rows == EXPECTED["search"]
+    index, encoder = hhf_jax.Index.open(ODD / "vectors.index"), hhf_jax.load(ODD / "vectors.run")
+    assert not index.search(encoder.encode(np.load(ODD / "vectors.npz")["x"]), 1).distances.any()
+
+
+def test_a_run_loads_though_its_loss_is_no_longer_known(v2):
+    stored = json.loads((v2 / "run" / "config.json").read_text())
+    before = hhf_jax.load(v2 / "run").model_id
+    (v2 / "run" / "config.json").write_text(json.dumps(stored | {"loss": "forgotten"}))
+    assert hhf_jax.load(v2 / "run").model_id == before
 
 
 RECIPES = [
@@ -147,9 +182,10 @@ RECIPES = [
 
 @pytest.mark.parametrize("case", RECIPES, ids=lambda case: case["folder"])
 def test_config_gives_back_each_recipe_that_a_release_stored(tmp_path, case):
-    stored = case["config"] | {"given": list(case["given"]), "format_version": 1}
+    stored = case["config"] | {"given": list(case["given"]), "format_version": 3}
+    stored |= {"facts": {"rules": 3}, "automatic": {}}
     (tmp_path / "config.json").write_text(json.dumps(stored))
-    assert resolve({"config": tmp_path}) == Config.from_json(stored)
+    assert resolve({"config": tmp_path}) == Config(**as_asked(stored))
 
 
 def test_a_run_resumes_without_the_source_of_its_backbone_s_own_weights(v1):
@@ -174,19 +210,3 @@ def test_a_run_keeps_the_library_versions_that_trained_it(v1, v2, monkeypatch):
     (v2 / "run" / "metrics.json").unlink()
     resumed = again()
     assert (resumed["versions"], resumed["resumed_with"][0]["hhf_jax"]) == (first, "99")
-
-
-def test_a_run_from_python_resumes_under_the_reader_version_that_it_began_with(
-    tmp_path, monkeypatch
-):
-    monkeypatch.chdir(tmp_path)
-    vectors = np.random.default_rng(0).normal(size=(40, 8))
-    data = read_arrays((vectors, np.arange(40) % 2))
-    settings = {"bits": 8, "epochs": 1, "hidden": (), "loss": samples.unmasked_loss}
-    with monkeypatch.context() as patch:
-        patch.setattr("hhf_jax.runs.open_for_training.LATEST_READER", 2)
-        scores = samples.train(data, None, **settings)
-    assert samples.train(data, None, **settings) == scores
-    assert [Run.open(folder).facts.rules for folder in tmp_path.glob("runs/*")] == [2]
-    with pytest.raises(hhf_jax.InputError, match="has no labels"):
-        samples.train(read_arrays((vectors, None)), None, **settings)

@@ -21,10 +21,11 @@ from experiments.benchmarks.harness import Work, duration, seconds
 from experiments.benchmarks.our_steps import CLASSES, OurTrainer, paper_config
 from hhf_jax import dispatch, hamming, metrics
 from hhf_jax.data.items import Pixels
+from hhf_jax.encoding.features import Extractor
 from hhf_jax.models.variables import initialise, without_backbone
 from hhf_jax.system import processes, runtime
 from hhf_jax.training import devices
-from hhf_jax.training.step import Batch
+from hhf_jax.training.step import Batch, trained_network
 
 Row = tuple[str, Work, Work | None]  # a name, our work and PyTorch's
 rng = np.random.default_rng(0)
@@ -38,12 +39,12 @@ def network_rows(args: argparse.Namespace, peer: Any) -> Iterator[Row]:
     rows = devices.local_share(np.arange(count)[None, None])
     where = devices.local_share(np.ones((1, 1, count), bool), padding=False)
     batch = Batch(images[rows], labels[rows], where, rows.astype(np.uint32))
-    variables = initialise(config.network(), images[:1], 0)
+    variables = initialise(trained_network(config), images[:1], 0)
     what = f"{args.backbone}, {count} × {size} px"
 
     ours = partial(OurTrainer(config, variables), batch, 1)
     yield f"Train step, {what}", ours, peer and peer.step(config, variables, images, labels)
-    forward = config.extractor(without_backbone(variables)[1], None).forward
+    forward = Extractor.of(config.architecture(), without_backbone(variables)[1]).forward
     pictures, numbers = Pixels(images), np.arange(count)
     theirs = peer and peer.encoding(args.backbone, variables, images)
     yield f"Encoding, {what}", lambda: list(forward.over(pictures, numbers, None)), theirs

@@ -23,10 +23,9 @@ import hhf_jax
 from experiments.benchmarks import documents, harness, messy_library
 from experiments.tables import Table
 from hhf_jax.data.items import ImageFiles
-from hhf_jax.retrieval import THRESHOLD, picture_files
-from hhf_jax.retrieval.duplicates import finder, grouping
-from hhf_jax.retrieval.duplicates.listing import Listing
-from hhf_jax.retrieval.search import Searcher
+from hhf_jax.duplicates import THRESHOLD, finder, grouping, picture_files
+from hhf_jax.duplicates.listing import Listing
+from hhf_jax.indexes.searcher import Searcher
 from hhf_jax.system import runtime
 
 Pairs = set[tuple[int, int]]
@@ -105,7 +104,6 @@ def measure(library: Library, limits: dict[str, float], threshold: float) -> Non
     found, seconds = timed(lambda: finder.find(library.searcher, threshold))
     methods = {
         "`hhf duplicates`": (ours := pairs_in(found)),
-        "`--similar`": pairs_in(finder.find(library.searcher, threshold, similar=True)),
     }
     for name, distances in library.distances().items():
         methods[f"{name} up to {limits[name]:.3g}"] = pairs_where(distances <= limits[name])
@@ -147,7 +145,9 @@ def growth(out: Path, photo: Path, counts: Iterable[int]) -> None:
 
 def _cost(paths: list[Path]) -> str:
     present = [
-        picture_files.File(row, path, picture_files.status(path)) for row, path in enumerate(paths)
+        picture_files.File(row, path, status)
+        for row, path in enumerate(paths)
+        if (status := picture_files.status(path))
     ]
     codes, groups = np.zeros((len(paths), 1), np.uint32), []
 

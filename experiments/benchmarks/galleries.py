@@ -1,6 +1,6 @@
-"""Indexing, searching and grouping similar shots in large collections.
+"""Indexing and searching large collections.
 
-python -m experiments.benchmarks.galleries PHOTOS [--only indexing search duplicates]
+python -m experiments.benchmarks.galleries PHOTOS [--only indexing search]
 """
 
 import argparse
@@ -20,13 +20,11 @@ import hhf_jax
 from experiments.benchmarks import harness
 from hhf_jax.data import walking
 from hhf_jax.dispatch import pad_rows
-from hhf_jax.encoding import detail
-from hhf_jax.retrieval import index_files
-from hhf_jax.retrieval.duplicates import similar_shots
-from hhf_jax.retrieval.search import Searcher
+from hhf_jax.indexes import index_files
+from hhf_jax.indexes.searcher import Searcher
 from hhf_jax.system import runtime
 
-MILLION, COPIES = 1_000_000, 10_000
+MILLION = 1_000_000
 rng = np.random.default_rng(0)
 
 
@@ -61,14 +59,12 @@ def indexing(photos: Path, scratch: Path) -> None:
 
 
 def padded_index(photos: Path, folder: Path, encoder: hhf_jax.Encoder | None = None) -> Searcher:
-    """Index the photos, and add random codes up to a million. The last are planted copies."""
+    """Index the photos, and add random codes up to a million."""
     real = len(hhf_jax.Gallery.build(photos, folder, encoder))
     contents = index_files.read(folder, mmap=False).with_rows(partial(pad_rows, count=MILLION))
     assert contents.details is not None
     for words in (contents.codes, contents.details):
         words[real:] = rng.integers(0, 2**32, words[real:].shape, np.uint32)
-    flips = np.packbits(rng.random((COPIES, detail.BITS)) < 0.12, axis=1).view(np.uint32)
-    contents.details[-COPIES:] = contents.details[real : real + COPIES] ^ flips
     contents.ids[real:] = [f"{number}.jpg" for number in range(real, MILLION)]
     index_files.write(folder, contents)
     return Searcher(folder)
@@ -91,18 +87,7 @@ def search(photos: Path, scratch: Path) -> None:
         print(f"A million items, order {order}: a search {times[0]}, of which ranking {times[1]}")
 
 
-def near_copies(photos: Path, scratch: Path) -> None:
-    details, found = np.array(padded_index(photos, scratch / "index").contents.details), []
-    start = time.perf_counter()
-    memory = harness.extra_memory(lambda: found.extend(similar_shots.groups(details)))
-    planted = sum(rows[-1] >= MILLION - COPIES for rows in found)
-    print(
-        f"Similar shots among a million: {harness.duration(time.perf_counter() - start)}, "
-        f"{memory / 2**20:,.0f} MB more, {planted:,} of {COPIES:,} planted pairs found"
-    )
-
-
-MEASURES = {"indexing": indexing, "search": search, "duplicates": near_copies}
+MEASURES = {"indexing": indexing, "search": search}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(

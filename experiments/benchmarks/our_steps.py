@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from hhf_jax.config.settings import Config
+from hhf_jax.data.batches import Examples
 from hhf_jax.data.items import Embeddings, Items, Pixels
-from hhf_jax.runs.config import Config
-from hhf_jax.runs.resolution import resolve
-from hhf_jax.training import centers, devices
-from hhf_jax.training.examples import Examples
+from hhf_jax.runs.configuring import resolve
+from hhf_jax.training import devices, proxy_rules
 from hhf_jax.training.loop import new_state
 from hhf_jax.training.step import Batch, State, Step
 
@@ -27,7 +27,7 @@ class OurTrainer:
         # There are so many rows that no epoch ends, and the learning rate stays constant.
         examples = Examples(items, np.zeros(0), np.arange(10**7), CLASSES)
         self.advance = devices.parallel(Step.of(config, examples))
-        start = new_state(config, examples, variables, centers.starting(config, CLASSES))
+        start = new_state(config, examples, variables, proxy_rules.starting(config, CLASSES))
         self.state: State = devices.replicate(start)
 
     def __call__(self, batch: Batch, count: int) -> Any:

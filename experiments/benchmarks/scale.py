@@ -18,8 +18,8 @@ import numpy as np
 from experiments.benchmarks import harness, ranking
 from experiments.benchmarks.trained import run_codes
 from hhf_jax import Index, codes, hamming, metrics
+from hhf_jax.config.settings import Source
 from hhf_jax.data import sources, walking
-from hhf_jax.data.dataset import Source
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.system import runtime
 

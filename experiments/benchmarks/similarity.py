@@ -22,7 +22,6 @@ from experiments.benchmarks.edits import EDITS, OTHER_EDITS
 from experiments.search_quality import Collection, Ranking, Side
 from experiments.tables import Table
 from hhf_jax.encoding import detail
-from hhf_jax.retrieval import THRESHOLD
 
 CLASSES, DATABASE, QUERIES, ORIGINALS = 20, 500, 150, 50  # limits on the sample of --compare
 
@@ -57,14 +56,7 @@ def with_copies(collection: Collection, runs: Path, name: str) -> Table:
     copies = [collection.edited(whole, edits, seed=0) for edits in (EDITS, OTHER_EDITS)]
     rankings = orders(collection, runs) | {"imagehash's pHash": search_quality.by_product(phash)}
     rows = [[label, *scores(rank, queries, database, copies)] for label, rank in rankings.items()]
-    found = [
-        search_quality.similar_shot_scores(whole, copies[0], blend, THRESHOLD)
-        for blend in (detail.LABEL_FREE, detail.WITH_CLASSES)
-    ]
-    caption = f"{name}, {len(whole.labels):,} photos. " + (
-        "With 150 copies added, `hhf duplicates --similar` has a "
-        "precision of {:.3f} and a recall of {:.3f}, or with a run {:.3f} and {:.3f}."
-    ).format(*found[0], *found[1])
+    caption = f"{name}, {len(whole.labels):,} photos."
     return Table(caption, ["Order", "Original first", "With other edits", "10 in 10", "mAP"], rows)
 
 

@@ -9,7 +9,7 @@ import torch
 from experiments.benchmarks import torch_models
 from experiments.benchmarks.harness import Work
 from experiments.benchmarks.training import their_trainer
-from hhf_jax.runs.config import Config
+from hhf_jax.config.settings import Config
 
 LAYOUT = torch.channels_last
 QUERIES_AT_ONCE = 128

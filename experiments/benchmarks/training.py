@@ -16,15 +16,15 @@ from experiments.benchmarks.harness import Case, same
 from experiments.benchmarks.our_steps import CLASSES, OurTrainer, paper_config
 from experiments.recipes import LITE0, SGD
 from hhf_jax import losses
+from hhf_jax.config.settings import Config
+from hhf_jax.data.batches import Examples
 from hhf_jax.data.items import Embeddings
 from hhf_jax.models.backbones import inception
 from hhf_jax.models.variables import initialise
-from hhf_jax.runs.config import Config
-from hhf_jax.runs.resolution import resolve
-from hhf_jax.training import centers
-from hhf_jax.training.examples import Examples
+from hhf_jax.runs.configuring import resolve
+from hhf_jax.training import proxy_rules
 from hhf_jax.training.feed import Feed
-from hhf_jax.training.step import Batch
+from hhf_jax.training.step import Batch, trained_network
 
 rng = np.random.default_rng(0)
 
@@ -39,7 +39,7 @@ def cases() -> Iterator[Case]:
 
 def their_trainer(config: Config, model: torch.nn.Module) -> Callable[[Any, Any], torch.Tensor]:
     device = next(model.parameters()).device
-    proxies = torch_models.tensor(centers.starting(config, CLASSES)).to(device).requires_grad_()
+    proxies = torch_models.tensor(proxy_rules.starting(config, CLASSES)).to(device).requires_grad_()
     groups: Any = [
         {"params": model.parameters()},
         {"params": [proxies], "lr": config.proxy_learning_rate},
@@ -68,7 +68,7 @@ def _step(backbone: str, size: int, count: int) -> Case:
     labels = rng.integers(0, CLASSES, count)
     fields = images, labels.astype(np.int32), np.ones(count, bool), np.zeros(count, np.uint32)
     batch = Batch(*(x[None, None, None] for x in fields))
-    variables = initialise(config.network(), images[:1], 0)
+    variables = initialise(trained_network(config), images[:1], 0)
     trainer, stem = OurTrainer(config, variables), _first_kernel(variables["params"])
     layout = torch.channels_last
     model = torch_models.network(backbone, variables, layout)
@@ -105,7 +105,7 @@ def head_epoch() -> Case:
     features = rng.random((CLASSES, 1280), np.float32)[labels] / 4 + rng.random(
         (50_000, 1280), np.float32
     )
-    variables = initialise(config.network(), features[:1], 0)
+    variables = initialise(trained_network(config), features[:1], 0)
     ours, theirs = (
         OurTrainer(config, variables),
         their_trainer(config, torch_models.network(None, variables)),

@@ -1,56 +1,77 @@
-"""The `hhf` command. Parsing imports nothing heavy, so each command imports what it needs."""
+"""The `hhf` command. It imports only the module of the subcommand that is asked for.
+
+A subcommand is two functions: `NAME(args)` runs it, and `NAME_flags(parser)` declares its flags.
+"""
 
 import argparse
 import errno
+import importlib
 import io
 import os
 import sys
 from collections.abc import Sequence
 
 import hhf_jax
-from hhf_jax.cli import cache, duplicates, evaluate, export, index, report, search, serve, train
-from hhf_jax.cli.examples import epilog
-from hhf_jax.errors import InputError, UnreadableImageError
+from hhf_jax.errors import InputError, Interrupted, UnreadableImageError
+from hhf_jax.system import progress, runtime
 
-COMMANDS = (train, evaluate, report, index, search, duplicates, export, serve, cache)
+# Each subcommand's module, and what it does.
+COMMANDS = {
+    "train": ("run_commands", "Train a network and score it. Run again, it resumes."),
+    "evaluate": ("run_commands", "Score a run, or a .ckpt file of the paper's PyTorch code."),
+    "report": ("run_commands", "Write one run's report, or one that compares several."),
+    "index": ("index_commands", "Index a folder of images. Run again, it encodes what is new."),
+    "search": ("index_commands", "Find the indexed images that are most like each query."),
+    "duplicates": ("index_commands", "List the copies in an index. Nothing is deleted."),
+    "export": ("index_commands", "Write an index's paths and codes to a CSV or npz file."),
+    "serve": ("index_commands", "Search an index from a browser."),
+    "cache": ("index_commands", "Show or clear the cache. Runs and indexes never depend on it."),
+}
+EXAMPLES = (
+    "hhf train --dataset digits --bits 12  # needs no download",
+    "hhf train --dataset photos --out runs/mine  # a folder per class",
+    "hhf train --config runs/mine --loss csq  # the same with another loss",
+    "hhf evaluate runs/mine --dataset other_photos --json",
+    "hhf report runs/mine runs/other --out both.html",
+    "hhf index photos --out photos.index  # needs no labels",
+    "hhf index runs/mine photos --out classes.index",
+    "hhf search photos.index query.jpg --sheet found.png",
+    "hhf duplicates photos.index --sheet copies.png",
+    "hhf export photos.index --out codes.csv",
+    "hhf serve photos.index",
+    "hhf cache --clear features",
+)
 
 
-def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(
-        prog="hhf",
-        description="Train networks that hash images, and search with their codes.",
-        epilog=epilog(""),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    def described(text: str, start: str) -> dict:
+        examples = "".join(f"\n  {line}" for line in EXAMPLES if line.startswith(start))
+        shown = {"epilog": f"examples:{examples}", "description": text, "allow_abbrev": False}
+        return shown | {"formatter_class": argparse.RawDescriptionHelpFormatter}
+
+    purpose = "Train networks that hash images, and search with their codes."
+    top = argparse.ArgumentParser("hhf", **described(purpose, "hhf"))
     top.add_argument("--version", action="version", version=f"hhf_jax {hhf_jax.__version__}")
     commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in COMMANDS:
-        name, text = module.__name__.rpartition(".")[2], module.__doc__
-        command = commands.add_parser(
-            name,
-            help=text,
-            description=text,
-            epilog=epilog(name),
-            formatter_class=top.formatter_class,
-            allow_abbrev=False,  # a later flag must not change what an earlier command line means
-        )
-        module.add_arguments(command)
-        command.set_defaults(command=module.run)
-    return top
+    for name, (home, text) in COMMANDS.items():
+        parser = commands.add_parser(name, help=text, **described(text, f"hhf {name}"))
+        if name in argv[:1]:
+            module = importlib.import_module(f"{__name__}.{home}")
+            getattr(module, f"{name}_flags")(parser)
+            parser.set_defaults(command=getattr(module, name))
+    return top.parse_args(argv)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Return 0, or 2 for a mistake in the input, or 128 + a signal's number."""
-    args = parser().parse_args(argv)
-    from hhf_jax.system import flag_spelling, progress, runtime
-
-    serving, training = args.command is serve.run, args.command is train.run
-    runtime.prepare(keep_memory=not serving, share_gpu=not training)
+    argv = sys.argv[1:] if argv is None else argv
+    runtime.collect_garbage_rarely()
+    args, training = parse(argv), argv[0] == "train"
+    runtime.prepare(keep_memory=argv[0] != "serve", share_gpu=not training)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names may be in any encoding
     try:
-        with flag_spelling.for_commands():
-            args.command(args)
+        args.command(args)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, OSError) as error:
@@ -59,10 +80,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (MemoryError, RuntimeError) as error:
         if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
             raise
-        progress.note(f"hhf: error: There is not enough memory. {_to_save_memory(training)}")
+        remedy = "Lower --batch-size or --image-size, or give --precision bfloat16."
+        remedy = remedy if training else "Set HHF_ENCODE_BATCH=1, or stop other programs."
+        progress.note(f"hhf: error: There is not enough memory. {remedy}")
         return 2
     except KeyboardInterrupt as error:
-        stop = flag_spelling.interruption(error, "command")
+        stop = error if isinstance(error, Interrupted) else Interrupted()
         progress.note(f"hhf: interrupted. {stop}")
         return 128 + stop.number
     return 0
@@ -72,17 +95,6 @@ def _remedy(error: Exception, args: argparse.Namespace) -> str:
     if isinstance(error, UnreadableImageError):
         skippable = hasattr(args, "skip_unreadable")
         return " Replace it, or pass --skip-unreadable." if skippable else " Give another image."
-    if isinstance(error, OSError):
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        return (
-            ". Free some space, and run it again."
-            if full
-            else ". Check the path and its permissions."
-        )
-    return ""
-
-
-def _to_save_memory(training: bool) -> str:
-    if training:
-        return "Lower --batch-size or --image-size, or give --precision bfloat16."
-    return "Set HHF_ENCODE_BATCH=1, or stop other programs that use the device."
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return ". Free some space, and run it again."
+    return ". Check the path and its permissions." * isinstance(error, OSError)

@@ -1,15 +1,25 @@
-"""The order in which rows are trained on, and which of them can be read."""
+"""What training learns from, and in which order."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from hhf_jax.config.settings import Config
 from hhf_jax.data.items import Items
-from hhf_jax.data.prefetching import prefetch
-from hhf_jax.errors import UnreadableImageError
-from hhf_jax.system import progress
+
+
+@dataclass(frozen=True)
+class Examples:
+    items: Items  # as the part of the network that trains sees them: images, or features
+    labels: np.ndarray  # of all the items
+    rows: np.ndarray  # those to train on
+    num_classes: int
+    workers: int | None = None  # threads that read them
+
+    def sample(self, most: int, seed: int) -> np.ndarray:
+        """Return at most this many of the rows, in a random order."""
+        return np.random.default_rng(seed).permutation(self.rows)[:most]
 
 
 class Plan(NamedTuple):
@@ -31,6 +41,11 @@ class BatchOrder:
     seed: int
     epochs: int = 1
     min_steps: int = 0  # epochs are added until there are this many steps
+
+    @classmethod
+    def of(cls, config: Config, rows: np.ndarray) -> "BatchOrder":
+        views, least = config.method.views, (config.epochs, config.min_steps)
+        return cls(rows, config.batch_size, config.drop_remainder, views, config.seed, *least)
 
     @property
     def size(self) -> int:
@@ -54,30 +69,3 @@ class BatchOrder:
         real = np.arange(shape[0] * shape[1]).reshape(-1, 1, self.size) < len(self.rows)
         seeds = rng.integers(0, 1 << 32, rows.shape, np.uint32)
         return Plan(rows, np.broadcast_to(real, rows.shape), seeds)
-
-
-def pieces(rows: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    return (rows[start : start + size] for start in range(0, len(rows), size))
-
-
-def readable(items: Items, workers: int | None) -> np.ndarray:
-    """Return a flag for each item that can be decoded, and warn of each that cannot."""
-
-    def faults(rows: np.ndarray) -> dict[int, str]:
-        found = {}
-        for row in rows:
-            try:
-                items.read(np.array([row]), 8)
-            except UnreadableImageError as error:
-                found[row] = str(error)
-        return found
-
-    usable = np.ones(len(items), bool)
-    with progress.bar("checking images", len(items), "img") as bar:
-        for found in prefetch(faults, pieces(np.arange(len(items)), 64), workers):
-            for row, message in found.items():
-                usable[row] = False
-                progress.warn(message)
-            bar.update(min(64, len(items) - bar.n))
-    progress.note(f"Skipped {(~usable).sum():,} unreadable images of {len(items):,}.")
-    return usable

@@ -4,16 +4,15 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from hhf_jax.data import reader_versions
+from hhf_jax.config.settings import Source
 from hhf_jax.data.items import Items
 from hhf_jax.data.names import ROLES, natural_order
-from hhf_jax.data.reader_versions import LATEST_READER
+from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.errors import InputError, some
-from hhf_jax.system import progress, storage
+from hhf_jax.system import digests, progress
 
 MAX_ROWS = 20_000_000
 MAX_CLASSES = 100_000
@@ -21,24 +20,10 @@ MAX_LABEL_CELLS = 4_000_000_000  # rows × classes, when items have several labe
 
 
 @dataclass(frozen=True)
-class Source:
-    """Where the data is, and the options that say how to read ambiguous files."""
-
-    dataset: Any  # a name or a path, or from Python a `Dataset`
-    data_dir: str | None = None
-    encoding: str | None = None
-    file_column: str | None = None
-    label_column: str | None = None
-    label_separator: str | None = None
-    split_seed: int = 0
-    classes: str | None = None  # which nested folders are classes: "top" (default) or "innermost"
-
-
-@dataclass(frozen=True)
 class Request(Source):
     """What a reader is given."""
 
-    reader_version: int = LATEST_READER
+    quirks: Quirks = ()
 
 
 def _nothing() -> np.ndarray:
@@ -83,7 +68,7 @@ class Dataset:
     @cached_property
     def fingerprint(self) -> str:
         """Digest the labels and the items' identity. Moving the files does not change it."""
-        return storage.digest(self.labels, list(self.class_names), self.items.identity())
+        return digests.digest(self.labels, list(self.class_names), self.items.identity())
 
     @cached_property
     def originals(self) -> np.ndarray:
@@ -105,10 +90,8 @@ class Dataset:
 
     def describe_changes(self, rows: np.ndarray) -> str:
         """Return the part of a message that says which of these rows' files have changed."""
-        names, verb = (
-            some([self.items.name(row) for row in rows], 3),
-            "has" if len(rows) == 1 else "have",
-        )
+        names = some([self.items.name(row) for row in rows], 3)
+        verb = "has" if len(rows) == 1 else "have"
         return f"{len(rows):,} of its files {verb} changed ({names})"
 
     def names_of(self, row: int) -> list[str]:
@@ -157,14 +140,14 @@ def named_labels(rows: Sequence[Iterable[str]]) -> tuple[np.ndarray, list[str]]:
     return encode_labels(pairs[:, 0], pairs[:, 1], (len(rows), len(names))), names
 
 
-def one_spelling(rows: Sequence[list[str]], version: int) -> Sequence[list[str]]:
+def one_spelling(rows: Sequence[list[str]], quirks: Quirks) -> Sequence[list[str]]:
     """Write the label 1.0 as 1 where both occur, as when part of a column was saved as floats."""
     spellings: dict[str, list[str]] = {}
     for name in sorted({name for row in rows for name in row}, key=len):
         whole = re.fullmatch(r"(-?[0-9]+)[.,]0+", name)
         spellings.setdefault(whole[1] if whole else name, []).append(name)
     merged = {name: same[0] for same in spellings.values() for name in same[1:]}
-    if not merged or not reader_versions.merges_whole_floats(version):
+    if not merged or Quirk.FLOATS_ARE_CLASSES in quirks:
         return rows
     progress.note(f"Reading {some([f'{name} as {first}' for name, first in merged.items()])}.")
     return [[merged.get(name, name) for name in row] for row in rows]

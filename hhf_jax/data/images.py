@@ -1,4 +1,4 @@
-"""Decoding any ordinary image file, within a limit on its pixels."""
+"""Decoding any ordinary picture, within a limit on its pixels."""
 
 import io
 import os
@@ -8,10 +8,9 @@ from typing import IO
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from hhf_jax.data import reader_versions, repairs
-from hhf_jax.data.pixels import resized, to_rgb
-from hhf_jax.data.reader_versions import LATEST_READER
-from hhf_jax.errors import UnreadableImageError
+from hhf_jax.data import pixels, repairs
+from hhf_jax.data.quirks import Quirk, Quirks
+from hhf_jax.errors import InputError, UnreadableImageError, needing
 from hhf_jax.system import progress
 
 MAX_PIXELS = 178_956_970  # Pillow's own ceiling
@@ -30,7 +29,7 @@ UNSUPPORTED = (
     ".x3f", ".jxl", ".jxr", ".psd", ".xcf", ".svg", ".exr", ".hdr", ".tga", ".dcm",
 )  # fmt: skip
 
-File = str | os.PathLike[str] | IO[bytes]
+Picture = str | os.PathLike[str] | bytes | IO[bytes] | Image.Image | np.ndarray
 
 
 class _TooLargeError(Exception):
@@ -39,43 +38,54 @@ class _TooLargeError(Exception):
 
 
 def read(
-    file: File,
+    picture: Picture,
     size: int,
-    name: str | None = None,
-    *,
     resampling: str = "bilinear",
-    version: int = LATEST_READER,
+    name: object = None,
+    quirks: Quirks = (),
     limit: int = MAX_PIXELS,
 ) -> np.ndarray:
-    """Decode a file to uint8 [size, size, 3], resized with no crop.
-
-    `limit` bounds the pixels that are held in memory. A JPEG may have more, if it can be decoded at
-    a reduced scale.
-    """
-    least = round(HEADROOM * size) if reader_versions.reduces_large_jpegs(version) else None
-    return resized(_decode(file, name, least, limit, version), size, resampling, version)
+    """Return uint8 [size, size, 3], stretched with the Pillow filter that `resampling` names."""
+    least = None if Quirk.WHOLE_JPEGS in quirks else round(HEADROOM * size)
+    image = decode(picture, least, name, quirks, limit)
+    return np.asarray(image.resize((size, size), Image.Resampling[resampling.upper()]))
 
 
-def thumbnail(file: File, size: int) -> Image.Image:
-    """Decode a file to an image of at most `size` pixels a side, with its aspect ratio kept."""
-    image = _decode(file, None, size, MAX_PIXELS, LATEST_READER)
-    image.thumbnail((size, size))
+def thumbnail(path: Path, side: int) -> Image.Image:
+    """Return a picture to show, of at most `side` pixels a side, with none of its metadata."""
+    image = decode(path, side)
+    image.thumbnail((side, side))
+    image.info.clear()
     return image
 
 
-def _decode(
-    file: File, name: str | None, least: int | None, limit: int, version: int
+def decode(
+    picture: Picture,
+    least: int | None = None,
+    name: object = None,
+    quirks: Quirks = (),
+    limit: int = MAX_PIXELS,
 ) -> Image.Image:
+    """Return an upright sRGB image. A JPEG may be reduced, if it keeps `least` pixels a side.
+
+    `limit` bounds the pixels that are held in memory, so a JPEG that is reduced may have more.
+    """
+    if isinstance(picture, np.ndarray | Image.Image):
+        image = pixels.from_array(picture) if isinstance(picture, np.ndarray) else picture
+        return pixels.to_rgb(image, quirks)
     try:
-        if not isinstance(file, str | os.PathLike):
-            return to_rgb(_load_or_repair(file, name, least, limit), version)
-        with Path(file).open("rb") as stream:
-            return to_rgb(_load_or_repair(stream, name or file, least, limit), version)
+        if isinstance(picture, str | os.PathLike):
+            with Path(name := picture).open("rb") as file:
+                return pixels.to_rgb(_load_or_repair(file, name, least, limit), quirks)
+        stream = io.BytesIO(picture) if isinstance(picture, bytes) else picture
+        return pixels.to_rgb(_load_or_repair(stream, name, least, limit), quirks)
+    except InputError:  # a missing extra, for which no picture may be passed over
+        raise
     except Image.UnidentifiedImageError:
         cause = "it is not a JPEG, PNG, HEIC, WebP, TIFF, BMP, GIF, PPM or AVIF file"
     except Exception as error:  # decoders raise many types on damaged files
         cause = getattr(error, "strerror", None) or str(error).strip().rstrip(".")
-    raise UnreadableImageError(f"Cannot read the image {name or file}: {cause}.")
+    raise UnreadableImageError(f"Cannot read the image {name}: {cause}.")
 
 
 def _load_or_repair(file: IO[bytes], name: object, least: int | None, limit: int) -> Image.Image:
@@ -110,8 +120,8 @@ def opened(file: IO[bytes], limit: int = MAX_PIXELS) -> Image.Image:
     except Image.UnidentifiedImageError:
         if not _is_heif(start):
             raise
-        import pillow_heif
-
+        with needing("photos", f"Reading {getattr(file, 'name', 'a HEIC picture')}"):
+            import pillow_heif
         file.seek(0)
         heif = pillow_heif.open_heif(file)
         _check_size(heif.size, limit)
@@ -153,21 +163,21 @@ def _is_heif(start: bytes) -> bool:
     return start[4:8] == b"ftyp" and start[8:12] in HEIF_BRANDS
 
 
-def is_image(path: str, version: int = LATEST_READER) -> bool:
+def is_image(path: str, quirks: Quirks = ()) -> bool:
     """Return whether a file is an image, by its suffix or else by its first bytes."""
     if path.lower().endswith(SUFFIXES):
         return True
-    if reader_versions.knows_more_formats(version) and path.lower().endswith(UNSUPPORTED):
+    if Quirk.FEWER_FORMATS not in quirks and path.lower().endswith(UNSUPPORTED):
         return False
     try:
         with Path(path).open("rb") as file:
-            return has_image_header(file, version)
+            return has_image_header(file, quirks)
     except OSError:
         return False
 
 
-def has_image_header(file: IO[bytes], version: int = LATEST_READER) -> bool:
-    more = reader_versions.knows_more_formats(version)
+def has_image_header(file: IO[bytes], quirks: Quirks = ()) -> bool:
+    more = Quirk.FEWER_FORMATS not in quirks
     try:
         if more and _is_heif(file.read(12)):
             return True

@@ -5,31 +5,36 @@ import hashlib
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-from PIL import Image
 
-from hhf_jax.data import images, pixels, stamps
-from hhf_jax.data.reader_versions import LATEST_READER
+from hhf_jax.data import images, stamps
+from hhf_jax.data.quirks import Quirks
 from hhf_jax.errors import InputError, some
-from hhf_jax.system import storage
+from hhf_jax.system import digests
 
 
-class Readable(ABC):
+class Items(ABC):
+    """The items of a data set. A source of pictures gives each `picture`, and this decodes them."""
+
+    width: int | None = None  # the length of an embedding, or None for images
+    quirks: Quirks = ()
+    limit = images.MAX_PIXELS
+
     @abstractmethod
     def __len__(self) -> int: ...
 
-    @abstractmethod
+    def picture(self, row: int) -> Any:
+        """Return the item as `images.read` takes it."""
+        raise NotImplementedError
+
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         """Return images [N, size, size, 3] uint8, or embeddings [N, width] float32."""
-
-
-class Items(Readable):
-    """The items of a data set."""
-
-    width: int | None = None  # the length of an embedding, or None for images
-    reader_version: int = LATEST_READER  # which decides how images are decoded
+        how = self.quirks, self.limit
+        decoded = (images.read(self.picture(x), size, resampling, self.name(x), *how) for x in rows)
+        return np.stack(list(decoded))
 
     @abstractmethod
     def identity(self) -> str:
@@ -41,7 +46,7 @@ class Items(Readable):
 
     def content(self, row: int) -> bytes:
         """Return bytes that only this item's copies share, or b"" if that is not known."""
-        return b""
+        return self.picture(row)
 
     def originals(self) -> np.ndarray:
         """Return for each row the first row that has the same content."""
@@ -54,15 +59,14 @@ class Items(Readable):
         """Return for each row whether its content has changed since its cache key was computed."""
         return np.zeros(len(rows), bool)
 
-    def with_reader_version(self, version: int) -> "Items":
-        """Return these items as that reader version decodes them."""
+    def with_quirks(self, quirks: Quirks) -> Self:
         other = copy.copy(self)
-        other.reader_version = version
+        other.quirks = quirks
         return other
 
     def cache_keys(self, rows: np.ndarray) -> tuple[str, np.ndarray]:
         """Return the name of a cache group, and for each row a key that depends on its content."""
-        return storage.digest(self.identity(), self.reader_version), rows.astype("S20")
+        return digests.digest(self.identity(), self.quirks), rows.astype("S20")
 
     def name(self, row: int) -> str:
         """Return a name for messages. Rows with the same name are the same item."""
@@ -77,8 +81,11 @@ class _InMemory(Items):
         return len(self.array)
 
     def identity(self) -> str:
-        self._digest = self._digest or storage.digest(self.array)
+        self._digest = self._digest or digests.digest(self.array)
         return self._digest
+
+    def picture(self, row: int) -> np.ndarray:
+        return self.array[row]
 
     def content(self, row: int) -> bytes:
         return self.array[row].tobytes()
@@ -93,13 +100,29 @@ class Embeddings(_InMemory):
         return np.asarray(self.array).take(rows, axis=0)
 
 
+def is_vector(shape: tuple[int, ...]) -> bool:
+    """Return whether an item of this shape has at most one axis that is longer than one."""
+    return sum(length > 1 for length in shape) <= 1
+
+
+def as_rows(vectors: np.ndarray) -> np.ndarray:
+    """Drop the axes of length one from embeddings that have more than two axes.
+
+    >>> [as_rows(np.zeros(shape)).shape for shape in [(5, 1, 8), (1, 8, 1, 1), (1, 5, 8)]]
+    [(5, 8), (1, 8), (5, 8)]
+    """
+    if vectors.ndim > 2 and is_vector(vectors.shape[1:]):
+        return vectors.reshape(len(vectors), np.prod(vectors.shape[1:]))
+    return vectors.squeeze() if vectors.ndim > 2 else vectors
+
+
 def checked_vectors(vectors: np.ndarray, origin: object) -> np.ndarray:
     """Return the vectors as float32 [N, D], and refuse any that are not finite."""
     real = vectors.dtype.kind in "biuf" or vectors.dtype.name == "bfloat16"
     if vectors.ndim != 2 or not real or vectors.shape[1] == 0:
         raise InputError(
             f"{origin}: embeddings must be numbers of shape [N, D], not {vectors.dtype} of shape "
-            f"{vectors.shape}. Convert them to float32."
+            f"{vectors.shape}. Pool or reshape them to a row for each item, as float32."
         )
     if vectors.dtype.name in ("int8", "uint8") and _are_packed_bits(vectors):
         raise InputError(
@@ -129,8 +152,7 @@ class Pixels(_InMemory):
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         if self.array.shape[1:3] == (size, size):
             return self.array[rows]
-        pictures, version = map(Image.fromarray, self.array[rows]), self.reader_version
-        return np.stack([pixels.resized(x, size, resampling, version) for x in pictures])
+        return super().read(rows, size, resampling)
 
 
 class ImageFiles(Items):
@@ -146,13 +168,12 @@ class ImageFiles(Items):
     def __len__(self) -> int:
         return len(self.paths)
 
-    def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
-        read = partial(images.read, size=size, resampling=resampling, version=self.reader_version)
-        return np.stack([read(self.paths[row]) for row in rows])
+    def picture(self, row: int) -> str:
+        return self.paths[row]
 
     def identity(self) -> str:
         """Digest the names alone, so that editing a file does not make this another data set."""
-        return storage.digest([os.path.basename(path) for path in self.paths])
+        return digests.digest([os.path.basename(path) for path in self.paths])
 
     def digests(self) -> np.ndarray:
         return stamps.digests(self._stamps)
@@ -165,7 +186,7 @@ class ImageFiles(Items):
 
     def cache_keys(self, rows: np.ndarray) -> tuple[str, np.ndarray]:
         """Put all files in one group, so that all data sets and indexes share cached features."""
-        return f"files, version {self.reader_version}", stamps.digests(self._stamps[rows])
+        return digests.digest("files", self.quirks), stamps.digests(self._stamps[rows])
 
     def name(self, row: int) -> str:
         return self.paths[row]

@@ -1,10 +1,13 @@
-"""What the names of files and folders say: their order, and which part of a split they are."""
+"""What the names of files and folders say: their format, their order, and which part they are."""
 
 import re
 
-from hhf_jax.data import reader_versions
-from hhf_jax.data.reader_versions import LATEST_READER
+from hhf_jax.data.quirks import Quirk, Quirks
 
+PARQUET = (".parquet", ".pq")
+TABLE_SUFFIXES = (".csv", ".tsv", ".tab")
+EMBEDDING_FILES = (".npz", ".npy", ".mat", *PARQUET)
+METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")  # beside a folder's images
 ROLES = {
     "train": "train", "training": "train",
     "test": "query", "testing": "query", "query": "query", "queries": "query",
@@ -19,14 +22,14 @@ def natural_order(name: str) -> tuple[str, str]:
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name), name
 
 
-def part_name(name: str, version: int = LATEST_READER) -> str | None:
+def part_name(name: str, quirks: Quirks = ()) -> str | None:
     """Return the part of a split that a name stands for, or None.
 
     >>> [part_name(name) for name in ("seg_test", "TrainImages", "valset", "contest")]
     ['test', 'train', 'val', None]
     """
     words = re.findall("[a-z]+", name.lower())
-    if reader_versions.splits_joined_part_names(version):
+    if Quirk.NO_JOINED_PART_NAMES not in quirks:
         words += [JOINED_ON.sub("", word) for word in words]
         words += [word.lower() for word in re.findall("[A-Z][a-z]+", name)]
     return next((word for word in words if word in ROLES), None)

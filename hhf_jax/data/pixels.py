@@ -1,10 +1,13 @@
-"""Turning a decoded image or an array of pixels into upright 8-bit RGB."""
+"""Turning a decoded image or an array of pixels into upright 8-bit sRGB."""
+
+import functools
+import io
+from contextlib import suppress
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageCms, ImageOps
 
-from hhf_jax.data import reader_versions
-from hhf_jax.data.reader_versions import LATEST_READER
+from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.errors import InputError
 from hhf_jax.system import progress
 
@@ -22,12 +25,6 @@ TURNS = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
-
-
-def resized(image: Image.Image, size: int, resampling: str, version: int) -> np.ndarray:
-    """Stretch the image to a square, with the Pillow filter that `resampling` names."""
-    resampling = resampling if reader_versions.resizes_with_any_filter(version) else "bilinear"
-    return np.asarray(image.resize((size, size), Image.Resampling[resampling.upper()]))
 
 
 def white_of(array: np.ndarray) -> int:
@@ -50,23 +47,44 @@ def from_array(array: np.ndarray) -> Image.Image:
     return Image.fromarray(array)
 
 
-def to_rgb(image: Image.Image, version: int = LATEST_READER) -> Image.Image:
-    """Apply the EXIF orientation, scale 16- and 32-bit greys to 8 bits, and blend onto white."""
+def to_rgb(image: Image.Image, quirks: Quirks = ()) -> Image.Image:
+    """Apply the colours' profile and the orientation, scale deep greys, and blend onto white."""
     photometric = getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation)
-    zero_is_white = photometric == 0 and reader_versions.inverts_white_is_zero(version)
+    zero_is_white, turn = photometric == 0 and Quirk.ZERO_IS_BLACK not in quirks, _turn(image)
     transfer = image.info.get("nclx_profile", {}).get("transfer_characteristics")
-    if transfer in (PQ, HLG) and image.mode == "RGB" and reader_versions.maps_hdr_tones(version):
+    if transfer in (PQ, HLG) and image.mode == "RGB" and Quirk.FLAT_HDR not in quirks:
         image = _standard_range(image, transfer)
-    if (turn := _turn(image)) is not None:
-        image = image.transpose(turn)
+    elif image.info.get("icc_profile") and Quirk.NO_COLOUR_PROFILES not in quirks:
+        image = _in_srgb(image)
+    image = image if turn is None else image.transpose(turn)
     if image.mode.startswith(("I", "F")):
-        image = _eight_bits(image, version)
+        image = _eight_bits(image, stretches=Quirk.FLAT_DEEP_GREYS not in quirks)
         image = ImageOps.invert(image) if zero_is_white else image  # Pillow inverts up to 8 bits
     if image.mode in STRAIGHT_ALPHA:
         image = image.convert(STRAIGHT_ALPHA[image.mode])
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image if image.mode == "RGB" else image.convert("RGB")
+
+
+def _in_srgb(image: Image.Image) -> Image.Image:
+    """Apply the picture's colour profile, unless that is sRGB or does not fit the picture."""
+    with suppress(ImageCms.PyCMSError, OSError, TypeError):
+        if transform := _transform(image.info["icc_profile"], image.mode):
+            return transform.apply(image)
+    return image
+
+
+@functools.lru_cache(16)
+def _transform(content: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
+    if mode not in ("RGB", "RGBA", "CMYK"):
+        return None
+    profiles = ImageCms.ImageCmsProfile(io.BytesIO(content)), ImageCms.createProfile("sRGB")
+    shared = ImageCms.Flags.NOCACHE  # so that threads may share the transform
+    transform = ImageCms.buildTransform(*profiles, mode, mode.replace("CMYK", "RGB"), flags=shared)
+    colours = Image.frombytes(mode, (16, 16), np.random.default_rng(0).bytes(256 * len(mode)))
+    is_srgb = mode != "CMYK" and np.allclose(transform.apply(colours), colours, 0, 2)
+    return None if is_srgb else transform
 
 
 def _standard_range(image: Image.Image, transfer: int) -> Image.Image:
@@ -94,24 +112,18 @@ def _turn(image: Image.Image) -> Image.Transpose | None:
         return None
 
 
-def _eight_bits(image: Image.Image, version: int) -> Image.Image:
+def _eight_bits(image: Image.Image, stretches: bool) -> Image.Image:
     """Scale greys to 8 bits from their type's usual range, or from their own if that fits badly."""
-    values, stretches = np.asarray(image, np.float32), reader_versions.stretches_deep_greys(version)
+    values = np.asarray(image, np.float32)
     values = np.nan_to_num(values, posinf=0, neginf=0) if stretches else np.nan_to_num(values)
     low, high = float(values.min()), float(values.max())
     black, white = 0.0, 65535.0 if ";16" in image.mode or high > 255 else 255.0
     white = 1 if image.mode == "F" and high <= 1 else white
-    if low < high and (low < 0 or high > white or high - low < white / 4):
-        if not stretches:
-            progress.warn_once(
-                "Some grey images use little of their range, and this model reads them as nearly "
-                "flat. Convert them to 8 bits, or train it anew."
-            )
-        else:
-            progress.warn_once(
-                "Some grey images do not use the usual range of their type, so each is stretched "
-                "to its own. To set the scale yourself, convert them to 8 bits."
-            )
-            black, white = 0 if 0 <= low < high / 2 else low, high
+    if stretches and low < high and (low < 0 or high > white or high - low < white / 4):
+        progress.warn_once(
+            "Some grey images do not use the usual range of their type, so each is stretched to "
+            "its own. To set the scale yourself, convert them to 8 bits."
+        )
+        black, white = 0 if 0 <= low < high / 2 else low, high
     scaled = (values - black) * (255 / (white - black))
     return Image.fromarray(scaled.round().clip(0, 255).astype(np.uint8))

@@ -1,38 +1,37 @@
 """Which rows train, which are queries and which are searched."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from hhf_jax.config.methods import is_label_free
+from hhf_jax.config.settings import Config, Options
 from hhf_jax.data.dataset import Dataset, Split
-from hhf_jax.errors import InputError, some
+from hhf_jax.data.items import Items
+from hhf_jax.dispatch import pieces, prefetch
+from hhf_jax.errors import InputError, UnreadableImageError, some
 from hhf_jax.system import progress
 
-PROTOCOLS = {
-    "standard": "test queries",
-    "validation": "validation queries, held out from training",
-    "unseen": "test queries of classes that training never saw",
-    "unseen-validation": "validation queries of classes that training never saw",
-}
 APART = "a tenth of each test class, searched among the rest of the test part"
 HELD_OUT_SHARE = 0.1
 MOST_HELD_OUT = 10_000
 SEEN_SHARE = 0.75
 
 
-def make_split(
-    dataset: Dataset,
-    protocol: str,
-    seed: int,
-    *,
-    validate: bool,
-    usable: np.ndarray,
-    label_free: bool = False,
-) -> Split:
-    """Split the `usable` rows by a protocol. `validate` holds out queries for early stopping."""
-    rng = np.random.default_rng(seed)
-    usable = usable & ~np.isin(np.arange(len(usable)), dataset.missing)
+def make_split(dataset: Dataset, config: Config, options: Options) -> Split:
+    """Split the data by the config's protocol. `patience` holds out validation queries too."""
+    protocol, rng = config.protocol, np.random.default_rng(config.split_seed)
+    validate, label_free = config.patience is not None, is_label_free(config.loss)
+    if dataset.no_labels and not label_free:
+        raise InputError(f"{dataset.no_labels} Or do without labels, with --loss itq, sdc or lsh.")
+    if dataset.no_labels and (validate or options.eval_every or protocol.startswith("unseen")):
+        raise InputError(
+            f"--patience, --eval-every and the unseen protocols need labels. {dataset.no_labels}"
+        )
+    usable = usable_rows(dataset.items, options)
+    usable[dataset.missing] = False
     rows = np.flatnonzero(usable)
     if dataset.split is None:
         rest, query = _hold_out(dataset, rows, rng)
@@ -56,6 +55,37 @@ def make_split(
         _check_classes(dataset, split)
     _check_queries(dataset, split, validate)
     return split
+
+
+def usable_rows(items: Items, options: Options) -> np.ndarray:
+    """Return a flag for each item, which is False if it is to be skipped as unreadable."""
+    usable = np.ones(len(items), bool)
+    if options.skip_unreadable and items.width is None:
+        for row, error in unreadable(items, np.arange(len(items)), options.workers):
+            usable[row] = False
+            progress.warn(str(error))
+        progress.note(f"Skipped {(~usable).sum():,} unreadable images of {len(items):,}.")
+    return usable
+
+
+def unreadable(
+    items: Items, rows: np.ndarray, workers: int | None
+) -> Iterator[tuple[int, UnreadableImageError]]:
+    """Decode these rows, and yield each that fails with its error."""
+
+    def faults(piece: np.ndarray) -> dict[int, UnreadableImageError]:
+        found = {}
+        for row in piece:
+            try:
+                items.read(np.array([row]), 8)
+            except UnreadableImageError as error:
+                found[row] = error
+        return found
+
+    with progress.bar("checking images", len(rows), "img") as bar:
+        for found in prefetch(faults, pieces(rows, 64), workers):
+            yield from found.items()
+            bar.update(min(64, len(rows) - bar.n))
 
 
 def restricted(split: Split, usable: np.ndarray) -> Split:

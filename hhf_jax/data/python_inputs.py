@@ -7,9 +7,8 @@ its pixels never depend on the others in the call.
 import io
 import os
 from collections.abc import Iterable, Mapping
-from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -17,10 +16,10 @@ from PIL import Image
 from hhf_jax.arrays import on_host
 from hhf_jax.data import images, pixels
 from hhf_jax.data.items import Items
+from hhf_jax.data.quirks import Quirks
 from hhf_jax.errors import InputError, UnreadableImageError
-from hhf_jax.system import progress, storage
+from hhf_jax.system import digests, progress
 
-Picture = str | os.PathLike[str] | bytes | IO[bytes] | Image.Image | np.ndarray
 BYTES = (bytes, bytearray, memoryview)
 PATHS = (str, os.PathLike)
 CHANNELS_LAST = "Put channels last, with np.moveaxis(images, -3, -1)."
@@ -58,9 +57,9 @@ def several(inputs: Any) -> Any:
 class Pictures(Items):
     """A sequence of pictures in any mixture of forms. `limit` bounds the pixels of each file."""
 
-    def __init__(self, pictures: Any, version: int, limit: int = images.MAX_PIXELS) -> None:
+    def __init__(self, pictures: Any, quirks: Quirks = (), limit: int = images.MAX_PIXELS) -> None:
         self.pictures = [_checked(picture) for picture in pictures]
-        self.reader_version, self.limit, self._digest = version, limit, ""
+        self.quirks, self.limit, self._digest = quirks, limit, ""
         arrays = (x for x in self.pictures if isinstance(x, np.ndarray) and x.dtype != np.uint8)
         self.whites = {pixels.white_of(array) for array in arrays if array.any()}
         if self.whites >= {1, 255}:
@@ -72,11 +71,14 @@ class Pictures(Items):
     def __len__(self) -> int:
         return len(self.pictures)
 
-    def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
-        return np.stack([self._resized(row, size, resampling) for row in rows])
+    def picture(self, row: int) -> Any:
+        return self.pictures[row]
+
+    def name(self, row: int) -> str:
+        return "that was given" + f" as item {row}" * (len(self) > 1)
 
     def identity(self) -> str:
-        self._digest = self._digest or storage.digest(*map(self._digest_of, range(len(self))))
+        self._digest = self._digest or digests.digest(*map(self._digest_of, range(len(self))))
         return self._digest
 
     def content(self, row: int) -> bytes:
@@ -84,27 +86,13 @@ class Pictures(Items):
 
     def rgb(self, row: int) -> Image.Image:
         """Return a picture that was given as an array or a PIL image, at its own size."""
-        picture = self.pictures[row]
-        image = picture if isinstance(picture, Image.Image) else pixels.from_array(picture)
-        return pixels.to_rgb(image, self.reader_version)
-
-    def _resized(self, row: int, size: int, resampling: str) -> np.ndarray:
-        picture = self.pictures[row]
-        read = partial(
-            images.read, resampling=resampling, version=self.reader_version, limit=self.limit
-        )
-        if isinstance(picture, PATHS):
-            return read(picture, size)
-        if isinstance(picture, BYTES):
-            name = "that was given" + f" as item {row}" * (len(self) > 1)
-            return read(io.BytesIO(picture), size, name)
-        return pixels.resized(self.rgb(row), size, resampling, self.reader_version)
+        return images.decode(self.pictures[row], quirks=self.quirks)
 
     def _digest_of(self, row: int) -> str:
         picture = self.pictures[row]
         picture = Path(picture).read_bytes() if isinstance(picture, PATHS) else picture
         encoded = isinstance(picture, BYTES)
-        return storage.digest(np.frombuffer(picture, "u1") if encoded else np.array(self.rgb(row)))
+        return digests.digest(np.frombuffer(picture, "u1") if encoded else np.array(self.rgb(row)))
 
 
 def _checked(picture: Any) -> Any:
@@ -128,7 +116,7 @@ def _checked(picture: Any) -> Any:
         raise UnreadableImageError(
             f"Cannot read the image {picture} ({error}). Give its path, or a file that is open."
         ) from error
-    return picture
+    return bytes(picture) if isinstance(picture, BYTES) else picture
 
 
 def _checked_array(picture: Any) -> np.ndarray:

@@ -19,10 +19,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from hhf_jax.data.prefetching import prefetch
-from hhf_jax.system import feature_store, progress, storage
+from hhf_jax.dispatch import prefetch
+from hhf_jax.system import cache, feature_store, progress
 
-# A stamp is a row of int64. Indexes of versions 1 and 2 have its first two columns.
+# A stamp is a row of int64.
 SIZE, MODIFIED, CHANGED, INODE = range(4)
 STATUS, DIGEST, WIDTH = slice(0, 4), slice(4, 6), 6  # a digest of zeros is unknown
 GONE = (-1, -1, -1, 0)
@@ -38,8 +38,9 @@ def of(paths: Sequence[str], earlier: np.ndarray | None = None) -> np.ndarray:
 
     A file is read only if neither its row of `earlier` stamps nor the cache knows its status.
     """
-    stamps = with_all_columns(np.fromiter(map(_status, paths), (np.int64, 4)))
-    stamps[~repeated_rows(stamps[:, :INODE]), INODE] = 0
+    stamps = np.zeros((len(paths), WIDTH), np.int64)
+    stamps[:, STATUS] = np.fromiter(map(_status, paths), (np.int64, 4))
+    stamps[~_repeated_rows(stamps[:, :INODE]), INODE] = 0
     if earlier is not None:
         same = (stamps[:, STATUS] == earlier[:, STATUS]).all(1)
         stamps[same, DIGEST] = earlier[same, DIGEST]
@@ -51,9 +52,9 @@ def of(paths: Sequence[str], earlier: np.ndarray | None = None) -> np.ndarray:
 def changed(paths: Iterable[File], stored: np.ndarray) -> np.ndarray:
     """Return for each file whether it has changed or gone since its stamp was `stored`.
 
-    `stored` holds the matching rows of an index's `stamps`, of any format version.
+    If a stamp has no digest, only the size is compared.
     """
-    pairs = zip(paths, with_all_columns(stored).tolist(), strict=True)
+    pairs = zip(paths, stored.tolist(), strict=True)
     return np.fromiter((_has_changed(path, stamp) for path, stamp in pairs), bool)
 
 
@@ -62,16 +63,9 @@ def _has_changed(path: File, stamp: list[int]) -> bool:
     if status == GONE or size != stamp[SIZE]:
         return True
     if not any(stamp[DIGEST]):
-        return modified != stamp[MODIFIED]
+        return False
     same_status = [size, modified, changed_at, stamp[INODE] and inode] == stamp[STATUS]
     return not same_status and read_digest(path).tolist() != stamp[DIGEST]
-
-
-def with_all_columns(stamps: np.ndarray) -> np.ndarray:
-    """Return stamps of any format version, with zeros in the columns that they lack."""
-    whole = np.zeros((len(stamps), WIDTH), np.int64)
-    whole[:, : stamps.shape[1]] = stamps
-    return whole
 
 
 def has_digest(stamps: np.ndarray) -> np.ndarray:
@@ -83,7 +77,7 @@ def digests(stamps: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(stamps[:, DIGEST]).view("S16")[:, 0]
 
 
-def repeated_rows(table: np.ndarray) -> np.ndarray:
+def _repeated_rows(table: np.ndarray) -> np.ndarray:
     """Return for each row whether another is equal to it."""
     order, ties = np.lexsort(table.T), np.zeros(len(table), bool)
     equal = (table[order[1:]] == table[order[:-1]]).all(1)
@@ -116,7 +110,7 @@ def read_digest(path: File) -> np.ndarray:
 
 def _cached_digests(paths: list[str], stamps: np.ndarray) -> np.ndarray:
     """Return the files' digests, and cache new ones under each file's path and status."""
-    folder, everything = storage.cache_folder("features", "digests"), np.arange(len(paths))
+    folder, everything = cache.writable("features", "digests"), np.arange(len(paths))
     names = (os.fsencode(os.path.abspath(path)) for path in paths)
     pairs = zip(names, stamps[:, STATUS], strict=True)
     hashed = (hashlib.sha256(name + status.tobytes()).digest() for name, status in pairs)

@@ -8,9 +8,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from hhf_jax.data import images, reader_versions
+from hhf_jax.data import images
 from hhf_jax.data.names import natural_order
-from hhf_jax.data.reader_versions import LATEST_READER
+from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.errors import some
 from hhf_jax.system import progress
 
@@ -74,11 +74,11 @@ class Walk:
     def __init__(
         self,
         root: str | Path,
-        version: int = LATEST_READER,
+        quirks: Quirks = (),
         is_excluded: Callable[[str], bool] | None = None,
     ) -> None:
         self.start, self.root = Path(root), Path(os.path.realpath(root))
-        self.version = version
+        self.quirks = quirks
         self.is_excluded = is_excluded  # called with the path of a file or a folder
         self.closed: list[str] = []  # forbidden folders and dead links, which may hold images
         self.emptied: list[str] = []  # links to empty folders, such as a drive's bare mount point
@@ -94,7 +94,7 @@ class Walk:
             return self._images(self._wanted(_all_entries(folder)), [top], set(), linked=False)
         if self._passes_over(str(folder), Path(folder).name):
             return iter(())
-        if reader_versions.follows_links_once(self.version) and self.root.is_relative_to(top):
+        if Quirk.REPEATED_LINKS not in self.quirks and self.root.is_relative_to(top):
             self.repeating.append(str(folder))
             return iter(())
         return self._images(self._entries(str(folder)), [top], set(), linked=False)
@@ -138,14 +138,14 @@ class Walk:
 
     def _passes_over(self, path: str, name: str) -> bool:
         """Return whether to skip this as a system folder, and record it if so."""
-        found = reader_versions.skips_system_folders(self.version) and SYSTEM_FOLDER.fullmatch(name)
+        found = Quirk.SYSTEM_FOLDERS not in self.quirks and SYSTEM_FOLDER.fullmatch(name)
         self.system_folders += [path] if found else []
         return bool(found)
 
     def _is_image(self, entry: os.DirEntry[str]) -> bool:
         """Count a dead link with an image's name as an image, so that reading it reports it."""
         dead = entry.is_symlink() and not os.path.exists(entry)
-        if (dead or entry.is_file()) and images.is_image(entry.path, self.version):
+        if (dead or entry.is_file()) and images.is_image(entry.path, self.quirks):
             return True
         if entry.name.lower().endswith(images.UNSUPPORTED):
             self.unsupported.append(entry.path)
@@ -156,7 +156,7 @@ class Walk:
         return False
 
     def _repeats(self, real: Path, above: list[Path], seen: set[Path]) -> bool:
-        if not reader_versions.follows_links_once(self.version):
+        if Quirk.REPEATED_LINKS in self.quirks:
             return real in above
         top = above[0]
         inside = real.is_relative_to(top) and not any(map(_is_hidden, real.relative_to(top).parts))

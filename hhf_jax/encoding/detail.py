@@ -24,7 +24,6 @@ WORDS = BITS // 32
 SAMPLE = 4096  # the most pictures that the detail code is fitted to
 SAMPLE_NUMBERS = 1 << 23  # the most floats in that sample, which limits it for wide features
 MIN_PICTURES_FOR_ITQ = 2 * BITS  # with fewer, ITQ would overfit
-ITQ_SHRINKAGE = 0.3  # the share by which ITQ shortens near distances among the pictures it saw
 # The mean is shrunk as if this many zero vectors had been added. Otherwise, in a tiny collection,
 # centring would turn two similar pictures into opposites.
 PRIOR = 10
@@ -86,15 +85,6 @@ def _project(variables: Variables, features: Array) -> Array:
 
 def blend(label_free: bool) -> Blend:
     return LABEL_FREE if label_free else WITH_CLASSES
-
-
-def shrinkage(blend: Blend, fitted_at: int, count: int) -> float:
-    """Return the factor by which ITQ shortens near distances, on average over `count` pictures.
-
-    Only the pictures in ITQ's sample are affected. The index held `fitted_at` pictures at the fit.
-    """
-    turned = blend.turns > 0 and fitted_at >= MIN_PICTURES_FOR_ITQ
-    return 1 - turned * ITQ_SHRINKAGE * min(min(fitted_at, SAMPLE) / count, 1)
 
 
 def sample_size(width: int) -> int:

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from hhf_jax.arrays import AnyArray, as_array, is_traced, on_host
-from hhf_jax.data.items import Embeddings, Readable, checked_vectors
+from hhf_jax.data.images import Picture
+from hhf_jax.data.items import Embeddings, Items, as_rows, checked_vectors
 from hhf_jax.data.pixels import UNIT_CEILING
-from hhf_jax.data.python_inputs import Picture, Pictures, several
-from hhf_jax.data.vectors import as_rows
+from hhf_jax.data.python_inputs import Pictures, several
 from hhf_jax.encoding.forward import regrouped
 from hhf_jax.encoding.model import HEAD_BATCH, Model
 from hhf_jax.errors import InputError
@@ -89,7 +89,7 @@ class Encoder:
                 f"apply takes [..., {', '.join(map(str, shape))}], not {inputs.shape}. Resize "
                 "images first, or give them to encode."
             )
-        precision = self._model.precision
+        precision = self._model.architecture.precision
         apply = in_precision(self._model.network.apply, precision)
         codes = apply(prepared(variables, precision), inputs.reshape(-1, *shape))
         return codes.reshape(*inputs.shape[: -len(shape)], self.bits)
@@ -112,11 +112,11 @@ class Encoder:
                 latent[piece] = model.head(features)
         return marked(np.asarray(pack_flags(latent >= 0) if packed else latent), self.model_id)
 
-    def _items(self, inputs: Any) -> Readable:
+    def _items(self, inputs: Any) -> Items:
         width = self._model.architecture.input_width
         if width is None:
-            return Pictures(several(inputs), self._model.architecture.rules)
-        vectors = as_rows(np.atleast_2d(on_host(inputs, "inputs")), "inputs")
+            return Pictures(several(inputs), self._model.architecture.quirks)
+        vectors = as_rows(np.atleast_2d(on_host(inputs, "inputs")))
         if vectors.shape[1:] != (width,):
             raise InputError(
                 f"This model takes embeddings [N, {width}], and no images or other shapes."

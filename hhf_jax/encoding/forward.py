@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 from hhf_jax import dispatch
-from hhf_jax.data import batches
-from hhf_jax.data.items import Items, Readable
-from hhf_jax.data.prefetching import prefetch
+from hhf_jax.data.items import Items
+from hhf_jax.dispatch import pieces, prefetch
 from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.models.precision import in_precision
 from hhf_jax.models.variables import Variables
@@ -74,7 +73,7 @@ class Forward:
         """Return the outputs. A lone batch goes to the first device, so that it compiles once."""
         if len(inputs) <= self.batch_size:
             return self._on_device(0, inputs)
-        parts = enumerate(batches.pieces(inputs, self.batch_size))
+        parts = enumerate(pieces(inputs, self.batch_size))
         return np.concatenate([self._on_device(*part) for part in parts])
 
     def _on_device(self, number: int, inputs: np.ndarray) -> np.ndarray:
@@ -89,7 +88,7 @@ class Forward:
 
     def over(
         self,
-        items: Readable,
+        items: Items,
         rows: np.ndarray,
         description: str | None,
         workers: int | None = None,
@@ -116,18 +115,16 @@ class Forward:
 
         def work(task: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
             number, piece = task
-            parts = batches.pieces(piece, 1) if skipping or decoders > 1 else [piece]
+            parts = pieces(piece, 1) if skipping or decoders > 1 else [piece]
             found = list(filter(None, _thread_map(read, parts, min(decoders, len(piece)))))
             if not found:
                 return None
             readable, inputs = _joined(found)
             return readable, self._on_device(number, inputs)
 
-        pieces = enumerate(batches.pieces(rows, self.batch_size))
+        tasks = enumerate(pieces(rows, self.batch_size))
         with progress.bar(description, len(rows), "item") as bar:
-            for piece, outputs in filter(
-                None, _thread_map(work, pieces, min(threads, batch_count))
-            ):
+            for piece, outputs in filter(None, _thread_map(work, tasks, min(threads, batch_count))):
                 bar.update(len(piece))
                 yield piece, outputs
 

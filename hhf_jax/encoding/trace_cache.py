@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from hhf_jax.system import storage
+from hhf_jax.system import digests, storage
 
 Apply = Callable[[Any, Any], Any]
 
@@ -22,17 +22,17 @@ Apply = Callable[[Any, Any], Any]
 def cached_export(name: Any, apply: Apply) -> Apply:
     """Wrap `apply` so that its trace is kept on disk. The result is for use under jit.
 
-    `name` must hold everything that affects the trace, apart from shapes. None turns caching off.
+    `name` must hold everything that affects the trace, apart from shapes.
     """
     folder = jax.config.values["jax_compilation_cache_dir"]
-    if name is None or folder is None or "://" in folder:
+    if folder is None or "://" in folder:
         return apply
 
     def from_file(*arguments: Any) -> Any:
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
         leaves, structure = jax.tree.flatten(shapes)  # the structure includes any empty collection
         listed = [str(structure), *(f"{x.shape}{x.dtype}" for x in leaves)]
-        key = storage.digest(name, listed, jax.default_backend(), jax.__version__, _source_key())
+        key = digests.digest(name, listed, jax.default_backend(), jax.__version__, _source_key())
         path = Path(folder, f"traced-{key}")
         if (content := _read(path)) is None:
             content = bytes(jax.export.export(jax.jit(apply))(*shapes).serialize())

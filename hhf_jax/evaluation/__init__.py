@@ -1,1 +1,1 @@
-"""From codes to scores."""
+"""From a network and a split to scores."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from hhf_jax import hamming
-from hhf_jax.data.batches import pieces
 from hhf_jax.data.dataset import Split
 from hhf_jax.data.items import Items
+from hhf_jax.dispatch import pieces
 from hhf_jax.encoding import detail
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags

@@ -2,8 +2,8 @@
 
 A user's "bfloat16" means `MIXED`: matrix products take bfloat16 operands, and everything else stays
 float32, since a CPU has bfloat16 instructions only for products. Two more precisions exist so that
-stored models keep their codes. A model of version 1 may have all its activations in "bfloat16", and
-a transformer of version 2 has `ROUNDED` kernels, which it multiplies in float32.
+stored models keep their codes: all activations in "bfloat16", and `ROUNDED` kernels that are
+multiplied in float32.
 """
 
 from collections.abc import Callable
@@ -14,14 +14,14 @@ import jax.numpy as jnp
 
 from hhf_jax.errors import InputError
 
-CHOICES = ("float32", "bfloat16")
+PRECISIONS = ("float32", "bfloat16")
 MIXED = "bfloat16 products"
 ROUNDED = "bfloat16 kernels"
 
 
 def parse_precision(asked: str | None) -> str | None:
-    if asked not in (None, *CHOICES):
-        raise InputError(f"The precision is {' or '.join(CHOICES)}, not {asked!r}.")
+    if asked not in (None, *PRECISIONS):
+        raise InputError(f"The precision is {' or '.join(PRECISIONS)}, not {asked!r}.")
     return MIXED if asked == "bfloat16" else asked
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import safetensors.numpy
 
 from hhf_jax.errors import InputError, some
-from hhf_jax.system import storage
+from hhf_jax.system import digests, storage
 
 if TYPE_CHECKING:  # a search that needs no tracing is spared Flax's import
     import flax.linen as nn
@@ -94,10 +94,10 @@ def save_variables(path: Path, variables: Variables) -> None:
 def restore_variables(path: Path, expected: str) -> Variables:
     with storage.reporting_damage(path):
         arrays = safetensors.numpy.load(path.read_bytes())
-    if storage.digest_named(arrays) != expected:
+    if digests.digest_named(arrays) != expected:
         raise storage.damaged(path, "its checksum differs")
     return unflatten(arrays)
 
 
 def digest_of(variables: Variables) -> str:
-    return storage.digest_named(flatten(variables))
+    return digests.digest_named(flatten(variables))

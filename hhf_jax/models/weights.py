@@ -9,12 +9,10 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from hhf_jax.errors import InputError, some
 from hhf_jax.models import hub, published, tensor_names
-from hhf_jax.models.backbones import BACKBONES
+from hhf_jax.models.backbones import BACKBONES, NAMED_WEIGHTS
 from hhf_jax.models.tensor_names import Tensors
 from hhf_jax.models.variables import Variables, variable_shapes
-from hhf_jax.system import download
 
-NAMED_WEIGHTS = ("imagenet", "none")  # any other text is a path or a hub name
 TORCH_NAMES = {
     "kernel": "weight", "scale": "weight", "bias": "bias",
     "mean": "running_mean", "var": "running_var",
@@ -56,42 +54,21 @@ def implied_settings(weights: str, backbone: str | None) -> dict[str, Any]:
 
 def load_backbone(backbone: str, weights: str) -> Variables:
     """Load "imagenet", a hub model, a folder or a file. Any classifier in it is left out."""
-    if weights == "imagenet":
-        path = imagenet_file(backbone)
-    else:
-        source = published.source_of(weights)
-        path = published.weight_file(source) if source else Path(weights)
+    source = published.source_of(_place(backbone, weights))
+    path = published.weight_file(source) if source else Path(weights)
     return backbone_variables(backbone, published.read_tensors(path), path)
-
-
-def imagenet_file(backbone: str) -> Path:
-    """Return the backbone's own pretrained weights, downloaded if need be, and checked."""
-    if path := _local_copy(backbone):
-        return path
-    for model in _places(backbone):
-        if download.has_hash(path := published.weight_file(model), BACKBONES[backbone].sha256):
-            return path
-    raise InputError(f"{path} is not the published file: its SHA-256 differs. Delete it.")
 
 
 def to_download(backbone: str, weights: str) -> hub.HubModel | None:
     """Return the hub model that `load_backbone` would have to download, if there is one."""
-    if weights == "imagenet":
-        return None if _local_copy(backbone) else _places(backbone)[0]
-    model = hub.parse(weights)
+    model = hub.parse(_place(backbone, weights))
     return None if model is None or any(map(model.cached, published.WEIGHT_FILES)) else model
 
 
-def _places(backbone: str) -> list[hub.HubModel]:
-    """Return where a backbone's own weights are. A mirror may hold only the main branch."""
-    if (pinned := hub.parse(BACKBONES[backbone].weights)) is None:
+def _place(backbone: str, weights: str) -> str:
+    if (place := BACKBONES[backbone].weights if weights == "imagenet" else weights) is None:
         raise InputError(f"{backbone} has no ImageNet weights. Pass --weights none, or a file.")
-    return [pinned._replace(revision=None), pinned]
-
-
-def _local_copy(backbone: str) -> Path | None:
-    paths = (model.cached(published.WEIGHT_FILES[0]) for model in _places(backbone))
-    return next((p for p in paths if p and download.has_hash(p, BACKBONES[backbone].sha256)), None)
+    return place
 
 
 def backbone_variables(backbone: str, tensors: Tensors, path: object) -> Variables:

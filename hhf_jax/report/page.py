@@ -16,6 +16,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import hhf_jax
+from hhf_jax.config import methods
+from hhf_jax.data import sources
 from hhf_jax.errors import InputError
 from hhf_jax.evaluation.scores import crowding_remark
 from hhf_jax.models import hub
@@ -23,7 +25,6 @@ from hhf_jax.report import figures
 from hhf_jax.report.figures import Subject
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import storage
-from hhf_jax.training import methods
 
 MAX_RUNS = 40
 MAX_CLASSES = 1000
@@ -159,7 +160,7 @@ def _examples(details: dict[str, np.ndarray]) -> list[list[dict[str, Any]]]:
 
 
 def _classes(details: dict[str, np.ndarray]) -> list[dict[str, Any]]:
-    """Return each class's score, the worst first. Runs of version 1 kept no scores by class."""
+    """Return each class's score, the worst first, if the run has them."""
     columns = {key: details.get(f"class_{key}", np.zeros(0)) for key in ("names", "queries", "map")}
     order = np.argsort(columns["map"], kind="stable")[:MAX_CLASSES]
     return [{key: column[row] for key, column in columns.items()} for row in order]
@@ -168,9 +169,9 @@ def _classes(details: dict[str, np.ndarray]) -> list[dict[str, Any]]:
 def _settings(run: Run) -> dict[str, Any]:
     """Return the run's settings without local paths, because reports get shared."""
     values: dict[str, Any] = run.used_settings() | {
-        "dataset": run.config.dataset_name,
-        "data_dir": None,
+        "dataset": sources.short_name(run.config.dataset)
     }
+    del values["data_dir"]
     values["loss"] = methods.label(values["loss"])
     if not (weights := run.config.weights).startswith(hub.PREFIX):
         values["weights"] = Path(weights).name

@@ -1,9 +1,7 @@
 """States on disk, with orbax. They are plain host arrays, so they restore on any devices."""
 
-import logging
 import os
 import re
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,9 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from hhf_jax import migrate
 from hhf_jax.errors import InputError
 from hhf_jax.models.variables import flatten, unflatten
-from hhf_jax.system import storage
+from hhf_jax.system import digests, progress, storage
 from hhf_jax.training.step import State
 
 KEPT = 2
@@ -32,11 +31,7 @@ def save(folder: Path, state: State) -> None:
     arrays["checksum"] = _checksum(arrays)
     folder.mkdir(exist_ok=True)
     try:
-        with (
-            _orbax() as ocp,
-            _orbax_safe_path(folder) as place,
-            _manager(ocp, place, read_only=False) as manager,
-        ):
+        with _manager(folder, read_only=False) as (ocp, manager):
             manager.save(int(state.step), args=ocp.args.StandardSave(unflatten(arrays)))
     except ValueError as error:  # which is how TensorStore reports a full disk
         code = re.search(r"os_error_code='(\d+)'", str(error))
@@ -53,9 +48,8 @@ def read(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder} holds no checkpoint yet. Run the train command again.")
     try:
         with (
-            _orbax() as ocp,
-            _readable_folder(folder, step) as place,
-            _manager(ocp, place, read_only=True) as manager,
+            tempfile.TemporaryDirectory() as scratch,
+            _manager(migrate.checkpoint_folder(folder, step, Path(scratch))) as (ocp, manager),
         ):
             arrays = flatten(manager.restore(step, args=ocp.args.StandardRestore()))
         if not np.array_equal(arrays.pop("checksum"), _checksum(arrays)):
@@ -76,89 +70,28 @@ def restore(folder: Path, like: State) -> State:
 
 
 def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
-    return np.frombuffer(bytes.fromhex(storage.digest_named(arrays)), np.uint8)
+    return np.frombuffer(bytes.fromhex(digests.digest_named(arrays)), np.uint8)
 
 
 @contextmanager
-def _orbax_safe_path(folder: Path) -> Iterator[Path]:
-    """Yield `folder`, or a link to it if orbax would read its path as a pattern or a URL."""
-    if PLAIN.fullmatch(str(folder.absolute())):
-        yield folder
-        return
-    with tempfile.TemporaryDirectory() as scratch:
-        try:
-            (link := Path(scratch, "checkpoints")).symlink_to(folder.absolute(), True)
-        except OSError:  # Windows may not allow links
-            with _working_copy(folder, link):
-                yield link
-        else:
-            yield link
+def _manager(folder: Path, read_only: bool = True) -> Iterator[tuple[Any, Any]]:
+    """Yield orbax, and its manager of `folder`. Each process acts alone, and waits for no other."""
+    with progress.quiet_absl(), tempfile.TemporaryDirectory() as scratch:
+        import orbax.checkpoint as ocp
 
-
-@contextmanager
-def _working_copy(folder: Path, copy: Path) -> Iterator[None]:
-    """Copy `folder` to `copy`. After the block, apply the copy's added and deleted steps to it."""
-    before = {path.name for path in shutil.copytree(folder, copy).iterdir()}
-    yield
-    after = {path.name for path in copy.iterdir()}
-    for name in after - before:
-        partial = shutil.copytree(copy / name, folder / f"{name}.partial", dirs_exist_ok=True)
-        partial.rename(folder / name)
-    for name in before - after:
-        shutil.rmtree(folder / name)
-
-
-@contextmanager
-def _readable_folder(folder: Path, step: int) -> Iterator[Path]:
-    """Yield a folder from which orbax can read `step`.
-
-    A checkpoint of format version 1 may have its OCDBT store only under `ocdbt.process_0`. It is
-    then read from a temporary copy, with that store one level up.
-    """
-    store = Path(str(step), "default")
-    unmerged = folder / store / "ocdbt.process_0"
-    if (folder / store / "manifest.ocdbt").exists() or not unmerged.exists():
-        with _orbax_safe_path(folder) as place:
-            yield place
-        return
-    with tempfile.TemporaryDirectory() as scratch:
-        shutil.copytree(folder / str(step), Path(scratch, str(step)))
-        shutil.copytree(unmerged, scratch / store, dirs_exist_ok=True)
-        yield Path(scratch)
-
-
-@contextmanager
-def _orbax() -> Iterator[Any]:
-    """Yield orbax, with only its errors logged.
-
-    A placeholder keeps absl from adding a root handler, which would disable `logging.basicConfig`.
-    """
-    logger, placeholder = logging.getLogger("absl"), logging.NullHandler()
-
-    def is_error(record: logging.LogRecord) -> bool:
-        return record.levelno >= logging.ERROR
-
-    logger.addFilter(is_error)
-    logging.root.addHandler(placeholder)
-    try:
-        import orbax.checkpoint
-
-        yield orbax.checkpoint
-    finally:
-        logging.root.removeHandler(placeholder)
-        logger.removeFilter(is_error)
-
-
-def _manager(ocp: Any, folder: Path, *, read_only: bool) -> Any:
-    me = jax.process_index()  # each process acts alone, and waits for no other
-    options = ocp.CheckpointManagerOptions(
-        create=False,
-        read_only=read_only,
-        cleanup_tmp_directories=not read_only,
-        enable_async_checkpointing=False,
-        preservation_policy=None if read_only else ocp.checkpoint_managers.LatestN(KEPT),
-        multiprocessing_options=ocp.options.MultiprocessingOptions(
-            primary_host=me, active_processes={me} if jax.process_count() > 1 else None
-        ),
-    )
-    return ocp.CheckpointManager(folder.absolute(), options=options)
+        folder, me = folder.absolute(), jax.process_index()
+        if not PLAIN.fullmatch(str(folder)):  # orbax would read the path as a pattern or a URL
+            (link := Path(scratch, "checkpoints")).symlink_to(folder, True)
+            folder = link
+        options = ocp.CheckpointManagerOptions(
+            create=False,
+            read_only=read_only,
+            cleanup_tmp_directories=not read_only,
+            enable_async_checkpointing=False,
+            preservation_policy=None if read_only else ocp.checkpoint_managers.LatestN(KEPT),
+            multiprocessing_options=ocp.options.MultiprocessingOptions(
+                primary_host=me, active_processes={me} if jax.process_count() > 1 else None
+            ),
+        )
+        with ocp.CheckpointManager(folder, options=options) as manager:
+            yield ocp, manager

@@ -8,11 +8,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from hhf_jax.config.methods import is_label_free
+from hhf_jax.config.settings import Config, flag
 from hhf_jax.evaluation.scores import crowding_remark
-from hhf_jax.runs.config import Config
 from hhf_jax.system import processes, progress
-from hhf_jax.training.methods import is_label_free
-from hhf_jax.training.recipe import flag
 
 ONE_CODE_BIAS = 0.99  # from this bit bias up, nearly all items have the same code
 LEAST_GAIN = 0.05  # the share of the way from chance to 1 that a useful run covers

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 from hhf_jax import losses
+from hhf_jax.config.methods import Method, is_label_free
+from hhf_jax.config.settings import Config
 from hhf_jax.custom import fingerprint, is_custom
+from hhf_jax.data.batches import BatchOrder
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.errors import InputError
 from hhf_jax.models.variables import digest_of
-from hhf_jax.runs.config import Config
-from hhf_jax.system import storage
-from hhf_jax.training.methods import Method
+from hhf_jax.system import digests
 from hhf_jax.training.start import WarmStart
 
 
@@ -25,16 +26,15 @@ class Facts:
     fingerprint: str
     num_classes: int
     zeta: float
-    input_width: int | None  # of embeddings; None for images
     weights_digest: str | None  # of the starting backbone
     steps: int
     steps_per_epoch: int
+    frozen: bool  # it has a backbone, which is stored apart from the checkpoints
+    label_free: bool
     head_digest: str | None = None  # of a head taken from an earlier run
-    # Runs of format version 1 lack the fields below, and can still resume.
     classes_digest: str | None = field(default=None, compare=False)
     split_digest: str | None = field(default=None, compare=False)  # of the data's own split
     own_parts: dict[str, float] = field(default_factory=dict, compare=False)  # fingerprints
-    rules: int = 1  # the reader version, by which its data is read
 
     @property
     def epochs(self) -> int:
@@ -42,21 +42,21 @@ class Facts:
 
 
 def facts_of(config: Config, dataset: Dataset, split: Split, warm_start: WarmStart) -> Facts:
-    count, batches = num_classes(dataset, split), config.batches(split.train)
+    count, batches = num_classes(dataset, split), BatchOrder.of(config, split.train)
     zeta = config.options(max(count, 1)).get("zeta")
     return Facts(
         fingerprint=dataset.fingerprint,
         num_classes=count,
         zeta=losses.zeta(config.bits, max(count, 1)) if zeta is None else zeta,
-        input_width=dataset.items.width,
         weights_digest=None if warm_start.backbone is None else digest_of(warm_start.backbone),
         steps=batches.steps,
         steps_per_epoch=batches.steps_per_epoch,
+        frozen=config.backbone is not None and config.freeze,
+        label_free=is_label_free(config.loss),
         head_digest=None if warm_start.head is None else digest_of(warm_start.head),
         classes_digest=classes_digest(dataset, split),
         split_digest=split_digest(dataset),
         own_parts=custom_fingerprints(config, dataset),
-        rules=dataset.items.reader_version,
     )
 
 
@@ -65,19 +65,19 @@ def num_classes(dataset: Dataset, split: Split) -> int:
 
 
 def classes_digest(dataset: Dataset, split: Split) -> str:
-    return storage.digest(list(dataset.class_names), split.seen_classes.tolist())
+    return digests.digest(list(dataset.class_names), split.seen_classes.tolist())
 
 
 def split_digest(dataset: Dataset) -> str:
-    return storage.digest(*vars(dataset.split).values() if dataset.split else ())
+    return digests.digest(*vars(dataset.split).values() if dataset.split else ())
 
 
 def custom_fingerprints(config: Config, dataset: Dataset) -> dict[str, float]:
     """Fingerprint the user's code, since in a notebook its name stays while its body changes."""
     parts = {}
     if is_custom(config.backbone):
-        parts["backbone"] = config.body(dataset.items.width).identity
-    if is_custom(config.loss) and not dataset.no_labels:  # `new_split` refuses unlabelled data
+        parts["backbone"] = config.architecture(dataset.items.width).body(config.module).identity
+    if is_custom(config.loss) and not dataset.no_labels:  # `make_split` refuses unlabelled data
         parts["loss"] = _loss_fingerprint(config, dataset.labels, len(dataset.class_names))
     return parts
 

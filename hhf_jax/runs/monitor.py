@@ -7,7 +7,7 @@ import numpy as np
 from tqdm import tqdm
 
 from hhf_jax import dispatch
-from hhf_jax.errors import InputError
+from hhf_jax.errors import InputError, needing
 from hhf_jax.runs import collapse
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import processes, progress
@@ -32,7 +32,9 @@ class Monitor:
         """Start at `step`. The time left includes encoding `encoded_last` images at the end."""
         self.run, self.writes = run, processes.is_writer()
         self.entries = run.rewind_log(step) if self.writes else []
-        self.board = _board(run, step) if tensorboard and self.writes else None
+        self.board = None
+        if tensorboard and self.writes:
+            self.board = board_writer()(str(run.folder / "tensorboard"), purge_step=step + 1)
         self.bar: tqdm | None = None  # it starts after the first step, which includes compiling
         self.pending: tuple[int, Totals] | None = None
         self.closing_steps = ENCODING_COST * encoded_last / run.config.batch_size
@@ -81,12 +83,8 @@ class Monitor:
             for name in set(entry) - {"epoch", "step"}:
                 self.board.add_scalar(name, entry[name], step)
         epochs = self.run.facts.epochs
-        if (
-            epochs <= 30
-            or entry["epoch"] == epochs
-            or "map" in scores
-            or time.monotonic() - self.spoke_at > 2
-        ):
+        is_notable = epochs <= 30 or entry["epoch"] == epochs or "map" in scores
+        if is_notable or time.monotonic() - self.spoke_at > 2:
             self.spoke_at = time.monotonic()
             progress.note(f"epoch {entry['epoch']}/{epochs}: {_terms(entry)}")
         if remark := collapse.judge_epoch(self.run.config, self.entries):
@@ -130,13 +128,7 @@ def _terms(entry: dict[str, Any]) -> str:
     return text.format(**entry)
 
 
-def _board(run: Run, step: int) -> Any:
-    return board_writer()(str(run.folder / "tensorboard"), purge_step=step + 1)
-
-
 def board_writer() -> Any:
-    try:
+    with needing("tensorboard", "--tensorboard"):
         from tensorboardX import SummaryWriter
-    except ImportError:
-        raise InputError("--tensorboard needs a writer. Run: pip install tensorboardX") from None
     return SummaryWriter

@@ -3,7 +3,8 @@
 import json
 import platform
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,17 @@ from typing import Any
 import numpy as np
 
 import hhf_jax
+from hhf_jax import migrate
+from hhf_jax.config.conversion import as_asked
+from hhf_jax.config.settings import Config
 from hhf_jax.custom import name_of
-from hhf_jax.data import reader_versions, sources
+from hhf_jax.data import sources
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.errors import InputError
-from hhf_jax.models.precision import MIXED
+from hhf_jax.models.architecture import Architecture
+from hhf_jax.models.backbones import NAMED_WEIGHTS
 from hhf_jax.models.variables import Variables, restore_variables, save_variables, with_backbone
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.config import Config
 from hhf_jax.runs.facts import Facts, split_digest
 from hhf_jax.system import processes, storage
 
@@ -26,22 +30,38 @@ LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "pil
 Digests = np.ndarray | None  # None if the items are not files
 
 
+def is_run(place: object) -> bool:
+    """Tell whether a `weights` setting names a run. A downloaded model has a config.json too."""
+    if not isinstance(place, str) or place in NAMED_WEIGHTS:
+        return False
+    return any(Path(place, name).exists() for name in ("split.npz", "checkpoints"))
+
+
 @dataclass(frozen=True)
 class Run:
     folder: Path
-    config: Config
+    model: Architecture
     facts: Facts
+    settings: Config | dict[str, Any]  # a config, or a config.json that has not been checked
 
     @classmethod
     def open(cls, folder: Path) -> "Run":
-        path = folder / "config.json"
-        if not path.is_file():
+        if not (path := folder / "config.json").is_file():
             raise InputError(
                 f"{folder} is not a run: it has no config.json. Give the --out of hhf train."
             )
-        stored = storage.read_versioned(path)
         with storage.reporting_damage(path):
-            return cls(folder, Config.from_json(stored), Facts(**stored["facts"]))
+            stored = migrate.run_settings(storage.read_json(path), path)
+            model, facts = Architecture.from_json(stored["model"]), Facts(**stored["facts"])
+        return cls(folder, model, facts, stored)
+
+    @cached_property
+    def config(self) -> Config:
+        """Return the training settings. Loading the model needs none of them."""
+        if isinstance(self.settings, Config):
+            return self.settings
+        with storage.reporting_damage(self.folder / "config.json"):
+            return Config(**as_asked(self.settings))
 
     @property
     def checkpoints(self) -> Path:
@@ -55,17 +75,6 @@ class Run:
     def has_checkpoint(self) -> bool:
         return checkpoints.latest_step(self.checkpoints) is not None
 
-    @property
-    def precision(self) -> str:
-        """Return the precision for encoding: float32, unless a frozen backbone has bfloat16.
-
-        A run of reader version 1 uses bfloat16 only if its backbone was trained in bfloat16.
-        """
-        if not reader_versions.encodes_bfloat16_only_if_frozen(self.facts.rules):
-            return self.config.precision if self.config.trains_backbone else "float32"
-        halved = self.config.precision == "bfloat16" and self.config.backbone and self.config.freeze
-        return MIXED if halved else "float32"
-
     def write(
         self, used: dict[str, Any], split: Split, frozen: Variables | None, digests: Digests
     ) -> None:
@@ -74,13 +83,13 @@ class Run:
         The config is written first, so that a half-written folder is still recognised as this run.
         """
         asked = self.config.to_json()
-        stored = {"format_version": storage.FORMAT_VERSION, **asked, **used}
+        stored = {"format_version": migrate.FORMAT_VERSION, **asked, **used}
         pairs = {name: (asked[name], used[name]) for name in used if name != "loss_options"}
         for name, value in used["loss_options"].items():
             pairs[f"loss_options.{name}"] = asked["loss_options"][name], value
         stored["automatic"] = {k: {"asked": a, "used": u} for k, (a, u) in pairs.items() if a != u}
         stored["given"] = self.config.given
-        stored |= {"facts": asdict(self.facts), **self._versions()}
+        stored |= {"model": asdict(self.model), "facts": asdict(self.facts), **self._versions()}
         storage.write_json(self.folder / "config.json", stored)
         storage.write_arrays(self.folder / "split.npz", vars(split))
         if frozen is not None:
@@ -96,7 +105,7 @@ class Run:
         today |= {"hhf_jax": hhf_jax.__version__, "python": platform.python_version()}
         if not (self.is_finished or self.has_checkpoint):
             return {"versions": today}
-        stored = storage.read_versioned(self.folder / "config.json")
+        stored = storage.read_json(self.folder / "config.json")
         first, later = stored.get("versions", {}), stored.get("resumed_with", [])
         if not self.is_finished and today != [first, *later][-1]:
             later = [*later, today]
@@ -117,15 +126,16 @@ class Run:
         return recipe | {"epoch": epoch, "step": step}
 
     def used_settings(self) -> dict[str, Any]:
-        stored = storage.read_versioned(self.folder / "config.json")
+        stored = storage.read_json(self.folder / "config.json")
         return {name: stored.get(name, value) for name, value in self.config.to_json().items()}
 
     def split(self) -> Split:
         with storage.reporting_damage(self.folder / "split.npz"):
-            return Split(**storage.read_arrays(self.folder / "split.npz"))
+            arrays = storage.read_arrays(self.folder / "split.npz")
+            return Split(*(arrays[field.name] for field in fields(Split)))
 
     def file_digests(self) -> Digests:
-        """Return the digest of each item's file. Versions 1 and 2 kept none."""
+        """Return the digest of each item's file, if the run has them."""
         if not (path := self.folder / "files.npz").exists():
             return None
         with storage.reporting_damage(path):
@@ -139,16 +149,10 @@ class Run:
 
     def has_the_split_of(self, dataset: Dataset) -> bool:
         """Return whether the data's own split, or its lack of one, is as when the run began."""
-        if self.facts.split_digest is not None:
-            return self.facts.split_digest == split_digest(dataset)
-        # A run of version 1 stores only the rows that it used. The protocol and skipped images can
-        # make those a subset of the data's split.
-        used, given = self.split(), dataset.split
-        roles = ["train"] + ["query", "database"] * ("validation" not in self.config.protocol)
-        return not given or all(np.isin(getattr(used, r), getattr(given, r)).all() for r in roles)
+        return self.facts.split_digest in (None, split_digest(dataset))
 
     def frozen_backbone(self) -> Variables | None:
-        if self.config.backbone is None or self.config.trains_backbone:
+        if not self.facts.frozen:
             return None
         path = self.folder / "backbone.safetensors"
         return restore_variables(path, str(self.facts.weights_digest))

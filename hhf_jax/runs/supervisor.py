@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from hhf_jax.config.settings import Options
 from hhf_jax.errors import Interrupted
+from hhf_jax.evaluation.scorer import Scorer
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.config import Options
 from hhf_jax.runs.monitor import Monitor, NotFiniteError
-from hhf_jax.runs.scoring import Scorer
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import processes, progress
 from hhf_jax.training import devices

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from hhf_jax.config.settings import Config
 from hhf_jax.custom import PREFIX, is_custom
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.errors import InputError
@@ -12,24 +13,17 @@ from hhf_jax.models import weights
 from hhf_jax.models.network import Network
 from hhf_jax.models.variables import (
     Variables,
+    flatten,
     initialise,
     require_fit,
     with_backbone,
     without_backbone,
 )
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.config import Config
 from hhf_jax.runs.facts import classes_digest
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.stored_run import Run, is_run
 from hhf_jax.system import progress
 from hhf_jax.training.start import WarmStart
-
-
-def is_run(place: object) -> bool:
-    """Tell whether a `weights` setting names a run. A downloaded model has a config.json too."""
-    if not isinstance(place, str) or place in weights.NAMED_WEIGHTS:
-        return False
-    return any(Path(place, name).exists() for name in ("split.npz", "checkpoints"))
 
 
 def load_warm_start(config: Config, dataset: Dataset, split: Split) -> WarmStart:
@@ -40,8 +34,8 @@ def load_warm_start(config: Config, dataset: Dataset, split: Split) -> WarmStart
     else:
         warm_start = WarmStart(_backbone(config, dataset))
     if is_custom(config.backbone) and warm_start.backbone is not None:
-        width = dataset.items.width
-        network, shape = Network(None, config.body(width)), config.input_shape(width)
+        model = config.architecture(dataset.items.width)
+        network, shape = Network(None, model.body(config.module)), model.input_shape
         require_fit(network, shape, with_backbone({}, warm_start.backbone))
     return warm_start
 
@@ -60,8 +54,8 @@ def _backbone(config: Config, dataset: Dataset) -> Variables | None:
         return weights.load_backbone(config.backbone, given)
     if not config.freeze:
         return None
-    backbone, width = config.body(dataset.items.width), dataset.items.width
-    sample = np.zeros((1, *config.input_shape(width)), np.float32)
+    model = config.architecture(dataset.items.width)
+    backbone, sample = model.body(config.module), np.zeros((1, *model.input_shape), np.float32)
     if not own:
         return initialise(backbone.module, sample, config.seed)
     return without_backbone(initialise(Network(None, backbone), sample, config.seed))[1]
@@ -69,23 +63,23 @@ def _backbone(config: Config, dataset: Dataset) -> Variables | None:
 
 def _of_run(run: Run, config: Config, dataset: Dataset, split: Split) -> WarmStart:
     """Load an earlier run's weights, and its proxies if the classes and `proxy_init` match."""
-    if run.facts.input_width != dataset.items.width:
+    if run.model.input_width != dataset.items.width:
         raise InputError(
-            f"--weights is a run on embeddings of {run.facts.input_width} numbers, and these have "
+            f"--weights is a run on embeddings of {run.model.input_width} numbers, and these have "
             f"{dataset.items.width}. Give embeddings from the same model."
         )
     stored = checkpoints.read(run.checkpoints)
     head, body = without_backbone(with_backbone(stored, run.frozen_backbone()))
     fitting = run.config.proxy_init == config.proxy_init and _same_classes(run, dataset, split)
-    proxies = stored.get("opt_state", {}).get("1", {}).get("proxies") if fitting else None
+    found = (x for name, x in flatten(stored.get("opt_state")).items() if name.endswith("proxies"))
+    proxies = next(found, None) if fitting else None
     progress.note(
         f"Starting from the network{' and proxies' * (proxies is not None)} of {run.folder}."
     )
-    return WarmStart(body if run.config.backbone else None, head, proxies)
+    return WarmStart(body if run.model.backbone else None, head, proxies)
 
 
 def _same_classes(run: Run, dataset: Dataset, split: Split) -> bool:
-    if run.facts.classes_digest is not None:
-        return run.facts.classes_digest == classes_digest(dataset, split)
-    same_items = run.facts.fingerprint == dataset.fingerprint  # version 1 has no class digest
-    return same_items and np.array_equal(run.split().seen_classes, split.seen_classes)
+    if run.facts.fingerprint == dataset.fingerprint:
+        return np.array_equal(run.split().seen_classes, split.seen_classes)
+    return run.facts.classes_digest == classes_digest(dataset, split)

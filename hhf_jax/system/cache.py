@@ -1,4 +1,4 @@
-"""Measuring the cache on disk, and keeping it within its size limit."""
+"""The folder of what is kept between commands, and its size limit. All of it can be deleted."""
 
 import math
 import os
@@ -8,17 +8,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from hhf_jax.errors import InputError
-from hhf_jax.system.storage import cache_folder
+import platformdirs
 
-RECOMPUTED = ("features", "compiled")  # the size limit covers these, but not downloads
+from hhf_jax.errors import InputError
+from hhf_jax.system import storage
+
 USUAL_GIGABYTES = 20
-MARK = ".made-by-hhf"  # in a folder whose files are all ours
-# The paths of our other files, by kind. HHF_CACHE may be a folder that has its owner's files too.
-OURS = {
+RECOMPUTED = ("features", "compiled")  # the size limit covers these, but not downloads
+# The paths of our files, by kind. HHF_CACHE may be a folder that has its owner's files too.
+KINDS = {
     "features": r"([0-9a-f]{20}|digests)/([0-9a-f]{12}-\d+\.(f32|keys)|\.[0-9a-f]{20}\.lock)",
     "compiled": r".+-[0-9a-f]{64}-(cache|atime)|traced-[0-9a-f]{20}",
-    "data": r"\.?cifar-\d+-binary\.tar\.gz(\.download|\.lock)?|\.[0-9a-f]{20}\.lock",
+    "data": r"cifar-\d+-binary\.tar\.gz",
 }
 
 
@@ -26,6 +27,18 @@ class Entry(NamedTuple):
     used_at: float
     size: int
     path: Path
+
+
+def folder(*parts: str) -> Path:
+    root = os.environ.get("HHF_CACHE") or platformdirs.user_cache_dir("hhf_jax")
+    return Path(os.path.expanduser(root), *parts).absolute()
+
+
+def writable(*parts: str) -> Path:
+    """Make this folder of the cache, and return it."""
+    storage.require_writable(place := folder(*parts), "Set HHF_CACHE to a folder that can.")
+    place.mkdir(parents=True, exist_ok=True)
+    return place
 
 
 def limit() -> float:
@@ -39,22 +52,11 @@ def limit() -> float:
 
 def entries(kind: str) -> Iterator[Entry]:
     """Yield the files of this kind that hhf_jax wrote."""
-    root, marked = cache_folder(kind), set()
-    for folder, _, names in os.walk(root):
-        if MARK in names or os.path.dirname(folder) in marked:
-            marked.add(folder)
-        for path in (Path(folder, name) for name in names):
-            if folder in marked or re.fullmatch(OURS[kind], path.relative_to(root).as_posix()):
-                with suppress(OSError):  # another process may be trimming
-                    status = path.lstat()
-                    yield Entry(status.st_mtime, status.st_size, path)
-
-
-def claim(folder: Path) -> None:
-    """Make a folder for another library's files. If it is new and in the cache, they are ours."""
-    if folder.is_relative_to(cache_folder()) and not folder.exists():
-        folder.mkdir(parents=True)
-        (folder / MARK).touch()
+    for path in (Path(place, name) for place, _, names in os.walk(folder(kind)) for name in names):
+        if re.fullmatch(KINDS[kind], path.relative_to(folder(kind)).as_posix()):
+            with suppress(OSError):  # another process may be trimming
+                status = path.lstat()
+                yield Entry(status.st_mtime, status.st_size, path)
 
 
 def trim(spared_since: float = math.inf) -> None:
@@ -72,6 +74,5 @@ def trim(spared_since: float = math.inf) -> None:
 def clear(kind: str) -> None:
     for entry in list(entries(kind)):
         entry.path.unlink(missing_ok=True)
-        for folder in entry.path.relative_to(cache_folder(kind)).parents[:-1]:
-            with suppress(OSError):  # it is not empty
-                cache_folder(kind, *folder.parts).rmdir()
+        with suppress(OSError):  # it is not empty
+            entry.path.parent.rmdir()

@@ -6,16 +6,16 @@ a lock. Any segment may be deleted at any moment, which only makes its rows miss
 since each key is stored with a checksum of its row.
 """
 
-import errno
 import mmap
 import os
-import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+
+from hhf_jax.errors import InputError
 
 KEY = np.dtype("S20")
 RECORD = np.dtype([("key", KEY), ("checksum", "<u4")])
@@ -24,7 +24,6 @@ FLUSH_SECONDS, FLUSH_BYTES = 5, 1 << 23
 MAPPED_FROM = 1 << 22  # bytes. Smaller segments are read whole, since each map holds a descriptor
 # Segments of under SMALL bytes are joined once there are more than MOST_SMALL of them.
 SMALL, MOST_SMALL = 1 << 25, 16
-RESERVE = 1 << 30  # bytes left free for runs and indexes, or 5% of the disk if that is less
 
 
 class Table:
@@ -74,12 +73,6 @@ class Table:
     def has(self, rows: np.ndarray) -> np.ndarray:
         return self._places[rows, 0] >= 0
 
-    def fill(self, rows: np.ndarray, values: np.ndarray) -> None:
-        """Supply the values of rows that the folder lacks. They are not written to it."""
-        self._places[rows, 0], self._places[rows, 1] = len(self._blocks), np.arange(len(rows))
-        self._blocks.append(values)
-        self.width = values.shape[1]
-
     def take(self, rows: np.ndarray) -> np.ndarray:
         """Return these rows, and raise a `LookupError` if any is missing."""
         blocks, places = self._places[rows].T
@@ -106,11 +99,7 @@ def _checksums(values: np.ndarray) -> np.ndarray:
 
 def _segments(folder: Path) -> Iterator[tuple[Path, int, np.ndarray]]:
     """Yield each segment's file, its width, and the records of its whole rows."""
-    try:
-        paths = sorted(folder.glob("*.f32"))
-    except OSError:  # a cache that cannot be opened has nothing
-        return
-    for path in paths:
+    for path in sorted(folder.glob("*.f32")):
         try:
             width = int(path.stem.partition("-")[2])
             count = path.stat().st_size // (4 * width)
@@ -121,10 +110,9 @@ def _segments(folder: Path) -> Iterator[tuple[Path, int, np.ndarray]]:
 
 
 class Segment:
-    """A new segment. Once a write fails, it notes the `failure` and drops whatever is added."""
+    """A new segment, which is written every few seconds."""
 
     def __init__(self, folder: Path) -> None:
-        self.failure: OSError | None = None
         self.size = 0  # bytes
         self._folder = folder
         self._path: Path | None = None
@@ -132,7 +120,7 @@ class Segment:
         self._flushed_at, self._flushed_size = time.monotonic(), 0
 
     def add(self, keys: np.ndarray, values: np.ndarray) -> None:
-        if self.failure or not len(keys):
+        if not len(keys):
             return
         self._pending.append((keys, values))
         self.size += values.nbytes
@@ -146,14 +134,14 @@ class Segment:
             if pending:
                 self._write(*(np.concatenate(column) for column in zip(*pending, strict=True)))
         except OSError as error:
-            self.failure = error
+            raise InputError(
+                f"{self._folder} cannot be written ({error.strerror}). Free some space, or set "
+                "HHF_CACHE to a folder that has room."
+            ) from error
         self._flushed_at, self._flushed_size = time.monotonic(), self.size
 
     def _write(self, keys: np.ndarray, values: np.ndarray) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
-        disk = shutil.disk_usage(self._folder)
-        if disk.total and disk.free - values.nbytes < min(RESERVE, disk.total / 20):
-            raise OSError(errno.ENOSPC, "The disk is nearly full", str(self._folder))
         path, self._path = self._path, None  # a failed write leaves no segment to append to
         with suppress(FileNotFoundError):  # the segment has been deleted, so another begins
             self._path = path and _append_rows(path, "r+b", keys, values)
@@ -196,6 +184,6 @@ def _join_small_segments(folder: Path) -> None:
             whole = _checksums(values) == records["checksum"]
             joined.add(records["key"][whole], values[whole])
     joined.flush()
-    for path in () if joined.failure else small:
+    for path in small:
         path.with_suffix(".keys").unlink(missing_ok=True)
         path.unlink(missing_ok=True)

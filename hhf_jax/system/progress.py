@@ -1,14 +1,15 @@
 """Notes, warnings and progress bars. They go to stderr; only results go to stdout."""
 
 import functools
+import logging
 import re
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
-
-from hhf_jax.system import flag_spelling
 
 LOG_SECONDS = 30  # between the lines that a bar writes to a log file
 
@@ -46,7 +47,7 @@ def _is_live() -> bool:
 
 
 def note(message: str) -> None:
-    message = "\n".join(map(printable, flag_spelling.for_caller(message).split("\n")))
+    message = "\n".join(map(printable, message.split("\n")))
     if _is_live():
         _Bar.write(message, file=sys.stderr)  # above any bar
     else:
@@ -63,6 +64,26 @@ def warn_once(message: str) -> None:
     warn(message)
 
 
+@contextmanager
+def quiet_absl() -> Iterator[None]:
+    """Have orbax and TFDS log only their errors in this block.
+
+    A placeholder keeps absl from adding a root handler, which would disable `logging.basicConfig`.
+    """
+    logger, placeholder = logging.getLogger("absl"), logging.NullHandler()
+
+    def is_error(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR
+
+    logger.addFilter(is_error)
+    logging.root.addHandler(placeholder)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(placeholder)
+        logger.removeFilter(is_error)
+
+
 class _Logged(_Bar):
     """A bar for a log file: it writes whole lines, and erases nothing."""
 
@@ -75,7 +96,7 @@ class _Logged(_Bar):
 def bar(description: str | None, total: int | None, unit: str, done: int = 0) -> tqdm:
     """Return a progress bar that appears only after a delay, and updates rarely in a log file."""
     shared: dict[str, Any] = {"desc": description, "total": total, "initial": done, "unit": unit}
-    shared |= {"disable": description is None, "unit_scale": unit == "B", "leave": False}
+    shared |= {"disable": description is None, "leave": False}
     shared["miniters"] = 1  # with no monitor thread, every update must look at the clock
     if not _is_live():
         line = "{desc}: {n_fmt}/{total_fmt}, {left} left{postfix}"

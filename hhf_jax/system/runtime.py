@@ -4,19 +4,21 @@ import ctypes
 import functools
 import gc
 import importlib.util
-import logging
 import os
 import platform
 import sys
 import warnings
 
-from hhf_jax.system import storage
+from hhf_jax.system import cache
 
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
-GC_THRESHOLDS = (100_000, 20, 100)  # imports and tracing make many objects, and few cycles
 # The device files of NVIDIA, of a GPU under WSL, of AMD, and of older and newer TPUs.
 ACCELERATOR_FILES = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd", "/dev/accel0", "/dev/vfio/0")
 ACCELERATOR_PACKAGES = ("jax_plugins", "libtpu")
+
+
+def collect_garbage_rarely() -> None:
+    gc.set_threshold(100_000, 20, 100)  # imports and tracing make many objects, and few cycles
 
 
 def prepare(*, keep_memory: bool = True, share_gpu: bool = False) -> None:
@@ -24,7 +26,7 @@ def prepare(*, keep_memory: bool = True, share_gpu: bool = False) -> None:
 
     Without `share_gpu`, JAX takes 75% of a GPU's memory.
     """
-    gc.set_threshold(*GC_THRESHOLDS)
+    collect_garbage_rarely()
     if share_gpu:
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if keep_memory:
@@ -33,7 +35,6 @@ def prepare(*, keep_memory: bool = True, share_gpu: bool = False) -> None:
     from PIL import Image
 
     _keep_compiled_programs()
-    logging.getLogger("absl").setLevel(logging.ERROR)  # for TFDS; `checkpoints` quietens orbax
     warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # `data.images` has a limit
     if sys.unraisablehook is sys.__unraisablehook__:
         sys.unraisablehook = _report_unraisable
@@ -52,12 +53,10 @@ def _keep_compiled_programs() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None:
         # On a GPU, XLA would keep its autotuning there too, and abort if it could not write it.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
-        jax.config.update("jax_compilation_cache_dir", str(storage.cache_folder("compiled")))
+        jax.config.update("jax_compilation_cache_dir", str(cache.folder("compiled")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         # JAX would give two such warnings for every program.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        if not storage.is_writable(storage.cache_folder("compiled")):
-            storage.warn_of_unwritable_cache()
 
 
 @functools.cache

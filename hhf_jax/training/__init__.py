@@ -1,1 +1,1 @@
-"""From a recipe and examples to trained weights. The only files it writes are cached features."""
+"""From a config and examples to trained weights. The only files it writes are cached features."""

@@ -5,29 +5,29 @@ from collections.abc import Callable
 import numpy as np
 
 from hhf_jax import optim
+from hhf_jax.config.settings import Config
+from hhf_jax.data.batches import Examples
 from hhf_jax.encoding.forward import Coder
-from hhf_jax.training import centers, devices, projections
-from hhf_jax.training.examples import Examples
-from hhf_jax.training.recipe import Recipe
+from hhf_jax.training import devices, projections, proxy_rules
 from hhf_jax.training.step import State, Step
 
 ITQ_SAMPLE = 50_000
 
 
-def end_of_epoch(recipe: Recipe, examples: Examples, step: Step) -> Callable[[State, bool], State]:
+def end_of_epoch(config: Config, examples: Examples, step: Step) -> Callable[[State, bool], State]:
     """Return a function that updates the state after an epoch, given whether it was the last."""
-    coder = Coder(step.network, examples.items, recipe.image_size, examples.workers)
+    coder = Coder(step.network, examples.items, config.image_size, examples.workers)
 
     def update(state: State, last: bool) -> State:
-        if recipe.center_rule in centers.EACH_EPOCH:
+        if config.center_rule in proxy_rules.EACH_EPOCH:
             state = devices.to_host(state)
             codes, labels = coder(state.variables, examples.rows), examples.labels[examples.rows]
             old = np.asarray(optim.get_proxies(state.opt_state))
-            new = centers.recomputed(str(recipe.center_rule), codes, labels, old)
+            new = proxy_rules.recomputed(str(config.center_rule), codes, labels, old)
             return devices.replicate(state.with_proxies(new))
         if last and step.method.ends_with_itq:
             return devices.replicate(
-                _with_itq(devices.to_host(state), coder, examples, recipe.seed)
+                _with_itq(devices.to_host(state), coder, examples, config.seed)
             )
         return state
 

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hhf_jax.data.batches import Plan
+from hhf_jax.config.settings import Config
+from hhf_jax.data.batches import BatchOrder, Examples, Plan
 from hhf_jax.data.items import Pixels
-from hhf_jax.data.prefetching import prefetch
+from hhf_jax.dispatch import prefetch
 from hhf_jax.training import devices
 from hhf_jax.training.augmentation import DEVICE_FILTERS
-from hhf_jax.training.examples import Examples
-from hhf_jax.training.recipe import Recipe
 from hhf_jax.training.step import Batch
 
 # A step on features takes about a millisecond, so each call to the device runs several steps.
@@ -19,11 +18,13 @@ MOST_STEPS_PER_CALL = 32
 
 
 class Feed:
-    def __init__(self, recipe: Recipe, examples: Examples) -> None:
+    def __init__(self, config: Config, examples: Examples) -> None:
         self.items, self.labels, self.workers = examples.items, examples.labels, examples.workers
-        self.order, self.image_size = recipe.batches(examples.rows), recipe.image_size
-        self.resampling = "bilinear" if self.items.width else recipe.body().resampling
-        self.label_free = recipe.method.label_free
+        self.order, self.image_size = BatchOrder.of(config, examples.rows), config.image_size
+        self.resampling = (
+            "bilinear" if self.items.width else config.architecture().body(config.module).resampling
+        )
+        self.label_free = config.method.label_free
 
     @property
     def steps_per_call(self) -> int:

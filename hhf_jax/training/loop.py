@@ -8,16 +8,17 @@ import numpy as np
 
 from hhf_jax import optim
 from hhf_jax.arrays import AnyArray
+from hhf_jax.config.methods import Projection
+from hhf_jax.config.settings import Config
+from hhf_jax.data.batches import BatchOrder, Examples
 from hhf_jax.data.items import Items
+from hhf_jax.encoding.features import Extractor
 from hhf_jax.models.variables import Variables, with_backbone, without_backbone
 from hhf_jax.system import progress
-from hhf_jax.training import centers, devices
+from hhf_jax.training import devices, proxy_rules
 from hhf_jax.training.epoch_end import end_of_epoch
-from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
-from hhf_jax.training.methods import Projection
 from hhf_jax.training.optimizer import make_optimizer
-from hhf_jax.training.recipe import Recipe
 from hhf_jax.training.step import State, Step, Totals
 
 REFIT_SAMPLE, REFIT_EPOCHS = 200_000, 25
@@ -28,13 +29,13 @@ class Watcher(Protocol):
         """Look at the state on the devices after `done` steps, and return whether to go on."""
 
 
-def fit(recipe: Recipe, examples: Examples, state: State, watcher: Watcher) -> State:
+def fit(config: Config, examples: Examples, state: State, watcher: Watcher) -> State:
     """Repeat the step from `state` to the recipe's end, and return the final state on the host."""
-    if isinstance(recipe.method, Projection):
+    if isinstance(config.method, Projection):
         return state
-    examples = centers.with_label_powerset(recipe, examples)
-    step, feed = Step.of(recipe, examples), Feed(recipe, examples)
-    advance, end_epoch = devices.parallel(step), end_of_epoch(recipe, examples, step)
+    examples = proxy_rules.with_label_powerset(config, examples)
+    step, feed = Step.of(config, examples), Feed(config, examples)
+    advance, end_epoch = devices.parallel(step), end_of_epoch(config, examples, step)
 
     done, state = int(state.step), devices.replicate(state)
     for batches, count in feed.calls(done):
@@ -42,42 +43,44 @@ def fit(recipe: Recipe, examples: Examples, state: State, watcher: Watcher) -> S
         done += count
         if done % step.steps_per_epoch == 0:
             state = end_epoch(state, done == feed.order.steps)
-        if done == feed.order.steps and recipe.ends_with_a_refit:
-            state = devices.replicate(_refit_head(recipe, examples, devices.to_host(state)))
+        if done == feed.order.steps and config.ends_with_a_refit:
+            state = devices.replicate(_refit_head(config, examples, devices.to_host(state)))
         if not watcher(done, state, totals):
             break
     return devices.to_host(state)
 
 
 def new_state(
-    recipe: Recipe, examples: Examples, variables: Variables, proxies: AnyArray | None
+    config: Config, examples: Examples, variables: Variables, proxies: AnyArray | None
 ) -> State:
-    optimizer = make_optimizer(recipe, centers.with_label_powerset(recipe, examples))
-    state = jax.device_get(State.first(variables, optimizer, recipe.bits))
+    optimizer = make_optimizer(config, proxy_rules.with_label_powerset(config, examples))
+    state = jax.device_get(State.first(variables, optimizer, config.bits))
     return state if proxies is None else state.with_proxies(np.asarray(proxies, np.float32))
 
 
-def features_of(recipe: Recipe, examples: Examples, body: Variables, rows: np.ndarray) -> Items:
+def features_of(config: Config, examples: Examples, body: Variables, rows: np.ndarray) -> Items:
     """Return the features of `rows` from the backbone with the variables `body`."""
-    extractor = recipe.extractor(body, examples.items.width)
+    extractor = Extractor.of(config.architecture(examples.items.width), body, config.module)
     return extractor.cached(examples.items, rows, examples.workers)
 
 
-def sampled_features(recipe: Recipe, examples: Examples, body: Variables, most: int) -> Examples:
+def sampled_features(config: Config, examples: Examples, body: Variables, most: int) -> Examples:
     """Return at most this many of the examples, with features in place of their items."""
-    rows = np.sort(np.random.default_rng(recipe.seed).permutation(examples.rows)[:most])
-    return replace(examples, items=features_of(recipe, examples, body, rows), rows=rows)
+    rows = np.sort(examples.sample(most, config.seed))
+    return replace(examples, items=features_of(config, examples, body, rows), rows=rows)
 
 
 def fit_head(
-    recipe: Recipe, features: Examples, head: Variables, proxies: AnyArray | None, epochs: int
+    config: Config, features: Examples, head: Variables, proxies: AnyArray | None, epochs: int
 ) -> tuple[Variables, AnyArray | None]:
     """Fit the head and the proxies to features, for `epochs` or `head_steps`, whichever is more.
 
     The fit is short and deterministic, so it has no checkpoints. An interrupted run repeats it.
     """
-    frozen = replace(recipe, freeze=True, epochs=epochs, min_steps=recipe.head_steps)
-    with progress.bar("fitting the head", frozen.batches(features.rows).steps, "step") as bar:
+    frozen = replace(config, freeze=True, epochs=epochs, min_steps=config.head_steps)
+    with progress.bar(
+        "fitting the head", BatchOrder.of(frozen, features.rows).steps, "step"
+    ) as bar:
 
         def watch(done: int, state: State, totals: Totals) -> bool:
             # Without this wait, every batch would wait in the device's queue.
@@ -89,11 +92,11 @@ def fit_head(
     return state.variables, None if proxies is None else optim.get_proxies(state.opt_state)
 
 
-def _refit_head(recipe: Recipe, examples: Examples, state: State) -> State:
+def _refit_head(config: Config, examples: Examples, state: State) -> State:
     """Fit the head again, to the trained backbone's features of images with no augmentation."""
     head, body = without_backbone(state.variables)
-    features = sampled_features(recipe, examples, body, REFIT_SAMPLE)
-    before = optim.get_proxies(state.opt_state) if recipe.method.has_proxies else None
-    head, proxies = fit_head(recipe, features, head, before, REFIT_EPOCHS)
+    features = sampled_features(config, examples, body, REFIT_SAMPLE)
+    before = optim.get_proxies(state.opt_state) if config.method.has_proxies else None
+    head, proxies = fit_head(config, features, head, before, REFIT_EPOCHS)
     state = state._replace(**with_backbone(head, body))
     return state if proxies is None else state.with_proxies(proxies)

@@ -13,26 +13,25 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from hhf_jax import dispatch
-from hhf_jax.data.batches import pieces
-from hhf_jax.data.prefetching import prefetch
+from hhf_jax.config.settings import Config
+from hhf_jax.data.batches import Examples
+from hhf_jax.dispatch import pieces, prefetch
 from hhf_jax.models.layers import MOMENTS
 from hhf_jax.models.precision import in_precision
 from hhf_jax.models.variables import Variables
-from hhf_jax.training.examples import Examples
-from hhf_jax.training.recipe import Recipe
 
 SAMPLE, AT_ONCE = 512, 16  # images
 
 
-def rebased(recipe: Recipe, examples: Examples, variables: Variables) -> Variables:
+def rebased(config: Config, examples: Examples, variables: Variables) -> Variables:
     """Return a backbone's `variables` with the statistics of a sample of the training images."""
-    backbone, size = recipe.body(), recipe.image_size
+    backbone, size = config.architecture().body(), config.image_size
 
     def observe(variables: Variables, pixels: jax.Array) -> Variables:
         return backbone.module.apply(variables, backbone.normalise(pixels), mutable=MOMENTS)[1]
 
     measure = dispatch.kernel(in_precision(observe))
-    rows = np.random.default_rng(recipe.seed).permutation(examples.rows)[:SAMPLE]
+    rows = examples.sample(SAMPLE, config.seed)
     rows = np.resize(rows, -(-len(rows) // AT_ONCE) * AT_ONCE)
     read = partial(examples.items.read, size=size, resampling=backbone.resampling)
     batches = prefetch(read, pieces(rows, AT_ONCE))

@@ -7,7 +7,10 @@ import numpy as np
 
 from hhf_jax.arrays import AnyArray
 from hhf_jax.codes import assignment
-from hhf_jax.data import reader_versions
+from hhf_jax.config.methods import Projection
+from hhf_jax.config.settings import Config
+from hhf_jax.data.batches import BatchOrder, Examples
+from hhf_jax.data.quirks import Quirk
 from hhf_jax.models.variables import (
     Variables,
     flatten,
@@ -18,13 +21,10 @@ from hhf_jax.models.variables import (
     without_backbone,
 )
 from hhf_jax.system import progress
-from hhf_jax.training import centers, projections
-from hhf_jax.training.examples import Examples
+from hhf_jax.training import projections, proxy_rules
 from hhf_jax.training.loop import features_of, fit_head, new_state, sampled_features
-from hhf_jax.training.methods import Projection
 from hhf_jax.training.rebase_batchnorm import rebased
-from hhf_jax.training.recipe import Recipe
-from hhf_jax.training.step import State
+from hhf_jax.training.step import State, trained_network
 
 PROJECTION_SAMPLE, HEAD_SAMPLE = 100_000, 10_000  # items
 MEAN_SAMPLE = 100  # items a class
@@ -40,40 +40,40 @@ class WarmStart:
     proxies: np.ndarray | None = None
 
 
-def blank_state(recipe: Recipe, examples: Examples) -> State:
-    sample = examples.items.read(examples.rows[:1], recipe.image_size)
-    shapes = variable_shapes(recipe.network(examples.items.width), sample.shape[1:])
+def blank_state(config: Config, examples: Examples) -> State:
+    sample = examples.items.read(examples.rows[:1], config.image_size)
+    shapes = variable_shapes(trained_network(config, examples.items.width), sample.shape[1:])
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-    return new_state(recipe, examples, _centred(with_backbone(zeros, None), recipe, examples), None)
+    return new_state(config, examples, _centred(with_backbone(zeros, None), config, examples), None)
 
 
-def first_state(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> State:
-    sample = examples.items.read(examples.rows[:1], recipe.image_size)
-    body = warm_start.backbone if recipe.trains_backbone else None
-    variables = initialise(recipe.network(examples.items.width), sample, recipe.seed, body)
-    variables = _centred(variables, recipe, examples)
+def first_state(config: Config, examples: Examples, warm_start: WarmStart) -> State:
+    sample = examples.items.read(examples.rows[:1], config.image_size)
+    body = warm_start.backbone if config.trains_backbone else None
+    variables = initialise(trained_network(config, examples.items.width), sample, config.seed, body)
+    variables = _centred(variables, config, examples)
     if warm_start.head is not None:
         variables = _inherit_head(variables, warm_start.head)
-    if isinstance(recipe.method, Projection):
-        variables["params"]["head"] = {"output": _hash_layer(recipe.method, recipe, examples)}
-    proxies = _proxies(recipe, examples, warm_start) if recipe.method.has_proxies else None
-    if not recipe.trains_backbone or not recipe.batches(examples.rows).steps:
-        return new_state(recipe, examples, variables, proxies)
+    if isinstance(config.method, Projection):
+        variables["params"]["head"] = {"output": _hash_layer(config.method, config, examples)}
+    proxies = _proxies(config, examples, warm_start) if config.method.has_proxies else None
+    if not config.trains_backbone or not BatchOrder.of(config, examples.rows).steps:
+        return new_state(config, examples, variables, proxies)
     head, body = without_backbone(variables)
-    if recipe.head_steps:
+    if config.head_steps:
         # The gradients that a random head sends back would undo the backbone's pretraining.
-        features = sampled_features(recipe, examples, body, HEAD_SAMPLE)
-        head, proxies = fit_head(recipe, features, head, proxies, epochs=1)
-    body = rebased(recipe, examples, body) if recipe.statistics == "rebased" else body
-    return new_state(recipe, examples, with_backbone(head, body), proxies)
+        features = sampled_features(config, examples, body, HEAD_SAMPLE)
+        head, proxies = fit_head(config, features, head, proxies, epochs=1)
+    body = rebased(config, examples, body) if config.statistics == "rebased" else body
+    return new_state(config, examples, with_backbone(head, body), proxies)
 
 
-def _centred(variables: Variables, recipe: Recipe, examples: Examples) -> Variables:
+def _centred(variables: Variables, config: Config, examples: Examples) -> Variables:
     """Give a head on embeddings their mean, so that it trains alike wherever their centre lies."""
     items, statistics = examples.items, variables["batch_stats"]
-    is_trained_head = recipe.backbone is None and not isinstance(recipe.method, Projection)
-    if is_trained_head and reader_versions.centres_embeddings(items.reader_version):
-        sample = np.random.default_rng(recipe.seed).permutation(examples.rows)[:HEAD_SAMPLE]
+    is_trained_head = config.backbone is None and not isinstance(config.method, Projection)
+    if is_trained_head and Quirk.UNCENTRED_EMBEDDINGS not in items.quirks:
+        sample = examples.sample(HEAD_SAMPLE, config.seed)
         centre = items.read(sample, 0).mean(0, np.float64).astype(np.float32)
         statistics["head"] = statistics.get("head", {}) | {"centre": centre}
     return variables
@@ -94,39 +94,37 @@ def _inherit_head(variables: Variables, head: Variables) -> Variables:
     return with_backbone(unflatten(new), None)
 
 
-def _proxies(recipe: Recipe, examples: Examples, warm_start: WarmStart) -> AnyArray:
-    if recipe.proxy_init == "cnnh":
-        return centers.cnnh_targets(recipe, examples)
-    if warm_start.proxies is not None and warm_start.proxies.shape == (
-        examples.num_classes,
-        recipe.bits,
-    ):
+def _proxies(config: Config, examples: Examples, warm_start: WarmStart) -> AnyArray:
+    if config.proxy_init == "cnnh":
+        return proxy_rules.cnnh_targets(config, examples)
+    shape = examples.num_classes, config.bits
+    if warm_start.proxies is not None and warm_start.proxies.shape == shape:
         return warm_start.proxies
-    semantic = recipe.proxy_init == "semantic"
-    means = _class_means(recipe, examples, warm_start.backbone) if semantic else None
-    return centers.starting(recipe, examples.num_classes, means)
+    semantic = config.proxy_init == "semantic"
+    means = _class_means(config, examples, warm_start.backbone) if semantic else None
+    return proxy_rules.starting(config, examples.num_classes, means)
 
 
-def _class_means(recipe: Recipe, examples: Examples, body: Variables | None) -> np.ndarray | None:
+def _class_means(config: Config, examples: Examples, body: Variables | None) -> np.ndarray | None:
     """Return each class's mean feature under the starting backbone, from a sample of its items."""
     items, count = examples.items, examples.num_classes
     if count > assignment.MAX_CLASSES or (items.width is None and body is None):
         progress.note("Classes get codewords at random: there are too many, or no features yet.")
         return None
-    rows = np.random.default_rng(recipe.seed).permutation(examples.rows)
+    rows = np.random.default_rng(config.seed).permutation(examples.rows)
     labels = examples.labels[rows]
     members = [
         rows[labels[:, c] if labels.ndim == 2 else labels == c][:MEAN_SAMPLE] for c in range(count)
     ]
     members = [own if len(own) else rows[:MEAN_SAMPLE] for own in members]
-    if recipe.trains_backbone and body:
-        items = features_of(recipe, examples, body, np.concatenate(members))
+    if config.trains_backbone and body:
+        items = features_of(config, examples, body, np.concatenate(members))
     return np.stack([items.read(own, 0).mean(0) for own in members])
 
 
-def _hash_layer(method: Projection, recipe: Recipe, examples: Examples) -> dict[str, np.ndarray]:
-    rng = np.random.default_rng(recipe.seed)
+def _hash_layer(method: Projection, config: Config, examples: Examples) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(config.seed)
     features = examples.items.read(np.sort(rng.permutation(examples.rows)[:PROJECTION_SAMPLE]), 0)
     mean = features.mean(0)
-    kernel = getattr(projections, method.fit)(features - mean, recipe.bits, rng)
+    kernel = getattr(projections, method.fit)(features - mean, config.bits, rng)
     return {"kernel": kernel.astype(np.float32), "bias": (-mean @ kernel).astype(np.float32)}

@@ -10,16 +10,16 @@ import optax
 from jax import Array, lax
 
 from hhf_jax import losses, optim
+from hhf_jax.config.methods import Method
+from hhf_jax.config.settings import Config
+from hhf_jax.data.batches import BatchOrder, Examples
 from hhf_jax.hamming.packing import differing_bits, pack_signs
 from hhf_jax.models.layers import Training
 from hhf_jax.models.network import Network
 from hhf_jax.models.variables import Variables
 from hhf_jax.training.augmentation import Augmentation
-from hhf_jax.training.centers import pull_to_batch_means
-from hhf_jax.training.examples import Examples
-from hhf_jax.training.methods import Method
 from hhf_jax.training.optimizer import make_optimizer
-from hhf_jax.training.recipe import Recipe
+from hhf_jax.training.proxy_rules import pull_to_batch_means
 
 
 class Batch(NamedTuple):
@@ -78,6 +78,13 @@ class Peers(NamedTuple):
         return lax.pmean(tree, self.axis_name) if self.axis_name else tree
 
 
+def trained_network(config: Config, input_width: int | None = None) -> Network:
+    """Return the network as it trains, which is without a frozen backbone."""
+    model, whole = config.architecture(input_width), config.trains_backbone
+    network = model.network(config.module, dropout=config.dropout, whole=whole)
+    return network.clone(dtype=config.precision, stored_statistics=config.statistics == "stored")
+
+
 @dataclass(frozen=True)
 class Step:
     network: Network
@@ -91,14 +98,17 @@ class Step:
     batch_size: int
 
     @classmethod
-    def of(cls, recipe: Recipe, examples: Examples) -> "Step":
-        assert isinstance(recipe.method, Method)
-        order = recipe.batches(examples.rows)
-        augment = None if examples.items.width else recipe.augmentation()
+    def of(cls, config: Config, examples: Examples) -> "Step":
+        assert isinstance(config.method, Method)
+        order = BatchOrder.of(config, examples.rows)
+        network, size = trained_network(config, examples.items.width), config.image_size
+        augment = None
+        if network.backbone and not examples.items.width:
+            augment = Augmentation(size, network.backbone.resampling, config.flip, config.crop)
         return cls(
-            recipe.network(examples.items.width), augment, recipe.method,
-            recipe.options(examples.num_classes), recipe.beta, recipe.center_rule,
-            make_optimizer(recipe, examples), order.steps_per_epoch, order.size,
+            network, augment, config.method,
+            config.options(examples.num_classes), config.beta, config.center_rule,
+            make_optimizer(config, examples), order.steps_per_epoch, order.size,
         )  # fmt: skip
 
     def __call__(self, state: State, batch: Batch, peers: Peers) -> State:

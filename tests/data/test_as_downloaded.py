@@ -7,22 +7,21 @@ import pillow_heif
 import pytest
 
 from hhf_jax import InputError
+from hhf_jax.config.settings import Config, Options, Source
 from hhf_jax.data import images, protocols, sources
-from hhf_jax.data.dataset import Source
-from hhf_jax.data.sources.in_memory import read_arrays
+from hhf_jax.data.sources.in_memory import read_inputs
 from tests import samples
 
 RNG = np.random.default_rng(0)
 
 
-def load(place, *version, **options):
+def load(place, version=None, **options):
     place = place if hasattr(place, "labels") else str(place)
-    return sources.load(Source(place, **options), *version)
+    return sources.load(Source(place, **options), samples.quirks(version) if version else ())
 
 
 def split_of(dataset):
-    usable = np.ones(len(dataset.labels), bool)
-    return protocols.make_split(dataset, "standard", 0, validate=False, usable=usable)
+    return protocols.make_split(dataset, Config(), Options())
 
 
 def pictures(folder, numbers):
@@ -119,7 +118,7 @@ def test_a_missing_label_leaves_its_item_out_in_every_format(tmp_path, capsys, f
 
 def test_an_empty_label_is_missing_unless_items_have_several_and_signs_are_classes():
     def missing(labels):
-        return load(read_arrays((np.eye(len(labels)), np.array(labels)))).missing.tolist()
+        return load(read_inputs((np.eye(len(labels)), np.array(labels)))).missing.tolist()
 
     assert missing(["a", "", "b"]) == [1]
     assert missing([[1, 1], [0, 0], [0, 1]]) == missing([1, -1, 1]) == []
@@ -127,20 +126,20 @@ def test_an_empty_label_is_missing_unless_items_have_several_and_signs_are_class
 
 def test_a_rare_spelling_joins_its_class_and_a_common_one_is_a_class():
     labels = ["cat", "cat", "Cat", "cardigan", "Cardigan", "a", "a", "A"]
-    dataset = load(read_arrays((np.eye(8), labels)))
+    dataset = load(read_inputs((np.eye(8), labels)))
     assert [dataset.names_of(row)[0] for row in range(8)] == ["cat"] * 3 + labels[3:]
 
 
 def test_our_own_split_keeps_an_item_s_copies_on_its_side():
     x = RNG.normal(size=(60, 4))
-    split = split_of(read_arrays((np.r_[x, x], np.arange(120) % 3)))
+    split = split_of(read_inputs((np.r_[x, x], np.arange(120) % 3)))
     assert len(split.query) == 12
     assert not set(split.query % 60) & set(split.database % 60)
 
 
 def test_a_given_split_that_leaks_is_reported_with_a_count(capsys):
     x, y = RNG.normal(size=(12, 4)), np.arange(12) % 2
-    split_of(read_arrays({"train": (x[:9], y[:9]), "test": (x[6:], y[6:])}))
+    split_of(read_inputs({"train": (x[:9], y[:9]), "test": (x[6:], y[6:])}))
     assert "3 of 6 queries have a copy" in capsys.readouterr().err
 
 
@@ -157,10 +156,10 @@ def test_no_query_is_in_the_database(tmp_path, asked, queries):
 def test_packed_bits_are_refused_and_quantised_numbers_are_read():
     y = np.arange(600) % 10
     x = 0.6 * RNG.normal(size=(10, 128))[y] + RNG.normal(size=(600, 128))
-    assert read_arrays(((25 * x).astype(np.int8), y)).items.width == 128
+    assert read_inputs(((25 * x).astype(np.int8), y)).items.width == 128
     for kind in (np.uint8, np.int8):
         with pytest.raises(InputError, match="packed bits"):
-            read_arrays((np.packbits(x > 0, axis=1).view(kind), y))
+            read_inputs((np.packbits(x > 0, axis=1).view(kind), y))
 
 
 @pytest.mark.parametrize(("transfer", "white"), [(16, 148), (18, 191)])
@@ -168,4 +167,4 @@ def test_an_hdr_photo_s_reference_white_is_white(tmp_path, transfer, white):
     heif = pillow_heif.from_bytes("RGB", (64, 64), bytes([white]) * 64 * 64 * 3)
     heif.save(tmp_path / "a.heic", transfer_characteristics=transfer, color_primaries=9)
     assert images.read(tmp_path / "a.heic", 8).min() > 250
-    assert images.read(tmp_path / "a.heic", 8, version=3).max() < 200
+    assert images.read(tmp_path / "a.heic", 8, quirks=samples.quirks(3)).max() < 200

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from hhf_jax import InputError
+from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
-from hhf_jax.data.dataset import Source
 from tests import samples
 
 

@@ -5,8 +5,7 @@ import csv
 import io
 import json
 import shutil
-from types import SimpleNamespace
-from unittest import mock
+import sys
 
 import numpy as np
 import pyarrow as pa
@@ -16,8 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hhf_jax import InputError
-from hhf_jax.data import batches, images, sources
-from hhf_jax.data.dataset import Source
+from hhf_jax.config.settings import Options, Source
+from hhf_jax.data import images, protocols, sources
+from hhf_jax.data.names import METADATA
 from hhf_jax.data.sources import parquet
 from tests import samples
 
@@ -66,7 +66,7 @@ def names(dataset):
 
 def assert_holds(dataset, seeds):
     rows = np.random.default_rng(0).permutation(len(seeds))
-    expected = [images.read(io.BytesIO(png(seeds[row])), 9, resampling="bicubic") for row in rows]
+    expected = [images.read(io.BytesIO(png(seeds[row])), 9, "bicubic") for row in rows]
     np.testing.assert_array_equal(dataset.items.read(rows, 9, "bicubic"), expected)
 
 
@@ -91,9 +91,23 @@ def test_a_split_that_is_named_after_a_part_is_not_more_of_it(tmp_path):
     for name in ("train", "test", "test_corrupted", "eval_train"):
         shard(tmp_path / f"{name}-00000-of-00001.parquet")
     assert (len(load(tmp_path).labels), len(load(tmp_path).split.query)) == (8, 4)
-    (tmp_path / "dataset_dict.json").touch()
-    with pytest.raises(InputError, match="save_to_disk"):
-        load(tmp_path)
+
+
+def test_what_datasets_saved_or_has_under_a_name_is_read_with_its_extra(tmp_path, monkeypatch):
+    import datasets
+
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
+    features = {"image": {"_type": "Image"}, "label": CLASSES}
+    for part, seeds in {"train": range(4), "test": range(4, 6)}.items():
+        shard(tmp_path / f"owner/pets/data/{part}-00000-of-00001.parquet", seeds, features)
+    monkeypatch.chdir(tmp_path)  # `datasets` takes a folder of that name for the hub's copy
+    datasets.load_dataset("owner/pets").save_to_disk("saved")
+    for place in ("hf-hub:owner/pets", "saved"):
+        assert (names(load(place)), load(place).split.query.tolist()) == (ONE_EACH[:2] * 3, [4, 5])
+        assert_holds(load(place), range(6))
+    monkeypatch.setitem(sys.modules, "datasets", None)
+    with pytest.raises(InputError, match=r'pip install "hhf-jax\[hub\]"'):
+        load("saved")
 
 
 def test_one_file_of_plain_binary_trains(tmp_path):
@@ -175,37 +189,29 @@ def test_a_row_without_a_picture_is_named_and_can_be_skipped(tmp_path, capsys):
     (tmp_path / "beside.png").write_bytes(png(1))
     cells = [{"bytes": png(0)}, {"path": "beside.png"}, {"bytes": b"junk"}, {"path": "gone.png"}]
     dataset = load(shard(tmp_path / "data/a.parquet", image=cells))
-    assert batches.readable(dataset.items, 2).tolist() == [True, True, False, False]
+    assert protocols.usable_rows(dataset.items, Options(skip_unreadable=True)).tolist() == [
+        True,
+        True,
+        False,
+        False,
+    ]
     assert "a.parquet, row 4: it has no bytes" in capsys.readouterr().err
 
 
-def test_a_row_group_is_unpacked_once_and_a_full_disk_costs_only_time(
-    tmp_path, monkeypatch, capsys
-):
-    file = shard(tmp_path / "a.parquet", range(9))
-    roomy, full = load(file), load(file)
-    monkeypatch.setenv("HHF_CACHE", str(file / "not a folder"))
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1 << 40))
-    with mock.patch.object(
-        parquet.ParquetFile, "rows", autospec=True, side_effect=parquet.ParquetFile.rows
-    ) as rows:
-        assert_holds(roomy, range(9))
-        assert_holds(roomy, range(9))
-    assert rows.call_count == 3
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
-    assert_holds(full, range(9))
-    assert capsys.readouterr().err.count("will be slow") == 1
-
-
 def test_a_large_row_group_is_never_held_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "BATCH_BYTES", 1 << 18)
     cells = [np.random.default_rng(n).bytes(1 << 15) for n in range(512)]
     pq.write_table(pa.table({"image": cells}), tmp_path / "a.parquet", write_batch_size=8)
-    before, rows = (
-        pa.total_allocated_bytes(),
-        parquet.ParquetFile(tmp_path / "a.parquet").rows(["image"], 0),
-    )
-    assert max(pa.total_allocated_bytes() for _ in rows) - before < (512 << 15) / 2
+    batches, held = parquet._batches, [pa.total_allocated_bytes()]
+
+    def watched(path):
+        for batch in batches(path):
+            held.append(pa.total_allocated_bytes())
+            yield batch
+
+    monkeypatch.setattr(parquet, "_batches", watched)
+    (table,) = parquet.mapped([tmp_path / "a.parquet"])
+    assert table["image"][511].as_py() == cells[511]
+    assert max(*held, pa.total_allocated_bytes()) - held[0] < (512 << 15) / 2
 
 
 def metadata(path, rows):
@@ -226,7 +232,7 @@ def described(folders, **columns):
     return [row | {name: x[n] for name, x in columns.items()} for n, row in enumerate(rows)]
 
 
-@pytest.mark.parametrize("name", sources.METADATA)
+@pytest.mark.parametrize("name", METADATA)
 class TestMetadata:
     def test_a_file_for_each_part_counts_for_more_than_folders(self, tmp_path, name):
         for part, labels in {"train": [0, 1], "validation": [1, 0], "test": [-1, -1]}.items():

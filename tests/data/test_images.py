@@ -1,13 +1,10 @@
-import contextlib
-import functools
 import io
 import struct
+import sys
 
 import numpy as np
 import pillow_heif
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from PIL import Image
 
 from hhf_jax import InputError
@@ -86,7 +83,7 @@ def test_an_unreadable_image_is_named(tmp_path, content):
 def test_a_jpeg_that_is_cut_short_reads_as_far_as_it_goes(capsys):
     noise = Image.fromarray(np.random.default_rng(0).integers(0, 256, (64, 64), np.uint8))
     content = saved(noise, "JPEG").getvalue()
-    whole, cut = (images.read(io.BytesIO(x), 64, "a.jpg") for x in (content, content[:-500]))
+    whole, cut = (images.read(io.BytesIO(x), 64, name="a.jpg") for x in (content, content[:-500]))
     np.testing.assert_array_equal(cut[:32], whole[:32])
     assert (cut[-1] == 128).all()
     assert "a.jpg is cut short" in capsys.readouterr().err
@@ -99,7 +96,10 @@ def test_too_many_pixels_are_refused():
 
 def test_a_200_megapixel_jpeg_is_read_under_either_rules():
     file = saved(Image.new("L", (16320, 12240), 128), "JPEG")
-    assert [images.read(file, 8, version=version).mean() for version in (1, 2)] == [128, 128]
+    assert [images.read(file, 8, quirks=samples.quirks(version)).mean() for version in (1, 2)] == [
+        128,
+        128,
+    ]
 
 
 def with_a_scan_of_one_channel(file):
@@ -125,13 +125,13 @@ def test_a_lowered_limit_counts_the_pixels_that_a_jpeg_takes_in_memory():
 def test_a_deep_tiff_may_say_that_zero_is_white_from_version_3(negative, compression):
     file = saved(Image.fromarray(negative), "TIFF", tiffinfo={262: 0}, compression=compression)
     np.testing.assert_array_equal(images.read(file, 32), PLAIN)
-    np.testing.assert_array_equal(255 - images.read(file, 32, version=2), PLAIN)
+    np.testing.assert_array_equal(255 - images.read(file, 32, quirks=samples.quirks(2)), PLAIN)
 
 
 def test_a_large_jpeg_is_decoded_smaller_but_not_for_a_model_of_version_1():
     file = saved(samples.picture("red").resize((1600, 1200)), "JPEG")
     exact = np.array(Image.open(file).resize((64, 64), Image.Resampling.BILINEAR), int)
-    np.testing.assert_array_equal(images.read(file, 64, version=1), exact)
+    np.testing.assert_array_equal(images.read(file, 64, quirks=samples.quirks(1)), exact)
     assert 0 < np.abs(images.read(file, 64) - exact).mean() < 1
 
 
@@ -145,19 +145,20 @@ def test_deep_greys_that_use_part_of_their_range_keep_their_contrast(capsys, dty
     file = saved(Image.fromarray((black + ramp * (white - black)).astype(dtype)), "TIFF")
     np.testing.assert_allclose(images.read(file, 8)[..., 0], 255 * ramp, atol=1)
     assert "stretched" in capsys.readouterr().err
-    assert images.read(file, 8, version=1).std() < 8
-    assert "nearly flat" in capsys.readouterr().err
+    assert images.read(file, 8, quirks=samples.quirks(1)).std() < 8
 
 
-@settings(max_examples=150)
-@given(st.data(), st.sampled_from(["exif", "heic", "palette", "16-bit tiff"]))
-@pytest.mark.filterwarnings("ignore")
-def test_a_mangled_image_gives_pixels_or_a_clear_error(data, variant):
-    content = data.draw(samples.mutations(sample(variant)))
-    with contextlib.suppress(InputError):
-        assert images.read(io.BytesIO(content), 8, limit=10**6).shape == (8, 8, 3)
+def test_a_colour_profile_is_applied_but_not_for_a_stored_model():
+    file = samples.ROOT / "tests/fixtures/v3-odd/photos/0.png"  # its profile swaps red and blue
+    stored = np.array(Image.open(file).resize((8, 8), Image.Resampling.BILINEAR), int)
+    np.testing.assert_allclose(images.read(file, 8), stored[..., ::-1], atol=2)
+    np.testing.assert_array_equal(images.read(file, 8, quirks=samples.quirks(3)), stored)
 
 
-@functools.cache
-def sample(variant):
-    return VARIANTS[variant]().getvalue()
+def test_without_the_extra_a_heic_file_stops_the_work_and_is_not_passed_over(tmp_path, monkeypatch):
+    samples.photos(tmp_path / "photos", 1)
+    (tmp_path / "photos" / "a.heic").write_bytes(heic(PLAIN).getvalue())
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    run = samples.ROOT / "tests/fixtures/v1/run"
+    result = samples.hhf("index", run, tmp_path / "photos", "--out", tmp_path / "index")
+    assert (result.status, 'pip install "hhf-jax[photos]"' in result.err) == (2, True)

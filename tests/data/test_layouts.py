@@ -15,8 +15,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hhf_jax import InputError
+from hhf_jax.config.settings import Config, Options, Source
 from hhf_jax.data import protocols, sources, walking
-from hhf_jax.data.dataset import Source
 from tests import samples
 
 TABLE = "filename,label\n0.png,cat\n1.png,dog\n"
@@ -33,8 +33,8 @@ def make(root, files):
             (root / name).write_text(text)
 
 
-def load(path, version=2, **options):
-    return sources.load(Source(str(path), **options), version)
+def load(path, version=None, **options):
+    return sources.load(Source(str(path), **options), samples.quirks(version) if version else ())
 
 
 def flat(*folders):
@@ -104,8 +104,7 @@ def test_nested_classes_are_pointed_out_and_can_be_taken(tmp_path, capsys):
 def test_test_classes_that_training_lacks_are_searched_among_themselves(tmp_path):
     def split(root, *tested):
         make(root, flat("train/a", "train/b", *tested))
-        usable = np.ones(8, bool)
-        return protocols.make_split(load(root), "standard", 0, validate=False, usable=usable)
+        return protocols.make_split(load(root, 3), Config(), Options())
 
     found = split(tmp_path / "apart", "test/x", "test/y")
     assert sorted([*found.query, *found.database]) == [0, 1, 2, 3]

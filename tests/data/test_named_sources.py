@@ -2,25 +2,22 @@
 
 import dataclasses
 import hashlib
-import io
-import logging
-import os
 import pickle
-import sys
 import tarfile
 
 import numpy as np
 import pytest
+import tensorflow_datasets as tfds
+from array_record.python.array_record_module import ArrayRecordReader
 from PIL import Image
 
 from hhf_jax import InputError
+from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
-from hhf_jax.data.dataset import Source
-from hhf_jax.data.sources import cifar, records, tfds_prepared
+from hhf_jax.data.sources import cifar
 from tests import samples
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (30, 32, 32, 3), np.uint8)
-READER = "array_record.python.array_record_module"
 LABELS = np.arange(30) % 5
 
 
@@ -73,7 +70,7 @@ def test_cifar_downloads_or_says_where_to_put_it(tmp_path, monkeypatch):
     _, archive = write_cifar(tmp_path, "cifar100", "binary")
     with samples.serving(archive.parent) as url:
         monkeypatch.setattr(cifar, "HOME", url)
-        with pytest.raises(InputError, match="wrong SHA-256"):
+        with pytest.raises(InputError, match="SHA256 hash"):
             sources.load(Source("cifar100", str(tmp_path / "a")))
         real = {
             "sha256": hashlib.sha256(archive.read_bytes()).hexdigest(),
@@ -100,7 +97,6 @@ def test_the_mini_split_takes_the_first_of_each_class():
 
 def prepare_tfds(root, name, features, splits, config=None):
     """Defines a builder, and has our own code prepare it as it would a stock one."""
-    tfds = tfds_prepared.library()
     members = {
         "name": name,
         "VERSION": tfds.core.Version("1.1.0"),
@@ -122,13 +118,16 @@ def prepare_tfds(root, name, features, splits, config=None):
 
 
 def prepare_cifar(root):
-    kinds = tfds_prepared.library().features
+    kinds = tfds.features
     features = {
         "id": kinds.Text(),
         "image": kinds.Image(),
         "label": kinds.ClassLabel(num_classes=10),
     }
-    rows = [{"id": f"x_{n:05}", "image": PIXELS[n], "label": LABELS[n]} for n in range(30)]
+    rows = [
+        {"id": f"x_{n:05}", "image": Image.fromarray(PIXELS[n]), "label": LABELS[n]}
+        for n in range(30)
+    ]
     return prepare_tfds(root, "cifar10", features, {"train": rows[:25], "test": rows[25:]})
 
 
@@ -137,105 +136,28 @@ def test_a_prepared_tfds_copy_reads_in_its_original_order_from_either_format(tmp
     for path in tmp_path.glob("cifar10/*/*.array_record-*"):
         framed = [
             len(r).to_bytes(8, "little") + bytes(4) + r + bytes(4)
-            for r in records.array_record()(str(path)).read_all()
+            for r in ArrayRecordReader(str(path)).read_all()
         ]
         path.with_name(path.name.replace("array_record", "tfrecord")).write_bytes(b"".join(framed))
         path.unlink()
     monkeypatch.delattr("os.pread")  # as on Windows
-    monkeypatch.setitem(sys.modules, READER, None)
     assert_is_our_cifar(sources.load(Source("cifar10", str(tmp_path))))
 
 
-def test_a_missing_array_record_package_is_named_and_not_called_damage(tmp_path, monkeypatch):
-    prepare_cifar(tmp_path)
-    monkeypatch.setitem(sys.modules, READER, None)
-    with pytest.raises(InputError, match=r"^This needs the package array_record"):
-        sources.load(Source("cifar10", str(tmp_path)))
-
-
-@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="counts open files in /proc")
-def test_only_a_few_shards_stay_open(tmp_path, monkeypatch):
-    monkeypatch.setattr(records, "MOST_OPEN", 3)
-    monkeypatch.setattr(
-        tfds_prepared.library().core.utils.shard_utils.ShardConfig,
-        "get_number_shards",
-        lambda _, total_size, num_examples, *rest, **more: num_examples,
-    )
-    dataset = prepare_cifar(tmp_path)
-    assert len(list(tmp_path.glob("cifar10/*/*.array_record-*"))) == 30
-    assert_is_our_cifar(dataset)
-    held = [os.path.realpath(entry.path) for entry in os.scandir("/proc/self/fd")]
-    assert sum(path.startswith(str(tmp_path)) for path in held) == 3
-
-
-def test_a_tfds_builder_downloads_through_our_own_path(tmp_path):
-    kinds = tfds_prepared.library().features
-    features = {"image": kinds.Image(), "label": kinds.ClassLabel(num_classes=5)}
-    with samples.flaky_server(PIXELS.tobytes(), ["cut", 503]) as server:
-
-        def splits(manager):
-            pixels = np.fromfile(manager.download(server.url), np.uint8).reshape(PIXELS.shape)
-            return {"train": [{"image": pixels[n], "label": LABELS[n]} for n in range(30)]}
-
-        found = prepare_tfds(tmp_path, "fetched", features, splits).items.read(np.arange(30), 32)
-    assert sorted(map(bytes, found)) == sorted(map(bytes, PIXELS))
-    assert server.starts == [0, PIXELS.size // 2, PIXELS.size // 2]
-
-
-def test_tfds_prepares_elsewhere_if_the_cache_cannot_be_written(tmp_path, monkeypatch):
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("HHF_CACHE", str(tmp_path / "file" / "cache"))
-    kinds = tfds_prepared.library().features
-    features = {"image": kinds.Image(), "label": kinds.ClassLabel(num_classes=5)}
-    dataset = prepare_tfds(None, "spare", features, {"train": [{"image": PIXELS[0], "label": 0}]})
-    np.testing.assert_array_equal(dataset.items.read([0], 32), PIXELS[:1])
-
-
-def test_tfds_is_left_as_it_was_found(tmp_path, monkeypatch):
-    core, seen = tfds_prepared.library().core, []
-    features = {"image": core.features.Image(), "label": core.features.ClassLabel(num_classes=5)}
-    monkeypatch.setattr(core.utils.gcs_utils, "_is_gcs_disabled", False)
-    monkeypatch.setattr(core.utils.gcs_utils, "exists", lambda path: pytest.fail("asked the cloud"))
-    monkeypatch.setattr(logging.root, "handlers", [])
-
-    def state():
-        switches = core.utils.gcs_utils._is_gcs_disabled, core.utils.tqdm_utils._active
-        download = core.download.download_manager.DownloadManager._download
-        return *switches, download, core.features.image_feature._ImageEncoder._encode_image
-
-    def splits(manager):
-        seen.extend(state())
-        return {"train": [{"image": PIXELS[0], "label": 0}]}
-
-    before = state()
-    prepare_tfds(tmp_path, "guest", features, splits)
-    assert (seen[:2], state(), logging.root.handlers) == ([True, False], before, [])
-
-
-def test_a_tfds_without_those_private_members_still_prepares(tmp_path, monkeypatch):
-    core = tfds_prepared.library().core
-    features = {"image": core.features.Image(), "label": core.features.ClassLabel(num_classes=5)}
-    monkeypatch.delattr(core.download.download_manager.DownloadManager, "_download")
-    monkeypatch.delattr(core.features.image_feature._ImageEncoder, "_encode_image")
-    Image.fromarray(PIXELS[0]).save(file := io.BytesIO(), "PNG")
-    rows = [{"image": file.getvalue(), "label": 0}]
-    dataset = prepare_tfds(tmp_path, "later", features, {"train": rows})
-    np.testing.assert_array_equal(dataset.items.read([0], 32), PIXELS[:1])
-
-
 def test_an_unknown_tfds_name_is_explained(tmp_path):
-    with pytest.raises(InputError, match="cannot build 'no_such_set'"):
+    with pytest.raises(InputError, match=r"cannot prepare no_such_set.*need TensorFlow"):
         sources.load(Source("tfds:no_such_set", str(tmp_path)))
 
 
 def prepare_coco(root):
-    kinds = tfds_prepared.library().features
+    kinds = tfds.features
     features = {
         "image": kinds.Image(),
         "objects": kinds.Sequence({"label": kinds.ClassLabel(num_classes=80)}),
     }
     rows = [
-        {"image": PIXELS[n % 30], "objects": {"label": [n % 3, n % 7][: n % 5]}} for n in range(90)
+        {"image": Image.fromarray(PIXELS[n % 30]), "objects": {"label": [n % 3, n % 7][: n % 5]}}
+        for n in range(90)
     ]
     prepare_tfds(root, "coco", features, {"train": rows[:60], "validation": rows[60:]}, "2014")
 

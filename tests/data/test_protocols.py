@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from hhf_jax import InputError
+from hhf_jax.config.settings import Config, Options
 from hhf_jax.data import protocols
 from hhf_jax.data.batches import BatchOrder
 from hhf_jax.data.dataset import Dataset
@@ -13,9 +14,8 @@ def split_of(labels, protocol="standard", seed=0, validate=False):
     labels = np.asarray(labels)
     names = [str(c) for c in range(labels.shape[1] if labels.ndim == 2 else labels.max() + 1)]
     dataset = Dataset(Embeddings(np.arange(len(labels))[:, None]), labels, names)
-    return protocols.make_split(
-        dataset, protocol, seed, validate=validate, usable=np.ones(len(labels), bool)
-    )
+    config = Config(protocol=protocol, split_seed=seed, patience=1 if validate else None)
+    return protocols.make_split(dataset, config, Options())
 
 
 def test_the_split_is_seeded_and_stratified_and_keeps_lone_items_for_training(capsys):

@@ -8,12 +8,12 @@ import pytest
 from PIL import Image
 
 from hhf_jax import InputError
+from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
-from hhf_jax.data.dataset import Source
 from hhf_jax.data.python_inputs import Pictures, several
-from hhf_jax.data.reader_versions import LATEST_READER
-from hhf_jax.data.sources.in_memory import read_arrays
+from hhf_jax.data.sources.in_memory import read_inputs
 from hhf_jax.system import progress
+from tests import samples
 
 GREYS = np.random.default_rng(0).integers(0, 256, (5, 8, 8), np.uint8)
 RGB = np.repeat(GREYS[..., None], 3, -1)
@@ -39,12 +39,12 @@ def written(folder):
 
 
 def encoded(given, size=8, resampling="bilinear"):
-    pictures = Pictures(several(given), LATEST_READER)
+    pictures = Pictures(several(given))
     return pictures.read(np.arange(len(pictures)), size, resampling)
 
 
 def trained(given):
-    return read_arrays((given, LABELS)).items
+    return read_inputs((given, LABELS)).items
 
 
 FORMS = {
@@ -103,8 +103,8 @@ def test_an_array_s_range_is_its_own_but_a_run_of_version_2_keeps_its_pixels(cap
     assert "others from 0 to 255" in capsys.readouterr().err
     np.testing.assert_array_equal(together, [encoded(image)[0] for image in images])
     np.testing.assert_array_equal(trained(images).read(ROWS, 8), together)
-    earlier = sources.load(Source(read_arrays((images, LABELS))), version=2)
-    assert earlier.fingerprint == read_arrays((images.astype("u1"), LABELS)).fingerprint
+    earlier = sources.load(Source(read_inputs((images, LABELS))), samples.quirks(2))
+    assert earlier.fingerprint == read_inputs((images.astype("u1"), LABELS)).fingerprint
 
 
 def test_overshoot_above_1_is_clipped_and_not_read_as_black():

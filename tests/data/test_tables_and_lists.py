@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hhf_jax import InputError
+from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
-from hhf_jax.data.dataset import Source
 from tests import samples
 
 FILES = ["a.png", "sub/b 2.png", "é.png", "d.png"]
@@ -172,5 +172,5 @@ def test_a_list_may_have_signs_and_two_title_lines(load):
 def test_a_class_written_as_1_and_as_1_point_0_is_one_but_not_for_an_earlier_run(load, tmp_path):
     assert load("file,label\na.png,1\nd.png,1.0\né.png,2.0\n")["d.png"] == ["1"]
     assert load.dataset.class_names == ["1", "2.0"]
-    earlier = sources.load(Source(str(tmp_path / "labels.csv")), version=1)
+    earlier = sources.load(Source(str(tmp_path / "labels.csv")), samples.quirks(1))
     assert earlier.class_names == ["1", "1.0", "2.0"]

@@ -137,7 +137,8 @@ def test_a_kept_trace_serves_without_flax_and_a_damaged_one_is_made_anew(tmp_pat
     search = ["search", V1 / "index", next(V1.glob("photos/red/*"))]
 
     def run():
-        options = {"stdout": subprocess.PIPE, "env": os.environ | {"HHF_CACHE": str(tmp_path)}}
+        env = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled")}
+        options = {"stdout": subprocess.PIPE, "env": env}
         with samples.spawn("-c", code, *search, **options) as process:
             return process.stdout.read().rsplit("\n", 2)[:2]
 

@@ -6,6 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from hhf_jax import InputError
 from hhf_jax.data import images
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.encoding.features import CachedFeatures, Extractor
@@ -21,11 +22,11 @@ def test_features_are_cached_resumed_and_never_stale(tmp_path, monkeypatch):
     monkeypatch.setenv("HHF_CACHE", str(tmp_path / "cache"))  # other tests have the same pictures
     read, seen = images.read, []
 
-    def counting(path, size, **options):
+    def counting(path, size, *options):
         seen.append(size)
         if len(seen) == 300 and not (tmp_path / "0" / "metrics.json").exists():
             raise KeyboardInterrupt
-        return read(path, size, **options)
+        return read(path, size, *options)
 
     def decoded(name, **settings):
         before = seen.count(8)
@@ -86,17 +87,17 @@ def test_the_limit_drops_what_was_used_longest_ago_and_clear_spares_downloads(
     cached(range(5))
     cached(range(10, 15))
     assert [cached(range(start, start + 5))[1] for start in (0, 10, 5)] == [0, 0, 5]
-    cache.claim(prepared := tmp_path / "cache" / "data" / "mnist")
-    (prepared / "records").write_bytes(bytes(2_000_000))
+    (data := tmp_path / "cache" / "data").mkdir()
+    (data / "cifar-10-binary.tar.gz").write_bytes(bytes(2_000_000))
     own = [tmp_path / "cache" / kind / "mine.npy" for kind in ("features", "data")]
     for path in own:
         path.write_bytes(bytes(9_000_000))
         os.utime(path, (0, 0))
     cache.trim()
-    assert "2.0 MB  downloaded data sets" in samples.hhf("cache").out
+    assert "2.0 MB" in samples.hhf("cache").out
     cleared = samples.hhf("cache", "--clear").out
     assert not list(tmp_path.glob("cache/features/*/*"))
-    assert "2.0 MB  downloaded data sets" in cleared
+    assert "2.0 MB" in cleared
     assert "2.0 MB" not in samples.hhf("cache", "--clear", "all").out
     assert sorted(tmp_path.glob("cache/*/*")) == sorted(own)
     monkeypatch.setenv("HHF_CACHE_GB", "lots")
@@ -114,44 +115,31 @@ def test_indexing_what_training_has_read_encodes_nothing(tmp_path, monkeypatch, 
     assert "12 images came from the cache" in result.err
 
 
-def test_indexing_does_without_a_cache_that_cannot_be_written(tmp_path, photo_run, monkeypatch):
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("HHF_CACHE", str(tmp_path / "file"))
-    result = samples.hhf("index", *photo_run, "--out", tmp_path / "index")
-    assert "holds 24 images" in result.out
-    assert "not being cached" in result.err
-
-
-@pytest.mark.parametrize("freeze", [True, False])
-def test_training_does_without_a_cache_that_cannot_be_written(
-    tmp_path, monkeypatch, capsys, freeze
+def test_a_cache_that_cannot_be_written_is_one_error_that_names_it(
+    tmp_path, photo_run, monkeypatch
 ):
-    samples.photos(tmp_path / "photos", 3)
-    expected = train(tmp_path / "photos", tmp_path / "with", **TINY, freeze=freeze)
     (tmp_path / "file").touch()
     monkeypatch.setenv("HHF_CACHE", str(tmp_path / "file"))
-    assert train(tmp_path / "photos", tmp_path / "without", **TINY, freeze=freeze) == expected
-    assert capsys.readouterr().err.count("Set HHF_CACHE") == 1
+    for command in (
+        ["index", *photo_run],
+        ["train", "--dataset", photo_run[1], "--preset", "digits"],
+    ):
+        result = samples.hhf(*command, "--out", tmp_path / "out")
+        assert (result.status, str(tmp_path / "file") in result.err) == (2, True)
+        assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("mishap", ["full", "nearly full", "cleared"])
-def test_a_cache_that_fails_midway_costs_only_time(tmp_path, cached, monkeypatch, mishap):
-    expected, _ = cached(range(20))
-    shutil.rmtree(tmp_path / "cache" / "features")
-    cached(range(5))
-
+@pytest.mark.parametrize("mishap", ["No space left", "were lost"])
+def test_a_cache_that_fails_midway_says_what_to_do(tmp_path, cached, monkeypatch, mishap):
     def fsync(_):
-        if mishap == "full":
+        if "space" in mishap:
             raise OSError(errno.ENOSPC, "No space left on device")
-        shutil.rmtree(tmp_path / "cache" / "features", ignore_errors=True)
+        for path in tmp_path.glob("cache/features/*/*.f32"):
+            path.unlink()
 
-    if mishap == "nearly full":  # what is left is for the run's checkpoints
-        monkeypatch.setattr(shutil, "disk_usage", lambda _: mock.Mock(total=10**12, free=10**8))
-    else:
-        monkeypatch.setattr(os, "fsync", fsync)
-    monkeypatch.setattr("hhf_jax.encoding.features.IN_MEMORY", 0)
-    np.testing.assert_array_equal(cached(range(20))[0], expected)
-    assert cached(range(5, 20))[1] >= 15
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(InputError, match=f"{mishap}.*HHF_CACHE"):
+        cached(range(20))
 
 
 def test_a_file_that_changes_while_it_waits_is_not_cached_as_the_old_one(tmp_path, cached):
@@ -165,7 +153,8 @@ def test_a_file_that_changes_while_it_waits_is_not_cached_as_the_old_one(tmp_pat
         return mock.DEFAULT
 
     images.read.side_effect = replace_it
-    assert not np.array_equal(cached(range(1))[0], expected[:1])
+    with pytest.raises(InputError, match="changed meanwhile"):
+        cached(range(1))
     images.read.side_effect = None
     path.write_bytes(original)
     np.testing.assert_array_equal(cached(range(2))[0], expected)

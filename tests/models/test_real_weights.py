@@ -12,12 +12,14 @@ import pytest
 
 import hhf_jax
 from hhf_jax.encoding.encoder import model_of
-from hhf_jax.encoding.model import Architecture, Model
+from hhf_jax.encoding.features import Extractor
+from hhf_jax.encoding.model import Model
+from hhf_jax.indexes import model_choice
 from hhf_jax.models import weights
-from hhf_jax.models.precision import MIXED
+from hhf_jax.models.architecture import Architecture
+from hhf_jax.models.precision import MIXED, ROUNDED
 from hhf_jax.models.variables import with_backbone
-from hhf_jax.retrieval import default_model
-from hhf_jax.runs.resolution import resolve
+from hhf_jax.runs.configuring import resolve
 from tests import samples
 from tests.golden import make_hub
 
@@ -32,8 +34,9 @@ def test_a_hub_name_alone_gives_its_publisher_s_features(real_hub, name, size):
         pytest.skip("set HHF_TEST_LARGE_MODELS=1 to download the other models, 1.1 GB")
     real_hub(name)
     config = resolve({"dataset": "cifar100", "weights": name, "image_size": size})
-    forward = config.extractor(weights.load_backbone(config.backbone, config.weights), None).forward
-    resampling = make_hub.Image.Resampling[config.body().resampling.upper()]
+    body = weights.load_backbone(config.backbone, config.weights)
+    forward = Extractor.of(config.architecture(), body).forward
+    resampling = make_hub.Image.Resampling[config.architecture().body().resampling.upper()]
     found = forward(np.asarray(make_hub.picture().resize((size, size), resampling))[None])
     np.testing.assert_allclose(found[0, :256], GOLDEN[name][str(size)], rtol=0, atol=1e-3)
 
@@ -59,17 +62,17 @@ def test_dinov2_multiplies_in_bfloat16_but_a_version_2_model_only_rounds_its_ker
         lambda path, x: x.astype(jnp.bfloat16).astype(x.dtype) if path[-1].key == "kernel" else x,
         variables,
     )
-    plan = Architecture(12, "dinov2_small", 56, None, (), False, "float32")
+    plan = Architecture(12, "dinov2_small", 56)
     pixels = np.asarray(make_hub.picture().resize((56, 56)))[None]
 
     def features(variables, **changes):
         return Model(dataclasses.replace(plan, **changes), variables).extractor.forward(pixels)
 
     expected = features(rounded)
-    np.testing.assert_array_equal(features(variables, precision=MIXED, rules=2), expected)
-    assert 1e-3 < np.abs(features(variables, precision=MIXED, rules=3) - expected).max() < 0.3
+    np.testing.assert_array_equal(features(variables, precision=ROUNDED), expected)
+    assert 1e-3 < np.abs(features(variables, precision=MIXED) - expected).max() < 0.3
 
 
 def test_a_new_index_takes_dinov2_where_the_hub_has_it(real_hub):
     real_hub("facebook/dinov2-small")
-    assert default_model.unfitted(None).architecture.backbone == "dinov2_small"
+    assert model_choice.unfitted(None).architecture.backbone == "dinov2_small"

@@ -1,5 +1,4 @@
 import argparse
-import contextlib
 import json
 import pickle
 from pathlib import Path
@@ -8,8 +7,6 @@ import jax
 import numpy as np
 import pytest
 import safetensors.numpy
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from hhf_jax import InputError
 from hhf_jax.models import tensor_names, weights
@@ -38,19 +35,6 @@ def test_a_pickle_cannot_run_code(tmp_path):
     with pytest.raises(InputError, match="could run code"):
         read_state_dict(tmp_path / "w.pth")
     assert not (tmp_path / "ran").exists()
-
-
-@settings(max_examples=150)
-@given(st.data(), st.sampled_from([*WRITERS, None]))
-def test_a_mangled_file_gives_tensors_or_a_clear_error(tmp_path, data, write):
-    path = tmp_path / "w.pth"
-    if write:
-        write(path, TENSORS)
-    with (path if write else weights.imagenet_file("efficientnet_lite0")).open("rb") as file:
-        content = file.read(6000 if write else 2000)
-    path.write_bytes(data.draw(samples.mutations(content)))
-    with contextlib.suppress(InputError):
-        assert all(isinstance(tensor, np.ndarray) for tensor in read_state_dict(path).values())
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hhf_jax.runs import collapse, monitor
-from hhf_jax.runs.resolution import resolve
+from hhf_jax.runs.configuring import resolve
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import progress
 from hhf_jax.training.step import Totals
@@ -63,7 +63,7 @@ def test_the_time_left_leaves_out_compiling_and_counts_the_last_encoding(
     photo_run, tmp_path, monkeypatch, capsys
 ):
     run, now = Run.open(photo_run[0]), [0.0]
-    run = Run(tmp_path, resolve({"dataset": "cifar100"}), run.facts)
+    run = Run(tmp_path, run.model, run.facts, resolve({"dataset": "cifar100"}))
     monkeypatch.setattr("tqdm.std.time", lambda: now[0])
     watcher = monitor.Monitor(run, 0, False, encoded_last=round(10 * 64 / monitor.ENCODING_COST))
     for step in range(1, run.facts.steps + 1):

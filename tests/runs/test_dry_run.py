@@ -19,7 +19,7 @@ def test_it_asks_whether_a_data_set_can_be_downloaded(tmp_path, monkeypatch):
     flags = ["train", "--dataset", "cifar100", "--data-dir", tmp_path / "d", "--weights", "none"]
     with samples.serving(tmp_path) as url:
         monkeypatch.setattr(cifar, "HOME", url)
-        assert "Cannot reach" in hhf(*flags, "--dry-run").err
+        assert "Cannot download" in hhf(*flags, "--dry-run").err
         (tmp_path / "cifar-100-binary.tar.gz").touch()
         result = hhf(*flags, "--dry-run")
     assert result.status == 0

@@ -1,8 +1,7 @@
-"""A folder's name, or its lack of locks, never costs any work."""
+"""A folder's name never costs any work."""
 
 import errno
 import shutil
-from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -32,12 +31,6 @@ def test_runs_indexes_caches_and_data_work_under_any_name(tmp_path_factory, monk
     assert gallery.search(query := next(photos.glob("red/*")))[0][0].path == query
 
 
-def test_such_a_name_works_where_links_cannot_be_made(tmp_path, monkeypatch):
-    monkeypatch.setattr(Path, "symlink_to", mock.Mock(side_effect=OSError("WinError 1314")))
-    scores = samples.train(V1 / "photos", tmp_path / "[a]", **FLAGS)
-    assert hhf_jax.evaluate(tmp_path / "[a]") == scores
-
-
 def test_a_checkpoint_that_version_1_left_unmerged_opens(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(checkpoints, "PLAIN", mock.Mock())  # as version 1 did: any name will do
@@ -54,7 +47,7 @@ def test_training_fails_if_its_checkpoint_does_not_read_back(tmp_path, monkeypat
     assert not (tmp_path / "run" / "metrics.json").exists()
 
 
-def test_a_share_without_locks_gets_a_warning(tmp_path, monkeypatch):
+def test_a_share_without_locks_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(errno.ENOLCK, "No locks")))
     result = samples.hhf("index", V1 / "run", V1 / "photos", "--out", tmp_path / "index")
-    assert (result.status, "index cannot be locked" in result.err) == (0, True)
+    assert (result.status, "index cannot be locked" in result.err) == (2, True)

@@ -16,7 +16,7 @@ def test_embeddings_without_labels_are_scored_by_their_neighbours(tmp_path, no_r
     run = hhf_jax.train(VECTORS, tmp_path, loss=loss, bits=32, epochs=150 * (loss == "sdc"))
     assert (run.scores["map"], run.scores["queries"]) == (None, 40)
     assert run.scores["neighbours_kept"] > 0.4  # chance is 0.03
-    assert "neighbours" in repr(run)
+    assert "neighbours_kept" in repr(run)
 
 
 def test_a_folder_without_classes_trains_reports_and_indexes(tmp_path):

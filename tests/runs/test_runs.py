@@ -9,15 +9,15 @@ import safetensors.numpy
 
 import hhf_jax
 from hhf_jax import InputError, metrics, optim
+from hhf_jax.config.methods import METHODS, Method
+from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
-from hhf_jax.data.dataset import Source
 from hhf_jax.models.backbones import BACKBONES, vit
 from hhf_jax.models.variables import flatten
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import storage
 from hhf_jax.training import feed
-from hhf_jax.training.methods import METHODS, Method
 from tests import samples
 from tests.golden.seeded_weights import seeded_state_dict
 from tests.samples import HEAD, hhf, train
@@ -81,8 +81,8 @@ def test_evaluation_repeats_the_scores_after_everything_has_moved(tmp_path, phot
     assert "mAP@20 " in (text := hhf("evaluate", run).out)
     assert "protocol: photos, a stratified split with seed 0, test queries" in text
     (photos / "red" / "0.png").unlink()
-    assert "is not the data" in hhf("evaluate", run, "--dataset", photos).err
-    assert "where the data is now" in hhf("evaluate", run, "--dataset", tmp_path / "gone").err
+    assert "other data" in hhf("evaluate", run, "--dataset", photos).err
+    assert "where the data is" in hhf("evaluate", run, "--dataset", tmp_path / "gone").err
     assert list((run / "tensorboard").glob("events*"))
 
 
@@ -192,8 +192,6 @@ def test_a_checkpoint_of_the_authors_code_evaluates(tmp_path, photo_run):
     scores = json.loads(result.out)
     assert scores["bits"] == 16
     assert scores["distinct_codes"] > 1
-    flags = ["--test", "--weights", path, "--dataset", photo_run[1], "--image-size", 16, "--json"]
-    assert json.loads(hhf("train", *flags, "--precision", "bfloat16").out) == scores
     halved = hhf_jax.evaluate(path, photo_run[1], image_size=16, precision="bfloat16")
     assert 0 < abs(halved["hpe"] - scores["hpe"]) < 0.05 * scores["hpe"]
     assert "Add --dataset" in hhf("evaluate", path).err

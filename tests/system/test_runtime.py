@@ -73,11 +73,11 @@ def test_an_accelerator_s_host_keeps_its_arenas(
     assert libc.mallopt.called == shared
 
 
-def test_a_command_compiles_with_one_warning_if_the_cache_cannot_be_written(tmp_path, monkeypatch):
+def test_a_command_compiles_though_the_cache_cannot_be_written(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("HHF_CACHE", str(tmp_path / "file" / "cache"))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     code = "from hhf_jax.system import runtime; runtime.prepare(); import jax; "
     code += "print(jax.jit(abs)(-2), jax.jit(lambda x: x + 1)(2))"
     with samples.spawn("-c", code, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
-        warning, result = process.stdout.read().splitlines()
-    assert ("Set HHF_CACHE" in warning, result) == (True, "2 3")
+        assert process.stdout.read() == "2 3\n"

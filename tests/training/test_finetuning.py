@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import hhf_jax
+from hhf_jax.data.batches import Examples
 from hhf_jax.data.items import Pixels
 from hhf_jax.models.variables import initialise
 from hhf_jax.runs import checkpoints, supervisor
-from hhf_jax.runs.resolution import resolve
+from hhf_jax.runs.configuring import resolve
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.training.augmentation import DEVICE_FILTERS, Augmentation
-from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
 from hhf_jax.training.rebase_batchnorm import rebased
 from tests import samples
@@ -31,7 +31,7 @@ def final(folder):
 def test_rebasing_takes_the_data_s_statistics_and_keeps_the_function():
     pixels = np.random.default_rng(0).integers(100, 256, (32, 8, 8, 3), np.uint8)
     config = resolve({})
-    backbone = config.body()
+    backbone = config.architecture().body()
     x = backbone.normalise(pixels)
     before = initialise(backbone.module, x, 0)
     after = rebased(config, Examples(Pixels(pixels), np.zeros(32), np.arange(32), 2), before)
@@ -66,7 +66,11 @@ def test_training_sees_small_images_as_encoding_does_but_for_the_flip(resampling
     assert batch.inputs.shape[1:3] == ((20, 20) if resampling == "box" else (6, 9))
     expected, flipped = items.read(batch.labels, 20, resampling), batch.seeds % 2 == 1
     expected[flipped] = expected[flipped, :, ::-1]
-    found = jax.jit(config.augmentation())(batch.inputs, batch.seeds)
+    found = jax.jit(
+        Augmentation(
+            config.image_size, config.architecture().body().resampling, config.flip, config.crop
+        )
+    )(batch.inputs, batch.seeds)
     np.testing.assert_allclose(found, expected.astype(float), atol=1.5)
 
 
@@ -84,7 +88,7 @@ def test_finetuning_resumes_exactly_and_eval_every_changes_nothing(tmp_path, mon
         train(tmp_path / "photos", tmp_path / "broken", **FINETUNE)
     assert final(tmp_path / "broken")["step"] == 3
     config, options = resolve(FINETUNE | {"dataset": tmp_path / "photos"}), samples.Options()
-    run, scores = samples.training.train(
+    run, scores = samples.carry_out.train(
         config, tmp_path / "broken", replace(options, eval_every=3)
     )
     np.testing.assert_equal(final(tmp_path / "broken"), final(tmp_path / "whole"))

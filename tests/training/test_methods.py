@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from hhf_jax.training import methods
+from hhf_jax.config import methods
 from tests import samples
 
 

@@ -7,11 +7,11 @@ import optax
 import pytest
 
 from hhf_jax import InputError, optim
+from hhf_jax.data.batches import Examples
 from hhf_jax.data.items import Pixels
 from hhf_jax.models.variables import initialise
-from hhf_jax.runs.resolution import resolve
-from hhf_jax.training import centers, devices
-from hhf_jax.training.examples import Examples
+from hhf_jax.runs.configuring import resolve
+from hhf_jax.training import devices, proxy_rules
 from hhf_jax.training.loop import new_state
 from hhf_jax.training.optimizer import make_optimizer
 from hhf_jax.training.step import Batch, State, Step
@@ -70,7 +70,7 @@ def test_a_step_is_the_same_on_1_2_and_4_devices(count, settings):
         config,
         examples(count),
         variables,
-        centers.starting(config, 10) if step.method.has_proxies else None,
+        proxy_rules.starting(config, 10) if step.method.has_proxies else None,
     )
     one, *others = (
         devices.to_host(devices.parallel(step)(start, shard(batch, n), np.int32(1))[0])
@@ -95,7 +95,7 @@ def test_a_step_is_the_same_on_1_2_and_4_devices(count, settings):
 def test_the_bare_pmap_of_an_accelerator_takes_the_steps_that_a_cpu_takes(monkeypatch):
     config, step, batch = setup(13, backbone=samples.OwnNet())
     variables = initialise(step.network, batch.inputs[0, 0], 0)
-    start = new_state(config, examples(13), variables, centers.starting(config, 10))
+    start = new_state(config, examples(13), variables, proxy_rules.starting(config, 10))
     stacked = shard(Batch(*(np.concatenate([x, x[:, :, ::-1]]) for x in batch)), 4)
 
     def three_steps(advance):

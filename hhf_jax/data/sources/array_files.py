@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.data.sources import TABLE_SUFFIXES, table_cells
+from hhf_jax.data.names import TABLE_SUFFIXES
+from hhf_jax.data.sources import parquet, table_cells
 from hhf_jax.errors import InputError
 from hhf_jax.system import progress
 
@@ -136,15 +137,22 @@ def _parquet(path: Path, label_column: str | None) -> Loaders:
     A column of float lists is preferred, then numbered columns such as f0 and f1, and last a column
     of integer lists.
     """
-    from hhf_jax.data.sources.parquet import ParquetFile
+    with parquet.opened(path) as file:
+        footer, table = file.metadata, parquet.no_rows(file)
+    _check_bytes(sum(footer.row_group(n).total_byte_size for n in range(footer.num_row_groups)))
+    chosen, numbered = (label_column or "").lower(), parquet.numbered_columns(table)
+    vectors, whole = ([x for x in xs if x.lower() != chosen] for xs in parquet.list_columns(table))
+    lists = vectors + whole
+    loaders: Loaders = {
+        x: partial(parquet.column_array, path, x, x in lists) for x in table.column_names
+    }
 
-    table = ParquetFile(path)
-    _check_bytes(sum(group.total_byte_size for group in table.groups))
-    lists = [x for x in table.vector_columns() if x.lower() != (label_column or "").lower()]
-    loaders: Loaders = {x: partial(table.array, x, dense=x in lists) for x in table.types}
-    vectors, numbered = list(filter(table.has_floats, lists)), table.numbered_columns()
+    def joined() -> np.ndarray:
+        with parquet.opened(path) as file:
+            return np.column_stack(file.read(numbered).columns)
+
     if not vectors and len(numbered) > bool(lists):
         progress.note(f"The embeddings are the columns {numbered[0]} to {numbered[-1]}.")
-        return {"embeddings": lambda: np.column_stack(table.columns(numbered))} | loaders
+        return {"embeddings": joined} | loaders
     vectors = vectors or lists
     return {"embeddings": loaders[vectors[0]]} | loaders if len(vectors) == 1 else loaders

@@ -8,15 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pooch
 
-from hhf_jax.data.dataset import Dataset, Source, Split
+from hhf_jax.data.dataset import Dataset, Request, Split
 from hhf_jax.data.items import Pixels
 from hhf_jax.data.sources import tfds
 from hhf_jax.errors import InputError
-from hhf_jax.system import download, storage
+from hhf_jax.system import cache
 from hhf_jax.system.pickles import AllowListUnpickler
 
 HOME = "https://www.cs.toronto.edu/~kriz/"
+OFFLINE_ADVICE = "With no network, --dataset digits works, and so do your own images."
 IMAGE_BYTES = 3 * 32 * 32
 MAX_FILE_BYTES = 1 << 30
 
@@ -45,24 +47,41 @@ EDITIONS = {
 }  # fmt: skip
 
 
-def url_of(name: str) -> str:
-    return f"{HOME}cifar-{EDITIONS[name].classes}-binary.tar.gz"
+def find(name: str, data_dir: str | None) -> Path | None:
+    """Find the unpacked files, the archive, which `data_dir` may itself be, or a TFDS copy."""
+    edition, folder = EDITIONS[name], Path(data_dir or cache.folder("data"))
+    stem = f"cifar-{edition.classes}-"
+    inside = [folder / (stem + end) for end in ("binary", "batches-bin", "python", "batches-py")]
+    for place in (*inside, folder):
+        if any((place / (edition.batches[0] + end)).is_file() for end in (".bin", "")):
+            return place
+    archives = [folder / f"{stem}{k}.tar{gz}" for k in ("binary", "python") for gz in (".gz", "")]
+    return next(filter(Path.is_file, (folder, *archives)), None) or tfds.find_prepared(
+        name, data_dir
+    )
 
 
-def is_at_hand(name: str, source: Source) -> bool:
-    folder = Path(source.data_dir or storage.cache_folder("data"))
-    return bool(_find(folder, EDITIONS[name]) or tfds.find_prepared(name, source.data_dir))
+def download(name: str, data_dir: str | None, dry_run: bool = False) -> Path:
+    """Download the archive, and check its hash. A dry run only asks whether it is there."""
+    file = f"cifar-{EDITIONS[name].classes}-binary.tar.gz"
+    folder = Path(data_dir or cache.folder("data"))
+    try:
+        if not dry_run:
+            pooch.retrieve(HOME + file, EDITIONS[name].sha256, file, folder, progressbar=True)
+        elif not pooch.HTTPDownloader()(HOME + file, None, None, check_only=True):
+            raise ValueError("the server does not have it")
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot download {HOME}{file} ({str(error)[:200]}). Try again, or fetch it some other "
+            f"way, and put it in {folder} or give its folder as --data-dir. {OFFLINE_ADVICE}"
+        ) from error
+    return folder / file
 
 
-def read_cifar(name: str, source: Source) -> Dataset:
-    edition = EDITIONS[name]
-    folder = Path(source.data_dir or storage.cache_folder("data"))
-    found = _find(folder, edition)
-    if found is None and (prepared := tfds.find_prepared(name, source.data_dir)):
-        return replace(tfds.read_prepared(prepared), split_name="the official split")
-    if found is None:
-        target = folder / url_of(name).rpartition("/")[2]
-        found = download.fetch(url_of(name), edition.sha256, target, tfds.ADVICE)
+def read_cifar(name: str, source: Request) -> Dataset:
+    edition, found = EDITIONS[name], find(name, source.data_dir) or download(name, source.data_dir)
+    if (found / "dataset_info.json").is_file():
+        return replace(tfds.read_prepared(found), split_name="the official split")
     try:
         return _parse(_contents(found, edition), edition)
     except Exception as error:  # a corrupt archive or pickle can raise anything
@@ -86,17 +105,6 @@ def mini(dataset: Dataset) -> Dataset:
     database = np.setdiff1d(np.arange(len(dataset.labels)), query)
     split = Split(first(dataset.split.train, 500), query, database)
     return replace(dataset, split=split, split_name="the mini split", top_n=5000)
-
-
-def _find(folder: Path, edition: Edition) -> Path | None:
-    """Find the unpacked files or the archive. `folder` may hold them, or be the archive itself."""
-    stem = f"cifar-{edition.classes}-"
-    inside = [folder / (stem + end) for end in ("binary", "batches-bin", "python", "batches-py")]
-    for place in (*inside, folder):
-        if any((place / (edition.batches[0] + end)).is_file() for end in (".bin", "")):
-            return place
-    archives = [folder / f"{stem}{k}.tar{gz}" for k in ("binary", "python") for gz in (".gz", "")]
-    return next((path for path in (folder, *archives) if path.is_file()), None)
 
 
 def _contents(place: Path, edition: Edition) -> dict[str, bytes]:

@@ -3,28 +3,18 @@
 import os
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from hhf_jax.data import images, reader_versions, walking
+from hhf_jax.data import images, walking
 from hhf_jax.data.dataset import Dataset, Request
 from hhf_jax.data.items import ImageFiles
-from hhf_jax.data.names import ROLES, part_name
-from hhf_jax.data.sources import (
-    EMBEDDING_FILES,
-    METADATA,
-    NAMED,
-    PARQUET,
-    TABLE_SUFFIXES,
-    coco_annotations,
-    is_embeddings,
-    lists,
-    tfds,
-)
-from hhf_jax.data.sources.embeddings import read_embeddings
+from hhf_jax.data.names import EMBEDDING_FILES, METADATA, PARQUET, ROLES, TABLE_SUFFIXES, part_name
+from hhf_jax.data.quirks import Quirk
+from hhf_jax.data.sources import coco_annotations, embeddings, hub_sets, lists, tfds
 from hhf_jax.data.sources.folders import read_folders, split_folders
-from hhf_jax.data.sources.parquet import ParquetFile
-from hhf_jax.data.sources.shards import read_shards, shards_under
+from hhf_jax.data.sources.named import NAMED
 from hhf_jax.data.sources.tables import has_labels, is_metadata, read_tables
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
@@ -48,17 +38,15 @@ def _recognise(path: Path, request: Request) -> Recognised:
     if path.is_dir():
         return _recognise_folder(path, request)
     if not path.is_file():
-        raise InputError(
-            f"--dataset {path} is no file or folder, and none of {', '.join(NAMED)} or tfds:NAME."
-        )
-    if is_embeddings(str(path)):
-        return "embeddings", partial(read_embeddings, path)
+        raise InputError(f"--dataset {path} is no file or folder, and none of {', '.join(NAMED)}.")
+    if embeddings.are_in(str(path)):
+        return "embeddings", partial(embeddings.read_embeddings, path)
     if path.suffix.lower() in (*TABLE_SUFFIXES, ".txt") or is_metadata(path):
         return _text_files([("train", path)], request)
     if path.suffix.lower() == ".json":
         return "COCO annotations", partial(coco_annotations.read_annotations, [("train", path)])
     if path.suffix.lower() in PARQUET:
-        return "pictures in Parquet", partial(read_shards, path.parent, [ParquetFile(path)])
+        return "pictures in Parquet", partial(hub_sets.read_shards, path.parent, [path])
     raise InputError(
         f"Cannot tell what {path} holds. Give a folder, or a .csv, .tsv, .txt, .json, .jsonl, "
         ".npz, .npy, .mat or .parquet file. Unpack an archive, and save a spreadsheet as CSV."
@@ -70,11 +58,10 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
         return _text_files([(file.stem.lower(), file) for file in files], request, named=True)
     is_saved_split = (path / "state.json").is_file() and any(path.glob("*.arrow"))
     if is_saved_split or (path / "dataset_dict.json").is_file():
-        raise InputError(
-            f"{path} was written by save_to_disk, and Arrow files are not read. Write each split "
-            'as Parquet, as in load_from_disk(path)["train"].to_parquet("new/train.parquet").'
+        return "a saved data set", lambda x: hub_sets.read_with_datasets(
+            replace(x, dataset=str(path))
         )
-    if reader_versions.doubts_class_folders(request.reader_version) and not request.classes:
+    if Quirk.TRUSTED_CLASS_FOLDERS not in request.quirks and not request.classes:
         if annotations := coco_annotations.files_in(path):
             return "COCO annotations", partial(coco_annotations.read_annotations, annotations)
         if spaced := _spaced_tables(path, request):
@@ -84,8 +71,8 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
     if recognised := _recognise_hub(path, request):
         return recognised
     files, folders, tables = walking.files(path), walking.subfolders(path), _tables(path, request)
-    classes = [folder for folder in folders if not part_name(folder.name, request.reader_version)]
-    parts = split_folders(path, request.reader_version)
+    classes = [folder for folder in folders if not part_name(folder.name, request.quirks)]
+    parts = split_folders(path, request.quirks)
     if not tables and (inside := _a_table_in_each_part(folders, request)):
         return _text_files(inside, request)
     if len(classes) < 2 and not any(len(walking.subfolders(part)) > 1 for part in parts):
@@ -113,7 +100,7 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
 
 def _recognise_hub(path: Path, request: Request) -> Recognised | None:
     """Look for a metadata file that has labels, and then for shards that hold pictures."""
-    if not reader_versions.reads_hub_layouts(request.reader_version):
+    if Quirk.NO_HUB_LAYOUTS in request.quirks:
         return None
     bases = [base for base in (path, path / "data") if base.is_dir()]
     parts = [(part_name(x.name), x) for base in bases for x in walking.subfolders(base)]
@@ -123,18 +110,16 @@ def _recognise_hub(path: Path, request: Request) -> Recognised | None:
         labelled = any(has_labels(file, request) for _, file in found)
         if labelled and not any(part_name(table.stem) for table in _tables(path, request)):
             return _text_files(_one_a_part(found, path), request)
-    if shards := [
-        table for table in map(ParquetFile, shards_under(path)) if table.picture_columns()
-    ]:
+    if shards := hub_sets.shards_under(path):
         kind = f"pictures in {len(shards):,} Parquet file{'s' * (len(shards) > 1)}"
-        return kind, partial(read_shards, path, shards)
+        return kind, partial(hub_sets.read_shards, path, shards)
     return None
 
 
 def _tables(folder: Path, request: Request) -> list[Path]:
     files = walking.files(folder)
     tables = [file for file in files if file.suffix.lower() in TABLE_SUFFIXES]
-    if tables or not reader_versions.reads_hub_layouts(request.reader_version):
+    if tables or Quirk.NO_HUB_LAYOUTS in request.quirks:
         return tables
     return [file for file in files if file.name.lower() in METADATA]
 
@@ -155,7 +140,7 @@ def _a_table_in_each_part(folders: list[Path], request: Request) -> Parts:
     parts = [(name, folder) for folder in folders if (name := part_name(folder.name))]
     others = len(folders) - len(parts)
     if (
-        not reader_versions.finds_a_table_in_each_part(request.reader_version)
+        Quirk.NO_TABLES_IN_PARTS in request.quirks
         or others >= min(len(parts), 2)
         or any(len(walking.subfolders(x)) > 1 for _, x in parts)
     ):

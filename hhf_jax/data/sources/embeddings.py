@@ -1,11 +1,12 @@
 """Reading embeddings, and finding which of a file's arrays hold the vectors and the labels."""
 
+import os
 import re
 from pathlib import Path
 
 import numpy as np
 
-from hhf_jax.data import images, reader_versions
+from hhf_jax.data import images
 from hhf_jax.data.dataset import (
     Dataset,
     Request,
@@ -15,12 +16,11 @@ from hhf_jax.data.dataset import (
     named_labels,
     one_spelling,
 )
-from hhf_jax.data.items import Embeddings, checked_vectors
-from hhf_jax.data.names import ROLES
-from hhf_jax.data.reader_versions import LATEST_READER
-from hhf_jax.data.sources import METADATA
+from hhf_jax.data.items import Embeddings, as_rows, checked_vectors, is_vector
+from hhf_jax.data.names import EMBEDDING_FILES, METADATA, PARQUET, ROLES, TABLE_SUFFIXES
+from hhf_jax.data.quirks import Quirk, Quirks
+from hhf_jax.data.sources import parquet
 from hhf_jax.data.sources.array_files import Loaders, arrays_in
-from hhf_jax.data.vectors import as_rows, is_vector
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
@@ -31,24 +31,26 @@ LABEL_KEYS = ("labels", "label", "targets", "y")
 MORE_VECTOR_KEYS = (*VECTOR_KEYS, "feature", "vector", "feats", "feat", "fea", "emb", "data")
 MORE_LABEL_KEYS = (*LABEL_KEYS, "target", "classes", "class", "category", "gnd")
 REAL_VECTOR = re.compile(r"[\[{]\s*(-?[\d.e+-]+[,\s]+)*?-?\d*\.\d[\d.e+-]*[,\s]+[\d.-]")
+FEWEST_NUMBERED = 16  # so many numbered columns are embeddings, even if the file holds pictures
 HOW = "It needs `embeddings` [N, D] and `labels`: np.savez(path, embeddings=x, labels=y)."
 
 
-def are_in_parquet(file: str) -> bool:
-    """Return whether a Parquet file is read as embeddings, and not as pictures or their names."""
-    from hhf_jax.data.sources.parquet import ParquetFile  # PyArrow is slow to import
-
-    table = ParquetFile(Path(file))
-    if table.has_embeddings(MORE_VECTOR_KEYS):
-        return True
-    return table.path.name.lower() not in METADATA and not table.picture_columns()
-
-
-def are_in_table(file: str) -> bool:
-    """Return whether a CSV file has a vector of real numbers in a cell, and names no image."""
-    with open(file, "rb") as opened:
-        start = opened.read(1 << 16).replace(b"\0", b"").decode("latin-1").lower()
-    return bool(REAL_VECTOR.search(start)) and not any(x in start for x in images.SUFFIXES)
+def are_in(file: str) -> bool:
+    """Return whether a file is read as embeddings, and not as pictures or their names."""
+    if file.lower().endswith(PARQUET) and os.path.isfile(file):
+        table = parquet.first_rows(path := Path(file))
+        floats, whole = parquet.list_columns(table)
+        return (
+            len(parquet.numbered_columns(table)) >= FEWEST_NUMBERED
+            or any("box" not in name.lower() for name in floats)
+            or any(name.lower() in MORE_VECTOR_KEYS for name in whole)
+            or not (path.name.lower() in METADATA or parquet.picture_columns(table, path))
+        )
+    if file.lower().endswith(TABLE_SUFFIXES) and os.path.isfile(file):
+        with open(file, "rb") as opened:
+            start = opened.read(1 << 16).replace(b"\0", b"").decode("latin-1").lower()
+        return bool(REAL_VECTOR.search(start)) and not any(x in start for x in images.SUFFIXES)
+    return file.lower().endswith(EMBEDDING_FILES) and not os.path.isdir(file)
 
 
 def read_embeddings(path: Path, request: Request) -> Dataset:
@@ -68,7 +70,7 @@ def read_embeddings(path: Path, request: Request) -> Dataset:
         return Dataset.unlabelled(
             items, f"{path} has no labels. {HOW} {_label_advice(path)}", split
         )
-    return Dataset(items, *labels_from(raw, path, request.reader_version), split)
+    return Dataset(items, *labels_from(raw, path, request.quirks), split)
 
 
 def _label_advice(path: Path) -> str:
@@ -80,7 +82,7 @@ def _label_advice(path: Path) -> str:
 def _names(path: Path, arrays: Loaders, request: Request) -> dict[str, tuple[str, str | None]]:
     """Find the names of each part's embeddings and labels. Without a split, the part is ""."""
     own = path.stem.lower() if path.suffix.lower() == ".npy" else None
-    may_choose = reader_versions.takes_any_label_column(request.reader_version)
+    may_choose = Quirk.LABEL_COLUMN_OF_TABLES not in request.quirks
     chosen = (request.label_column.lower(),) if request.label_column and may_choose else ()
     for vector_keys, label_keys in ((VECTOR_KEYS, LABEL_KEYS), (MORE_VECTOR_KEYS, MORE_LABEL_KEYS)):
         found = {
@@ -115,7 +117,7 @@ def _find(arrays: Loaders, words: Words, role: str) -> str | None:
 
 
 def _pair(arrays: Loaders, vectors: str, labels: str | None, path: Path) -> tuple[np.ndarray, ...]:
-    x = as_rows(arrays[vectors](), path)
+    x = as_rows(arrays[vectors]())
     y = np.zeros((*x.shape[:1], 0), bool) if labels is None else arrays[labels]()
     y = y.reshape(-1) if (y.size,) == x.shape[:1] and is_vector(y.shape) else y
     if path.suffix.lower() == ".mat" and len(x) != len(y) == x.shape[-1]:  # items are columns
@@ -136,7 +138,7 @@ def _split_rows(split: np.ndarray, count: int, path: Path) -> dict[str, np.ndarr
 
 
 def labels_from(
-    raw: np.ndarray, origin: object, version: int = LATEST_READER
+    raw: np.ndarray, origin: object, quirks: Quirks = ()
 ) -> tuple[np.ndarray, list[str]]:
     raw = raw.squeeze(tuple(axis for axis in range(1, raw.ndim) if raw.shape[axis] == 1))
     numeric = raw.dtype.kind in "biuf"
@@ -148,7 +150,7 @@ def labels_from(
         ]
         if not _are_flags(rows):
             words = [[str(x).strip() for x in row if x is not None] for row in rows]
-            return named_labels(one_spelling([[x for x in row if x] for row in words], version))
+            return named_labels(one_spelling([[x for x in row if x] for row in words], quirks))
         raw, numeric = np.array(rows), True
     if raw.ndim == 1 and numeric and not np.isinf(raw).any() and not np.nansum(raw % 1):
         values, labels = np.unique(raw, return_inverse=True)

@@ -4,7 +4,7 @@ import os
 import unicodedata
 from pathlib import Path
 
-from hhf_jax.data import images, reader_versions, walking
+from hhf_jax.data import images, walking
 from hhf_jax.data.dataset import (
     Dataset,
     Request,
@@ -15,6 +15,7 @@ from hhf_jax.data.dataset import (
 )
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES, part_name
+from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.data.walking import Walk, subfolders
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
@@ -23,22 +24,22 @@ Labelled = list[tuple[str, str]]  # (path, class name) for each image
 OR_A_TABLE = "or give --dataset a CSV file of file names and labels."
 
 
-def split_folders(root: Path, version: int) -> list[Path]:
+def split_folders(root: Path, quirks: Quirks) -> list[Path]:
     """Return the subfolders that are parts of a split.
 
     A class may be called "train" too, so only a folder that has subfolders counts as a part.
     """
     folders = [folder for folder in subfolders(root) if subfolders(folder)]
-    roles = {ROLES.get(part_name(folder.name, version) or "") for folder in folders} - {None}
+    roles = {ROLES.get(part_name(folder.name, quirks) or "") for folder in folders} - {None}
     # A single folder whose name ends in "train", such as BulletTrain, is a class and not a split.
-    version = version if len(roles) > 1 else 1
-    return [folder for folder in folders if part_name(folder.name, version)]
+    quirks = quirks if len(roles) > 1 else (Quirk.NO_JOINED_PART_NAMES,)
+    return [folder for folder in folders if part_name(folder.name, quirks)]
 
 
 def read_folders(root: Path, request: Request) -> Dataset:
-    root, walk = root.absolute(), Walk(root.absolute(), request.reader_version)
+    root, walk = root.absolute(), Walk(root.absolute(), request.quirks)
     try:
-        if parts := _parts(root, request.reader_version):
+        if parts := _parts(root, request.quirks):
             return _from_parts(root, parts, walk, request)
         return _read_unsplit(root, walk, request)
     finally:
@@ -61,7 +62,7 @@ def _read_unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
         advice = f"The images of {root} are all in one folder. Give --dataset {inner},"
     else:
         advice = f"{root} has no two folders of images. Put each class in a folder of its own,"
-    if not (files := list(Walk(root, request.reader_version).images(root))):
+    if not (files := list(Walk(root, request.quirks).images(root))):
         raise InputError(f"There are no images under {root}. Give the folder that holds them.")
     return Dataset.unlabelled(ImageFiles(files), f"{advice} {OR_A_TABLE}")
 
@@ -69,19 +70,19 @@ def _read_unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
 def _are_parts(folders: list[str], request: Request) -> bool:
     """Tell whether folders are named as a split's parts, such as train2017 and val2017."""
     is_exact = bool(folders) and all(name.lower() in ROLES for name in folders)
-    if not reader_versions.doubts_class_folders(request.reader_version):
+    if Quirk.TRUSTED_CLASS_FOLDERS in request.quirks:
         return is_exact
     roles = [ROLES[part] for name in folders if (part := part_name(name))]
     is_split = len(set(roles)) > 1 and 3 * len(roles) >= len(folders)
     return not request.classes and (is_split or is_exact)
 
 
-def _parts(root: Path, version: int) -> dict[Path, str]:
+def _parts(root: Path, quirks: Quirks) -> dict[Path, str]:
     """Return each folder that holds class folders, with the name of its part of the split.
 
     Unpacking an archive often doubles a part's folder, as in train/train.
     """
-    parts = {x: part_name(x.name, version) or "" for x in split_folders(root, version)}
+    parts = {x: part_name(x.name, quirks) or "" for x in split_folders(root, quirks)}
     training = [folder for folder, name in parts.items() if ROLES[name] in ("train", "database")]
     if not training or any(len(subfolders(folder)) > 1 for folder in training):
         return parts
@@ -124,9 +125,7 @@ def _classes(folder: Path, walk: Walk, request: Request) -> Labelled:
 def _warn_of_layout(folder: Path, found: Labelled, request: Request) -> None:
     holding = {Path(x).relative_to(folder) for x in {os.path.dirname(path) for path, _ in found}}
     tops = {inner.parts[0] for inner in holding}
-    if loose := [
-        x.name for x in walking.files(folder) if images.is_image(str(x), request.reader_version)
-    ]:
+    if loose := [x.name for x in walking.files(folder) if images.is_image(str(x), request.quirks)]:
         progress.warn(f"{folder}: ignoring images that are in no class folder: {some(loose)}.")
     if empty := [x.name for x in subfolders(folder) if x.name not in tops]:
         progress.warn(f"{folder}: ignoring folders with no images: {some(empty)}.")

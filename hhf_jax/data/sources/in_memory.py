@@ -9,14 +9,20 @@ import numpy as np
 from PIL import Image
 
 from hhf_jax.arrays import on_host
-from hhf_jax.data import reader_versions
 from hhf_jax.data.dataset import Dataset, consecutive, given_split
-from hhf_jax.data.items import Embeddings, ImageFiles, Items, Pixels, checked_vectors
+from hhf_jax.data.items import (
+    Embeddings,
+    ImageFiles,
+    Items,
+    Pixels,
+    as_rows,
+    checked_vectors,
+    is_vector,
+)
 from hhf_jax.data.names import ROLES
 from hhf_jax.data.python_inputs import PATHS, Pictures, is_picture
-from hhf_jax.data.reader_versions import LATEST_READER
+from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.data.sources.embeddings import labels_from
-from hhf_jax.data.vectors import as_rows, is_vector
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
@@ -27,7 +33,7 @@ FORMS = (
 )
 
 
-def read_arrays(data: Any) -> Dataset:
+def read_inputs(data: Any) -> Dataset:
     """Read (inputs, labels), or such pairs under the names of a split's parts."""
     if hasattr(data, "shape") or (isinstance(data, list) and all(map(is_picture, data))):
         data = (data, None)
@@ -74,10 +80,10 @@ def _joined(parts: list[Any], what: str) -> np.ndarray:
 def _items(parts: list[Any]) -> Items:
     first = next(chain(*parts))
     if not is_picture(first) and first is not None and is_vector(on_host(first, ORIGIN).shape):
-        return Embeddings(checked_vectors(as_rows(_joined(parts, "embeddings"), ORIGIN), ORIGIN))
+        return Embeddings(checked_vectors(as_rows(_joined(parts, "embeddings")), ORIGIN))
     if all(_is_rgb_stack(part) and part.shape[1:] == first.shape for part in parts):
         return Pixels(_joined(parts, "images"))
-    pictures = Pictures(chain(*parts), LATEST_READER)
+    pictures = Pictures(chain(*parts))
     paths = [os.path.abspath(x) for x in pictures.pictures if isinstance(x, PATHS)]
     if missing := [path for path in paths if not os.path.isfile(path)]:
         raise InputError(f"There is no {some(missing)}. Give the paths of image files.")
@@ -111,12 +117,12 @@ class _Stack(Pixels):
         shape = (*pictures.rgb(0).size[::-1], 3)
         converted = (np.asarray(pictures.rgb(row)) for row in range(len(pictures)))
         super().__init__(np.fromiter(converted, (np.uint8, shape), len(pictures)))
-        self.source, self.reader_version = pictures, pictures.reader_version
+        self.source, self.quirks = pictures, pictures.quirks
 
-    def with_reader_version(self, version: int) -> Items:
-        if version == self.reader_version:
+    def with_quirks(self, quirks: Quirks) -> Any:
+        if quirks == self.quirks:
             return self
         given = self.source.pictures
-        if self.source.whites == {1, 255} and not reader_versions.detects_range_per_array(version):
+        if self.source.whites == {1, 255} and Quirk.ONE_RANGE_FOR_ARRAYS in quirks:
             given = [np.round(x).astype("u1") if isinstance(x, np.ndarray) else x for x in given]
-        return _Stack(Pictures(given, version))
+        return _Stack(Pictures(given, quirks))

@@ -64,7 +64,7 @@ def labels_of(
         remark = ", one to a cell (see --label-separator)"
     progress.note(f"Labels are in the column {header!r}{remark}.")
     parsed = {cell: _names(cell, separator) for cell in set(cells)}
-    return named_labels(one_spelling([parsed[cell] for cell in cells], source.reader_version))
+    return named_labels(one_spelling([parsed[cell] for cell in cells], source.quirks))
 
 
 def numbers_the_rows(grid: Grid, column: int) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hhf_jax.data import images, paths, reader_versions, walking
+from hhf_jax.data import images, paths, walking
 from hhf_jax.data.dataset import (
     Dataset,
     Request,
@@ -22,6 +22,7 @@ from hhf_jax.data.dataset import (
 )
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES, part_name
+from hhf_jax.data.quirks import Quirk
 from hhf_jax.data.sources import table_cells, text
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
@@ -77,10 +78,6 @@ def is_delimited(file: Path, encoding: str | None) -> bool:
     return is_table or is_spaced_table(file, encoding)
 
 
-def read_lists(files: list[Path], source: Request) -> Dataset:
-    return read_parts([(file.stem.lower(), file) for file in files], source)
-
-
 def read_parts(parts: list[tuple[str, Path]], source: Request) -> Dataset:
     """Read list files as the parts of a split. A lone file is split later, by the seed."""
     found: list[str] = []
@@ -126,7 +123,7 @@ def _chosen_column(file: Path, source: Request) -> int | None:
 
     The flag counts the path as column 1, as it does in a table without a header.
     """
-    may_choose = reader_versions.takes_any_label_column(source.reader_version)
+    may_choose = Quirk.LABEL_COLUMN_OF_TABLES not in source.quirks
     if source.label_column is None or not may_choose:
         return None
     if not source.label_column.isdecimal() or int(source.label_column) < 2:

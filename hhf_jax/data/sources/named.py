@@ -1,13 +1,16 @@
-"""The data sets that have names: the digits, and the paper's."""
+"""The data sets that have names: the digits, and the paper's. `NAMED` lists them."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from hhf_jax.config.settings import Source
 from hhf_jax.data.dataset import Dataset, Request, Split
 from hhf_jax.data.items import Pixels
-from hhf_jax.data.sources import cifar, coco_annotations, lists, tfds
+from hhf_jax.data.sources import cifar, coco_annotations, hub_sets, lists, tfds
 from hhf_jax.errors import InputError
 
 
@@ -26,7 +29,11 @@ def _paper_lists(source: Request, subfolders: tuple[str, ...], top_n: int) -> Da
     inside = [parent / name for parent in (root, root / "data") for name in subfolders]
     for folder in (root, *inside) if source.data_dir else inside:
         if folder.is_dir() and (files := lists.list_files(folder)):
-            return replace(lists.read_lists(files, source), split_name="its lists", top_n=top_n)
+            return replace(
+                lists.read_parts([(x.stem.lower(), x) for x in files], source),
+                split_name="its lists",
+                top_n=top_n,
+            )
     return None
 
 
@@ -34,7 +41,7 @@ def _no_lists(source: Request, alternative: str = "") -> InputError:
     return InputError(
         f"{source.dataset} cannot be downloaded, and {source.data_dir or 'data/'} does not hold "
         "it. Give --data-dir a folder with the images and with train.txt, test.txt and "
-        f"database.txt, as at https://github.com/thuml/HashNet{alternative}. {tfds.OFFLINE_ADVICE}"
+        f"database.txt, as at https://github.com/thuml/HashNet{alternative}. {cifar.OFFLINE_ADVICE}"
     )
 
 
@@ -72,13 +79,19 @@ def coco_split(count: int, seed: int) -> Split:
     return Split(np.sort(train), np.sort(query), np.sort(database))
 
 
-def cifar10(source: Request) -> Dataset:
-    return cifar.read_cifar("cifar10", source)
+def needs_download(source: Source) -> bool:
+    name = source.dataset.removesuffix("-mini") if isinstance(source.dataset, str) else ""
+    if name.startswith("tfds:"):
+        return not tfds.find_prepared(name.removeprefix("tfds:"), source.data_dir)
+    return name in cifar.EDITIONS and not cifar.find(name, source.data_dir)
 
 
-def cifar10_mini(source: Request) -> Dataset:
-    return cifar.mini(cifar10(source))
-
-
-def cifar100(source: Request) -> Dataset:
-    return cifar.read_cifar("cifar100", source)
+NAMED: dict[str, Callable[[Request], Dataset]] = {
+    "digits": digits,
+    "cifar10": partial(cifar.read_cifar, "cifar10"),
+    "cifar10-mini": lambda source: cifar.mini(cifar.read_cifar("cifar10", source)),
+    "cifar100": partial(cifar.read_cifar, "cifar100"),
+    "imagenet100": imagenet100,
+    "coco": coco,
+}
+CATALOGUES = {"tfds:": tfds.read_tfds, "hf-hub:": hub_sets.read_with_datasets}

@@ -1,7 +1,9 @@
-"""Opening a Parquet file, telling what its columns hold, and streaming their cells."""
+"""Opening a Parquet file, and telling what the columns of an Arrow table hold."""
 
 import io
 import json
+import mmap
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,125 +18,121 @@ from hhf_jax.data import images
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS
 from hhf_jax.data.sources.table_cells import plain
 from hhf_jax.errors import InputError
+from hhf_jax.system import cache
 
-BATCH_BYTES = 16 << 20
+ROWS_AT_ONCE = 32
 PICTURE_HEADERS = ("image", "img")
-FEWEST_NUMBERED = 16  # so many numbered columns are embeddings, even if the file holds pictures
 
 
-class ParquetFile:
-    """One Parquet file. Only its footer is kept, and the file is closed between reads."""
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    with path.open("rb") as file:
+        if file.read(24) == b"version https://git-lfs.":
+            raise InputError(f"{path} is only a Git LFS pointer. Run `git lfs pull`.")
+        try:
+            yield pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
+        except (pa.ArrowException, OSError, ValueError) as error:
+            cause = str(error)[:200].strip().rstrip(".")
+            raise InputError(f"Cannot read {path}: {cause}. Download or write it anew.") from error
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.footer = path, None
-        with self._opened() as file:
-            self.footer, schema = file.metadata, file.schema_arrow
-            self.groups = [file.metadata.row_group(n) for n in range(file.num_row_groups)]
-            self.types = {field.name: field.type for field in schema}
-        self.features: dict[str, Any] = {}  # as Hugging Face describes the columns
-        with suppress(KeyError, TypeError, ValueError):
-            self.features = dict(json.loads(schema.metadata[b"huggingface"])["info"]["features"])
 
-    @contextmanager
-    def _opened(self) -> Iterator[Any]:
-        with self.path.open("rb") as file:
-            if file.read(24) == b"version https://git-lfs.":
-                raise InputError(f"{self.path} is only a Git LFS pointer. Run `git lfs pull`.")
-            try:
-                yield pq.ParquetFile(
-                    file, metadata=self.footer, buffer_size=1 << 20, pre_buffer=False
-                )
-            except (pa.ArrowException, OSError, ValueError) as error:
-                cause = str(error)[:200].strip().rstrip(".")
-                raise InputError(
-                    f"Cannot read {self.path}: {cause}. Download or write it anew."
-                ) from error
+def first_rows(path: Path) -> Any:
+    with opened(path) as file:
+        first = next(file.iter_batches(8, use_threads=False), None)
+        return pa.Table.from_batches([first] if first else [], file.schema_arrow)
 
-    def rows(self, names: list[str], group: int) -> Iterator[dict[str, Any]]:
-        """Stream some columns of a row group, however large that is."""
-        footer = self.groups[group]
-        fitting = BATCH_BYTES * footer.num_rows // max(footer.total_byte_size, 1)
-        size, count = min(fitting + 1, 256), 0
-        with self._opened() as file:
-            for batch in file.iter_batches(size, [group], names, use_threads=False):
-                count += len(batch)
-                yield from batch.to_pylist()
-            if count != footer.num_rows:
-                raise ValueError("it has not as many rows as it says")
 
-    def columns(self, names: list[str]) -> list[Any]:
-        with self._opened() as file:
-            return list(file.read(names).columns)
+def mapped(paths: Sequence[Path]) -> list[Any]:
+    """Return each file's table, unpacked into one memory-mapped file for random access.
 
-    def array(self, name: str, *, dense: bool = False) -> np.ndarray:
-        """Read a whole column. With `dense`, its lists must have one length and become axes."""
-        (column,) = self.columns([name])
-        if not dense:
-            values = column.to_pylist()
-            simple = leaf_type(column.type) == column.type and None not in values
-            return np.array(values) if simple else np.fromiter(values, object, len(values))
-        shape = [len(column)]
-        if isinstance(column.type, pa.BaseExtensionType):
-            column = column.cast(column.type.storage_type)
-        while hasattr(column.type, "value_field"):
-            lengths = pc.unique(pc.list_value_length(column)).to_pylist()
-            if None in lengths or len(lengths) != 1:
-                raise ValueError(f"the rows of {name} differ in length, or some are empty")
-            column, shape = pc.list_flatten(column), shape + lengths
-        return column.to_numpy().reshape(shape)
+    That file has no name, so the system deletes it however the process ends.
+    """
+    with tempfile.TemporaryFile(dir=cache.writable()) as spool:
+        starts = []
+        for path in paths:
+            starts.append(spool.tell())
+            with pa.ipc.new_stream(spool, first_rows(path).schema) as writer:
+                for batch in _batches(path):
+                    writer.write(batch)
+        spool.flush()
+        whole = pa.py_buffer(mmap.mmap(spool.fileno(), 0, access=mmap.ACCESS_READ))
+    return [pa.ipc.open_stream(whole[start:]).read_all() for start in starts]
 
-    def vector_columns(self) -> list[str]:
-        """Return the columns of lists of floats, and then those of lists of integers."""
-        lists = {name: leaf_type(x) for name, x in self.types.items() if leaf_type(x) != x}
-        lists = {name: leaf for name, leaf in lists.items() if plain(name) not in LABEL_HEADERS}
-        kinds = (pa.types.is_floating, pa.types.is_integer)
-        return [name for is_kind in kinds for name, leaf in lists.items() if is_kind(leaf)]
 
-    def numbered_columns(self) -> list[str]:
-        """Return the longest series of numeric columns such as f0, f1 and f2."""
-        series: dict[str, list[str]] = {}
-        for name, kind in self.types.items():
-            if name[-1:].isdigit() and (pa.types.is_floating(kind) or pa.types.is_integer(kind)):
-                series.setdefault(name.rstrip("0123456789"), []).append(name)
-        return max(series.values(), key=len, default=[])
+def _batches(path: Path) -> Iterator[Any]:
+    with opened(path) as file:
+        yield from file.iter_batches(ROWS_AT_ONCE, use_threads=False)
 
-    def has_floats(self, name: str) -> bool:
-        return bool(pa.types.is_floating(leaf_type(self.types[name])))
 
-    def has_embeddings(self, usual_names: Sequence[str]) -> bool:
-        """Return whether any columns hold embeddings. Bounding boxes and tags do not count."""
-        return len(self.numbered_columns()) >= FEWEST_NUMBERED or any(
-            name.lower() in usual_names or (self.has_floats(name) and "box" not in name.lower())
-            for name in self.vector_columns()
-        )
+def no_rows(file: Any) -> Any:
+    """Return a table with a file's columns. Arrow's own `empty_table` refuses some tensors."""
+    return pa.Table.from_batches([], file.schema_arrow)
 
-    def picture_columns(self) -> list[str]:
-        """Return the binary columns that hold pictures, by their name, feature or first cells."""
-        return [
-            name
-            for name, kind in self.types.items()
-            if _is_file(kind) and self._holds_pictures(name)
-        ]
 
-    def _holds_pictures(self, name: str) -> bool:
-        feature = self.features.get(name)
-        declared = isinstance(feature, dict) and feature.get("_type") == "Image"
-        if declared or name.lower() in PICTURE_HEADERS:
+def column_array(path: Path, name: str, dense: bool) -> np.ndarray:
+    """Read a whole column. With `dense`, its lists must have one length and become axes."""
+    with opened(path) as file:
+        (column,) = file.read([name]).columns
+    if not dense:
+        values = column.to_pylist()
+        simple = leaf_type(column.type) == column.type and None not in values
+        return np.array(values) if simple else np.fromiter(values, object, len(values))
+    shape = [len(column)]
+    if isinstance(column.type, pa.BaseExtensionType):
+        column = column.cast(column.type.storage_type)
+    while hasattr(column.type, "value_field"):
+        lengths = pc.unique(pc.list_value_length(column)).to_pylist()
+        if None in lengths or len(lengths) != 1:
+            raise ValueError(f"the rows of {name} differ in length, or some are empty")
+        column, shape = pc.list_flatten(column), shape + lengths
+    return column.to_numpy().reshape(shape)
+
+
+def list_columns(table: Any) -> tuple[list[str], list[str]]:
+    """Return the columns of lists of floats, and those of lists of integers, but no labels."""
+    leaves = {x.name: leaf_type(x.type) for x in table.schema if leaf_type(x.type) != x.type}
+    leaves = {name: leaf for name, leaf in leaves.items() if plain(name) not in LABEL_HEADERS}
+    floats = [name for name, leaf in leaves.items() if pa.types.is_floating(leaf)]
+    return floats, [name for name, leaf in leaves.items() if pa.types.is_integer(leaf)]
+
+
+def numbered_columns(table: Any) -> list[str]:
+    """Return the longest series of numeric columns such as f0, f1 and f2."""
+    series: dict[str, list[str]] = {}
+    for x in table.schema:
+        if x.name[-1:].isdigit() and (pa.types.is_floating(x.type) or pa.types.is_integer(x.type)):
+            series.setdefault(x.name.rstrip("0123456789"), []).append(x.name)
+    return max(series.values(), key=len, default=[])
+
+
+def features(table: Any) -> dict[str, Any]:
+    """Return Hugging Face's description of the columns, if the table has one."""
+    with suppress(KeyError, TypeError, ValueError):
+        return dict(json.loads(table.schema.metadata[b"huggingface"])["info"]["features"])
+    return {}
+
+
+def picture_columns(table: Any, path: Path) -> list[str]:
+    """Return the binary columns that hold pictures, by their name, feature or first cells."""
+
+    def holds_pictures(name: str) -> bool:
+        feature, cells = features(table).get(name), table[name][:8].to_pylist()
+        if isinstance(feature, dict) and feature.get("_type") == "Image":
             return True
-        with self._opened() as file:
-            first = next(file.iter_batches(8, columns=[name], use_threads=False), None)
-            cells = first[0].to_pylist() if first else []
-        return any(images.has_image_header(io.BytesIO(self.content(cell))) for cell in cells)
+        contents = (io.BytesIO(content(cell, path)) for cell in cells)
+        return name.lower() in PICTURE_HEADERS or any(map(images.has_image_header, contents))
 
-    def content(self, cell: Any) -> bytes:
-        """Return the bytes of a cell's picture, which may lie in a file that the cell names."""
-        if not isinstance(cell, dict):
-            return cell or b""
-        if not cell["bytes"] and cell.get("path"):
-            for folder in self.path.absolute().parents[:2]:
-                if (folder / cell["path"]).is_file():
-                    return (folder / cell["path"]).read_bytes()
-        return cell["bytes"] or b""
+    return [x.name for x in table.schema if _is_file(x.type) and holds_pictures(x.name)]
+
+
+def content(cell: Any, path: Path) -> bytes:
+    """Return the bytes of a cell's picture, which may lie in a file near the table at `path`."""
+    if not isinstance(cell, dict):
+        return cell or b""
+    for folder in path.absolute().parents[:2] if not cell["bytes"] and cell.get("path") else ():
+        if (folder / cell["path"]).is_file():
+            return (folder / cell["path"]).read_bytes()
+    return cell["bytes"] or b""
 
 
 def leaf_type(kind: Any) -> Any:

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hhf_jax.data import images, paths, reader_versions
+from hhf_jax.data import images, paths
 from hhf_jax.data.dataset import Dataset, Request, Split, encode_labels, given_split, label_pairs
 from hhf_jax.data.items import ImageFiles
-from hhf_jax.data.names import ROLES
-from hhf_jax.data.sources import METADATA, PARQUET, hub_labels, typed_tables
-from hhf_jax.data.sources.class_names import from_card
+from hhf_jax.data.names import METADATA, PARQUET, ROLES
+from hhf_jax.data.quirks import Quirk
+from hhf_jax.data.sources import hub_labels, typed_tables
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS, flag, labels_of
 from hhf_jax.data.sources.lists import labelled_by_folder
 from hhf_jax.data.sources.table_cells import Grid, NoColumnsError, plain, read_grid
@@ -28,16 +28,14 @@ def read_tables(tables: list[tuple[str, Path]], request: Request) -> Dataset:
     grid, files, parts = _joined(tables, request)
     parts, others = parts_in_a_column(grid, parts)
     origin = tables[0][1]
-    sides = (
-        _query_columns(grid) if reader_versions.reads_query_columns(request.reader_version) else []
-    )
+    sides = _query_columns(grid) if Quirk.NO_QUERY_COLUMNS not in request.quirks else []
     others = [c for c in others if c not in sides]
     if not request.file_column and any(_has_files(grid.columns[c]) for c in others):
         chosen = grid.header[grid.file_column]
         progress.warn(f"Several columns name images. Reading {chosen!r}: see --file-column.")
-    if reader_versions.reads_hub_layouts(request.reader_version) and is_metadata(origin):
+    if Quirk.NO_HUB_LAYOUTS not in request.quirks and is_metadata(origin):
         parts = parts if len(set(parts)) > 1 else _parts_in_the_names(grid)
-        found = hub_labels.read(grid, others, parts, from_card(origin), request)
+        found = hub_labels.read(grid, others, parts, hub_labels.declared_by_card(origin), request)
         if found.advice:
             dataset = labelled_by_folder(files, split_of(parts, origin), origin)
             return replace(dataset, no_labels=dataset.no_labels and found.advice)

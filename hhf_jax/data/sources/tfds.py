@@ -1,51 +1,26 @@
-"""Finding, downloading and preparing data with tensorflow-datasets, without TensorFlow.
-
-Preparing replaces a few of TFDS's private members until it is done. Where a release lacks one of
-them, TFDS does that step in its own way.
-"""
+"""Image classification sets of tensorflow-datasets, read without TensorFlow."""
 
 import contextlib
-import importlib.util
-import io
 import os
 import re
 import sys
-import urllib.parse
+import zlib
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
-from unittest import mock
 
 import numpy as np
-from PIL import Image
 
-from hhf_jax.data.dataset import Dataset, Source
-from hhf_jax.data.names import natural_order
-from hhf_jax.data.sources import records
-from hhf_jax.data.sources.tfds_prepared import contained, library, read_prepared
+from hhf_jax.data.dataset import Dataset, Request, consecutive, encode_labels, given_split
+from hhf_jax.data.items import Items
+from hhf_jax.data.names import ROLES, natural_order
 from hhf_jax.errors import InputError
-from hhf_jax.system import cache, download, progress, storage
-
-OFFLINE_ADVICE = "With no network, --dataset digits works, and so do your own images."
-ADVICE = f"--data-dir takes it from any folder. {OFFLINE_ADVICE}"
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """Keep TFDS from printing to stdout, which is for results, and from drawing bars in a log."""
-    with contextlib.redirect_stdout(sys.stderr), contextlib.ExitStack() as stack:
-        if not sys.stderr.isatty():
-            with contextlib.suppress(AttributeError):  # TFDS's public switch has no getter
-                bars = library().core.utils.tqdm_utils
-                stack.enter_context(mock.patch.object(bars, "_active", False))
-        yield
+from hhf_jax.system import cache, digests, progress
 
 
 def find_prepared(name: str, data_dir: str | None) -> Path | None:
     """Find the newest prepared version of "name", "name/config" or "name:1.2.3"."""
-    usual = [os.environ.get("TFDS_DATA_DIR"), "~/tensorflow_datasets", storage.cache_folder("data")]
+    usual = [os.environ.get("TFDS_DATA_DIR"), "~/tensorflow_datasets", cache.folder("data")]
     inside, _, version = name.partition(":")
     for root in (Path(root).expanduser() for root in ([data_dir] if data_dir else usual) if root):
         found = [*(root / inside).glob(f"{version or '*'}/dataset_info.json")]
@@ -58,118 +33,129 @@ def find_prepared(name: str, data_dir: str | None) -> Path | None:
     return None
 
 
-def read_tfds(source: Source) -> Dataset:
-    name = source.dataset.removeprefix("tfds:")
+def read_tfds(request: Request) -> Dataset:
+    name = request.dataset.removeprefix("tfds:")
     if not re.fullmatch(r"\w[\w.:/-]*", name):
         raise InputError(f"tfds:{name} names no data set. Give one such as tfds:fashion_mnist.")
-    if (folder := find_prepared(name, source.data_dir)) is None:
-        root = Path(source.data_dir or storage.writable_cache_folder("data"))
-        with storage.waiting_for(root / f".{storage.digest(name)}.lock", f"is preparing {name}"):
-            folder = find_prepared(name, str(root)) or _prepare(name, root)
-    return read_prepared(folder)
+    if folder := find_prepared(name, request.data_dir):
+        return read_prepared(folder)
+    with _library(f"prepare {name}") as tfds, contextlib.redirect_stdout(sys.stderr):
+        builder = tfds.builder(name, data_dir=request.data_dir, file_format="array_record")
+        builder.download_and_prepare()
+    return read_prepared(Path(builder.data_dir))
 
 
-@contained()
-def _prepare(name: str, root: Path) -> Path:
-    """Run the stock builder. Files that the user put in `root` are not downloaded again."""
-    tfds = library()
-    records.array_record()  # before any download is wasted
+@contextlib.contextmanager
+def _library(work: str) -> Iterator[Any]:
     try:
-        builder_class = tfds.core.registered.imported_builder_cls(re.split("[/:]", name)[0])
-        builder = tfds.builder(name, data_dir=root, file_format="array_record")
-    except Exception as error:
-        reason = str(error).partition("\n")[0][:200] or type(error).__name__
-        raise InputError(
-            f"tensorflow-datasets cannot build {name!r} ({reason}). "
-            "Check the name in its catalogue, or give a prepared copy with --data-dir."
-        ) from error
-    expected = dict(builder.url_infos or {})
-    for url, info in expected.items():
-        if (local := root / info.filename).is_file():
-            expected[url] = tfds.download.checksums.compute_url_info(local)
-            if expected[url].checksum != info.checksum:  # Debian recompresses such files
-                progress.warn(f"{local} differs from the file that TFDS knows. Using it as it is.")
-    progress.note(f"Preparing {name} in {root}.")
-    for folder in (root / builder.name, root / "downloads"):
-        cache.claim(folder)
-    config = tfds.download.DownloadConfig(manual_dir=root, try_download_gcs=False)
-    try:
-        with (
-            _quietly(),
-            _without_tensorflow(builder_class),
-            mock.patch.object(builder_class, "url_infos", expected),
-            _downloading_ourselves(root / "downloads", expected),
-        ):
-            builder.download_and_prepare(download_config=config)
+        with progress.quiet_absl():
+            import tensorflow_datasets
+
+            yield tensorflow_datasets
     except InputError:
         raise
-    except Exception as error:
+    except Exception as error:  # each builder raises its own
+        cause = str(error).strip().partition("\n")[0][:300] or type(error).__name__
         raise InputError(
-            f"tensorflow-datasets could not prepare {name} ({str(error)[:300]}). Some builders "
-            f"need TensorFlow: run `tfds build {name}` where it is installed, and give the result "
-            f"with --data-dir. {OFFLINE_ADVICE}"
+            f"tensorflow-datasets cannot {work} ({cause}). Check it against its catalogue. Most of "
+            "its builders need TensorFlow: run `tfds build NAME` where that is installed, and give "
+            "the result with --data-dir."
         ) from error
-    return Path(builder.data_dir)
 
 
-def _downloading_ourselves(folder: Path, expected: dict[str, Any]) -> Any:
-    """Replace TFDS's downloads, which never time out or resume, and outlive Ctrl-C."""
-    try:
-        from promise import Promise
-
-        tools = library().core.download
-        stock = tools.download_manager.DownloadManager._download
-    except (ImportError, AttributeError):
-        return contextlib.nullcontext()
-
-    def fetch(manager: Any, resource: Any) -> Any:
-        url, known = resource.url, expected.get(resource.url)
-        if not url.startswith(("http", "ftp")):  # a bucket or a path
-            return stock(manager, resource)
-        name = (known and known.filename) or urllib.parse.urlsplit(url).path.rpartition("/")[2]
-        target = folder / storage.digest(url) / (name or "index")
-        address = url if target.exists() else _past_google_drive(url)
-        download.fetch(address, known.checksum if known else "", target, ADVICE)
-        with contextlib.suppress(AttributeError):
-            manager._recorded_url_infos[url] = known or tools.checksums.compute_url_info(target)
-        return Promise.resolve(library().core.Path(target))
-
-    return mock.patch.object(tools.download_manager.DownloadManager, "_download", fetch)
-
-
-def _past_google_drive(url: str) -> str:
-    """Return the URL behind Google Drive's confirmation page, which TFDS knows how to pass."""
-    if urllib.parse.urlsplit(url).hostname != "drive.google.com":
-        return url
-    try:
-        open_url = library().core.download.downloader._open_url
-    except AttributeError:
-        return url
-    with open_url(url, timeout=download.TIMEOUT_SECONDS) as (response, _):
-        return str(response.url)
+def read_prepared(folder: Path, parts: tuple[str, ...] = tuple(ROLES)) -> Dataset:
+    """Read every labelled item of those parts, from array_record or TFRecord files."""
+    with _library(f"read {folder}") as tfds:
+        builder = tfds.builder_from_directory(folder)
+        image_key, label_key, names = _keys(builder.info.features, tfds.features, folder)
+        found = {}
+        for part in (part for part in parts if part in builder.info.splits):
+            if files := sorted(folder.glob(f"*-{part}.tfrecord-*")):
+                records = _TFRecords(files)  # TFDS reads these only with TensorFlow
+            else:
+                raw = tfds.decode.DeserializeMethod.RAW_BYTES
+                records = builder.as_data_source(part, deserialize_method=raw)
+            if len(records) != builder.info.splits[part].num_examples:
+                raise ValueError(f"records of the {part} split are missing")
+            found[part] = sorted(_labelled(records, image_key, label_key), key=lambda row: row[0])
+    if not (rows := [row for part in found.values() for row in part]):
+        raise InputError(f"{folder} has no labelled train or test split. Choose another data set.")
+    _, places, checksums, classes = zip(*rows, strict=True)
+    items = np.repeat(np.arange(len(rows)), list(map(len, classes)))
+    labels = encode_labels(items, np.concatenate(classes), (len(rows), len(names)))
+    sizes = {name: len(part) for name, part in found.items() if part}
+    split = given_split(consecutive(sizes), folder) if len(sizes) > 1 else None
+    return Dataset(_Pictures(places, image_key, np.array(checksums)), labels, names, split)
 
 
-def _without_tensorflow(builder_class: type) -> contextlib.ExitStack:
-    """Stand in for TensorFlow, which many builders use only to open files and write PNGs."""
-    stack = contextlib.ExitStack()
-    if importlib.util.find_spec("tensorflow") is None:
-        gfile = SimpleNamespace(GFile=open, exists=os.path.exists, listdir=os.listdir, walk=os.walk)
-        gfile.makedirs = partial(os.makedirs, exist_ok=True)
-        stand_in = SimpleNamespace(io=SimpleNamespace(gfile=gfile))
-        stand_in.compat = SimpleNamespace(as_text=os.fsdecode)
-        names = {
-            base.__module__ for base in builder_class.__mro__ if ".core." not in base.__module__
-        }
-        for module in (library().core.download.extractor, *(sys.modules[name] for name in names)):
-            if hasattr(module, "tf"):
-                stack.enter_context(mock.patch.object(module, "tf", stand_in))
-        with contextlib.suppress(AttributeError):
-            encoder = library().core.features.image_feature._ImageEncoder
-            stack.enter_context(mock.patch.object(encoder, "_encode_image", _png))
-    return stack
+def _labelled(records: Any, image_key: str, label_key: str) -> Iterator[tuple[Any, ...]]:
+    """Yield the id, place, image checksum and classes of each labelled record.
+
+    Builders shuffle. CIFAR's ids are the original positions, so sorting by id undoes that.
+    """
+    for position in range(len(records)):
+        example = _parsed(records[position])
+        if classes := sorted(set(example[label_key].int64_list.value) - {-1}):
+            checksum = zlib.crc32(example[image_key].bytes_list.value[0])
+            yield b"".join(example["id"].bytes_list.value), (records, position), checksum, classes
 
 
-def _png(_: object, pixels: np.ndarray) -> bytes:
-    file = io.BytesIO()
-    Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels).save(file, "PNG")
-    return file.getvalue()
+def _parsed(record: bytes) -> Any:
+    from tensorflow_datasets.proto import tf_example_pb2
+
+    return tf_example_pb2.Example.FromString(record).features.feature
+
+
+def _keys(features: Any, kinds: Any, folder: Path) -> tuple[str, str, list[str]]:
+    flat: dict[str, Any] = {}
+    for key, feature in features.items():
+        feature = feature.feature if isinstance(feature, kinds.Sequence) else feature
+        nested = isinstance(feature, kinds.FeaturesDict)
+        flat |= {f"{key}/{k}": f for k, f in feature.items()} if nested else {key: feature}
+    image_keys = [key for key, feature in flat.items() if isinstance(feature, kinds.Image)]
+    label_keys = [key for key, feature in flat.items() if isinstance(feature, kinds.ClassLabel)]
+    image_keys = [key for key in image_keys if key == "image"] or image_keys
+    usual: list[str] = [key for key in ("label", "labels", "objects/label") if key in label_keys]
+    label_keys = usual[:1] or label_keys
+    if len(image_keys) != 1 or len(label_keys) != 1:
+        raise InputError(
+            f"{folder} is not an image classification set: it needs one image and one class "
+            f"label, and has {', '.join(flat)}."
+        )
+    return image_keys[0], label_keys[0], list(flat[label_keys[0]].names)
+
+
+class _TFRecords:
+    """Random access to records: each has a length and its checksum, the bytes, and theirs."""
+
+    def __init__(self, paths: list[Path]) -> None:
+        self.spans = []
+        for path in paths:
+            with path.open("rb", buffering=0) as file:
+                while header := file.read(12):
+                    self.spans.append((path, file.tell(), int.from_bytes(header[:8], "little")))
+                    file.seek(self.spans[-1][2] + 4, os.SEEK_CUR)
+
+    def __len__(self) -> int:
+        return len(self.spans)
+
+    def __getitem__(self, position: int) -> bytes:
+        path, start, length = self.spans[position]
+        with path.open("rb") as file:
+            file.seek(start)
+            return file.read(length)
+
+
+class _Pictures(Items):
+    def __init__(self, places: tuple[Any, ...], key: str, checksums: np.ndarray) -> None:
+        self.places, self.key, self.checksums = places, key, checksums
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def picture(self, row: int) -> bytes:
+        records, position = self.places[row]
+        return _parsed(records[position])[self.key].bytes_list.value[0]
+
+    def identity(self) -> str:
+        return digests.digest(digests.digest(self.checksums))

@@ -1,14 +1,15 @@
-"""JSON Lines and Parquet as a grid of text, so that their labels are read as a CSV file's are."""
+"""JSON Lines and Arrow as a grid of text, so that their labels are read as a CSV file's are."""
 
 import json
 from collections.abc import Collection, Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from hhf_jax.data.dataset import Request, check_size
-from hhf_jax.data.sources import PARQUET, text
+from hhf_jax.data.names import PARQUET
+from hhf_jax.data.sources import parquet, text
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS
-from hhf_jax.data.sources.parquet import ParquetFile, leaf_type
 from hhf_jax.data.sources.table_cells import FILE_HEADERS, Grid, column_named, plain
 from hhf_jax.errors import InputError, some
 
@@ -18,7 +19,7 @@ Record = tuple[Path, int, dict[str, Any]]  # a file, a line or row in it, and th
 def read_metadata(path: Path, request: Request) -> Grid:
     """Read a table of file names and labels."""
     if path.suffix.lower() in PARQUET:
-        grid = parquet_grid([ParquetFile(path)], None, (), request)
+        grid = arrow_grid({path: parquet.mapped([path])[0]}, None, (), request)
     else:
         grid = _grid([], _json_lines(path, request.encoding))
     if not grid.lines:
@@ -36,24 +37,24 @@ def read_metadata(path: Path, request: Request) -> Grid:
     return grid._replace(file_column=column)
 
 
-def parquet_grid(
-    tables: list[ParquetFile], pictures: str | None, declared: Collection[str], request: Request
+def arrow_grid(
+    tables: dict[Path, Any], pictures: str | None, declared: Collection[str], request: Request
 ) -> Grid:
     """Read the columns that could hold labels. The others, such as `pictures`, are left blank."""
     wanted = {plain(x.partition(".")[0]) for x in (*declared, request.label_column or "")}
     wanted |= LABEL_HEADERS
 
     def could_label(name: str, kind: Any) -> bool:
-        is_small = not kind.num_fields or "string" in str(leaf_type(kind)).partition("<")[0]
+        is_small = not kind.num_fields or "string" in str(parquet.leaf_type(kind)).partition("<")[0]
         return "binary" not in str(kind) and (is_small or plain(name) in wanted)
 
     def records() -> Iterator[Record]:
-        for table in tables:
-            names = [name for name, kind in table.types.items() if could_label(name, kind)]
-            rows = (row for group in range(len(table.groups)) for row in table.rows(names, group))
-            yield from ((table.path, number, row) for number, row in enumerate(rows, 1))
+        for path, table in tables.items():
+            names = [x.name for x in table.schema if could_label(x.name, x.type)]
+            batches = (batch.select(names).to_pylist() for batch in table.to_batches(1024))
+            yield from ((path, n, row) for n, row in enumerate(chain.from_iterable(batches), 1))
 
-    header = list(tables[0].types)
+    header = next(iter(tables.values())).column_names
     return _grid(header, records())._replace(file_column=header.index(pictures) if pictures else 0)
 
 

@@ -1,6 +1,6 @@
 """The backbones by name: architecture, expected input, and where the published weights are.
 
-The help lists these names, so an architecture is imported only when it is used.
+An architecture is imported only when it is used, since a search may need no Flax.
 """
 
 import pkgutil
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+NAMED_WEIGHTS = ("imagenet", "none")  # any other text is a path or a hub name
 RESAMPLING = ("nearest", "lanczos", "bilinear", "bicubic", "box", "hamming")  # by Pillow's numbers
 IMAGENET: dict[str, Any] = {
     "mean": (255 * 0.485, 255 * 0.456, 255 * 0.406),
@@ -28,7 +29,6 @@ class Backbone:
     std: tuple[float, ...] = (127.5,)
     resampling: str = "bilinear"  # the filter that images are resized with
     weights: str | None = None  # a name on the hub
-    sha256: str = ""  # of its model.safetensors, if that is known
     tuning_rate: float = 1.0  # a factor on the backbone's learning rate when it is fine-tuned
 
     @cached_property
@@ -74,13 +74,11 @@ BACKBONES = {
     "resnet50": Backbone(
         "resnet:RESNET50",
         weights="hf-hub:timm/resnet50.tv_in1k@78f3ecfdb38e06d9b8397f662e7ab8fee96026fa",
-        sha256="5d061a3c593d795bfe682d9b152bafbcf550579873492def3515b46db1189888",
         **IMAGENET,
     ),
     "resnet18": Backbone(
         "resnet:RESNET18",
         weights="hf-hub:timm/resnet18.tv_in1k@bbd144b3e5565108aad885f145491d11bc6ce807",
-        sha256="694f673df6520a3158624e8a89af086f59923ee4cd7436fe5bc3bc71d295ad81",
         **IMAGENET,
     ),
     "inception_v3": Backbone(
@@ -88,7 +86,6 @@ BACKBONES = {
         image_size=299,
         smallest_image=75,
         weights="hf-hub:timm/inception_v3.tv_in1k@393d84cc85c467d8fbc0dc81a65c04e87a32572c",
-        sha256="9c452c63a67fd03a38a78c401ba12d4be0e926df63c93403de3a29f6df20fefb",
     ),
     "efficientnet_lite0": Backbone(
         "efficientnet:LITE0",
@@ -101,7 +98,6 @@ BACKBONES = {
         smallest_image=14,
         resampling="bicubic",
         weights="hf-hub:facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056",
-        sha256="ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
         tuning_rate=0.1,
         **IMAGENET,
     ),
@@ -110,7 +106,6 @@ BACKBONES = {
         smallest_image=14,
         resampling="bicubic",
         weights="hf-hub:facebook/dinov2-base@f9e44c814b77203eaa57a6bdbbd535f21ede1415",
-        sha256="d73036b56966966d07975d696bde331762f37297e2f095de8cea0040c3aa0841",
         tuning_rate=0.1,
         **IMAGENET,
     ),
@@ -118,7 +113,6 @@ BACKBONES = {
         "vit:VIT_BASE",
         smallest_image=16,
         weights="hf-hub:google/vit-base-patch16-224@3f49326eb077187dfe1c2a2bb15fbd74e6ab91e3",
-        sha256="1cea07110a4a47edc51420b2dda6f3b8b58e7256e8f44b4ea6aa9696162ccb5d",
         tuning_rate=0.1,
     ),
     "small_cnn": Backbone("small_cnn:SMALL_CNN", image_size=8, largest_image=64),

@@ -14,23 +14,42 @@ from jax import Array
 
 from hhf_jax.custom import PREFIX, fingerprint
 from hhf_jax.errors import InputError, some
-from hhf_jax.models.backbones import BACKBONES, Backbone
+from hhf_jax.models.backbones import Backbone
 from hhf_jax.models.layers import Training, moments
+from hhf_jax.system import progress
 
 COLLECTIONS = {"params", "batch_stats"}
 
 
-def find(backbone: str | nn.Module, input_shape: tuple[int, ...]) -> Backbone:
-    """Return the backbone that a setting stands for. A user's module cannot be found by name."""
-    if not isinstance(backbone, str):
-        return CustomBackbone(backbone, smallest_image=1, input_shape=input_shape)
-    if backbone.startswith(PREFIX):
-        name = backbone.removeprefix(PREFIX)
+def check(module: Any) -> None:
+    """Refuse what is no Linen module, and warn of NNX layers that `to_linen` cannot switch."""
+    if not isinstance(module, nn.Module):
+        raise InputError(
+            "backbone must be a name or a Flax Linen module, as in MyModule(), or for an NNX class "
+            f"nnx.bridge.to_linen(MyModule, *arguments), not {module!r:.80}."
+        )
+    if hasattr(module, "nnx_class"):
+        from flax import nnx
+
+        rngs = {} if module.skip_rng else {"rngs": nnx.Rngs(0)}
+        layers = nnx.iter_graph(module.nnx_class(*module.args, **module.kwargs, **rngs))
+        if any(isinstance(layer, nnx.BatchNorm | nnx.Dropout) for _, layer in layers):
+            progress.warn_once(
+                "The backbone has an NNX BatchNorm or Dropout, which is never told whether it is "
+                "training. Unless it is switched off, codes will be random or depend on their "
+                "batch. Use LayerNorm or GroupNorm and no dropout, or write the backbone in Linen."
+            )
+
+
+def as_backbone(module: nn.Module | None, name: str, input_shape: tuple[int, ...]) -> Backbone:
+    """Return the backbone that a model knows by `name`. A module cannot be found by its name."""
+    if module is None:
+        name = name.removeprefix(PREFIX)
         raise InputError(
             f"This model has its author's own backbone, {name}, and no code is ever loaded from a "
             f"file. Pass the module again from Python, as in hhf_jax.load(run, backbone={name}())."
         )
-    return BACKBONES[backbone]
+    return CustomBackbone(module, smallest_image=1, input_shape=input_shape)
 
 
 @dataclass(frozen=True)

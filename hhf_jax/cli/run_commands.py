@@ -1,0 +1,99 @@
+"""The subcommands that make and read runs. Their flags are made from `config.settings`."""
+
+import argparse
+import json
+from collections.abc import Collection
+from dataclasses import Field, fields
+from pathlib import Path
+from typing import Any
+
+from hhf_jax import api
+from hhf_jax.config import conversion, methods
+from hhf_jax.config.settings import DEFAULTS, GROUPS, KEYWORDS, Options, flag
+from hhf_jax.data.sources.named import CATALOGUES, NAMED
+from hhf_jax.evaluation.scores import summary
+from hhf_jax.runs import dry_run
+from hhf_jax.runs.configuring import resolve
+from hhf_jax.system import processes
+
+
+def train_flags(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s [--dataset D] [--bits K] [--preset NAME] [--out RUN] [options]"
+    parser.description = f"{parser.description}\nA flag overrides the preset's value."
+    parser.add_argument("--out", type=Path, metavar="RUN", help="the run's folder (under runs/)")
+    parser.add_argument("--dry-run", action="store_true", help="check all, print the config, stop")
+    _add_settings(parser, KEYWORDS)
+
+
+def train(args: argparse.Namespace) -> None:
+    given = _given(args)
+    if not args.dry_run:
+        return _print_scores(api.train(out=args.out, **given).scores, args)
+    print(json.dumps((config := resolve(given)).to_json(), indent=2), flush=True)
+    options = Options(**{name: given[name] for name in api.OPTIONS if name in given})
+    dry_run.check(config, args.out, options)
+
+
+def evaluate_flags(parser: argparse.ArgumentParser) -> None:
+    parser.description = f"{parser.description}\n--dataset names other data, or the run's, moved."
+    parser.add_argument("run", type=Path, metavar="RUN")
+    _add_settings(parser, {*api.EVALUATING} - {"backbone"})
+
+
+def evaluate(args: argparse.Namespace) -> None:
+    _print_scores(api.evaluate(args.run, **_given(args)), args)
+
+
+def report_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("runs", type=Path, nargs="+", metavar="RUN")
+    parser.add_argument("--out", type=Path, help="RUN/report.html, or ./report.html for several")
+
+
+def report(args: argparse.Namespace) -> None:
+    from hhf_jax.report import page  # Matplotlib is slow to import
+
+    folder = args.runs[0] if len(args.runs) == 1 else Path()
+    print(page.write(args.runs, args.out or folder / "report.html"))
+
+
+def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
+    parser.add_argument("--json", action="store_true", help="print the scores as JSON")
+    for group in GROUPS:
+        section = parser.add_argument_group(str(group.__doc__).rstrip("."))
+        for declared in (x for x in fields(group) if x.name in names):
+            spelling = "--set" if declared.name == "loss_options" else flag(declared.name)
+            section.add_argument(spelling, dest=declared.name, **_argument(declared))
+
+
+def _argument(declared: Field) -> dict[str, Any]:
+    """Return argparse's keywords for a setting. The setting itself checks its value."""
+    datasets = ", ".join([*NAMED, *(f"{start}NAME" for start in CATALOGUES)])
+    about = declared.metadata["about"].format(default=DEFAULTS[declared.name], datasets=datasets)
+    if choices := declared.metadata["choices"]:
+        about += ": " + ", ".join(map(methods.label, choices))
+    if declared.name == "loss_options":
+        return {"help": about, "type": _option, "action": "append", "metavar": "NAME=X"}
+    if (kind := conversion.kind_of(declared.name)) is bool:
+        return {"help": about, "action": argparse.BooleanOptionalAction}
+    if isinstance(DEFAULTS[declared.name], tuple):
+        return {"help": about, "metavar": "X,..."}
+    numbers = {int: {"type": int, "metavar": "N"}, float: {"type": float, "metavar": "X"}}
+    return {"help": about} | numbers.get(kind, {"metavar": "NAME"})
+
+
+def _option(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name, float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give NAME=NUMBER, not {text!r}") from None
+
+
+def _given(args: argparse.Namespace) -> dict[str, Any]:
+    given = {name: x for name, x in vars(args).items() if name in KEYWORDS and x is not None}
+    return {name: dict(x) if name == "loss_options" else x for name, x in given.items()}
+
+
+def _print_scores(scores: dict[str, Any], args: argparse.Namespace) -> None:
+    if processes.is_writer():
+        print(json.dumps(scores, indent=2) if args.json else summary(scores), flush=True)

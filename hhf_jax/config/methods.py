@@ -1,0 +1,168 @@
+"""What each `--loss` means: its function, the settings it implies, and the state it keeps.
+
+Every `*_loss` that `hhf_jax.losses` exports is a `--loss`. Only one that needs more than its
+function has an entry here.
+"""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from hhf_jax import losses
+from hhf_jax.custom import PREFIX
+from hhf_jax.errors import InputError
+
+MAX_BATCH = 16_384
+PROXY_STARTS = ("random", "codebook", "semantic", "hadamard", "cnnh")
+# How a method's proxies, or centres, move. `training.proxy_rules` has all but the first.
+CENTERS = (
+    "learned",  # by the loss's gradient
+    "batch-means",  # towards each batch's class means
+    "class-means",  # to the class means of the whole training set, once an epoch
+    "class-signs",  # to the signs of the class means of tanh(codes), once an epoch
+)
+SUPPLIED = ("codes", "labels", "other_codes", "other_labels", "where", "other_where", "step")
+
+
+@dataclass(frozen=True)
+class Method:
+    """A loss to minimise. The signature of its function decides which arguments it is given."""
+
+    function: Callable[..., Any]
+    settings: Mapping[str, Any] = field(default_factory=dict)  # these replace the preset's
+    centers: str = "learned"
+    ends_with_itq: bool = False
+    largest_batch: int = MAX_BATCH
+    most_classes: int | None = None
+    after_abstract: bool = False  # it is implemented from its paper's abstract alone
+    label_free: bool = False  # it is given frozen features where the others get labels
+    given: Collection[str] = ()  # the keywords that `--set` gives to a user's function
+
+    @cached_property
+    def parameters(self) -> Mapping[str, inspect.Parameter]:
+        return inspect.signature(self.function).parameters
+
+    @property
+    def views(self) -> int:
+        """Return how many independently shuffled batches a step needs."""
+        return 2 if "other_codes" in self.parameters else 1
+
+    @property
+    def has_proxies(self) -> bool:
+        """Return whether the argument after the codes and labels is for the proxies."""
+        return any(
+            p.name in ("proxies", "centers")
+            or (p.default is p.empty and p.name not in (*SUPPLIED, *self.given))
+            for p in list(self.parameters.values())[2:3]
+            if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        )
+
+    @property
+    def options(self) -> dict[str, float | None]:
+        """Return the keywords that `--set` can give, each with its default or else None."""
+        rest = list(self.parameters.values())[2 + self.has_proxies :]
+        named = [p for p in rest if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        defaults = {p.name: None if p.default is p.empty else p.default for p in named}
+        if any(p.kind is p.VAR_KEYWORD for p in rest):
+            defaults |= {name: None for name in self.given if name not in self.parameters}
+        return {
+            name: x
+            for name, x in defaults.items()
+            if name not in SUPPLIED and (x is None or type(x) in (int, float))
+        }
+
+    def __call__(
+        self, codes: Any, labels: Any, proxies: Any, where: Any, step: Any, **options: Any
+    ) -> Any:
+        """Return the loss of codes [views, N, K]."""
+        options |= {k: int(x) for k, x in options.items() if self._is_count(k, x)}
+        rest = [codes[1], labels[1]] if self.views == 2 else [proxies] if self.has_proxies else []
+        supplied = {k: v for k, v in {"where": where, "step": step}.items() if k in self.parameters}
+        return self.function(codes[0], labels[0], *rest, **supplied, **options)
+
+    def _is_count(self, name: str, value: float) -> bool:
+        """Return whether to pass a whole-number setting as an int. It is stored as a float.
+
+        That is done if neither a default nor a `float` annotation gives the parameter's type.
+        """
+        p = self.parameters.get(name)
+        may_count = p is None or (p.default is p.empty and p.annotation not in (float, "float"))
+        return may_count and name != "zeta" and value % 1 == 0
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A baseline with no training: a linear hash fitted to frozen features, with no labels."""
+
+    fit: str  # a name in `training.projections`
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    views, has_proxies, after_abstract, label_free = 1, False, False, True
+
+    @property
+    def options(self) -> dict[str, float | None]:
+        return {}
+
+
+OWN_QUANTIZATION = {"beta": 0.0}
+FIXED_CENTERS = {**OWN_QUANTIZATION, "proxy_learning_rate": 0.0}
+MOVING_CENTERS = {**OWN_QUANTIZATION, "proxy_learning_rate": 0.01}
+LINEAR = {**OWN_QUANTIZATION, "hidden": (), "code_norm": False, "epochs": 0, "min_steps": 0}
+SDC_HEAD = {"hidden": (), "dropout": 0.0, "code_norm": True}
+CCA: dict[str, Any] = {"largest_batch": 4096, "most_classes": 4096, "after_abstract": True}
+CCA_SETTINGS = {**OWN_QUANTIZATION, "batch_size": 512}
+
+METHODS: dict[str, Method | Projection] = {
+    name.removesuffix("_loss").replace("_", "-"): Method(getattr(losses, name))
+    for name in losses.__all__
+    if name.endswith("_loss") and name != "quantization_loss"
+}
+METHODS |= {
+    "csq": Method(losses.csq_loss, {**FIXED_CENTERS, "proxy_init": "hadamard"}),
+    "orthohash": Method(
+        losses.orthohash_loss, {**FIXED_CENTERS, "proxy_init": "codebook", "code_norm": True}
+    ),
+    "hyp2": Method(losses.hyp2_loss, OWN_QUANTIZATION),
+    "hashnet": Method(losses.hashnet_loss, OWN_QUANTIZATION),
+    "dpsh": Method(losses.dpsh_loss, OWN_QUANTIZATION),
+    "dtsh": Method(losses.dtsh_loss, OWN_QUANTIZATION, largest_batch=1024),
+    "dch": Method(losses.dch_loss, OWN_QUANTIZATION),
+    "dcwh": Method(losses.dcwh_loss, MOVING_CENTERS, centers="batch-means"),
+    "dnnh": Method(losses.dnnh_loss, OWN_QUANTIZATION, largest_batch=1024),
+    "cnnh": Method(losses.cnnh_loss, {**FIXED_CENTERS, "proxy_init": "cnnh"}),
+    "dsdh": Method(losses.dsdh_loss, OWN_QUANTIZATION),
+    "idcwh": Method(losses.idcwh_loss, MOVING_CENTERS, after_abstract=True),
+    "dcch": Method(
+        losses.dcch_loss, {**CCA_SETTINGS, "code_norm": False}, ends_with_itq=True, **CCA
+    ),
+    "dcsh": Method(
+        losses.dcsh_loss, {**CCA_SETTINGS, "proxy_init": "hadamard"}, "class-signs", **CCA
+    ),
+    "sdc": Method(losses.sdc_loss, {**OWN_QUANTIZATION, **SDC_HEAD}, label_free=True),
+    "lsh": Projection("lsh", LINEAR),
+    "itq": Projection("itq", LINEAR),
+}
+
+
+def find(loss: str | Callable[..., Any], given: Collection[str] = ()) -> Method | Projection:
+    """Return the method of a name, or of a user's function with the keywords `given` to it."""
+    if callable(loss):
+        masks = "where" in inspect.signature(loss).parameters  # otherwise no batch may be padded
+        return Method(loss, {} if masks else {"drop_remainder": True}, given=tuple(given))
+    if loss.startswith(PREFIX):
+        name = loss.removeprefix(PREFIX)
+        raise InputError(
+            f"These settings have their author's own loss, {name}, and no code is ever loaded from "
+            f"a file. Pass it again from Python, as in hhf_jax.train(..., loss={name})."
+        )
+    return METHODS[loss]
+
+
+def is_label_free(loss: object) -> bool:
+    return isinstance(loss, str) and loss in METHODS and METHODS[loss].label_free
+
+
+def label(loss: str) -> str:
+    """Return a method's name, as tables and messages give it."""
+    return loss + " (after the abstract)" * (loss in METHODS and METHODS[loss].after_abstract)

@@ -1,0 +1,72 @@
+"""The named recipes, as changes to the defaults in `settings`, which are the paper's."""
+
+from typing import Any
+
+Settings = dict[str, Any]
+
+# `best` and `finetune` share the loss and the head. `docs/method.md` gives the reasons.
+CODEWORDS: Settings = {
+    "loss": "hhf-proxy-nca",
+    "loss_options": {"delta": 0.02},
+    "beta": 0.0,
+    "proxy_init": "semantic",
+    "proxy_learning_rate": None,
+    "hidden": (512, 512, 512),
+    "dropout": 0.1,
+    "code_norm": True,
+    "optimizer": "adamw",
+    "weight_decay": 0.05,
+    "schedule": "warmup-cosine",
+    "drop_remainder": True,
+}
+# They take their rates and lengths from one of these two, by whether the backbone is frozen.
+HEAD_ALONE: Settings = {"learning_rate": 0.015, "epochs": 25, "batch_size": 256}
+ALL_LAYERS: Settings = {
+    "optimizer": "lamb",
+    "learning_rate": 0.005,
+    "backbone_rate": 0.5,
+    "clip_norm": 1.0,
+    "crop": 0.8,
+    "statistics": "rebased",
+    "head_steps": 1500,
+    "refit_head": True,
+    "epochs": 3,
+    "min_steps": 700,
+    "batch_size": 64,
+}
+# A backbone with random weights has no pretraining to protect.
+UNTRAINED: Settings = {
+    "optimizer": "adamw",
+    "backbone_rate": 1.0,
+    "statistics": "batch",
+    "head_steps": 0,
+    "refit_head": False,
+    "epochs": 4,
+}
+# Their ResNet-50 starts from these weights, which do better than torchvision's, the paper's.
+RESNET50: Settings = {
+    "weights": "hf-hub:timm/resnet50.a1_in1k@767268603ca0cb0bfe326fa87277f19c419566ef",
+    "resampling": "bicubic",
+}
+
+
+def least_head_steps(bits: int) -> int:
+    """Return `min_steps` for a head alone. A short code is slow to fit, and a long one overfits."""
+    return 28_800 // min(max(bits, 12), 48)
+
+
+PRESETS: dict[str, Settings] = {
+    "finetune": {**CODEWORDS, "backbone": "resnet50", "freeze": False},
+    "best": {**CODEWORDS, "backbone": "dinov2_small", "freeze": True},
+    "paper": {},
+    "digits": {
+        "backbone": "small_cnn",
+        "flip": False,
+        "hidden": (128,),
+        "proxy_init": "codebook",
+        "learning_rate": 0.01,
+        "schedule": "cosine",
+        "epochs": 20,
+        "drop_remainder": True,
+    },
+}

@@ -1,0 +1,121 @@
+"""Groups of copies as they are shown, and what may safely be deleted from them."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from hhf_jax.duplicates import picture_files
+from hhf_jax.duplicates.extras import Dependents
+from hhf_jax.duplicates.picture_files import File
+
+Kind = Literal["keeper", "identical", "same", "edit"]
+
+
+class Member(NamedTuple):
+    file: File
+    kind: Kind
+    source: "Member | None" = None  # the member that it was matched to, unless that is the keeper
+    is_link: bool = False  # it is a symlink or has another name
+    is_extra: bool = False  # it may be deleted: see `extras`
+
+    @property
+    def label(self) -> str:
+        label: str = self.kind
+        if self.source:
+            label += " to " if self.kind == "identical" else " as "
+            label += "edit" if self.source.kind == "edit" else "copy"
+        return label + ", link" * self.is_link
+
+    @property
+    def sizes(self) -> tuple[str, str]:
+        """Return the picture's dimensions and the file's size, as text."""
+        return f"{self.file.header.width}x{self.file.header.height}", size(self.file.status.bytes)
+
+
+Group = list[Member]  # with its keeper first
+
+
+@dataclass(frozen=True)
+class Listing:
+    groups: list[Group]
+    root: Path  # the indexed folder
+    kept: Collection[int] = ()  # the rows that are never extras
+    changed: int = 0  # files that were left out
+    gone: int = 0
+    unreadable: int = 0
+
+    def extras(self) -> list[File]:
+        return [member.file for group in self.groups for member in group if member.is_extra]
+
+    def current(self) -> "Listing":
+        """Mark the extras as the files are now.
+
+        Files that have changed or gone are left out, and so are the copies matched to them.
+        """
+        groups, changed, gone = [], self.changed, self.gone
+        for group in self.groups:
+            left: dict[int, Member] = {}
+            for member in group:
+                status, before = picture_files.status(member.file.path), member.file.status
+                is_left = status is not None and status[:4] == before[:4]
+                gone += not is_left and status is None
+                changed += not is_left and status is not None
+                if is_left and (member.source is None or member.source.file.row in left):
+                    left[member.file.row] = member
+            if len(left) > 1 and group[0].file.row in left:
+                groups.append(list(left.values()))
+        if groups:
+            dependents = Dependents(self.root)
+            groups = [_with_extras(group, dependents, self.kept) for group in groups]
+        return replace(self, groups=groups, changed=changed, gone=gone)
+
+    def summary(self) -> str:
+        groups = f"{_counted(len(self.groups), 'group')} of {sum(map(len, self.groups)):,} pictures"
+        if not self.groups:
+            return "No copies were found."
+        extras, space = _counted(len(self.extras()), "extra"), size(sum(map(freed, self.groups)))
+        return f"{groups}. Deleting {extras} would free {space}."
+
+    def left_out(self) -> str:
+        """Return a sentence that counts the files that were left out, or "" if there are none."""
+        counts = {"changed": self.changed, "gone": self.gone, "unreadable": self.unreadable}
+        parts = ", ".join(f"{count:,} {cause}" for cause, count in counts.items() if count)
+        advice = " Run hhf index again to bring the index up to date."
+        return parts and f"Files left out: {parts}." + advice * bool(self.changed or self.gone)
+
+
+def _with_extras(group: Group, dependents: Dependents, kept: Collection[int]) -> Group:
+    contents: list[list[File]] = []
+    for member in group:  # an identical file follows the file whose bytes it has
+        contents += [] if member.kind == "identical" else [[]]
+        contents[-1].append(member.file)
+    rows = {row for files in contents for row in dependents.extras_among(files, kept)}
+    return [member._replace(is_extra=member.file.row in rows) for member in group]
+
+
+def freed(group: Group) -> int:
+    """Return the bytes that deleting a group's extras frees.
+
+    A file with several hard links counts only if all of its links are extras.
+    """
+    statuses = [member.file.status for member in group if member.is_extra]
+    names = Counter(status for status in statuses if not status.is_symlink)
+    return sum(status.bytes for status, count in names.items() if count >= status.names)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def size(count: int) -> str:
+    """Write a number of bytes for people.
+
+    >>> size(999), size(1_234_567)
+    ('999 bytes', '1.2 MB')
+    """
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= scale:
+            return f"{count / scale:.1f} {unit}"
+    return f"{count} bytes"

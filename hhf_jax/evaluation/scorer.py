@@ -1,0 +1,89 @@
+"""Scoring a network on a split of a data set, and saying exactly what was scored."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from hhf_jax.config.methods import is_label_free
+from hhf_jax.config.settings import PROTOCOLS, Config, Options
+from hhf_jax.data import sources
+from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.data.items import Items
+from hhf_jax.data.protocols import APART
+from hhf_jax.encoding import detail
+from hhf_jax.encoding.features import CachedFeatures, Extractor
+from hhf_jax.encoding.forward import Coder
+from hhf_jax.evaluation import scores
+from hhf_jax.evaluation.scores import Evaluation
+from hhf_jax.models.architecture import Architecture
+from hhf_jax.models.variables import Variables, without_backbone
+
+
+@dataclass
+class Scorer:
+    config: Config
+    model: Architecture
+    dataset: Dataset
+    split: Split
+    frozen: Variables | None  # the backbone's variables, if it does not train
+    options: Options
+    _held: CachedFeatures | None = None  # kept here, since the cache may evict them
+
+    def inputs(self, rows: np.ndarray) -> Items:
+        """Return what the trained part of the network is given: frozen features, or the items."""
+        if not self.config.freeze or self.frozen is None:
+            return self.dataset.items
+        if self._held is None or not self._held.has(rows).all():
+            self._held = self._features(self.frozen, rows)
+        return self._held
+
+    def _features(self, body: Variables, rows: np.ndarray) -> CachedFeatures:
+        extractor = Extractor.of(self.model, body, self.config.module)
+        return extractor.cached(self.dataset.items, rows, self.options.workers)
+
+    def final(self, variables: Variables) -> Evaluation:
+        """Score the split. The features go through the cache, so `hhf index` can reuse them."""
+        config, dataset, split = self.config, self.dataset, self.split
+        (head, body), sides = without_backbone(variables), np.r_[split.query, split.database]
+        features = self._features(body, sides) if config.trains_backbone else self.inputs(sides)
+        network = self.model.network(whole=False)
+        encode = partial(Coder(network, features, 0, self.options.workers), head)
+        blend = None if dataset.items.width else detail.blend(is_label_free(config.loss))
+        evaluation = scores.score_codes(encode, features, dataset, split, config.top_n, blend)
+        return replace(evaluation, scores=evaluation.scores | self._protocol())
+
+    @cached_property
+    def _coder(self) -> Coder:
+        inputs = self.inputs(self.split.rows)
+        network = self.model.network(self.config.module, whole=self.config.trains_backbone)
+        return Coder(network, inputs, self.config.image_size, self.options.workers)
+
+    def epoch_metrics(self, variables: Variables, epoch: int) -> dict[str, float]:
+        """Return an epoch's metrics: validation mAP with `patience`, and mAP with `eval_every`."""
+
+        def measure(split: Split, top_n: int | None) -> float:
+            encode = partial(self._coder, jax.tree.map(np.array, variables))
+            return scores.mean_average_precision(encode, self.dataset, split, top_n)
+
+        split, every, found = self.split, self.options.eval_every, {}
+        if self.config.patience:
+            held_out = Split(split.train, split.validation, split.train)
+            found["validation_map"] = measure(held_out, len(split.train))
+        if every and epoch % every == 0:
+            found["map"] = measure(split, self.config.top_n)
+        return found
+
+    def _protocol(self) -> dict[str, Any]:
+        config, dataset = self.config, self.dataset
+        seeded = f"a stratified split with seed {config.split_seed}"
+        origin = dataset.split_name if dataset.split else seeded
+        name = sources.short_name(config.dataset, dataset.fingerprint)
+        apart = config.protocol == "standard" and len(self.split.scored_classes)
+        return {
+            "dataset": name,
+            "protocol": f"{name}, {origin}, {APART if apart else PROTOCOLS[config.protocol]}",
+            "protocol_name": config.protocol,
+        }

@@ -1,0 +1,168 @@
+"""`Gallery`, the public face of an index of pictures."""
+
+import os
+from collections.abc import Iterable
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hhf_jax.data.images import Picture
+from hhf_jax.data.python_inputs import several
+from hhf_jax.data.walking import images_under
+from hhf_jax.duplicates import finder
+from hhf_jax.encoding.encoder import Encoder, model_of
+from hhf_jax.errors import InputError, some
+from hhf_jax.indexes import export, indexer
+from hhf_jax.indexes.model_choice import ModelChoice
+from hhf_jax.indexes.searcher import Match, Searcher
+
+PathLike = str | os.PathLike[str]
+
+
+class Gallery:
+    """An index of pictures. It does what `hhf index`, `search`, `duplicates` and `export` do.
+
+    `images` is where the indexed folder is, if it has moved. If the index's model has your own
+    backbone, give that module as `backbone`. Threads may share a gallery, and it can be pickled.
+    """
+
+    changes: indexer.Changes | None = None  # after `build`: how many files were encoded, and so on
+
+    def __init__(
+        self, index: PathLike, images: PathLike | None = None, *, backbone: Any = None
+    ) -> None:
+        self._searcher = Searcher(_path(index), None if images is None else _path(images), backbone)
+
+    @classmethod
+    def build(
+        cls,
+        images: PathLike,
+        index: PathLike,
+        encoder: Encoder | None = None,
+        *,
+        backbone: str | None = None,
+        weights: PathLike | None = None,
+        precision: str | None = None,
+        exclude: PathLike | Iterable[PathLike] | None = None,
+        workers: int | None = None,
+        refit: bool = False,
+    ) -> "Gallery":
+        """Index a folder, or bring its index up to date. The keywords are the flags of `hhf index`.
+
+        Without an `encoder`, a new index uses a pretrained backbone. An old one keeps its model.
+        """
+        if not isinstance(encoder, Encoder | None):
+            raise InputError(f"encoder must be what hhf_jax.load(run) gives, not {encoder!r:.60}.")
+        if not isinstance(backbone, str | None):
+            raise InputError(
+                "backbone must be a name. For your own module, give its run's encoder."
+            )
+        _require_whole_number("workers", workers, 1)
+        model = None if encoder is None else model_of(encoder)
+        choice = ModelChoice(
+            model, precision, backbone, None if weights is None else _text(weights)
+        )
+        patterns = None if exclude is None else _texts(exclude)
+        changes = indexer.update(_path(images), _path(index), choice, patterns, workers, refit)
+        gallery = cls(index, backbone=model and model.module)
+        gallery.changes = changes
+        return gallery
+
+    def __len__(self) -> int:
+        return len(self._searcher)
+
+    def __repr__(self) -> str:
+        return f"<Gallery: {len(self):,} pictures under {self._searcher.root}>"
+
+    def __getstate__(self) -> tuple[Path, Path, Any]:
+        searcher = self._searcher
+        return searcher.folder.absolute(), searcher.root.absolute(), searcher.model.module
+
+    def __setstate__(self, state: tuple[Path, Path, Any]) -> None:
+        folder, root, module = state
+        self._searcher = Searcher(folder, root if root.is_dir() else None, module)
+
+    def search(
+        self,
+        pictures: Picture | Iterable[Picture],
+        k: int | None = 10,
+        *,
+        order: str = "similar",
+        radius: int | None = None,
+    ) -> list[list[Match]]:
+        """Return each picture's k best matches, with `path`, `likeness` and the two distances.
+
+        Pictures are as `Encoder.encode` takes them. `order="code"` ranks by `distance` alone.
+        With a `radius`, only matches within that `distance` count, and `k=None` gives all.
+        """
+        order = self._checked_order(k, order, radius)
+        queries = self._searcher.encode(several(pictures))
+        return [self._searcher.rank(query, k, order, radius) for _, query in queries]
+
+    def search_files(
+        self,
+        paths: PathLike | Iterable[PathLike],
+        k: int | None = 10,
+        *,
+        order: str = "similar",
+        radius: int | None = None,
+    ) -> list[tuple[Path, list[Match]]]:
+        """Search as `search` does with files and folders, and return each file with its matches.
+
+        An unreadable file is an error if it is named, and is skipped with a warning in a folder.
+        """
+        order, results = self._checked_order(k, order, radius), []
+        for are_folders, group in groupby(map(_path, _texts(paths)), os.path.isdir):
+            named = list(group)
+            files = [Path(y) for x in named for y in images_under(x)] if are_folders else named
+            found = [
+                (files[position], self._searcher.rank(query, k, order, radius))
+                for position, query in self._searcher.encode(files, skipping=are_folders)
+            ]
+            if not found:
+                raise InputError(f"No image under {some(named)} could be read. Give other queries.")
+            results += found
+        return results
+
+    def duplicates(
+        self, threshold: float | None = None, *, keep: PathLike | Iterable[PathLike] = ()
+    ) -> list[list[Path]]:
+        """Return groups of copies and edits, the largest first, each with its keeper first.
+
+        A lower `threshold`, down to 0, is stricter. Files under `keep` become the keepers.
+        """
+        found = finder.find(self._searcher, threshold, list(map(_path, _texts(keep))))
+        return [[member.file.path for member in group] for group in found.groups]
+
+    def export(self, file: PathLike) -> None:
+        """Write each picture's path and codes to a .csv or .npz file."""
+        export.write(self._searcher.contents, self._searcher.root, _path(file))
+
+    def _checked_order(self, k: int | None, order: str, radius: int | None) -> str:
+        """Check the arguments of a search, and return the order that it will have."""
+        _require_whole_number("k", k, 1)
+        _require_whole_number("radius", radius, 0)
+        return self._searcher.order(order)
+
+
+def _require_whole_number(name: str, value: object, least: int) -> None:
+    if value is not None and not (isinstance(value, int | np.integer) and value >= least):
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+
+
+def _text(path: Any) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{path!r:.60} is not a path. Give text or a pathlib.Path.")
+    return os.fspath(path)
+
+
+def _texts(paths: PathLike | Iterable[PathLike]) -> list[str]:
+    if isinstance(paths, Iterable) and not isinstance(paths, str | bytes):
+        return list(map(_text, paths))
+    return [_text(paths)]
+
+
+def _path(path: PathLike) -> Path:
+    return Path(os.path.expanduser(_text(path)))
