@@ -1,0 +1,85 @@
+"""The manual's commands and programs run, on tiny data and a tiny network, and its links lead on.
+
+Its `pycon` blocks are doctests.
+"""
+
+import re
+import shlex
+import shutil
+
+import numpy as np
+import pytest
+
+import hhf_jax
+from hhf_jax import cli
+from hhf_jax.config.presets import PRESETS
+from tests import samples
+
+MANUAL = [samples.ROOT / "README.md", *sorted(samples.ROOT.glob("docs/*.md"))]
+
+# These wait for a browser, a cluster or a GPU, so they are only parsed.
+UNENDING = ("serve", "--distributed", "--coordinator", "paper")
+
+
+def blocks(page):
+    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def commands(block):
+    """The arguments of each `hhf` command in a block, also where another program starts it."""
+    for line in block.replace("python experiments/run.py", "hhf train").splitlines():
+        words = shlex.split(line.partition("|")[0], comments=True)
+        words = [part for word in words for part in (word.split() if "hhf " in word else [word])]
+        if "hhf" in words:
+            yield words[words.index("hhf") + 1 :]
+
+
+@pytest.fixture
+def reader(tmp_path, monkeypatch, photo_run):
+    """A working folder with the files that the manual speaks of."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HHF_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr("hhf_jax.indexes.model_choice.BACKBONE", "efficientnet_lite0")
+    monkeypatch.setattr("hhf_jax.indexes.model_choice.IMAGE_SIZES", {"efficientnet_lite0": 32})
+    for name in ("best", "finetune", "digits"):
+        monkeypatch.setitem(PRESETS, name, PRESETS["digits"] | {"epochs": 1})
+    monkeypatch.setattr("hhf_jax.config.presets.ALL_LAYERS", {"backbone_rate": 1})
+    monkeypatch.setattr("hhf_jax.config.presets.UNTRAINED", {})
+    rows = samples.photos(tmp_path / "photos", names=("albums", "shoes", "hats"))
+    (tmp_path / "labels.csv").write_text("".join(f"{path},{label}\n" for path, label in rows))
+    shutil.copytree("photos", "other_photos", ignore=shutil.ignore_patterns("hats"))
+    for number, path in enumerate(sorted(tmp_path.glob("other_photos/*/*"))):
+        samples.picture("grey", 100 + number).save(path)
+    for name in ("query", "a", "b"):
+        samples.picture("red").save(f"{name}.jpg")
+    return lambda: shutil.copytree(photo_run[0], "runs/mine")
+
+
+@pytest.mark.parametrize("page", [x for x in MANUAL if blocks(x)], ids=lambda page: page.stem)
+def test_the_examples_run(page, reader, no_reports):
+    if "--out runs/mine" not in page.read_text():
+        reader()
+    names = {"hhf_jax": hhf_jax, "codes": np.eye(4, 12) - 0.1, "labels": np.arange(4)}
+    names["proxies"] = names["codes"]
+    for language, block in blocks(page):
+        block = block.replace("cifar100", "other_photos")
+        if language == "python":
+            exec(block, names)
+            continue
+        for arguments in commands(block):
+            assert cli.parse(arguments).command.__name__ == arguments[0]
+            if not set(UNENDING) & set(arguments):
+                result = samples.hhf(*arguments)
+                assert result.status == 0, (arguments, result.err)
+        for script in re.findall(r"python (?:-m )?(experiments\S+?)(?:\.py)?\s", block):
+            assert (samples.ROOT / f"{script.replace('.', '/')}.py").is_file()
+
+
+@pytest.mark.parametrize("page", [*MANUAL, samples.ROOT / "CHANGELOG.md"], ids=lambda x: x.stem)
+def test_the_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (name or page.name)
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
