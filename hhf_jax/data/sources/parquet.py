@@ -1,4 +1,8 @@
-"""Opening a Parquet file, and telling what the columns of an Arrow table hold."""
+"""Opening a Parquet file, and telling what the columns of an Arrow table hold.
+
+Each function imports pyarrow itself. That import starts a thread, which would defeat
+`runtime.keep_large_scratch` in runs on other data.
+"""
 
 import io
 import json
@@ -10,9 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from hhf_jax.data import images
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS
@@ -26,6 +27,9 @@ PICTURE_HEADERS = ("image", "img")
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
     with path.open("rb") as file:
         if file.read(24) == b"version https://git-lfs.":
             raise InputError(f"{path} is only a Git LFS pointer. Run `git lfs pull`.")
@@ -37,6 +41,8 @@ def opened(path: Path) -> Iterator[Any]:
 
 
 def first_rows(path: Path) -> Any:
+    import pyarrow as pa
+
     with opened(path) as file:
         first = next(file.iter_batches(8, use_threads=False), None)
         return pa.Table.from_batches([first] if first else [], file.schema_arrow)
@@ -47,6 +53,8 @@ def mapped(paths: Sequence[Path]) -> list[Any]:
 
     That file has no name, so the system deletes it however the process ends.
     """
+    import pyarrow as pa
+
     with tempfile.TemporaryFile(dir=cache.writable()) as spool:
         starts = []
         for path in paths:
@@ -66,11 +74,16 @@ def _batches(path: Path) -> Iterator[Any]:
 
 def no_rows(file: Any) -> Any:
     """Return a table with a file's columns. Arrow's own `empty_table` refuses some tensors."""
+    import pyarrow as pa
+
     return pa.Table.from_batches([], file.schema_arrow)
 
 
 def column_array(path: Path, name: str, dense: bool) -> np.ndarray:
     """Read a whole column. With `dense`, its lists must have one length and become axes."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
     with opened(path) as file:
         (column,) = file.read([name]).columns
     if not dense:
@@ -90,6 +103,8 @@ def column_array(path: Path, name: str, dense: bool) -> np.ndarray:
 
 def list_columns(table: Any) -> tuple[list[str], list[str]]:
     """Return the columns of lists of floats, and those of lists of integers, but no labels."""
+    import pyarrow as pa
+
     leaves = {x.name: leaf_type(x.type) for x in table.schema if leaf_type(x.type) != x.type}
     leaves = {name: leaf for name, leaf in leaves.items() if plain(name) not in LABEL_HEADERS}
     floats = [name for name, leaf in leaves.items() if pa.types.is_floating(leaf)]
@@ -98,6 +113,8 @@ def list_columns(table: Any) -> tuple[list[str], list[str]]:
 
 def numbered_columns(table: Any) -> list[str]:
     """Return the longest series of numeric columns such as f0, f1 and f2."""
+    import pyarrow as pa
+
     series: dict[str, list[str]] = {}
     for x in table.schema:
         if x.name[-1:].isdigit() and (pa.types.is_floating(x.type) or pa.types.is_integer(x.type)):
@@ -143,6 +160,8 @@ def leaf_type(kind: Any) -> Any:
 
 def _is_file(kind: Any) -> bool:
     """Return whether a type is binary, or a struct with `bytes` as Hugging Face writes it."""
+    import pyarrow as pa
+
     if pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0:
         kind = kind["bytes"].type
     return str(kind) in ("binary", "large_binary", "binary_view")
