@@ -7,7 +7,7 @@ TESTS ?=
 # The tests start many processes, and each would otherwise compile every module that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-device lint
+.PHONY: demo test test-device test-engines lint
 
 demo: $(VENV)/.with-serve
 	$(BIN)/hhf train --dataset digits --bits 12
@@ -19,6 +19,13 @@ test: $(VENV)/.with-test
 # EXTRAS=,tpu.
 test-device: $(VENV)/.with-test
 	HHF_TEST_DEVICE=1 $(BIN)/pytest -m device
+
+# The manual's recipes for other engines. The test starts PostgreSQL in a temporary folder.
+test-engines: $(VENV)/.with-test $(VENV)/.with-engines $(VENV)/postgres
+	HHF_TEST_POSTGRES=$(abspath $(VENV))/postgres/bin $(BIN)/pytest -q tests/test_databases.py
+
+$(VENV)/postgres: | $(BIN)/pip
+	micromamba create --quiet --yes --prefix $(abspath $@) --channel conda-forge postgresql pgvector
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .

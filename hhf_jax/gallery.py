@@ -1,7 +1,9 @@
 """`Gallery`, the public face of an index of pictures."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -12,9 +14,9 @@ from hhf_jax.data.images import Picture
 from hhf_jax.data.python_inputs import several
 from hhf_jax.data.walking import images_under
 from hhf_jax.duplicates import finder
-from hhf_jax.encoding.encoder import Encoder, model_of
+from hhf_jax.encoding.encoder import Encoder, marked, model_of
 from hhf_jax.errors import InputError, some
-from hhf_jax.indexes import export, indexer
+from hhf_jax.indexes import export, indexer, search_codes
 from hhf_jax.indexes.model_choice import ModelChoice
 from hhf_jax.indexes.searcher import Match, Searcher
 
@@ -84,6 +86,21 @@ class Gallery:
         folder, root, module = state
         self._searcher = Searcher(folder, root if root.is_dir() else None, module)
 
+    @property
+    def model_id(self) -> str | None:
+        """Return the id that exports carry. Only search codes of one id can be compared."""
+        return search_codes.model_id(self._searcher.contents)
+
+    def encode(self, pictures: Picture | Iterable[Picture], *, packed: bool = True) -> np.ndarray:
+        """Return each picture's search code: its main and detail codes, as `numpy.packbits` gives.
+
+        Unless they are `packed`, they are real values, by which `search` ranks more finely.
+        """
+        queries = (query for _, query in self._searcher.encode(several(pictures)))
+        values = [search_codes.joined(query.code, query.detail) for query in queries]
+        codes = np.reshape(values, (-1, search_codes.width(self._searcher.contents)))
+        return marked(np.packbits(codes >= 0, 1) if packed else codes, self.model_id)
+
     def search(
         self,
         pictures: Picture | Iterable[Picture],
@@ -91,15 +108,16 @@ class Gallery:
         *,
         order: str = "similar",
         radius: int | None = None,
+        among: PathLike | Iterable[PathLike] | None = None,
     ) -> list[list[Match]]:
         """Return each picture's k best matches, with `path`, `likeness` and the two distances.
 
-        Pictures are as `Encoder.encode` takes them. `order="code"` ranks by `distance` alone.
-        With a `radius`, only matches within that `distance` count, and `k=None` gives all.
+        Pictures are as `Encoder.encode` takes them, or are their search codes. `among` limits the
+        search to these indexed files and folders. `order="code"` ranks by `distance` alone. With a
+        `radius`, only matches within that `distance` count, and `k=None` gives all.
         """
-        order = self._checked_order(k, order, radius)
-        queries = self._searcher.encode(several(pictures))
-        return [self._searcher.rank(query, k, order, radius) for _, query in queries]
+        rank, searcher = self._ranking(k, order, radius, among)
+        return list(map(rank, searcher.queries(pictures)))
 
     def search_files(
         self,
@@ -108,18 +126,19 @@ class Gallery:
         *,
         order: str = "similar",
         radius: int | None = None,
+        among: PathLike | Iterable[PathLike] | None = None,
     ) -> list[tuple[Path, list[Match]]]:
         """Search as `search` does with files and folders, and return each file with its matches.
 
         An unreadable file is an error if it is named, and is skipped with a warning in a folder.
         """
-        order, results = self._checked_order(k, order, radius), []
+        (rank, searcher), results = self._ranking(k, order, radius, among), []
         for are_folders, group in groupby(map(_path, _texts(paths)), os.path.isdir):
             named = list(group)
             files = [Path(y) for x in named for y in images_under(x)] if are_folders else named
             found = [
-                (files[position], self._searcher.rank(query, k, order, radius))
-                for position, query in self._searcher.encode(files, skipping=are_folders)
+                (files[position], rank(query))
+                for position, query in searcher.encode(files, skipping=are_folders)
             ]
             if not found:
                 raise InputError(f"No image under {some(named)} could be read. Give other queries.")
@@ -137,14 +156,18 @@ class Gallery:
         return [[member.file.path for member in group] for group in found.groups]
 
     def export(self, file: PathLike) -> None:
-        """Write each picture's path and codes to a .csv or .npz file."""
-        export.write(self._searcher.contents, self._searcher.root, _path(file))
+        """Write the paths and codes as .parquet, .tsv, .csv or .npz, or the encoder as .onnx."""
+        contents = replace(self._searcher.contents, root=self._searcher.root)
+        export.write(contents.pieces, _path(file))
 
-    def _checked_order(self, k: int | None, order: str, radius: int | None) -> str:
-        """Check the arguments of a search, and return the order that it will have."""
+    def _ranking(
+        self, k: int | None, order: str, radius: int | None, among: Any
+    ) -> tuple[Callable[[Any], list[Match]], Searcher]:
+        """Check the arguments of a search. Return its ranking, and the part that it searches."""
         _require_whole_number("k", k, 1)
         _require_whole_number("radius", radius, 0)
-        return self._searcher.order(order)
+        searcher = self._searcher if among is None else self._searcher.among(_texts(among))
+        return partial(searcher.rank, k=k, order=searcher.order(order), radius=radius), searcher
 
 
 def _require_whole_number(name: str, value: object, least: int) -> None:

@@ -1,6 +1,6 @@
 """The manual's commands and programs run, on tiny data and a tiny network, and its links lead on.
 
-Its `pycon` blocks are doctests.
+Its `pycon` blocks are doctests, and `test_databases.py` runs the recipes for other engines.
 """
 
 import re
@@ -17,6 +17,7 @@ from tests import samples
 
 MANUAL = [samples.ROOT / "README.md", *sorted(samples.ROOT.glob("docs/*.md"))]
 
+PAGES = [page for page in MANUAL if page.stem != "databases"]
 # These wait for a browser, a cluster or a GPU, so they are only parsed.
 UNENDING = ("serve", "--distributed", "--coordinator", "paper")
 
@@ -55,7 +56,7 @@ def reader(tmp_path, monkeypatch, photo_run):
     return lambda: shutil.copytree(photo_run[0], "runs/mine")
 
 
-@pytest.mark.parametrize("page", [x for x in MANUAL if blocks(x)], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
 def test_the_examples_run(page, reader, no_reports):
     if "--out runs/mine" not in page.read_text():
         reader()

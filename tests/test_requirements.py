@@ -34,5 +34,5 @@ def test_requirements_txt_says_the_same():
 
 @pytest.mark.skipif(not os.environ.get("HHF_TEST_FLOORS"), reason="for the oldest environment")
 def test_the_oldest_environment_is_at_every_floor():
-    wanted = dict(floors("photos", "hub", "serve", "tensorboard", "test"))
+    wanted = dict(floors("photos", "hub", "onnx", "serve", "tensorboard", "test"))
     assert {name: [Version(metadata.version(name))] for name in wanted} == wanted

@@ -23,7 +23,7 @@ COMMANDS = {
     "index": ("index_commands", "Index a folder of images. Run again, it encodes what is new."),
     "search": ("index_commands", "Find the indexed images that are most like each query."),
     "duplicates": ("index_commands", "List the copies in an index. Nothing is deleted."),
-    "export": ("index_commands", "Write an index's paths and codes to a CSV or npz file."),
+    "export": ("index_commands", "Write an index's codes for a database, or its encoder as ONNX."),
     "serve": ("index_commands", "Search an index from a browser."),
     "cache": ("index_commands", "Show or clear the cache. Runs and indexes never depend on it."),
 }
@@ -37,7 +37,8 @@ EXAMPLES = (
     "hhf index runs/mine photos --out classes.index",
     "hhf search photos.index query.jpg --sheet found.png",
     "hhf duplicates photos.index --sheet copies.png",
-    "hhf export photos.index --out codes.csv",
+    "hhf export photos.index --out codes.parquet",
+    "hhf export photos.index --out model.onnx",
     "hhf serve photos.index",
     "hhf cache --clear features",
 )

@@ -10,9 +10,11 @@ from pathlib import Path
 import hhf_jax
 from hhf_jax.cli import sheet
 from hhf_jax.duplicates import THRESHOLD, finder, listing
+from hhf_jax.encoding.encoder import model_of
 from hhf_jax.errors import needing, some
 from hhf_jax.gallery import Gallery
-from hhf_jax.indexes import index_files
+from hhf_jax.indexes import index_files, search_codes
+from hhf_jax.indexes.export import Pieces
 from hhf_jax.indexes.export import write as write_export
 from hhf_jax.indexes.searcher import ORDERS, Searcher
 from hhf_jax.models.precision import PRECISIONS
@@ -62,6 +64,7 @@ def search_flags(parser: argparse.ArgumentParser) -> None:
     add("queries", type=Path, nargs="+", metavar="QUERY", help="image files, or folders of them")
     add("-k", type=int, metavar="N", help="results for each query (10)")
     add("--radius", type=int, metavar="R", help="only results within this distance: all, or -k")
+    add("--among", action="append", metavar="FOLDER", help="search only here. It can be repeated")
     add("--order", choices=ORDERS, default="similar", help=ORDER)
     add("--json", action="store_true", help="print a list for each query, as JSON")
     add("--sheet", type=Path, metavar="FILE", help=SHEET)
@@ -72,7 +75,8 @@ def search(args: argparse.Namespace) -> None:
         sheet.check_target(args.sheet)
     k = 10 if args.k is None and args.radius is None else args.k
     gallery = Gallery(args.index, args.images)
-    results = gallery.search_files(args.queries, k, order=args.order, radius=args.radius)
+    options = {name: getattr(args, name) for name in ("order", "radius", "among")}
+    results = gallery.search_files(args.queries, k, **options)
     if gone := [str(m.path) for _, row in results for m in row if not os.path.exists(m.path)]:
         warn(f"Cannot find {some(gone)}. Give --images DIR, or run hhf index again.")
     if args.sheet:
@@ -136,13 +140,19 @@ def _print_table(groups: list[listing.Group]) -> None:
 
 def export_flags(parser: argparse.ArgumentParser) -> None:
     _add_index(parser)
-    parser.add_argument("--out", type=Path, metavar="FILE", required=True, help=".csv or .npz")
+    kinds = ".parquet, .tsv (for Postgres), .csv or .npz. The encoder, also a run's, goes to .onnx"
+    parser.add_argument("--out", type=Path, metavar="FILE", required=True, help=kinds)
 
 
 def export(args: argparse.Namespace) -> None:
-    contents = index_files.read(args.index)
-    write_export(contents, args.images or contents.root, args.out)
-    print(f"{args.out} holds the codes of {len(contents.ids):,} items.")
+    is_model = args.out.suffix.lower() == ".onnx"
+    if is_model and not (args.index / index_files.MANIFEST).exists():
+        pieces: Pieces = index_files.empty(model_of(hhf_jax.load(args.index))).pieces
+    else:
+        pieces = index_files.streamed(args.index, args.images)
+    facts = search_codes.description(write_export(pieces, args.out))
+    what = f"{'the encoder of ' * is_model}codes of {facts['search_bits']} bits"
+    print(f"{args.out} holds {what}{facts['model_id'] and ', from the model '}{facts['model_id']}.")
 
 
 def serve_flags(parser: argparse.ArgumentParser) -> None:

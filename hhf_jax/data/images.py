@@ -51,6 +51,19 @@ def read(
     return np.asarray(image.resize((size, size), Image.Resampling[resampling.upper()]))
 
 
+def rule(size: int, resampling: str, quirks: Quirks) -> dict[str, str]:
+    """Describe what `read` does, for a program that must do the same."""
+    draft = 0 if Quirk.WHOLE_JPEGS in quirks else round(HEADROOM * size)
+    profile = "" if Quirk.NO_COLOUR_PROFILES in quirks else " and the colour profile"
+    words = (
+        "Decode a JPEG at the least scale that keeps jpeg_draft pixels a side (0: in full). Apply "
+        f"the EXIF orientation{profile}, lay it over white, and stretch it to image_size pixels "
+        "square, with no crop and with Pillow's filter named resampling."
+    )
+    numbers = {"image_size": str(size), "jpeg_draft": str(draft)}
+    return numbers | {"resampling": resampling, "resizing": words}
+
+
 def thumbnail(path: Path, side: int) -> Image.Image:
     """Return a picture to show, of at most `side` pixels a side, with none of its metadata."""
     image = decode(path, side)

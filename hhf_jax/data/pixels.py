@@ -83,7 +83,8 @@ def _transform(content: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
     shared = ImageCms.Flags.NOCACHE  # so that threads may share the transform
     transform = ImageCms.buildTransform(*profiles, mode, mode.replace("CMYK", "RGB"), flags=shared)
     colours = Image.frombytes(mode, (16, 16), np.random.default_rng(0).bytes(256 * len(mode)))
-    is_srgb = mode != "CMYK" and np.allclose(transform.apply(colours), colours, 0, 2)
+    both = np.asarray(transform.apply(colours)), np.asarray(colours)
+    is_srgb = mode != "CMYK" and np.allclose(*both, atol=2)
     return None if is_srgb else transform
 
 

@@ -73,13 +73,13 @@ class Detail:
 
     @cached_property
     def _forward(self) -> Forward:
-        return Forward(_project, self.variables, None, HEAD_BATCH)
+        return Forward(project, self.variables, None, HEAD_BATCH)
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray, np.ndarray]]:
         return Detail, (self.mean, self.axes)
 
 
-def _project(variables: Variables, features: Array) -> Array:
+def project(variables: Variables, features: Array) -> Array:
     return (unit(features) - variables["mean"][None]) @ variables["axes"]
 
 

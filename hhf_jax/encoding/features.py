@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
 from hhf_jax.data.items import Items
 from hhf_jax.dispatch import pieces
@@ -17,10 +19,10 @@ from hhf_jax.models.architecture import Architecture
 from hhf_jax.models.backbones import Backbone
 from hhf_jax.models.precision import activations, prepared
 from hhf_jax.models.variables import Variables, digest_of, with_backbone
-from hhf_jax.system import cache, digests, feature_store, progress
+from hhf_jax.system import cache, digests, feature_store, processes, progress
 
 CACHE_VERSION = 3  # part of the key: raise it when resizing or a backbone's arithmetic changes
-READ_AT_ONCE = 256
+READ_AT_ONCE, EXCHANGED_AT_ONCE = 256, 4096
 
 
 class CachedFeatures(feature_store.Table, Items):
@@ -90,15 +92,21 @@ class Extractor:
         """Return the features of `rows`, to be read in any order."""
         rows, start = np.unique(rows), time.time() - 2
         folder, keys = self._folder_and_keys(items, rows)
-        if (stored := CachedFeatures(folder, keys)).has(rows).all():
+        stored = CachedFeatures(folder, keys)
+        if not len(missing := rows[processes.anywhere(~stored.has(rows))]):
             return stored
-        with filelock.FileLock(folder / f".{digests.digest(keys)}.lock"):  # jobs share the work
-            missing = rows[~CachedFeatures(folder, keys).has(rows)]
-            progress.note(f"Computing features of {len(missing):,} images, into {folder}")
+        shares = np.array_split(missing, jax.process_count())
+        own = shares[jax.process_index()]
+        # Jobs that need the same features wait for each other. A cluster's processes do not.
+        with filelock.FileLock(folder / f".{digests.digest(keys, jax.process_index())}.lock"):
+            own = own[~CachedFeatures(folder, keys).has(own)]
+            progress.note(f"Computing features of {len(own):,} images, into {folder}")
             with feature_store.writing(folder) as segment:
-                for piece, features in self.forward.over(items, missing, "features", workers):
+                for piece, features in self.forward.over(items, own, "features", workers):
                     same = ~items.changed(piece)  # or it would be stored under its old key
                     segment.add(keys[piece[same]], features[same])
+        if len(shares) > 1:
+            _exchange(folder, keys, shares)
         stored = CachedFeatures(folder, keys)
         if lost := [items.name(row) for row in rows[~stored.has(rows)]]:
             raise InputError(
@@ -129,6 +137,22 @@ class Extractor:
                     segment.add(keys[piece], features)
                 yield piece, features
         cache.trim()
+
+
+def _exchange(folder: Path, keys: np.ndarray, shares: list[np.ndarray]) -> None:
+    """Give every process the others' shares of features, unless they have one cache already."""
+    processes.anywhere(np.zeros(1, bool))  # waits until all have written theirs
+    stored = CachedFeatures(folder, keys)
+    width, own = processes.highest(stored.width or 0, 0), jax.process_index()
+    with feature_store.writing(folder) as segment:
+        for owner, share in enumerate(shares):
+            lost = processes.anywhere(~stored.has(share) & (owner == own))
+            wanted = share[processes.anywhere(~stored.has(share)) & ~lost]
+            for piece in pieces(wanted, EXCHANGED_AT_ONCE):
+                mine = stored.take(piece) if owner == own else np.zeros((len(piece), width), "f4")
+                features = multihost_utils.broadcast_one_to_all(mine, owner == own)
+                lacking = ~stored.has(piece)
+                segment.add(keys[piece[lacking]], np.asarray(features)[lacking])
 
 
 def _skip_changed_files(computed: Batches, items: Items) -> Batches:

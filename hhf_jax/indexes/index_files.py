@@ -7,9 +7,12 @@ kill or a full disk at any moment leaves the last index whole.
 import json
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +29,8 @@ from hhf_jax.system import digests, storage
 
 MANIFEST = "index.json"
 COLUMNS = ("codes", "ids", "stamps", "details")
+PIECE = 1 << 15
+JSON_STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"')
 DATA_FILE = re.compile(
     r"(codes|details|ids|stamps)-[0-9a-f]{8}\.(npy|json)|(model|planes)-[0-9a-f]{20}\.safetensors"
 )
@@ -55,10 +60,20 @@ class Contents:
     excluded: tuple[str, ...] = ()  # the patterns of --exclude
     origin: tuple[Path, str] | None = None  # the folder that it was read from, and its `revision`
 
+    def pieces(self) -> Iterator["Contents"]:
+        """Yield the contents by `PIECE` rows, and at least once."""
+        for start in range(0, len(self.ids) or 1, PIECE):
+            yield self.with_rows(itemgetter(slice(start, start + PIECE)))
+
     def with_rows(self, change: Callable[[np.ndarray], Any]) -> "Contents":
         """Return a copy, with `change` made to each array that has a row for each item."""
         columns = {role: getattr(self, role) for role in COLUMNS}
         return replace(self, **{role: change(x) for role, x in columns.items() if x is not None})
+
+
+def empty(model: Model) -> Contents:
+    bits = model.architecture.bits
+    return Contents(bits, model, np.zeros(0, object), np.zeros((0, -(-bits // 32)), np.uint32))
 
 
 def exists(folder: Path) -> bool:
@@ -167,26 +182,43 @@ def _roots(folder: Path, root: Path | None) -> list[str] | None:
 
 def read(folder: Path, *, mmap: bool = True, module: Any = None) -> Contents:
     """Open an index, and check each of its files against its checksum."""
-    if not (folder / MANIFEST).is_file():
-        raise InputError(
-            f"{folder} is not an index: it has no {MANIFEST}. Make one with hhf index."
-        )
-    manifest = storage.read_json(folder / MANIFEST)
+    manifest = _manifest(folder)
     try:
-        return _read(folder, dict(manifest), mmap, module)
+        columns = {role: _read_column(folder, x, mmap) for role, x in manifest["files"].items()}
+        return _contents(folder, manifest, columns, module)
     except InputError:
-        if storage.read_json(folder / MANIFEST) == manifest:
+        if revision(folder) == manifest["checksum"]:
             raise
     return read(folder, mmap=mmap, module=module)  # a writer replaced the index meanwhile
 
 
-def _read(folder: Path, manifest: dict[str, Any], mmap: bool, module: Any) -> Contents:
-    checksum, stored = manifest.pop("checksum", None), manifest
-    with storage.reporting_damage(folder / MANIFEST):
-        manifest = migrate.index_manifest(stored, folder / MANIFEST)
+def streamed(folder: Path, root: Path | None = None) -> Callable[[], Iterator[Contents]]:
+    """Return what `read(folder).pieces` would be, without ever holding all the ids and codes."""
+    manifest = _manifest(folder)
+    files = {role: _checked(folder, x) for role, x in manifest["files"].items() if role != "stamps"}
+
+    def columns() -> Iterator[dict[str, Any]]:
+        readers = (_column_pieces(path, manifest["count"]) for path in files.values())
+        return (dict(zip(files, each, strict=True)) for each in zip(*readers, strict=True))
+
+    first = _contents(folder, manifest, next(columns()), None)
+    return lambda: (replace(first, root=root or first.root, **piece) for piece in columns())
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
+    if not (path := folder / MANIFEST).is_file():
+        raise InputError(
+            f"{folder} is not an index: it has no {MANIFEST}. Make one with hhf index."
+        )
+    checksum = (stored := storage.read_json(path)).pop("checksum", None)
+    with storage.reporting_damage(path):
+        manifest = migrate.index_manifest(stored, path)
     if checksum != digests.digest(stored):
-        raise storage.damaged(folder / MANIFEST, "its checksum differs")
-    columns = {role: _read_column(folder, entry, mmap) for role, entry in manifest["files"].items()}
+        raise storage.damaged(path, "its checksum differs")
+    return manifest | {"checksum": checksum}
+
+
+def _contents(folder: Path, manifest: dict[str, Any], columns: dict, module: Any) -> Contents:
     model, root, fit = None, None, None
     if manifest["model"]:
         entry = dict(manifest["model"])
@@ -203,16 +235,38 @@ def _read(folder: Path, manifest: dict[str, Any], mmap: bool, module: Any) -> Co
         beside = sum(os.path.exists(relative / str(name)) for name in ids)
         root = relative if 2 * beside > len(ids) else absolute
     known = {name: manifest[name] for name in ("owns_model", "weights")}
-    known |= {"excluded": tuple(manifest["excluded"]), "origin": (folder.resolve(), checksum)}
-    known |= migrate.index_columns(columns)
+    known |= {"excluded": tuple(manifest["excluded"]), **migrate.index_columns(columns)}
+    known["origin"] = folder.resolve(), manifest["checksum"]
     return Contents(manifest["bits"], model, root=root, fit=fit, **known)
 
 
-def _read_column(folder: Path, entry: dict[str, Any], mmap: bool) -> np.ndarray:
-    path = folder / entry["name"]
-    with storage.reporting_damage(path):
+def _checked(folder: Path, entry: dict[str, Any]) -> Path:
+    with storage.reporting_damage(path := folder / entry["name"]):
         if digests.file_checksum(path) != entry["crc32"]:
             raise storage.damaged(path, "its checksum differs")
+    return path
+
+
+def _read_column(folder: Path, entry: dict[str, Any], mmap: bool) -> np.ndarray:
+    with storage.reporting_damage(path := _checked(folder, entry)):
         if path.suffix == ".json":
             return np.array(json.loads(path.read_bytes()), object)
         return np.load(path, "r" if mmap else None)
+
+
+def _column_pieces(path: Path, count: int) -> Iterator[np.ndarray]:
+    strings = _json_strings(path)
+    for start in range(0, count or 1, PIECE):
+        if path.suffix == ".json":
+            yield np.array(list(islice(strings, PIECE)), object)
+        else:  # mapped anew each time, so that the pages of earlier pieces are let go
+            yield np.array(np.load(path, "r")[start : start + PIECE])
+
+
+def _json_strings(path: Path) -> Iterator[str]:
+    with path.open(encoding="ascii") as file:
+        text = ""
+        for block in iter(partial(file.read, 1 << 20), ""):
+            whole = list(JSON_STRING.finditer(text := text + block))
+            yield from json.loads(f"[{','.join(match[0] for match in whole)}]")
+            text = text[whole[-1].end() if whole else 0 :]

@@ -91,9 +91,7 @@ def _exclusions(asked: tuple[str, ...] | None, old: Contents | None) -> tuple[st
 
 
 def _empty(model: Model, choice: ModelChoice) -> Contents:
-    bits = model.architecture.bits
-    ids, codes = np.zeros(0, object), np.zeros((0, -(-bits // 32)), np.uint32)
-    return Contents(bits, model, ids, codes, owns_model=not choice.trained, weights=choice.weights)
+    return replace(index_files.empty(model), owns_model=not choice.trained, weights=choice.weights)
 
 
 class _Draft:

@@ -1,22 +1,27 @@
 """Searching an index with pictures: encoding each query, and ranking the index against it."""
 
 import contextlib
+import copy
 import os
 import shlex
 import threading
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hhf_jax.data import images, stamps
-from hhf_jax.data.python_inputs import BYTES, Pictures
+from hhf_jax.data.python_inputs import BYTES, Pictures, several
 from hhf_jax.encoding import detail
 from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags
-from hhf_jax.indexes import index_files
+from hhf_jax.indexes import index_files, search_codes
 from hhf_jax.indexes.code_search import CodeSearch
 from hhf_jax.system import progress
 
@@ -60,6 +65,7 @@ class Searcher:
         self.model, self.root = model, root or self.contents.root or Path()
         self._code_search, self._lock = CodeSearch(), threading.Lock()
         self._device_table: weighted.Table | None = None
+        self._rows: np.ndarray | None = None  # after `among`: each item's row in the whole index
 
     def __len__(self) -> int:
         return len(self.contents.ids)
@@ -69,6 +75,42 @@ class Searcher:
 
     def path(self, row: int) -> Path:
         return self.root / self.name(row)
+
+    def among(self, paths: Iterable[str]) -> "Searcher":
+        """Return a searcher of these pictures alone. A folder stands for the pictures in it."""
+        rows = np.unique(np.fromiter(chain.from_iterable(map(self._rows_at, paths)), np.intp))
+        part = copy.copy(self)
+        part.contents, part._rows = self.contents.with_rows(itemgetter(rows)), rows
+        part._code_search, part._device_table = CodeSearch(), None
+        return part
+
+    def _rows_at(self, path: str) -> np.ndarray:
+        """Find a path that is absolute, or relative to the indexed folder or the working one."""
+        names, order = self._sorted_names
+        for name in self._names_for(path):
+            key = name.encode(errors="backslashreplace")  # as an export spells it
+            spans = [(key, key + b"\0"), (key + b"/", key + b"0")]  # "0" comes next after "/"
+            for span in spans if name != "." else [(b"", b"\xff")]:
+                if (start := bisect_left(names, span[0])) < (end := bisect_left(names, span[1])):
+                    return order[start:end]
+        raise InputError(
+            f"{self.folder} has no picture at {path!r}. Give indexed files or folders, as an "
+            "export names them, or index them first."
+        )
+
+    def _names_for(self, path: str) -> Iterator[str]:
+        start = os.path.join(os.path.abspath(self.root), "")
+        if path and not os.path.isabs(path):
+            yield os.path.normpath(path).replace(os.sep, "/")
+        for way in (os.path.abspath, os.path.realpath) if path else ():
+            if (whole := os.path.join(way(os.path.expanduser(path)), "")).startswith(start):
+                yield whole[len(start) : -1].replace(os.sep, "/") or "."
+
+    @cached_property
+    def _sorted_names(self) -> tuple[list[bytes], np.ndarray]:
+        names = [str(name).encode(errors="backslashreplace") for name in self.contents.ids]
+        order = sorted(range(len(names)), key=names.__getitem__)
+        return [names[row] for row in order], np.array(order, np.intp)
 
     @property
     def lacks_details(self) -> str:
@@ -102,6 +144,13 @@ class Searcher:
                 own = self._row_of(items.pictures[position], codes[n] if finer is None else finer)
                 yield position, EncodedQuery(codes[n], finer, own)
 
+    def queries(self, given: Any) -> Iterator[EncodedQuery]:
+        """Make queries of one picture or many, or of their search codes."""
+        if (codes := search_codes.given(given, self.contents)) is None:
+            return (query for _, query in self.encode(several(given)))
+        bits, fit = self.contents.bits, self.contents.fit
+        return (EncodedQuery(x[:bits], x[-detail.BITS :] if fit else None, None) for x in codes)
+
     def encode_row(self, row: int, order: str) -> EncodedQuery:
         """Make a query of an indexed picture.
 
@@ -122,6 +171,8 @@ class Searcher:
 
         A query that is itself indexed is put first, so that ties cannot push it off the list.
         """
+        if not len(self):
+            return []
         contents, k = self.contents, k or len(self)
         if order == "similar" and contents.fit and query.detail is not None:
             blend = contents.fit.blend
@@ -134,10 +185,9 @@ class Searcher:
         distances, finer = _distances(contents.codes[rows], query.code), [None] * len(rows)
         if order == "similar" and contents.details is not None and query.detail is not None:
             finer = _distances(contents.details[rows], query.detail)
-        paths = map(self.path, rows)
-        matches = map(
-            Match, paths, [round(x, 4) for x in likeness.tolist()], distances, finer, rows.tolist()
-        )
+        paths, rounded = map(self.path, rows), [round(x, 4) for x in likeness.tolist()]
+        places = (rows if self._rows is None else self._rows[rows]).tolist()
+        matches = map(Match, paths, rounded, distances, finer, places)
         return [match for match in matches if radius is None or match.distance <= radius]
 
     def _nearest_by_code(

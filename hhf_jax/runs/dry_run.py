@@ -36,8 +36,8 @@ def check(config: Config, out: Path | None, options: Options) -> None:
             for _, error in protocols.unreadable(setup.dataset.items, setup.split.rows, None):
                 raise error
     else:
-        model = f"{config.describe_model()}, {config.bits} bits"
-        progress.note(f"Device: {processes.describe()}\nModel:  {model}")
+        network = f"{config.describe_model()}, {config.bits} bits"
+        progress.note(f"Device: {processes.describe()}\nModel:  {network}")
         if (name := config.dataset.removesuffix("-mini")) in cifar.EDITIONS:
             order = BatchOrder.of(config, np.arange(50_000 if name == config.dataset else 5_000))
             progress.note(f"Recipe: preset {config.preset}, {order.steps:,} steps")

@@ -85,6 +85,13 @@ def gather_rows(values: np.ndarray, count: int) -> np.ndarray:
     return np.asarray(multihost_utils.process_allgather(values, tiled=True))[:count]
 
 
+def anywhere(flags: np.ndarray) -> np.ndarray:
+    """Return whether each flag is set in any process."""
+    if jax.process_count() == 1 or not len(flags):
+        return flags
+    return np.logical_or.reduce(multihost_utils.process_allgather(flags))
+
+
 def from_writer(tree: Tree) -> Tree:
     """Return the writer's values, in every process."""
     return tree if jax.process_count() == 1 else multihost_utils.broadcast_one_to_all(tree)

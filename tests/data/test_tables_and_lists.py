@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from hhf_jax import InputError
 from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
+from hhf_jax.data.sources import text
 from tests import samples
 
 FILES = ["a.png", "sub/b 2.png", "é.png", "d.png"]
@@ -174,3 +175,14 @@ def test_a_class_written_as_1_and_as_1_point_0_is_one_but_not_for_an_earlier_run
     assert load.dataset.class_names == ["1", "2.0"]
     earlier = sources.load(Source(str(tmp_path / "labels.csv")), samples.quirks(1))
     assert earlier.class_names == ["1", "1.0", "2.0"]
+
+
+@pytest.mark.parametrize("name", ["拒蔡汞煎", "café", "Müsli", "naïve £5", "Жук", "👩‍🔧"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_a_short_text_is_read_in_its_own_encoding(tmp_path, name, encoding):
+    for rows in range(1, 5):
+        content = ("path,label\n" + f"p0.png,{name}\n" * rows).encode(encoding, "replace")
+        (path := tmp_path / f"{rows}.csv").write_bytes(content)
+        assert "".join(text.lines(path)) == content.decode(encoding)

@@ -155,7 +155,7 @@ def test_integer_ids_are_exported_under_a_folder(tmp_path):
     index = Index(12)
     index.add([7], CODES[:1])
     index.save(tmp_path / "index")
-    export.write(index_files.read(tmp_path / "index"), tmp_path, tmp_path / "codes.csv")
+    export.write(index_files.streamed(tmp_path / "index", tmp_path), tmp_path / "codes.csv")
     assert str(tmp_path / "7") in (tmp_path / "codes.csv").read_text()
 
 

@@ -15,6 +15,7 @@ import pytest
 
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.stored_run import Run
+from hhf_jax.system import feature_store
 from tests import samples
 
 pytestmark = pytest.mark.usefixtures("no_reports")
@@ -59,7 +60,7 @@ def test_a_run_stopped_by_each_signal_ends_as_an_unbroken_one(tmp_path):
 
 
 @contextlib.contextmanager
-def pair(*command):
+def pair(*command, caches=(None, None), stderr=None):
     """Two processes of one device each. gloo listens wherever the host's name resolves."""
     addresses = {info[4][0] for info in socket.getaddrinfo(socket.gethostname(), None)}
     if not all(ipaddress.ip_address(address).is_loopback for address in addresses):
@@ -67,13 +68,11 @@ def pair(*command):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         meeting = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2]
     start = partial(samples.spawn, "-c", WITHOUT_REPORT, *command, *meeting, "--json")
-    options = {
-        "env": os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"].replace("count=4", "count=1")},
-        "stdout": subprocess.PIPE,
-    }
+    env = os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"].replace("count=4", "count=1")}
+    envs = [env | {"HHF_CACHE": str(x)} if x else env for x in caches]
     with (
-        start("--process-id", 0, **options) as first,
-        start("--process-id", 1, **options) as second,
+        start("--process-id", 0, env=envs[0], stdout=subprocess.PIPE, stderr=stderr) as first,
+        start("--process-id", 1, env=envs[1], stdout=subprocess.PIPE, stderr=stderr) as second,
     ):
         yield first, second
 
@@ -115,3 +114,15 @@ def test_two_processes_equal_one_and_resume_after_one_is_killed(tmp_path):
         assert printed_scores(processes) == together
     with pair("evaluate", folder) as processes:
         assert printed_scores(processes) == together
+
+
+@pytest.mark.parametrize("caches", ["ab", "aa"])
+def test_two_processes_each_compute_half_of_the_features(tmp_path, photo_run, caches):
+    folders = [tmp_path / name for name in caches]
+    with pair("evaluate", photo_run[0], caches=folders, stderr=subprocess.PIPE) as processes:
+        printed = [process.communicate(timeout=300) for process in processes]
+    assert all("Computing features of 12 images" in err for _, err in printed)
+    scores = json.loads(printed[0][0][printed[0][0].index("{") :])
+    assert scores == pytest.approx(Run.open(photo_run[0]).metrics(), abs=1e-4)
+    kept = [sum(x.stat().st_size for x in folder.rglob("*-[0-9][0-9]*.keys")) for folder in folders]
+    assert kept == [24 * feature_store.RECORD.itemsize] * 2

@@ -11,7 +11,7 @@ from hhf_jax.system import progress
 
 MAX_LINE = 4_000_000
 # A short table gives too little to tell one legacy code page from another.
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 
 
 def lines(path: Path, encoding: str | None = None) -> Iterator[str]:
@@ -34,10 +34,15 @@ def lines(path: Path, encoding: str | None = None) -> Iterator[str]:
 
 @functools.lru_cache(64)
 def _detected(path: Path, *status: int) -> str:
-    best = charset_normalizer.from_path(path, cp_isolation=ENCODINGS, threshold=1e9).best()
-    if best and best.encoding == "cp1252":
+    matches = charset_normalizer.from_path(path, cp_isolation=ENCODINGS, threshold=1e9)
+    marked = [match.encoding for match in matches if match.bom]
+    # UTF-8 is never valid by chance, but the library would rank it by how usual the words look.
+    whole = [match for match in matches if "\0" not in (text := str(match)) and "\n" in text]
+    plain = {name for match in whole or matches for name in match.could_be_from_charset}
+    best = next(iter([*marked, *(x for x in ENCODINGS if x in plain)]), "utf_8")
+    if best == "cp1252":
         progress.warn(
             f"{path} is not UTF-8, so it is read as Windows-1252. If names come out wrong, give "
             "its code page with --encoding, such as cp1251 or shift_jis."
         )
-    return best.encoding if best else "utf-8"
+    return best
