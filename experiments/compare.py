@@ -20,10 +20,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from experiments import jobs
 from experiments.jobs import Grid, Settings
 from experiments.recipes import COSINE_MARGIN, LITE0, SGD
-from experiments.tables import Table
 from hhf_jax.config.methods import METHODS, label
 from hhf_jax.config.settings import SETTINGS
 from hhf_jax.data import sources
+from hhf_jax.report.table import Table
 
 TRIAL = {"protocol": "validation", "bits": 24, "epochs": 5}
 RATES = (0.02, 0.1, 0.5)

@@ -13,11 +13,11 @@ from typing import Any
 import jax
 import yaml
 
-from experiments.tables import Table
 from hhf_jax import InputError
 from hhf_jax.config.conversion import as_asked
 from hhf_jax.config.settings import SETTINGS, Config, Options
 from hhf_jax.data import sources
+from hhf_jax.report.table import Table
 from hhf_jax.runs import carry_out
 from hhf_jax.runs.configuring import resolve
 from hhf_jax.runs.monitor import NotFiniteError

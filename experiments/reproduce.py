@@ -17,8 +17,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from experiments import jobs, tune_best
 from experiments.jobs import MOST_SEEDS, Grid, Settings
-from experiments.tables import Table, spread
 from hhf_jax.config.presets import PRESETS
+from hhf_jax.report.table import Table, spread
 
 TABLES = ("cifar", "imagenet-coco", "geometry", "delta")
 PAPER_LOSSES = ("proxy-anchor", "hhf-proxy-anchor", "proxy-nca", "hhf-proxy-nca", "dhn", "hhf-dhn")
@@ -93,7 +93,7 @@ def tabulate(table: str, preset: str, cells: dict[Cell, Cell], grid: Grid) -> Ta
             known = [f"{figures[cells[cell]]:.3f}" for cell in row]
             rows.append([*what, theirs.dataset, f"{recipe}, {theirs.backbone}", "", *known])
     caption = (
-        "Ours: the last epoch, ties in database order, mean ± half the range over seeds. "
+        "Ours: the last epoch, ties in database order, mean ± standard deviation over seeds. "
         "Published: the best of the last 29 epochs."
     )
     if preset == "best":

@@ -24,7 +24,6 @@ from sklearn.model_selection import cross_val_score
 
 from experiments import jobs
 from experiments.jobs import Grid
-from experiments.tables import Table
 from experiments.token_merging import MergingTransformer
 from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
@@ -33,6 +32,7 @@ from hhf_jax.models import weights
 from hhf_jax.models.backbones import IMAGENET, Backbone
 from hhf_jax.models.backbones.vit import VisionTransformer
 from hhf_jax.models.layers import Training
+from hhf_jax.report.table import Table
 
 PER_CLASS, WIDTH = 20, 384
 # Each trial has an image size, a filter, and the number of tokens that each block merges.

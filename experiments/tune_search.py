@@ -16,9 +16,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from experiments import jobs, search_quality
 from experiments.benchmarks.edits import EDITS
 from experiments.search_quality import Collection, Head, Ranking
-from experiments.tables import Table
 from hhf_jax.encoding.detail import LABEL_FREE, WITH_CLASSES
 from hhf_jax.encoding.model import Model
+from hhf_jax.report.table import Table
 
 CAPTION = (
     "On validation queries, one seed. Each trial changes one setting: code_weight is the weight of "

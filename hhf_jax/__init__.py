@@ -9,19 +9,20 @@ from typing import TYPE_CHECKING, Any
 from hhf_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from hhf_jax.api import evaluate, train
+    from hhf_jax.api import compare, evaluate, train
     from hhf_jax.encoding.encoder import Encoder
     from hhf_jax.gallery import Gallery
     from hhf_jax.indexes.index import Index
     from hhf_jax.runs.load_encoder import load
 
 __version__ = "2.0.0"
-__all__ = ["Encoder", "Gallery", "Index", "InputError", "evaluate", "load", "train"]
+__all__ = ["Encoder", "Gallery", "Index", "InputError", "compare", "evaluate", "load", "train"]
 
 _HOMES = {
     "Encoder": "encoding.encoder",
     "Gallery": "gallery",
     "Index": "indexes.index",
+    "compare": "api",
     "evaluate": "api",
     "load": "runs.load_encoder",
     "train": "api",

@@ -1,16 +1,24 @@
-"""Training and evaluating from Python. The commands are thin wrappers of these functions."""
+"""Training, evaluating and comparing from Python. The commands only wrap these functions."""
 
 import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hhf_jax.config import conversion
-from hhf_jax.config.settings import Options
+from hhf_jax.config.settings import DEFAULTS, Options, Scoring
+from hhf_jax.custom import PREFIX, name_of
+from hhf_jax.data import sources
 from hhf_jax.encoding.encoder import Encoder
+from hhf_jax.errors import InputError
+from hhf_jax.report.table import Table
 from hhf_jax.runs import carry_out, rescoring
 from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.grid import Grid
 from hhf_jax.runs.load_encoder import load
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import processes, progress, runtime
@@ -61,17 +69,87 @@ def evaluate(run_folder: Place | TrainedRun, dataset: Any = None, **given: Any) 
 
     With no `dataset`, it scores the run's own data, which must be unchanged. A `dataset` may be
     that data in a new place, or any other, which is split as `train` would split it. Any flag of
-    `hhf evaluate` is a keyword. If the run used your own Flax module, pass it as `backbone`.
+    `hhf evaluate` is a keyword, and a list for `top_n` adds each mAP under `map_at`. If the run
+    used your own Flax module, pass it as `backbone`.
     """
     if isinstance(run_folder, TrainedRun):
         given = {"backbone": run_folder._backbone} | given
         run_folder = run_folder.folder
-    given = conversion.checked(given | {"dataset": dataset}, EVALUATING)
+    asked = [conversion.checked({"top_n": n}) for n in np.ravel(given.pop("top_n", None)).tolist()]
+    cutoffs = [Scoring(**each).top_n or 0 for each in asked] if len(asked) > 1 else []
+    given = conversion.checked(given | {"dataset": dataset, **next(iter(asked), {})}, EVALUATING)
     options, path = _start_execution(given), Path(os.path.expanduser(run_folder))
     given = {name: value for name, value in given.items() if name not in OPTIONS}
     if path.is_file():
-        return rescoring.score_authors_file(path, given, options)
-    return rescoring.score_run(Run.open(path), given, options)
+        return rescoring.score_authors_file(path, given, options, cutoffs)
+    return rescoring.score_run(Run.open(path), given, options, cutoffs)
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    folder: Path
+    table: Table
+    scores: dict[tuple[str, int], list[dict[str, Any]]]  # by loss and bits: each seed's metrics
+    failures: dict[tuple[str, int], str]
+
+    def __repr__(self) -> str:
+        return self.table.markdown()
+
+
+def compare(
+    dataset: Any = None,
+    out: Place = "runs/compare",
+    *,
+    losses: Iterable[Any] | Mapping[str, Any],
+    bits: int | Iterable[int] = DEFAULTS["bits"],
+    seeds: int = 1,
+    search: Mapping[str, Iterable[Any]] | None = None,
+    **given: Any,
+) -> Comparison:
+    """Train each loss at each code length and seed, and write a table of the means and a report.
+
+    A loss is a name, "module:function" or a function. A mapping names the rows, and each of its
+    values may be a dict of that row's own settings. `search` lists values for settings: each loss
+    and length takes the combination that does best on validation queries. Other keywords are those
+    of `train`. The same call resumes the grid, and a wider one runs only what is new.
+    """
+    from hhf_jax.report import comparison  # Matplotlib is slow to import
+
+    plan, options = planned_grid(dataset, out, losses, bits, seeds, search, given)
+    plan.run(options)
+    table = comparison.tabulated(cells := plan.cells)
+    if processes.is_writer():
+        comparison.write(cells, table, plan.folder)
+        progress.note(f"Report: {plan.folder / 'report.html'}")
+    scores = {(x.name, x.bits): [run.metrics() for run in x.runs] for x in cells}
+    failures = {(x.name, x.bits): x.failure for x in cells if x.failure}
+    return Comparison(plan.folder, table, scores, failures)
+
+
+def planned_grid(
+    dataset: Any, out: Place, losses: Any, bits: Any, seeds: int, search: Any, given: dict[str, Any]
+) -> tuple[Grid, Options]:
+    """Check and convert the arguments of `compare`."""
+    given = conversion.checked(given | {"dataset": dataset})
+    if not isinstance(losses, Mapping):
+        listed = [losses] if isinstance(losses, str) or callable(losses) else list(losses)
+        losses = {name_of(loss).removeprefix(PREFIX): loss for loss in listed}
+        if any(loss not in losses.values() for loss in listed):
+            raise InputError("Two losses have one name. Give them as {name: function}.")
+    rows = {
+        str(name): conversion.checked(own if isinstance(own, Mapping) else {"loss": own})
+        for name, own in losses.items()
+    }
+    lengths = [conversion.checked({"bits": x})["bits"] for x in dict.fromkeys(np.ravel(bits))]
+    lists = {k.replace("-", "_"): conversion.listed(k, x) for k, x in (search or {}).items()}
+    if "loss" in given or not (rows and lengths and isinstance(seeds, int) and seeds > 0):
+        raise InputError("Give one or more each of --losses, --bits and --seeds, and no --loss.")
+    if not isinstance(given.get("dataset", ""), str):
+        given["dataset"] = sources.from_python(dataset)
+    plan = Grid(Path(os.path.expanduser(out)), rows, lengths, seeds, lists, given)
+    if not plan.is_frozen:
+        runtime.keep_large_scratch()
+    return plan, _start_execution(given)
 
 
 def _start_execution(given: dict[str, Any]) -> Options:

@@ -38,10 +38,10 @@ def test_another_recipe_s_figure_stands_beside_a_published_one_only_with_a_warni
     object.__setattr__(grid, "scores", lambda settings: scores.get(settings["seed"]))
     table = reproduce.tabulate("delta", "best", reproduce.plan("delta", "best"), grid)
     ours, theirs = list(csv.reader(table.csv().splitlines()))[1:3]
-    assert (ours[4:6], theirs[5]) == (["2", "0.450 ± 0.050"], "0.818")
+    assert (ours[4:6], theirs[5]) == (["2", "0.450 ± 0.071"], "0.818")
     assert "other recipe" in theirs[3]
     assert "recipes differ" in table.markdown()
-    assert r"dinov2\_small & 2 & 0.450 $\pm$ 0.050" in table.latex()
+    assert r"dinov2\_small & 2 & 0.450 $\pm$ 0.071" in table.latex()
 
 
 def test_a_comparison_runs_and_resumes(tmp_path):

@@ -51,6 +51,7 @@ def reader(tmp_path, monkeypatch, photo_run):
     shutil.copytree("photos", "other_photos", ignore=shutil.ignore_patterns("hats"))
     for number, path in enumerate(sorted(tmp_path.glob("other_photos/*/*"))):
         samples.picture("grey", 100 + number).save(path)
+    (tmp_path / "mine.py").write_text("from tests.samples import unmasked_loss as soft_hinge")
     for name in ("query", "a", "b"):
         samples.picture("red").save(f"{name}.jpg")
     return lambda: shutil.copytree(photo_run[0], "runs/mine")
@@ -63,7 +64,7 @@ def test_the_examples_run(page, reader, no_reports):
     names = {"hhf_jax": hhf_jax, "codes": np.eye(4, 12) - 0.1, "labels": np.arange(4)}
     names["proxies"] = names["codes"]
     for language, block in blocks(page):
-        block = block.replace("cifar100", "other_photos")
+        block = block.replace("cifar100", "other_photos").replace("16 32 --seeds 3", "16")
         if language == "python":
             exec(block, names)
             continue

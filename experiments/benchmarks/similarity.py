@@ -20,8 +20,8 @@ from PIL import Image
 from experiments import jobs, search_quality
 from experiments.benchmarks.edits import EDITS, OTHER_EDITS
 from experiments.search_quality import Collection, Ranking, Side
-from experiments.tables import Table
 from hhf_jax.encoding import detail
+from hhf_jax.report.table import Table
 
 CLASSES, DATABASE, QUERIES, ORIGINALS = 20, 500, 150, 50  # limits on the sample of --compare
 

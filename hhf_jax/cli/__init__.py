@@ -19,6 +19,7 @@ from hhf_jax.system import progress, runtime
 COMMANDS = {
     "train": ("run_commands", "Train a network and score it. Run again, it resumes."),
     "evaluate": ("run_commands", "Score a run, or a .ckpt file of the paper's PyTorch code."),
+    "compare": ("run_commands", "Train losses over lengths and seeds, and make a paper's table."),
     "report": ("run_commands", "Write one run's report, or one that compares several."),
     "index": ("index_commands", "Index a folder of images. Run again, it encodes what is new."),
     "search": ("index_commands", "Find the indexed images that are most like each query."),
@@ -32,6 +33,8 @@ EXAMPLES = (
     "hhf train --dataset photos --out runs/mine  # a folder per class",
     "hhf train --config runs/mine --loss csq  # the same with another loss",
     "hhf evaluate runs/mine --dataset other_photos --json",
+    "hhf compare --dataset photos --losses csq mine:soft_hinge --bits 16 32 --seeds 3 --out grid",
+    "hhf compare --losses csq dch --search learning-rate 0.005 0.015 --search gamma 5 20",
     "hhf report runs/mine runs/other --out both.html",
     "hhf index photos --out photos.index  # needs no labels",
     "hhf index runs/mine photos --out classes.index",
@@ -64,15 +67,15 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Return 0, or 2 for a mistake in the input, or 128 + a signal's number."""
+    """Run a command. Its status is 1 for a failed run, 2 for bad input, or 128 + a signal."""
     argv = sys.argv[1:] if argv is None else argv
     runtime.collect_garbage_rarely()
-    args, training = parse(argv), argv[0] == "train"
+    args, training = parse(argv), argv[0] in ("train", "compare")
     runtime.prepare(keep_memory=argv[0] != "serve", share_gpu=not training)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names may be in any encoding
     try:
-        args.command(args)
+        return args.command(args) or 0
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, OSError) as error:

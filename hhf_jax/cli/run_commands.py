@@ -11,6 +11,7 @@ from hhf_jax import api
 from hhf_jax.config import conversion, methods
 from hhf_jax.config.settings import DEFAULTS, GROUPS, KEYWORDS, Options, flag
 from hhf_jax.data.sources.named import CATALOGUES, NAMED
+from hhf_jax.errors import InputError
 from hhf_jax.evaluation.scores import summary
 from hhf_jax.runs import dry_run
 from hhf_jax.runs.configuring import resolve
@@ -36,12 +37,45 @@ def train(args: argparse.Namespace) -> None:
 
 def evaluate_flags(parser: argparse.ArgumentParser) -> None:
     parser.description = f"{parser.description}\n--dataset names other data, or the run's, moved."
-    parser.add_argument("run", type=Path, metavar="RUN")
-    _add_settings(parser, {*api.EVALUATING} - {"backbone"})
+    parser.add_argument("run", type=Path, nargs="?", metavar="RUN")
+    parser.add_argument("--top-n", nargs="+", metavar="N", help="N of mAP@N, or several")
+    _add_settings(parser, {*api.EVALUATING} - {"backbone", "top_n"})
 
 
 def evaluate(args: argparse.Namespace) -> None:
-    _print_scores(api.evaluate(args.run, **_given(args)), args)
+    words = args.top_n or []
+    if not (run := args.run or (len(words) > 1 and words.pop())):  # --top-n took the run too
+        raise InputError("Give the run to score, as in hhf evaluate runs/mine.")
+    top_n = [int(word) if word.isdecimal() else word for word in words] or None
+    _print_scores(api.evaluate(run, **_given(args) | {"top_n": top_n}), args)
+
+
+def compare_flags(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s --losses LOSS... [--bits K...] [--seeds N] [--out GRID] [options]"
+    add, lengths = parser.add_argument, [DEFAULTS["bits"]]
+    add("--losses", nargs="+", required=True, metavar="LOSS", help="any that hhf train takes")
+    add("--bits", nargs="+", type=int, default=lengths, dest="lengths", metavar="K", help="lengths")
+    add("--seeds", type=int, default=1, metavar="N", help="how many, from --seed up (1)")
+    search = "a setting and its values. Each loss takes its best, on validation queries"
+    add("--search", nargs="+", action="append", default=[], metavar=("NAME", "X"), help=search)
+    add("--out", type=Path, default="runs/compare", metavar="GRID", help="(runs/compare)")
+    add("--dry-run", action="store_true", help="check every run, list them, and stop")
+    _add_settings(parser, KEYWORDS.keys() - {"loss", "bits"})
+
+
+def compare(args: argparse.Namespace) -> int:
+    given, search = _given(args), {name: values for name, *values in args.search}
+    axes = {"losses": args.losses, "bits": args.lengths, "seeds": args.seeds, "search": search}
+    if args.dry_run:
+        plan, options = api.planned_grid(given.pop("dataset", None), args.out, **axes, given=given)
+        for job, is_done in plan.check(options):
+            print("done" if is_done else "todo", job.folder)
+        return 0
+    found = api.compare(out=args.out, **axes, **given)
+    if processes.is_writer():
+        listed = [{"loss": k[0], "bits": k[1], "scores": x} for k, x in found.scores.items()]
+        print(json.dumps(listed, indent=2) if args.json else found.table.markdown(), flush=True)
+    return 1 if found.failures else 0
 
 
 def report_flags(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ import numbers
 import os
 import re
 import typing
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -46,6 +46,17 @@ def checked(given: Mapping[str, Any], known: Collection[str] = KEYWORDS) -> Valu
             value = _convert(name, os.fspath(value) if isinstance(value, os.PathLike) else value)
             values[name] = values.get(name, {}) | value if name == "loss_options" else value
     return values
+
+
+def listed(name: str, values: Any) -> list[Any]:
+    """Convert the values to search for a setting, or for a loss's keyword. Text is read as YAML."""
+    name = name.replace("-", "_")
+    if isinstance(values, str) or not isinstance(values, Iterable) or not (values := list(values)):
+        raise InputError(f"To search {name}, give it a list of values.")
+    values = [yaml.load(x, _Yaml) if re.fullmatch(r"'[\w.+-]+'", repr(x)) else x for x in values]
+    if name in SETTINGS and name != "loss_options":
+        return list(dict.fromkeys(_convert(name, x) for x in values))
+    return list(dict.fromkeys(_convert("loss_options", {name: x})[name] for x in values))
 
 
 def kind_of(name: str) -> Any:

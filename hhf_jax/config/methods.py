@@ -4,7 +4,10 @@ Every `*_loss` that `hhf_jax.losses` exports is a `--loss`. Only one that needs 
 function has an entry here.
 """
 
+import importlib
 import inspect
+import os
+import sys
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -154,9 +157,36 @@ def find(loss: str | Callable[..., Any], given: Collection[str] = ()) -> Method 
         name = loss.removeprefix(PREFIX)
         raise InputError(
             f"These settings have their author's own loss, {name}, and no code is ever loaded from "
-            f"a file. Pass it again from Python, as in hhf_jax.train(..., loss={name})."
+            f"a file. Pass it again from Python, as in hhf_jax.train(..., loss={name}), or give "
+            f"--loss MODULE:{name}."
         )
+    if loss not in METHODS:
+        known = ", ".join(METHODS)
+        raise InputError(f"--loss {loss} is unknown. Choose from: {known}, or MODULE:FUNCTION.")
     return METHODS[loss]
+
+
+def imported(loss: Any) -> Any:
+    """Return the function that "module:function" names, and any other loss as it is.
+
+    The module may lie in the working folder. Call this only with what the user has just typed.
+    """
+    if not isinstance(loss, str) or ":" not in loss or loss.startswith(PREFIX):
+        return loss
+    module, _, name = loss.rpartition(":")
+    sys.path.insert(0, here := os.getcwd())
+    try:
+        importlib.invalidate_caches()
+        function = getattr(importlib.import_module(module.removesuffix(".py")), name)
+        inspect.signature(function)
+    except Exception as error:  # the module may raise anything
+        raise InputError(
+            f"The loss {loss} cannot be imported ({error!r:.300}). Give MODULE:FUNCTION, with the "
+            "module installed or in the working folder."
+        ) from error
+    finally:
+        sys.path.remove(here)
+    return function
 
 
 def is_label_free(loss: object) -> bool:

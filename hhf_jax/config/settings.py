@@ -79,13 +79,18 @@ class Scoring(_Checked):
 
     protocol: str = setting("standard", "which items are the queries", choices=PROTOCOLS)
     top_n: int | None = setting(None, "N of mAP@N (the paper's, or the whole database)", POSITIVE)
+    denominator: str = setting(
+        "retrieved", "what AP is divided by ({default})", None, ("retrieved", "relevant", "capped")
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Objective(_Checked):
     """The loss."""
 
-    loss: Any = setting("hhf-proxy-anchor", "the method", choices=METHODS)
+    loss: Any = setting(
+        "hhf-proxy-anchor", "your own MODULE:FUNCTION, or a method", choices=METHODS
+    )
     loss_options: Mapping[str, float | None] = setting({}, "any keyword of the loss, as NAME=X")
     min_zeta: float = setting(-1.0, "raise HHF's automatic zeta to at least this", (-1, 1))
     beta: float = setting(0.001, "the weight of the quantisation term", FACTOR)

@@ -13,11 +13,13 @@ SAMPLE_CLASSES = 10
 EXAMPLES, THUMBNAIL = 6, 96
 
 
-def collect(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[str, Any]:
+def collect(
+    dataset: Dataset, split: Split, evaluation: Evaluation, thumbnails: bool
+) -> dict[str, Any]:
     return {
         "bit_share": (evaluation.database_codes >= 0).mean(0),
         **_sample(dataset, split, evaluation, np.random.default_rng(0)),
-        **_examples(dataset, split, evaluation),
+        **_examples(dataset, split, evaluation, thumbnails),
         **_by_labels(dataset, split, evaluation),
     }
 
@@ -28,7 +30,8 @@ def _by_labels(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[s
     size = len(split.database)
     precision, recall = ranking.radius_curve(counts)
     cutoffs = np.unique(np.geomspace(1, size, 40).round().astype(int))
-    each = np.asarray(ranking.scores_from(counts, evaluation.scores["top_n"], size, "stable"))
+    top_n, over = evaluation.scores["top_n"], evaluation.scores["denominator"]
+    each = np.asarray(ranking.scores_from(counts, top_n, size, "stable", over))
     queries, classes = label_pairs(dataset.labels[split.query])
     if len(split.scored_classes):
         scored = np.isin(classes, split.scored_classes)
@@ -57,7 +60,9 @@ def _sample(
     return {"sample_codes": evaluation.query_codes[chosen], "sample_classes": names[chosen]}
 
 
-def _examples(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[str, Any]:
+def _examples(
+    dataset: Dataset, split: Split, evaluation: Evaluation, thumbnails: bool
+) -> dict[str, Any]:
     """Collect random queries and their results. In each array, column 0 is the query."""
     near = evaluation.neighbours
     chosen = near.chosen[:EXAMPLES]
@@ -73,6 +78,6 @@ def _examples(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[st
             [[", ".join(dataset.names_of(r)) for r in row] for row in rows]
         ),
     }
-    if dataset.items.width is None:
+    if thumbnails and dataset.items.width is None:
         examples["example_images"] = np.stack([dataset.items.read(row, THUMBNAIL) for row in rows])
     return examples

@@ -1,5 +1,6 @@
 """Scoring a network on a split of a data set, and saying exactly what was scored."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -44,16 +45,23 @@ class Scorer:
         extractor = Extractor.of(self.model, body, self.config.module)
         return extractor.cached(self.dataset.items, rows, self.options.workers)
 
-    def final(self, variables: Variables) -> Evaluation:
-        """Score the split. The features go through the cache, so `hhf index` can reuse them."""
+    def final(self, variables: Variables, cutoffs: Sequence[int] = ()) -> Evaluation:
+        """Score the split, and add the mAP at any `cutoffs` as `map_at`.
+
+        The features go through the cache, so `hhf index` can reuse them.
+        """
         config, dataset, split = self.config, self.dataset, self.split
         (head, body), sides = without_backbone(variables), np.r_[split.query, split.database]
         features = self._features(body, sides) if config.trains_backbone else self.inputs(sides)
         network = self.model.network(whole=False)
         encode = partial(Coder(network, features, 0, self.options.workers), head)
         blend = None if dataset.items.width else detail.blend(is_label_free(config.loss))
-        evaluation = scores.score_codes(encode, features, dataset, split, config.top_n, blend)
-        return replace(evaluation, scores=evaluation.scores | self._protocol())
+        evaluation = scores.score_codes(encode, features, dataset, split, config, blend)
+        more = self._protocol()
+        if cutoffs and dataset.class_names:
+            at = partial(scores.mean_average_precision, encode, dataset, split)
+            more["map_at"] = {str(n): at(n, config.denominator) for n in cutoffs}
+        return replace(evaluation, scores=evaluation.scores | more)
 
     @cached_property
     def _coder(self) -> Coder:
@@ -66,7 +74,8 @@ class Scorer:
 
         def measure(split: Split, top_n: int | None) -> float:
             encode = partial(self._coder, jax.tree.map(np.array, variables))
-            return scores.mean_average_precision(encode, self.dataset, split, top_n)
+            over = self.config.denominator
+            return scores.mean_average_precision(encode, self.dataset, split, top_n, over)
 
         split, every, found = self.split, self.options.eval_every, {}
         if self.config.patience:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from hhf_jax import metrics
+from hhf_jax.config.settings import Scoring
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Items
 from hhf_jax.errors import InputError
@@ -42,11 +43,12 @@ def cutoff(dataset: Dataset, split: Split, top_n: int | None) -> int:
 
 
 def mean_average_precision(
-    encode: Encode, dataset: Dataset, split: Split, top_n: int | None
+    encode: Encode, dataset: Dataset, split: Split, top_n: int | None, denominator: Any
 ) -> float:
     labels, sides = dataset.labels_among(split.scored_classes), (split.query, split.database)
     both = [*(encode(rows) >= 0 for rows in sides), *(labels[rows] for rows in sides)]
-    return float(metrics.mean_average_precision(*both, top_n=cutoff(dataset, split, top_n)))
+    top_n = cutoff(dataset, split, top_n)
+    return float(metrics.mean_average_precision(*both, top_n=top_n, denominator=denominator))
 
 
 def score_codes(
@@ -54,21 +56,22 @@ def score_codes(
     features: Items,
     dataset: Dataset,
     split: Split,
-    top_n: int | None,
+    scoring: Scoring,
     blend: Blend | None,
 ) -> Evaluation:
     queries, database = encode(split.query), encode(split.database)
     if np.isnan(queries).any() or np.isnan(database).any():
         raise InputError("Some codes hold NaN. Check the inputs and the weights.")
-    top_n, counts, scores = cutoff(dataset, split, top_n), None, dict.fromkeys(BY_LABELS)
+    top_n, counts, scores = cutoff(dataset, split, scoring.top_n), None, dict.fromkeys(BY_LABELS)
     if dataset.class_names:
-        counts, scores = _by_labels(queries, database, dataset, split, top_n)
+        counts, scores = _by_labels(queries, database, dataset, split, top_n, scoring.denominator)
     near = neighbours.find(features, split, queries, database, blend)
     scores |= near.scores() | {
         "hpe": _number(metrics.hash_position_error(database)),
         "bit_bias": _number(metrics.bit_bias(database >= 0)),
         "distinct_codes": metrics.distinct_codes(database >= 0),
         "top_n": top_n,
+        "denominator": scoring.denominator,
         "queries": len(queries),
         "database": len(database),
         "bits": database.shape[1],
@@ -77,7 +80,7 @@ def score_codes(
 
 
 def _by_labels(
-    queries: np.ndarray, database: np.ndarray, dataset: Dataset, split: Split, top_n: int
+    queries: np.ndarray, database: np.ndarray, dataset: Dataset, split: Split, top_n: int, over: Any
 ) -> tuple[counting.Counts, dict[str, Any]]:
     labels, size = dataset.labels_among(split.scored_classes), len(database)
     packed = ranking.prepare(
@@ -86,9 +89,9 @@ def _by_labels(
     counts = counting.count(*packed, top_n)
     eta_global, eta_local = metrics.distance_ratios(database, labels[split.database])
     return counts, {
-        "map": _number(ranking.scores_from(counts, top_n, size, "stable").mean()),
-        "map_tie_aware": _number(ranking.scores_from(counts, top_n, size, "average").mean()),
-        "map_chance": _chance(packed, top_n),
+        "map": _number(ranking.scores_from(counts, top_n, size, "stable", over).mean()),
+        "map_tie_aware": _number(ranking.scores_from(counts, top_n, size, "average", over).mean()),
+        "map_chance": _chance(packed, top_n, over),
         "eta_global": _number(eta_global),
         "eta_local": _number(eta_local),
         "crowding": _crowding(database, labels[split.database]),
@@ -96,7 +99,7 @@ def _by_labels(
     }
 
 
-def _chance(packed: tuple[Packed, Packed, int], top_n: int) -> float:
+def _chance(packed: tuple[Packed, Packed, int], top_n: int, over: Any) -> float:
     """Return the mAP of queries that each have one query's code and another's labels.
 
     That is more than a class's share of the database, if the database's codes are sorted by class.
@@ -107,7 +110,7 @@ def _chance(packed: tuple[Packed, Packed, int], top_n: int) -> float:
     shuffled = jax.tree.map(lambda x: np.asarray(x)[own], queries)
     shuffled = shuffled._replace(codes=np.asarray(queries.codes)[other])
     counts = counting.count(shuffled, database, bits, top_n)
-    return float(ranking.scores_from(counts, top_n, len(database.codes), "stable").mean())
+    return float(ranking.scores_from(counts, top_n, len(database.codes), "stable", over).mean())
 
 
 def _number(value: Any) -> float | None:
@@ -146,8 +149,12 @@ def summary(scores: dict[str, Any]) -> str:
     kept = "neighbours kept: {neighbours_kept} by the code"
     if scores["neighbours_kept_in_search"] is not None:
         kept += ", {neighbours_kept_in_search} in a search"
+    shown["more"] = "".join(f"mAP@{n} {x:.4f}\n" for n, x in scores.get("map_at", {}).items())
+    if scores["denominator"] != "retrieved":
+        shown["more"] += f"denominator: {scores['denominator']}\n"
     by_labels = (
         "mAP@{top_n} {map} with ties in database order, {map_tie_aware} tie-aware, at {bits} bits\n"
+        "{more}"
         "protocol: {protocol}\n"
         "{queries:,} queries in {database:,} items; "
         "{queries_without_hit:,} found nothing relevant\n"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,15 @@ def precision_recall(axes: Axes, subjects: Sequence[Subject]) -> None:
         axes.plot(recall[recall > 0], precision[recall > 0], marker="o", markersize=2.5)
     axes.set(xlabel="recall", ylabel="precision", xlim=(0, 1.02), ylim=(0, 1.02))
     _name_lines(axes, subjects)
+
+
+def mean_precision_recall(axes: Axes, curves: dict[str, np.ndarray], title: str) -> None:
+    """Draw each loss's recall and precision. One that failed has none, but keeps its colour."""
+    for curve, marker in zip(curves.values(), cycle("osD^vPX*"), strict=False):
+        axes.plot(*curve, marker=marker, markersize=3.5, linewidth=1.1)
+    axes.set(xlabel="recall", ylabel="precision", xlim=(0, 1.02), title=title)
+    names = [printable(name)[:32] + " (failed)" * (not x.size) for name, x in curves.items()]
+    axes.figure.legend(axes.lines, names, loc="outside lower center", ncols=2)
 
 
 def precision_at(axes: Axes, subjects: Sequence[Subject]) -> None:

@@ -63,20 +63,20 @@ def write(folders: Sequence[Path], path: Path) -> Path:
     if path.exists() and not _is_report(path):
         raise InputError(f"{path} exists, and is no earlier report. Give another --out.")
     subjects = _subjects(folders)
-    plot = partial(_plot, path.with_name(f"{path.stem}_plots"))
+    drawn = partial(plot, path.with_name(f"{path.stem}_plots"))
     curves = [key for key in CURVES if any(key in e for s in subjects for e in s.log)]
     labelled = [subject for subject in subjects if "precision" in subject.details]
     content = {
-        "ranking": [plot(name, *how, labelled) for name, how in RANKING_PLOTS.items() if labelled],
+        "ranking": [drawn(name, *how, labelled) for name, how in RANKING_PLOTS.items() if labelled],
         "training": [
-            plot(key, figures.training_curve, CURVES[key], subjects, key, CURVES[key])
+            drawn(key, figures.training_curve, CURVES[key], subjects, key, CURVES[key])
             for key in curves
         ],
         "sections": [
             {
                 "subject": subject,
                 "plots": [
-                    plot(f"{name}_{number}", *how, subject)
+                    drawn(f"{name}_{number}", *how, subject)
                     for name, how in CODE_PLOTS.items()
                     if name != "distances" or "within" in subject.details
                 ],
@@ -88,19 +88,20 @@ def write(folders: Sequence[Path], path: Path) -> Path:
             for number, subject in enumerate(subjects, 1)
         ],
     }
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hhf_jax.report", "."), autoescape=True
+    protocols = list(
+        dict.fromkeys(
+            (s.scores["protocol"], s.scores["top_n"], s.run.config.denominator) for s in subjects
+        )
     )
-    environment.globals["label"] = methods.label
-    protocols = list(dict.fromkeys((s.scores["protocol"], s.scores["top_n"]) for s in subjects))
-    template = environment.get_template("page.html")
-    storage.write_text(
-        path,
-        template.render(
-            subjects=subjects, protocols=protocols, version=hhf_jax.__version__, **content
-        ),
-    )
+    render("page.html", path, subjects=subjects, protocols=protocols, **content)
     return path
+
+
+def render(template: str, path: Path, **content: Any) -> None:
+    loader = jinja2.PackageLoader("hhf_jax.report", ".")
+    environment = jinja2.Environment(loader=loader, autoescape=True)
+    environment.globals |= {"label": methods.label, "version": hhf_jax.__version__}
+    storage.write_text(path, environment.get_template(template).render(**content))
 
 
 def _is_report(path: Path) -> bool:
@@ -124,12 +125,18 @@ def _subjects(folders: Sequence[Path]) -> list[Subject]:
     ]  # fmt: skip
 
 
-def _plot(
-    folder: Path, name: str, draw: Callable[..., None], caption: str, *data: Any
+def plot(
+    folder: Path,
+    name: str,
+    draw: Callable[..., None],
+    caption: str,
+    *data: Any,
+    size: Any = (4, 2.9),
 ) -> dict[str, str]:
+    """Draw `data`, save the plot as PDF and SVG, and return it for a page."""
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the page does not use Matplotlib's font
-        figure = Figure((4, 2.9), layout="constrained")
+        figure = Figure(size, layout="constrained")
         draw(figure.subplots(), *data)
         for kind in ("pdf", "svg"):
             with storage.replacing(folder / f"{name}.{kind}") as file:

@@ -16,8 +16,14 @@ from hhf_jax.training.loop import fit
 from hhf_jax.training.start import first_state
 
 
-def train(config: Config, out: Path | None, options: Options) -> tuple[Run, dict[str, Any]]:
-    """Start or resume a run, take it to its end, and score it."""
+def train(
+    config: Config, out: Path | None, options: Options, *, lean: bool = False
+) -> tuple[Run, dict[str, Any]]:
+    """Start or resume a run, take it to its end, and score it.
+
+    Once a `lean` run has ended, it keeps one checkpoint, without the optimizer's moments, and no
+    thumbnails.
+    """
     with open_run(config, out, options) as (run, dataset, split, warm_start):
         scorer = Scorer(config, run.model, dataset, split, warm_start.backbone, options)
         inputs = scorer.inputs(split.rows)
@@ -25,10 +31,12 @@ def train(config: Config, out: Path | None, options: Options) -> tuple[Run, dict
         examples = Examples(inputs, labels, split.train, run.facts.num_classes, options.workers)
 
         state = resumed_state(run, examples) or first_state(config, examples, warm_start)
-        state = supervised(partial(fit, config, examples), state, run, scorer, options)
+        state = supervised(partial(fit, config, examples), state, run, scorer, options, lean)
 
         evaluation = scorer.final(state.variables)
         scores = evaluation.scores | run.provenance(int(state.step))
-        run.write_results(scores, partial(report_data.collect, dataset, split, evaluation))
+        run.write_results(
+            scores, partial(report_data.collect, dataset, split, evaluation, not lean)
+        )
         collapse.judge_end(config, scores)
     return run, scores

@@ -26,12 +26,16 @@ def latest_step(folder: Path) -> int | None:
     return max((int(p.name) for p in folder.glob("*") if p.name.isdecimal()), default=None)
 
 
-def save(folder: Path, state: State) -> None:
+def save(folder: Path, state: State, lean: bool = False) -> None:
+    """Save a state. A `lean` one is kept alone, and its moments are zeros, which compress."""
     arrays = flatten(state)
+    if lean:
+        moments = (x for x in arrays if x.startswith("opt_state") and not x.endswith("proxies"))
+        arrays |= {name: np.zeros_like(arrays[name]) for name in moments}
     arrays["checksum"] = _checksum(arrays)
     folder.mkdir(exist_ok=True)
     try:
-        with _manager(folder, read_only=False) as (ocp, manager):
+        with _manager(folder, kept=1 if lean else KEPT) as (ocp, manager):
             manager.save(int(state.step), args=ocp.args.StandardSave(unflatten(arrays)))
     except ValueError as error:  # which is how TensorStore reports a full disk
         code = re.search(r"os_error_code='(\d+)'", str(error))
@@ -74,8 +78,12 @@ def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
 
 
 @contextmanager
-def _manager(folder: Path, read_only: bool = True) -> Iterator[tuple[Any, Any]]:
-    """Yield orbax, and its manager of `folder`. Each process acts alone, and waits for no other."""
+def _manager(folder: Path, kept: int = 0) -> Iterator[tuple[Any, Any]]:
+    """Yield orbax, and its manager of `folder`, which can write if checkpoints are to be `kept`.
+
+    Each process acts alone, and waits for no other.
+    """
+    read_only = not kept
     with progress.quiet_absl(), tempfile.TemporaryDirectory() as scratch:
         import orbax.checkpoint as ocp
 
@@ -88,7 +96,7 @@ def _manager(folder: Path, read_only: bool = True) -> Iterator[tuple[Any, Any]]:
             read_only=read_only,
             cleanup_tmp_directories=not read_only,
             enable_async_checkpointing=False,
-            preservation_policy=None if read_only else ocp.checkpoint_managers.LatestN(KEPT),
+            preservation_policy=None if read_only else ocp.checkpoint_managers.LatestN(kept),
             multiprocessing_options=ocp.options.MultiprocessingOptions(
                 primary_host=me, active_processes={me} if jax.process_count() > 1 else None
             ),

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hhf_jax import migrate
-from hhf_jax.config import conversion, resolution
+from hhf_jax.config import conversion, methods, resolution
 from hhf_jax.config.conversion import Values
 from hhf_jax.config.presets import PRESETS
 from hhf_jax.config.settings import DEFAULTS, SETTINGS, Config, check_choice
@@ -26,6 +26,8 @@ def resolve(given: Mapping[str, Any]) -> Config:
     given = conversion.checked(given)
     check_choice("preset", given.get("preset"), PRESETS)
     asked = usable({name: value for name, value in given.items() if name in SETTINGS})
+    if "loss" in asked:  # never a file's or a run's
+        asked["loss"] = methods.imported(asked["loss"])
     if "config" in given:
         asked = resolution.over_file(asked, *_filed(Path(os.path.expanduser(given["config"]))))
     config = resolution.resolve(asked, _clues(asked))

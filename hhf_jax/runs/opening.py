@@ -35,6 +35,7 @@ from hhf_jax.training.start import WarmStart, blank_state
 from hhf_jax.training.step import State
 
 FEW_IMAGES = 32  # on each device
+INCIDENTAL = dict.fromkeys(["data_dir", "top_n", "denominator"])  # they change no weights
 
 
 class Setup(NamedTuple):
@@ -127,7 +128,7 @@ def resumed_state(run: Run, examples: Examples) -> State | None:
 
 
 def default_folder(config: Config, fingerprints: dict[str, float] | None = None) -> Path:
-    """Name a folder after the settings. All but `data_dir` and `top_n` affect the name."""
+    """Name a folder after the settings. All that change the weights affect the name."""
     more = [f"{value:.5g}" for value in (fingerprints or {}).values()]
     if isinstance(dataset := config.dataset, Dataset):
         files = dataset.items.paths if isinstance(dataset.items, ImageFiles) else ()
@@ -135,7 +136,7 @@ def default_folder(config: Config, fingerprints: dict[str, float] | None = None)
     more += [] if isinstance(config.weights, str) else [digest_of(dict(config.weights))]
     data = Path(sources.short_name(config.dataset)).stem.replace(":", "-")
     loss = name_of(config.loss).removeprefix(PREFIX).strip("<>")
-    tag = digests.digest(config.to_json() | {"data_dir": None, "top_n": None}, *more)[:6]
+    tag = digests.digest(config.to_json() | INCIDENTAL, *more)[:6]
     return Path("runs", f"{data}-{loss}-{config.bits}bit-{tag}")
 
 
@@ -218,8 +219,8 @@ def _write_starting_files(setup: Setup) -> None:
 
 
 def _settings_to_match(config: Config) -> dict[str, Any]:
-    """Return the settings that must match for a run to resume: all but `top_n` and the paths."""
-    values = config.to_json() | {"data_dir": None, "top_n": None}
+    """Return the settings that must match for a run to resume. Paths and scoring need not."""
+    values = config.to_json() | INCIDENTAL
     if sources.is_path(config.dataset):
         values["dataset"] = "a path"
     if values["weights"] not in NAMED_WEIGHTS:

@@ -1,7 +1,7 @@
 """Scoring a stored run, or a checkpoint of the paper's code, on any data. It writes nothing."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,9 @@ ABOUT_THE_DATA = [field.name for group in (Source, Scoring) for field in fields(
 KEYWORDS = [*ABOUT_THE_DATA, "image_size", "precision", "backbone"]
 
 
-def score_run(run: Run, given: Mapping[str, Any], options: Options) -> dict[str, Any]:
+def score_run(
+    run: Run, given: Mapping[str, Any], options: Options, cutoffs: Sequence[int]
+) -> dict[str, Any]:
     """Score the run's latest checkpoint, with the `KEYWORDS` in `given`."""
     variables, step = run.trained()
     given = usable(dict(given))
@@ -39,7 +41,7 @@ def score_run(run: Run, given: Mapping[str, Any], options: Options) -> dict[str,
     plan = model.in_precision(parse_precision(given.get("precision"))).architecture
     plan = replace(plan, image_size=config.image_size)
     scorer = Scorer(config, plan, dataset, split, run.frozen_backbone(), options)
-    scores = scorer.final(variables).scores | run.provenance(step)
+    scores = scorer.final(variables, cutoffs).scores | run.provenance(step)
     collapse.judge_end(run.config, scores)
     return scores
 
@@ -103,7 +105,9 @@ def _split(
     return replace(split, query=split.query[~seen])
 
 
-def score_authors_file(path: Path, given: Mapping[str, Any], options: Options) -> dict[str, Any]:
+def score_authors_file(
+    path: Path, given: Mapping[str, Any], options: Options, cutoffs: Sequence[int]
+) -> dict[str, Any]:
     """Score a torchvision model with a K-row `fc`. The file tells the backbone and the bits."""
     if not given.get("dataset"):
         raise InputError(f"{path} does not say what it was trained on. Add --dataset.")
@@ -117,4 +121,4 @@ def score_authors_file(path: Path, given: Mapping[str, Any], options: Options) -
     config = resolve({**given, **layers, "preset": "paper"})
     split = protocols.make_split(dataset := sources.load(config), config, options)
     scorer = Scorer(config, config.architecture(), dataset, split, body, options)
-    return scorer.final(with_backbone({"params": head}, None)).scores
+    return scorer.final(with_backbone({"params": head}, None), cutoffs).scores

@@ -69,7 +69,11 @@ class Run:
 
     @property
     def is_finished(self) -> bool:
-        return (self.folder / "metrics.json").exists()
+        return self.has_results(self.folder)
+
+    @staticmethod
+    def has_results(folder: Path) -> bool:
+        return (folder / "metrics.json").exists()
 
     @property
     def has_checkpoint(self) -> bool:

@@ -26,10 +26,15 @@ WORK_PER_SAVE = 50  # an epoch's end saves once training has run this many times
 
 
 def supervised(
-    fit: Callable[[State, Watcher], State], state: State, run: Run, scorer: Scorer, options: Options
+    fit: Callable[[State, Watcher], State],
+    state: State,
+    run: Run,
+    scorer: Scorer,
+    options: Options,
+    lean: bool,
 ) -> State:
     """Run `fit` from `state` to the end, with the final state saved."""
-    state, saver = processes.from_writer(state), _Saver(run)
+    state, saver = processes.from_writer(state), _Saver(run, lean)
     with processes.broadcasting_errors():
         encoded_last = len(scorer.split.rows) * run.config.trains_backbone
         monitor = Monitor(run, int(state.step), options.tensorboard, encoded_last)
@@ -84,7 +89,8 @@ class _Supervisor:
 
 
 class _Saver:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, lean: bool) -> None:
+        self.lean_step = run.facts.steps if lean else None
         self.folder, self.saved_at, self.cost = run.checkpoints, time.monotonic(), 0.0
 
     def is_due(self, epoch_ended: bool) -> int:
@@ -102,7 +108,7 @@ class _Saver:
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
             raise NotFiniteError(int(state.step))
         if checkpoints.latest_step(self.folder) != state.step:
-            checkpoints.save(self.folder, state)
+            checkpoints.save(self.folder, state, lean=state.step == self.lean_step)
         self.saved_at = time.monotonic()
         self.cost = self.saved_at - start
 

@@ -34,6 +34,7 @@ class _Bar(tqdm):
 
 
 _Bar.set_lock(threading.RLock())
+_covers: list[tuple[tqdm, set[str]]] = []  # a bar that `covering` made, and the warnings under it
 
 
 def printable(text: str) -> str:
@@ -47,6 +48,15 @@ def _is_live() -> bool:
 
 
 def note(message: str) -> None:
+    for cover, said in _covers:
+        if not message.startswith("warning: ") or message in said:
+            return
+        said.add(message)
+        message += f" ({cover.desc})"
+    _write(message)
+
+
+def _write(message: str) -> None:
     message = "\n".join(map(printable, message.split("\n")))
     if _is_live():
         _Bar.write(message, file=sys.stderr)  # above any bar
@@ -89,8 +99,28 @@ class _Logged(_Bar):
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
         if msg is None:
-            note(str(self))
+            _write(str(self))
         return False
+
+
+class _Covered(_Bar):
+    """A bar that shows only as a few words beside the one that covers it."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        if msg is None:
+            _covers[0][0].set_postfix_str(f"{self.desc} {self.n}/{self.total}")
+        return False
+
+
+@contextmanager
+def covering(total: int, unit: str) -> Iterator[tqdm]:
+    """Yield one bar for many jobs. Of what they say, only warnings are shown, and each once."""
+    with bar("checking", total, unit) as cover:
+        _covers.append((cover, set()))
+        try:
+            yield cover
+        finally:
+            _covers.pop()
 
 
 def bar(description: str | None, total: int | None, unit: str, done: int = 0) -> tqdm:
@@ -98,6 +128,9 @@ def bar(description: str | None, total: int | None, unit: str, done: int = 0) ->
     shared: dict[str, Any] = {"desc": description, "total": total, "initial": done, "unit": unit}
     shared |= {"disable": description is None, "leave": False}
     shared["miniters"] = 1  # with no monitor thread, every update must look at the clock
+    if _covers:
+        pause = 0.5 if _is_live() else LOG_SECONDS
+        return _Covered(**shared, delay=pause, mininterval=pause)
     if not _is_live():
         line = "{desc}: {n_fmt}/{total_fmt}, {left} left{postfix}"
         return _Logged(**shared, delay=LOG_SECONDS, mininterval=LOG_SECONDS, bar_format=line)

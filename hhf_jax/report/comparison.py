@@ -1,0 +1,91 @@
+"""A grid's table of means over seeds, and its page with a plot for each code length."""
+
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hhf_jax.config import methods
+from hhf_jax.report import figures, page
+from hhf_jax.report.table import Table, spread
+from hhf_jax.runs.grid import Cell
+from hhf_jax.system import storage
+
+DIVISORS = {
+    "retrieved": "the number of relevant items in the top N",
+    "relevant": "the number of relevant items in the database",
+    "capped": "the number of relevant items in the database, or N if that is less",
+}
+
+
+def tabulated(cells: Sequence[Cell]) -> Table:
+    names, lengths = (list(dict.fromkeys(getattr(x, a) for x in cells)) for a in ("name", "bits"))
+    values = {(x.name, x.bits): _values(x) for x in cells if not x.failure}
+    rows = [
+        [methods.label(name)]
+        + [spread(values[name, bits]) if (name, bits) in values else "failed" for bits in lengths]
+        for name in names
+    ]
+    means = {
+        (names.index(name), 1 + lengths.index(bits)): round(statistics.mean(x), 3)
+        for (name, bits), x in values.items()
+    }
+    best = [at for at, x in means.items() if all(x >= y for k, y in means.items() if k[1] == at[1])]
+    header = ["Loss", *(f"{bits} bits" for bits in lengths)]
+    if any(len(cell.choices) > 1 for cell in cells):
+        header += ["Trials", "Chosen"]
+        for name, row in zip(names, rows, strict=True):
+            own = [cell for cell in cells if cell.name == name]
+            chosen = (", ".join(f"{k} {x}" for k, x in cell.chosen.items()) or "–" for cell in own)
+            row += [str(len(own[0].choices)), "; ".join(chosen)]
+    return Table(_caption(cells), header, rows, best)
+
+
+def _values(cell: Cell) -> list[float]:
+    scores = [run.metrics() for run in cell.runs]
+    return [x["neighbours_kept"] if x["map"] is None else x["map"] for x in scores]
+
+
+def _caption(cells: Sequence[Cell]) -> str:
+    if not (runs := max((cell.runs for cell in cells), key=len)):
+        return "Every run failed."
+    scores, config = runs[0].metrics(), runs[0].config
+    measure = (
+        "The share of each query's ten nearest items that its code keeps in the top ten"
+        if scores["map"] is None
+        else f"mAP@{scores['top_n']}, with AP divided by {DIVISORS[config.denominator]}"
+    )
+    seeds = f"Mean ± standard deviation of {len(runs)} seeds" if len(runs) > 1 else "One seed"
+    searched = " Settings were chosen on validation queries, for each loss and length."
+    return (
+        f"{measure}, and ties in database order. Protocol: {scores['protocol']}, with "
+        f"{scores['queries']:,} queries in {scores['database']:,} items. {seeds}, at the last "
+        f"epoch, with the best of each column marked. Model: {config.describe_model()}."
+        + searched
+        * any(len(cell.choices) > 1 for cell in cells)
+    )
+
+
+def write(cells: Sequence[Cell], table: Table, folder: Path) -> None:
+    table.save(folder / "table", (".md", ".csv", ".tex"))
+    plots = []
+    for bits in dict.fromkeys(cell.bits for cell in cells):
+        curves = {cell.name: _mean_curve(cell) for cell in cells if cell.bits == bits}
+        if any(curve.size for curve in curves.values()):
+            name, size = f"precision_recall_{bits}", (5, 3.4 + len(curves) / 11)
+            how = figures.mean_precision_recall, f"{bits} bits", curves, f"{bits} bits"
+            plots.append(page.plot(folder / "report_plots", name, *how, size=size))
+    failures = [cell for cell in cells if cell.failure]
+    page.render(
+        "comparison.html", folder / "report.html", table=table, plots=plots, failed=failures
+    )
+
+
+def _mean_curve(cell: Cell) -> np.ndarray:
+    """Return the mean recall and precision [2, radii], where every seed finds something."""
+    details = [storage.read_arrays(run.folder / "details.npz") for run in cell.runs]
+    if cell.failure or "recall" not in details[0]:
+        return np.zeros((2, 0))
+    curves = np.array([[x["recall"], x["precision"]] for x in details])
+    return curves.mean(0)[:, (curves[:, 0] > 0).all(0)]

@@ -1,0 +1,202 @@
+"""A grid of runs: each loss at each code length and seed, after an equal search of settings.
+
+The runs' own folders are its only state. So it resumes, grows and moves as they do.
+"""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from hhf_jax.config.conversion import Values
+from hhf_jax.config.settings import SETTINGS, Config, Options, Scoring, Source
+from hhf_jax.errors import InputError, some
+from hhf_jax.runs import carry_out, opening
+from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.stored_run import Run
+from hhf_jax.system import digests, processes, progress, storage
+
+MAX_RUNS = 10_000
+RUN_NAME = r".*-\d+bit-.*seed\d+|trials"
+UNSEARCHED = {"loss", "loss_options", "bits", "seed", *vars(Source()), *vars(Scoring())}
+VALIDATION = {"standard": "validation", "unseen": "unseen-validation"}
+
+
+class Job(NamedTuple):
+    folder: Path
+    config: Config
+
+
+@dataclass
+class Cell:
+    """One loss at one code length."""
+
+    name: str
+    bits: int
+    choices: list[Values]  # the settings to choose among. With no search, there is one
+    chosen: Values = field(default_factory=dict)
+    runs: list[Run] = field(default_factory=list)  # one for each seed that did not fail
+    failure: str = ""
+
+
+class Grid:
+    def __init__(
+        self,
+        folder: Path,
+        losses: Mapping[str, Values],
+        lengths: Sequence[int],
+        seeds: int,
+        search: Mapping[str, Sequence[Any]],
+        given: Values,
+    ) -> None:
+        """Plan the grid. Each of `losses` is a row's own settings, which override those `given`.
+
+        A loss's keyword, whether it is given or searched, applies to the losses that have it.
+        """
+        self.folder, self.given, self.losses = folder, dict(given), losses
+        self.seeds = range(first := self.given.pop("seed", 0), first + seeds)
+        self.keywords = self.given.pop("loss_options", {})
+        self.keywords |= {x: self.given.pop(x) for x in ("alpha", "delta") if x in self.given}
+        usual = {name: resolve(self.given | own) for name, own in losses.items()}
+        self.known = {name: list(config.method.options) for name, config in usual.items()}
+        self.is_frozen = not any(config.trains_backbone for config in usual.values())
+        if fixed := search.keys() & UNSEARCHED:
+            raise InputError(f"{some(sorted(fixed))} cannot be searched. Leave it out of --search.")
+        offered = {keyword for keywords in self.known.values() for keyword in keywords}
+        if unknown := (search.keys() - SETTINGS | self.keywords.keys()) - offered:
+            raise InputError(
+                f"None of these losses has a setting {some(sorted(unknown))}. Theirs are: "
+                f"{', '.join(sorted(offered)) or 'none'}."
+            )
+        self.cells = []
+        for name, bits in product(losses, lengths):
+            lists = {k: x for k, x in search.items() if k in SETTINGS or k in self.known[name]}
+            choices = [dict(zip(lists, x, strict=True)) for x in product(*lists.values())]
+            self.cells.append(Cell(name, bits, choices))
+        self.size = sum(seeds + len(x.choices) * (len(x.choices) > 1) for x in self.cells)
+        if self.size > MAX_RUNS:
+            raise InputError(f"This is {self.size:,} runs. Ask for at most {MAX_RUNS:,}.")
+        storage.require_writable(folder, "Choose another --out.")
+        if not any(re.fullmatch(RUN_NAME, path.name) for path in folder.glob("*")):
+            storage.require_vacant(folder, "a grid")
+        self._backbones: dict[str | None, Path] = {}
+
+    def _job(self, cell: Cell, choice: Values, seed: int, is_trial: bool = False) -> Job:
+        own = self.losses[cell.name]
+        options = {k: x for k, x in self.keywords.items() if k in self.known[cell.name]}
+        options |= own.get("loss_options", {}) | {k: choice[k] for k in choice.keys() - SETTINGS}
+        settings = self.given | own | {k: x for k, x in choice.items() if k in SETTINGS}
+        config = resolve(settings | {"bits": cell.bits, "seed": seed, "loss_options": options})
+        chosen = [f"{name}={_slug(str(value))}" for name, value in sorted(choice.items())]
+        name = "-".join([_slug(cell.name), f"{cell.bits}bit", *chosen, f"seed{seed}"])
+        if not is_trial:
+            return Job(self.folder / name, config)
+        if config.protocol not in VALIDATION:
+            raise InputError("A search would be scored on its own queries. Leave out --protocol.")
+        protocol = VALIDATION[config.protocol]
+        return Job(self.folder / "trials" / name, replace(config, protocol=protocol))
+
+    def _trials(self, cell: Cell) -> list[Job]:
+        choices = cell.choices if len(cell.choices) > 1 else []
+        return [self._job(cell, choice, self.seeds[0], is_trial=True) for choice in choices]
+
+    def check(self, options: Options) -> Iterator[tuple[Job, bool]]:
+        """Make every run's checks, and yield it with whether it is done. This writes nothing.
+
+        Until a search has ended, its first choice stands for the one that it will make.
+        """
+        for cell in self.cells:
+            trials = self._trials(cell)
+            is_decided = all(Run.has_results(job.folder) for job in trials)
+            choice = self._best(cell, trials) if is_decided else cell.choices[0]
+            for job in [*trials, *(self._job(cell, choice, seed) for seed in self.seeds)]:
+                begun = opening.existing_run(*job) is not None
+                try:
+                    setup = opening.planned_run(job.config, job.folder, options, with_weights=begun)
+                    opening.run_to_resume(setup)
+                except InputError as error:
+                    raise InputError(f"{cell.name} at {cell.bits} bits: {error}") from error
+                yield job, _is_done(job)
+
+    def run(self, options: Options) -> None:
+        with progress.covering(self.size, "run") as bar:
+            for _ in self.check(options):
+                pass
+
+            def finished(job: Job) -> str:
+                bar.set_description_str(job.folder.name, refresh=False)
+                failure = self._finish(job, options)
+                bar.update()
+                return failure
+
+            for cell in self.cells:
+                failures = list(map(finished, trials := self._trials(cell)))
+                if trials and all(failures):
+                    cell.failure = failures[0]
+                    bar.update(len(self.seeds))
+                    continue
+                cell.chosen = self._best(cell, trials)
+                for job in (self._job(cell, cell.chosen, seed) for seed in self.seeds):
+                    cell.failure = (failure := finished(job)) or cell.failure
+                    cell.runs += [] if failure else [Run.open(job.folder)]
+                jax.clear_caches()  # otherwise compiled steps pile up
+
+    def _best(self, cell: Cell, trials: list[Job]) -> Values:
+        """Return the choice with the best validation score. A trial that failed never wins."""
+
+        def score(job: Job) -> float:
+            scores = Run.open(job.folder).metrics() if Run.has_results(job.folder) else {}
+            return scores.get("map_tie_aware") or scores.get("neighbours_kept", -1)
+
+        found = list(map(score, trials)) or [0]
+        return cell.choices[found.index(max(found))]
+
+    def _finish(self, job: Job, options: Options) -> str:
+        """Take a run to its end, and return why that failed, if it did."""
+        try:
+            if not _is_done(job):
+                carry_out.train(job.config, job.folder, options, lean=True)
+        except Exception as error:  # a user's loss may raise anything
+            if jax.process_count() > 1:  # the other processes may not have failed
+                raise
+            cause = str(error) if isinstance(error, InputError) else repr(error)
+            progress.warn(f"It failed. {cause}")
+            return cause
+        finally:
+            if processes.is_writer():
+                self._share_backbone(job.folder)
+        return ""
+
+    def _share_backbone(self, folder: Path) -> None:
+        """Make equal backbones one file. A hard link, unlike a symbolic one, can be copied out."""
+        if not (path := folder / "backbone.safetensors").exists():
+            return
+        first = self._backbones.setdefault(Run.open(folder).facts.weights_digest, path)
+        with suppress(OSError):  # some file systems have no links
+            if not path.samefile(first):
+                os.link(first, link := folder / ".backbone.partial")
+                link.replace(path)
+
+
+def _is_done(job: Job) -> bool:
+    """Tell whether a run has ended, and was scored in the way that is now asked for."""
+    if not Run.has_results(job.folder):
+        return False
+    run = Run.open(job.folder)
+    used, scores = run.used_settings(), run.metrics()
+    is_scored = all(scores.get(name) == used[name] for name in ("top_n", "denominator"))
+    stored, asked = ((x.top_n, x.denominator) for x in (run.config, job.config))
+    return is_scored and stored == asked
+
+
+def _slug(text: str) -> str:
+    """Return a part of a folder's name. Texts that differ give names that do, on any system."""
+    if re.fullmatch(r"[a-z0-9][a-z0-9_.-]{,39}", text):
+        return text
+    return f"{re.sub('[^A-Za-z0-9]+', '_', text)[-32:]}_{digests.digest(text)[:4]}"

@@ -1,0 +1,149 @@
+"""`hhf compare`, on embeddings and a tiny frozen network."""
+
+import csv
+import json
+import shutil
+import sys
+from unittest import mock
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hhf_jax
+from hhf_jax import metrics
+from hhf_jax.report.table import Table
+from hhf_jax.runs import carry_out, checkpoints
+from tests import samples
+from tests.samples import hhf
+
+SMALL = ["--preset", "digits", "--hidden", "none", "--epochs", 2]
+WEIGHTS = samples.ROOT / "tests" / "fixtures" / "v1" / "weights.safetensors"
+MINE = "from tests.samples import unmasked_loss as soft_hinge\nnumber = 3\n"
+
+
+@pytest.fixture(autouse=True)
+def working_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delitem(sys.modules, "mine", raising=False)
+    monkeypatch.setattr("jax.clear_caches", mock.Mock())  # the other tests' programs are kept
+    samples.embeddings(tmp_path / "e.npz")
+    (tmp_path / "mine.py").write_text(MINE)
+
+
+def compare(*words):
+    return hhf("compare", "--dataset", "e.npz", *SMALL, "--out", "grid", *words)
+
+
+def stored(folder):
+    return json.loads((folder / "metrics.json").read_text())
+
+
+def test_the_table_has_the_runs_means_and_a_wider_grid_runs_only_what_is_new(tmp_path, monkeypatch):
+    assert compare("--losses", "mine:soft_hinge", "--bits", 12).status == 0
+    monkeypatch.setattr(carry_out, "train", train := mock.Mock(wraps=carry_out.train))
+    result = compare("--losses", "mine:soft_hinge", "csq", "--bits", 12, "--seeds", 2)
+    assert (result.status, train.call_count, "epoch" in result.err) == (0, 3, False)
+    assert result.out.strip() == (tmp_path / "grid/table.md").read_text().strip()
+    _, *rows = csv.reader((tmp_path / "grid/table.csv").read_text("utf-8-sig").splitlines())
+    maps = [[stored(x)["map"] for x in tmp_path.glob(f"grid/{n}*")] for n in ("mine", "csq")]
+    expected = [f"{np.mean(x):.3f} ± {np.std(x, ddof=1):.3f}" for x in maps]
+    expected = [x + " *" * (x[:5] == max(expected)[:5]) for x in expected]
+    assert rows == [["mine:soft_hinge", expected[0]], ["csq", expected[1]]]
+    assert all(x in result.out for x in ("mAP@216", "top N", "database order", "test queries"))
+    assert (tmp_path / "grid/report_plots/precision_recall_12.pdf").exists()
+    assert not list(tmp_path.glob("grid/*/report.html"))
+
+    (tmp_path / "mine.py").write_text("raise SystemExit")
+    del sys.modules["mine"]
+    run = next(tmp_path.glob("grid/mine*"))
+    assert hhf_jax.evaluate(run) == stored(run)
+    assert "no code is ever loaded" in hhf("train", "--config", run).err
+    assert "another config" in compare("--losses", "csq", "--bits", 12, "--split-seed", 1).err
+    assert "mAP@5," in compare("--losses", "csq", "--bits", 12, "--top-n", 5).out
+
+
+def test_a_search_chooses_on_validation_queries_and_a_failed_trial_never_wins(tmp_path):
+    search = ["--search", "learning-rate", "1e30", "1e-9", "0.1", "--search", "gamma", 5]
+    result = compare("--losses", "dpsh", "--bits", 12, *search)
+    assert "None of these losses has a setting gamma" in result.err
+    result = compare("--losses", "dpsh", "--bits", 12, "--epochs", 10, *search[:5])
+    assert (result.status, result.out.count("| 3 | learning_rate 0.1 |")) == (0, 1)
+    assert {stored(x.parent)["protocol_name"] for x in tmp_path.glob("grid/trials/*/metr*")} == {
+        "validation"
+    }
+    (final,) = tmp_path.glob("grid/dpsh*")
+    assert stored(final)["protocol_name"] == "standard"
+
+
+def test_a_failed_cell_is_shown_and_the_others_go_on(tmp_path):
+    def diverging(codes, labels, *, step):
+        return (codes**2).mean() * jnp.where(step == 2, jnp.nan, 1)
+
+    losses = {"<b>bad": diverging, "a_b & 5%": {"loss": "lsh", "epochs": 0}}
+    found = hhf_jax.compare("e.npz", "grid", losses=losses, bits=8, preset="digits")
+    assert list(found.failures) == [("<b>bad", 8)]
+    assert found.table.rows[0][1] == "failed" and found.table.best == [(1, 1)]
+    assert "&lt;b&gt;bad at 8 bits" in (tmp_path / "grid/report.html").read_text()
+    assert r"a\_b \& 5\% & \textbf{" in (tmp_path / "grid/table.tex").read_text()
+    assert compare("--losses", "dpsh", "--learning-rate", 1e30).status == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--losses csq nope", "--loss nope is unknown"),
+        ("--losses csq mine:nope", "cannot be imported"),
+        ("--losses csq mine:number", "cannot be imported"),
+        ("--losses csq --bits 12 2", "csq at 2 bits"),
+        ("--losses csq --seeds 0", "one or more"),
+        ("--losses csq --seeds 20000", "at most 10,000"),
+        ("--losses csq --search seed 1 2", "cannot be searched"),
+        ("--losses csq --search dropout", "a list of values"),
+        ("--losses csq --search dropout 0 2", "--dropout must be"),
+        ("--losses csq --search dropout 0 0.1 --protocol validation", "its own queries"),
+        ("--losses csq --delta 0.1", "None of these losses"),
+        ("--losses csq --out .", "is not a grid"),
+    ],
+)
+def test_a_mistake_anywhere_stops_the_grid_before_any_training(tmp_path, line, message):
+    result = compare(*line.split())
+    assert (result.status, result.err.count("error:")) == (2, 1)
+    assert message in result.err
+    assert not (tmp_path / "grid").exists()
+
+
+def test_a_frozen_backbone_is_stored_once_and_a_run_copied_out_opens(tmp_path, photo_run):
+    frozen = {"backbone": "small_cnn", "weights": WEIGHTS, "hidden": (), "epochs": 3}
+    hhf_jax.compare(photo_run[1], "grid", losses="hhf-proxy-nca", bits=8, seeds=2, **frozen)
+    first, second = (tmp_path / "grid").rename("moved").glob("*/backbone.safetensors")
+    assert first.samefile(second)
+    run = shutil.copytree(second.parent, tmp_path / "alone")
+    shutil.rmtree("moved")
+    assert hhf_jax.evaluate(run) == stored(run)
+    assert len(list(run.glob("checkpoints/*"))) == 1
+    assert np.abs(checkpoints.read(run / "checkpoints")["opt_state"]["1"]["proxies"]).min() == 1
+
+
+def test_evaluate_takes_a_denominator_and_several_n(tmp_path):
+    data = dict(np.load("e.npz"))
+    parts = {"train": np.s_[:200], "test": np.s_[200:]}
+    samples.embeddings(tmp_path / "e.npz", split=np.repeat(list(parts), [200, 40]))
+    samples.train("e.npz", tmp_path / "run", loss="lsh", bits=8)
+    codes, labels = hhf_jax.load("run").encode(data["embeddings"]), data["labels"]
+    ranking = [x[parts[side]] for x in (codes, labels) for side in ("test", "train")]
+    flags = ["--json", "--denominator", "relevant", "--top-n", 5, 50]
+    found = json.loads(hhf("evaluate", *flags, "run").out)
+    for n in (5, 50):
+        expected = metrics.mean_average_precision(*ranking, top_n=n, denominator="relevant")
+        assert found["map_at"][str(n)] == pytest.approx(float(expected))
+    assert found["map"] == pytest.approx(found["map_at"]["5"])
+    assert "mAP@50 0." in hhf("evaluate", "run", *flags[1:]).out
+    assert "whole number" in hhf("evaluate", "run", "--top-n", "x").err
+
+
+def test_a_user_s_text_stays_text_in_every_form_of_a_table():
+    table = Table("", ["Loss", "mAP"], [["=a|_b_", "1"], ["[x] \\ ~", "2"]], [(1, 1)])
+    assert r"| =a\|\_b\_ | 1 |" in table.markdown() and "| **2** |" in table.markdown()
+    assert table.csv().splitlines()[1] == "'=a|_b_,1"
+    assert r"{[}x] \textbackslash{} \textasciitilde{} & \textbf{2}" in table.latex()
