@@ -25,6 +25,7 @@ from experiments.search_quality import BY_FLOATS, Collection, Side, pretrained, 
 from hhf_jax.data import images
 from hhf_jax.encoding import detail
 from hhf_jax.encoding.encoder import model_of
+from hhf_jax.encoding.model import Model
 from hhf_jax.evaluation.neighbours import kept
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags
@@ -84,7 +85,9 @@ def candidates(args: argparse.Namespace) -> None:
     """With no --run, a head is trained on three quarters of the classes, and the rest search."""
     whole = collection_of(args)
     queries, (items, *_) = whole.sides()
-    untrained = model_choice.fitted(whole.model, items[: detail.SAMPLE]).head
+    plain = replace(whole.model.architecture, bits=model_choice.BITS, hidden=(), code_norm=False)
+    backbone = Model(plain, whole.model.variables)
+    untrained = model_choice.fitted(backbone, items[: detail.SAMPLE]).head
     cases = {"no run": (untrained, queries.features)}
     if args.run:
         cases["the run"] = whole.model.head, queries.features
@@ -121,7 +124,7 @@ def quantisers(args: argparse.Namespace) -> None:
     for recipe in ("L2norm,RR448,RaBitQ", "L2norm,OPQ64,PQ64np"):
         (index := faiss.index_factory(sample.shape[1], recipe)).train(sample)
         assert index.sa_code_size() == 64
-        both = [faiss.clone_index(index), index]
+        both = [faiss.deserialize_index(faiss.serialize_index(index)), index]
         for each, items in zip(both, (database.features, many), strict=True):
             each.add(items)
         report(recipe, *(partial(_top_ten, each) for each in both))

@@ -14,7 +14,6 @@ from hhf_jax.encoding.encoder import model_of
 from hhf_jax.errors import needing, some
 from hhf_jax.gallery import Gallery
 from hhf_jax.indexes import index_files, search_codes
-from hhf_jax.indexes.export import Pieces
 from hhf_jax.indexes.export import write as write_export
 from hhf_jax.indexes.searcher import ORDERS, Searcher
 from hhf_jax.models.precision import PRECISIONS
@@ -146,10 +145,12 @@ def export_flags(parser: argparse.ArgumentParser) -> None:
 
 def export(args: argparse.Namespace) -> None:
     is_model = args.out.suffix.lower() == ".onnx"
-    if is_model and not (args.index / index_files.MANIFEST).exists():
-        pieces: Pieces = index_files.empty(model_of(hhf_jax.load(args.index))).pieces
-    else:
+    if not is_model:
         pieces = index_files.streamed(args.index, args.images)
+    elif (args.index / "config.json").exists():  # a run
+        pieces = index_files.empty(model_of(hhf_jax.load(args.index))).pieces
+    else:
+        pieces = index_files.read(args.index).pieces
     facts = search_codes.description(write_export(pieces, args.out))
     what = f"{'the encoder of ' * is_model}codes of {facts['search_bits']} bits"
     print(f"{args.out} holds {what}{facts['model_id'] and ', from the model '}{facts['model_id']}.")

@@ -29,7 +29,7 @@ from hhf_jax.system import digests, storage
 
 MANIFEST = "index.json"
 COLUMNS = ("codes", "ids", "stamps", "details")
-PIECE = 1 << 15
+PIECE = 1 << 14
 JSON_STRING = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"')
 DATA_FILE = re.compile(
     r"(codes|details|ids|stamps)-[0-9a-f]{8}\.(npy|json)|(model|planes)-[0-9a-f]{20}\.safetensors"
@@ -193,7 +193,7 @@ def read(folder: Path, *, mmap: bool = True, module: Any = None) -> Contents:
 
 
 def streamed(folder: Path, root: Path | None = None) -> Callable[[], Iterator[Contents]]:
-    """Return what `read(folder).pieces` would be, without ever holding all the ids and codes."""
+    """Return what `read(folder).pieces` would be, without the weights, and never all in memory."""
     manifest = _manifest(folder)
     files = {role: _checked(folder, x) for role, x in manifest["files"].items() if role != "stamps"}
 
@@ -201,7 +201,7 @@ def streamed(folder: Path, root: Path | None = None) -> Callable[[], Iterator[Co
         readers = (_column_pieces(path, manifest["count"]) for path in files.values())
         return (dict(zip(files, each, strict=True)) for each in zip(*readers, strict=True))
 
-    first = _contents(folder, manifest, next(columns()), None)
+    first = _contents(folder, manifest, next(columns()), None, weights=False)
     return lambda: (replace(first, root=root or first.root, **piece) for piece in columns())
 
 
@@ -218,12 +218,16 @@ def _manifest(folder: Path) -> dict[str, Any]:
     return manifest | {"checksum": checksum}
 
 
-def _contents(folder: Path, manifest: dict[str, Any], columns: dict, module: Any) -> Contents:
+def _contents(
+    folder: Path, manifest: dict[str, Any], columns: dict, module: Any, weights: bool = True
+) -> Contents:
     model, root, fit = None, None, None
     if manifest["model"]:
         entry = dict(manifest["model"])
-        variables = restore_variables(folder / entry.pop("name"), entry.pop("digest"))
+        path, digest = folder / entry.pop("name"), entry.pop("digest")
+        variables = restore_variables(path, digest) if weights else {}
         model = Model(Architecture.from_json(entry), variables, module)
+        model.weights_digest = digest
     if manifest["fit"]:
         entry = manifest["fit"]
         planes = Detail(**restore_variables(folder / entry["name"], entry["digest"]))
