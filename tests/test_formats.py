@@ -34,9 +34,9 @@ def v2(tmp_path):
     return shutil.copytree(V1.with_name("v2"), tmp_path / "v2")
 
 
-@pytest.fixture(params=["v2", "v3"])
+@pytest.fixture(params=["v2", "v3", "v4"])
 def later(request, tmp_path):
-    """Version 3's run is like version 2's, but frozen, with its own filter and normalisation."""
+    """Later runs are like version 2's, but frozen, with their own filter and normalisation."""
     return shutil.copytree(V1.with_name(request.param), tmp_path / request.param)
 
 
