@@ -157,7 +157,8 @@ class Gallery:
 
     def export(self, file: PathLike) -> None:
         """Write the paths and codes as .parquet, .tsv, .csv or .npz, or the encoder as .onnx."""
-        contents = replace(self._searcher.contents, root=self._searcher.root)
+        root = self._searcher.root  # it is empty for an index of the user's own ids
+        contents = replace(self._searcher.contents, root=root if root.parts else None)
         export.write(contents.pieces, _path(file))
 
     def _ranking(

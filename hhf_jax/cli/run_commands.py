@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import Field, fields
 from pathlib import Path
@@ -64,7 +65,9 @@ def compare_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def compare(args: argparse.Namespace) -> int:
-    given, search = _given(args), {name: values for name, *values in args.search}
+    given, search = _given(args), defaultdict(list)
+    for name, *values in args.search:
+        search[name.replace("-", "_")] += values
     axes = {"losses": args.losses, "bits": args.lengths, "seeds": args.seeds, "search": search}
     if args.dry_run:
         plan, options = api.planned_grid(given.pop("dataset", None), args.out, **axes, given=given)

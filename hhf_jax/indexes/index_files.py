@@ -177,7 +177,10 @@ def _write_once(path: Path, variables: Variables, digest: str) -> dict[str, Any]
 
 def _roots(folder: Path, root: Path | None) -> list[str] | None:
     """Return `root` as an absolute path and relative to the index, which may move with it."""
-    return None if root is None else [str(root), os.path.relpath(root, folder.resolve())]
+    if root is None:
+        return None
+    on_one_drive = root.drive == folder.resolve().drive
+    return [str(root), os.path.relpath(root, folder.resolve()) if on_one_drive else str(root)]
 
 
 def read(folder: Path, *, mmap: bool = True, module: Any = None) -> Contents:
@@ -194,6 +197,8 @@ def read(folder: Path, *, mmap: bool = True, module: Any = None) -> Contents:
 
 def streamed(folder: Path, root: Path | None = None) -> Callable[[], Iterator[Contents]]:
     """Return what `read(folder).pieces` would be, without the weights, and never all in memory."""
+    if root is not None and not root.is_dir():
+        raise InputError(f"--images {root} is not a folder.")
     manifest = _manifest(folder)
     files = {role: _checked(folder, x) for role, x in manifest["files"].items() if role != "stamps"}
 

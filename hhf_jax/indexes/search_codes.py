@@ -10,6 +10,8 @@ from hhf_jax.errors import InputError
 from hhf_jax.indexes.index_files import Contents
 from hhf_jax.models.variables import digest_of
 
+LEAST_PICTURE_HEIGHT = 8
+
 
 def model_id(contents: Contents) -> str | None:
     """Return the id that comparable search codes share: the model's, and the detail code's."""
@@ -47,8 +49,7 @@ def joined(code: Any, details: Any) -> Any:
 def given(queries: Any, contents: Contents) -> np.ndarray | None:
     """Return the real values of queries that are search codes, or None if they are pictures.
 
-    A picture has no negative value and two axes or more. So only a table of packed codes could be
-    taken for one, and it counts as codes if `Gallery.encode` made it.
+    A picture has no negative value and two axes or more, so only a table of bytes is in doubt.
     """
     parts = queries if isinstance(queries, list | tuple) else [queries]
     if not parts or not all(_is_code(part, width(contents)) for part in parts):
@@ -73,5 +74,12 @@ def given(queries: Any, contents: Contents) -> np.ndarray | None:
 def _is_code(array: Any, bits: int) -> bool:
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "uif":
         return False
-    is_signed = array.ndim == 2 and array.shape[1] == bits and (array < 0).any()
-    return bool(array.ndim == 1 or is_signed or hasattr(array, "model_id"))
+    if array.ndim == 1 or hasattr(array, "model_id"):
+        return True
+    is_packed = array.shape[1:] == (bits // 8,) and array.dtype == np.uint8
+    if is_packed and len(array) >= LEAST_PICTURE_HEIGHT:
+        raise InputError(
+            f"The uint8 array {array.shape} may be search codes or a grey picture. Give codes as "
+            "list(array), or a picture as array[..., None]."
+        )
+    return is_packed or bool(array.shape[1:] == (bits,) and (array < 0).any())

@@ -85,7 +85,7 @@ class Searcher:
         return part
 
     def _rows_at(self, path: str) -> np.ndarray:
-        """Find a path that is absolute, or relative to the indexed folder or the working one."""
+        """Find a path: absolute, or relative to the working folder or else the indexed one."""
         names, order = self._sorted_names
         for name in self._names_for(path):
             key = name.encode(errors="backslashreplace")  # as an export spells it
@@ -100,11 +100,11 @@ class Searcher:
 
     def _names_for(self, path: str) -> Iterator[str]:
         start = os.path.join(os.path.abspath(self.root), "")
-        if path and not os.path.isabs(path):
-            yield os.path.normpath(path).replace(os.sep, "/")
         for way in (os.path.abspath, os.path.realpath) if path else ():
             if (whole := os.path.join(way(os.path.expanduser(path)), "")).startswith(start):
                 yield whole[len(start) : -1].replace(os.sep, "/") or "."
+        if not os.path.isabs(path) and (name := os.path.normpath(path)) != ".":
+            yield name.replace(os.sep, "/")
 
     @cached_property
     def _sorted_names(self) -> tuple[list[bytes], np.ndarray]:

@@ -61,10 +61,18 @@ def _caption(cells: Sequence[Cell]) -> str:
     return (
         f"{measure}, and ties in database order. Protocol: {scores['protocol']}, with "
         f"{scores['queries']:,} queries in {scores['database']:,} items. {seeds}, at the last "
-        f"epoch, with the best of each column marked. Model: {config.describe_model()}."
+        f"epoch, with the best of each column marked. Model: {_models(cells)}."
         + searched
         * any(len(cell.choices) > 1 for cell in cells)
     )
+
+
+def _models(cells: Sequence[Cell]) -> str:
+    """Name the model, or where the rows differ, each row's."""
+    models = {x.name: x.runs[0].config.describe_model() for x in cells if x.runs}
+    if len(shared := set(models.values())) == 1:
+        return shared.pop()
+    return "; ".join(f"{model} for {name}" for name, model in models.items())
 
 
 def write(cells: Sequence[Cell], table: Table, folder: Path) -> None:

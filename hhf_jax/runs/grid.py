@@ -16,7 +16,10 @@ import jax
 
 from hhf_jax.config.conversion import Values
 from hhf_jax.config.settings import SETTINGS, Config, Options, Scoring, Source
+from hhf_jax.custom import name_of
 from hhf_jax.errors import InputError, some
+from hhf_jax.models import hub
+from hhf_jax.models.backbones import NAMED_WEIGHTS
 from hhf_jax.runs import carry_out, opening
 from hhf_jax.runs.configuring import resolve
 from hhf_jax.runs.stored_run import Run
@@ -92,6 +95,7 @@ class Grid:
         options = {k: x for k, x in self.keywords.items() if k in self.known[cell.name]}
         options |= own.get("loss_options", {}) | {k: choice[k] for k in choice.keys() - SETTINGS}
         settings = self.given | own | {k: x for k, x in choice.items() if k in SETTINGS}
+        settings = {k: x for k, x in settings.items() if k in SETTINGS or k not in choice}
         config = resolve(settings | {"bits": cell.bits, "seed": seed, "loss_options": options})
         chosen = [f"{name}={_slug(str(value))}" for name, value in sorted(choice.items())]
         name = "-".join([_slug(cell.name), f"{cell.bits}bit", *chosen, f"seed{seed}"])
@@ -111,14 +115,18 @@ class Grid:
 
         Until a search has ended, its first choice stands for the one that it will make.
         """
+        read = set(NAMED_WEIGHTS)  # like a hub's model, these may need a download
         for cell in self.cells:
             trials = self._trials(cell)
             is_decided = all(Run.has_results(job.folder) for job in trials)
             choice = self._best(cell, trials) if is_decided else cell.choices[0]
             for job in [*trials, *(self._job(cell, choice, seed) for seed in self.seeds)]:
-                begun = opening.existing_run(*job) is not None
+                weights = name_of(job.config.weights)
+                is_new_file = weights not in read and not weights.startswith(hub.PREFIX)
+                reads = opening.existing_run(*job) is not None or is_new_file
+                read.add(weights)
                 try:
-                    setup = opening.planned_run(job.config, job.folder, options, with_weights=begun)
+                    setup = opening.planned_run(job.config, job.folder, options, with_weights=reads)
                     opening.run_to_resume(setup)
                 except InputError as error:
                     raise InputError(f"{cell.name} at {cell.bits} bits: {error}") from error

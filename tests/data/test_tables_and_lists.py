@@ -186,3 +186,9 @@ def test_a_short_text_is_read_in_its_own_encoding(tmp_path, name, encoding):
         content = ("path,label\n" + f"p0.png,{name}\n" * rows).encode(encoding, "replace")
         (path := tmp_path / f"{rows}.csv").write_bytes(content)
         assert "".join(text.lines(path)) == content.decode(encoding)
+
+
+def test_another_code_page_is_never_taken_for_utf_16(tmp_path):
+    (tmp_path / "a.csv").write_text("file,label\na.jpg,ねこ\nbb.jpg,コーヒー\n", "shift_jis")
+    with pytest.raises(InputError, match="--encoding"):
+        list(text.lines(tmp_path / "a.csv"))

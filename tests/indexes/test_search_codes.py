@@ -61,6 +61,16 @@ def test_among_ranks_only_those_pictures_however_they_are_named(shop, monkeypatc
     for unknown in ("sal", "sale/3.png", "", photos.parent, "../3.png"):
         with pytest.raises(InputError, match="has no picture at"):
             gallery.search(scene(3), among=[unknown])
+    monkeypatch.chdir(photos / "sale")
+    assert gallery.search(photos / "3.png", None, among=".") == [found]
+
+
+def test_a_gallery_exports_the_user_s_own_ids_as_they_are(tmp_path, photo_run):
+    index = hhf_jax.Index(encoder := hhf_jax.load(photo_run[0]))
+    index.add(["/data/a.jpg"], encoder.encode(scene(0)))
+    index.save(tmp_path / "index")
+    Gallery(tmp_path / "index").export(tmp_path / "a.parquet")
+    assert pq.read_table(tmp_path / "a.parquet")["id"].to_pylist() == ["/data/a.jpg"]
 
 
 def test_a_search_code_is_a_query_unless_it_is_another_model_s(shop, tmp_path, photo_run):
@@ -68,12 +78,14 @@ def test_a_search_code_is_a_query_unless_it_is_another_model_s(shop, tmp_path, p
     pictures = [scene(1).reduce(2), scene(2).reduce(2)]
     values, codes = gallery.encode(pictures, packed=False), gallery.encode(pictures)
     assert gallery.search(values) == gallery.search(np.array(values)) == gallery.search(pictures)
-    for form in (codes, list(np.array(codes))):
+    for form in (codes, np.array(codes), list(np.array(codes))):
         assert [found[0].path.name for found in gallery.search(form)] == ["1.png", "2.png"]
     other = Gallery.build(photos / "sale", tmp_path / "other", hhf_jax.load(photo_run[0]))
     for foreign in (other.encode(pictures), hhf_jax.load(photo_run[0]).encode(pictures)):
         with pytest.raises(InputError, match="is from the model"):
             gallery.search(foreign)
+    with pytest.raises(InputError, match="or a grey picture"):
+        gallery.search(np.zeros((58, 58), np.uint8))
     with pytest.raises(InputError, match="is 58 bytes"):
         gallery.search(np.zeros(64, np.uint8))
 

@@ -103,6 +103,7 @@ def test_a_failed_cell_is_shown_and_the_others_go_on(tmp_path):
         ("--losses csq --search dropout 0 2", "--dropout must be"),
         ("--losses csq --search dropout 0 0.1 --protocol validation", "its own queries"),
         ("--losses csq --delta 0.1", "None of these losses"),
+        ("--losses csq --dataset digits --weights typo.pth", "no weight file"),
         ("--losses csq --out .", "is not a grid"),
     ],
 )

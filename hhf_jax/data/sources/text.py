@@ -37,8 +37,7 @@ def _detected(path: Path, *status: int) -> str:
     matches = charset_normalizer.from_path(path, cp_isolation=ENCODINGS, threshold=1e9)
     marked = [match.encoding for match in matches if match.bom]
     # UTF-8 is never valid by chance, but the library would rank it by how usual the words look.
-    whole = [match for match in matches if "\0" not in (text := str(match)) and "\n" in text]
-    plain = {name for match in whole or matches for name in match.could_be_from_charset}
+    plain = {name for match in filter(_is_text, matches) for name in match.could_be_from_charset}
     best = next(iter([*marked, *(x for x in ENCODINGS if x in plain)]), "utf_8")
     if best == "cp1252":
         progress.warn(
@@ -46,3 +45,9 @@ def _detected(path: Path, *status: int) -> str:
             "its code page with --encoding, such as cp1251 or shift_jis."
         )
     return best
+
+
+def _is_text(match: charset_normalizer.CharsetMatch) -> bool:
+    """Rule out zeros, and other code pages read as UTF-16, which then have no line break."""
+    text, is_wide = str(match), match.encoding.startswith(("utf_16", "utf_32"))
+    return "\0" not in text and ("\n" in text or not is_wide)
