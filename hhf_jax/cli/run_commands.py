@@ -65,7 +65,7 @@ def compare_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def compare(args: argparse.Namespace) -> int:
-    given, search = _given(args), defaultdict(list)
+    given, search = _given(args), defaultdict[str, list[str]](list)
     for name, *values in args.search:
         search[name.replace("-", "_")] += values
     axes = {"losses": args.losses, "bits": args.lengths, "seeds": args.seeds, "search": search}
