@@ -41,7 +41,9 @@ def test_a_checkpoint_that_version_1_left_unmerged_opens(tmp_path, monkeypatch):
 
 
 def test_training_fails_if_its_checkpoint_does_not_read_back(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "save", lambda folder, _: (folder / "0").mkdir(parents=True))
+    monkeypatch.setattr(
+        checkpoints, "save", lambda folder, _, lean: (folder / "0").mkdir(parents=True)
+    )
     with pytest.raises(InputError, match="is damaged"):
         samples.train(V1 / "photos", tmp_path / "run", **FLAGS)
     assert not (tmp_path / "run" / "metrics.json").exists()

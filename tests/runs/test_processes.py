@@ -20,8 +20,8 @@ from tests import samples
 
 pytestmark = pytest.mark.usefixtures("no_reports")
 WITHOUT_REPORT = (
-    "import sys; from unittest.mock import Mock; from hhf_jax import cli; "
-    "sys.modules['hhf_jax.report'] = Mock(); sys.exit(cli.main())"
+    "import sys; from unittest.mock import Mock; from hhf_jax import cli, report; "
+    "report.page = Mock(); sys.exit(cli.main())"
 )
 SETTINGS = ["--preset", "digits", "--bits", 12, "--hidden", 16, "--dropout", 0.1]
 
