@@ -54,12 +54,12 @@ def given(queries: Any, contents: Contents) -> np.ndarray | None:
     parts = queries if isinstance(queries, list | tuple) else [queries]
     if not parts or not all(_is_code(part, width(contents)) for part in parts):
         return None
-    codes = []
+    codes, own = [], model_id(contents)
     for part in parts:
-        if (maker := getattr(part, "model_id", None)) not in (None, model_id(contents)):
+        if (maker := getattr(part, "model_id", None)) not in (None, own):
             raise InputError(
                 f"This code is from the model {maker}, and the index's search codes are from "
-                f"{model_id(contents)}. Encode the picture with this gallery."
+                f"{own}. Encode the picture with this gallery."
             )
         part = np.atleast_2d(np.asarray(part))
         codes.append(2.0 * np.unpackbits(part, 1) - 1 if part.dtype == np.uint8 else part)
