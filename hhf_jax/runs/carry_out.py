@@ -9,7 +9,7 @@ from hhf_jax.data.batches import Examples
 from hhf_jax.evaluation import report_data
 from hhf_jax.evaluation.scorer import Scorer
 from hhf_jax.runs import collapse
-from hhf_jax.runs.opening import open_run, resumed_state
+from hhf_jax.runs.opening import Reader, open_run, reader, resumed_state
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.runs.supervisor import supervised
 from hhf_jax.training.loop import fit
@@ -17,14 +17,15 @@ from hhf_jax.training.start import first_state
 
 
 def train(
-    config: Config, out: Path | None, options: Options, *, lean: bool = False
+    config: Config, out: Path | None, options: Options, *, lean: bool = False, read: Reader | None = None
 ) -> tuple[Run, dict[str, Any]]:
     """Start or resume a run, take it to its end, and score it.
 
     Once a `lean` run has ended, it keeps one checkpoint, without the optimizer's moments, and no
     thumbnails.
     """
-    with open_run(config, out, options) as (run, dataset, split, warm_start):
+    with open_run(config, out, options, read or reader(config)) as setup:
+        run, dataset, split, warm_start = setup
         scorer = Scorer(config, run.model, dataset, split, warm_start.backbone, options)
         inputs = scorer.inputs(split.rows)
         labels = dataset.labels_among(split.seen_classes)

@@ -29,7 +29,8 @@ def check(config: Config, out: Path | None, options: Options) -> None:
     lacks_data = named.needs_download(config)
     progress.note(f"Downloads: {' and '.join(downloads + [config.dataset] * lacks_data) or 'none'}")
     if not lacks_data:
-        setup = opening.planned_run(config, out, options, with_weights=model is None)
+        read = opening.reader(config)
+        setup = opening.planned_run(config, out, options, read, with_weights=model is None)
         opening.run_to_resume(setup)
         opening.announce(setup)
         if setup.dataset.items.width is None and not options.skip_unreadable:

@@ -3,6 +3,7 @@
 The runs' own folders are its only state. So it resumes, grows and moves as they do.
 """
 
+import math
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,7 +28,7 @@ from hhf_jax.system import digests, processes, progress, storage
 
 MAX_RUNS = 10_000
 RUN_NAME = r".*-\d+bit-.*seed\d+|trials"
-UNSEARCHED = {"loss", "loss_options", "bits", "seed", *vars(Source()), *vars(Scoring())}
+SHARED = {"bits", "seed", "config", *vars(Source()), *vars(Scoring())}  # by all rows and trials
 VALIDATION = {"standard": "validation", "unseen": "unseen-validation"}
 
 
@@ -66,10 +67,12 @@ class Grid:
         self.seeds = range(first := self.given.pop("seed", 0), first + seeds)
         self.keywords = self.given.pop("loss_options", {})
         self.keywords |= {x: self.given.pop(x) for x in ("alpha", "delta") if x in self.given}
+        if shared := SHARED & {name for own in losses.values() for name in own}:
+            raise InputError(f"All rows share {some(sorted(shared))}. Give that to compare itself.")
         usual = {name: resolve(self.given | own) for name, own in losses.items()}
         self.known = {name: list(config.method.options) for name, config in usual.items()}
         self.is_frozen = not any(config.trains_backbone for config in usual.values())
-        if fixed := search.keys() & UNSEARCHED:
+        if fixed := search.keys() & {"loss", "loss_options", *SHARED}:
             raise InputError(f"{some(sorted(fixed))} cannot be searched. Leave it out of --search.")
         offered = {keyword for keywords in self.known.values() for keyword in keywords}
         if unknown := (search.keys() - SETTINGS | self.keywords.keys()) - offered:
@@ -77,17 +80,22 @@ class Grid:
                 f"None of these losses has a setting {some(sorted(unknown))}. Theirs are: "
                 f"{', '.join(sorted(offered)) or 'none'}."
             )
-        self.cells = []
-        for name, bits in product(losses, lengths):
-            lists = {k: x for k, x in search.items() if k in SETTINGS or k in self.known[name]}
-            choices = [dict(zip(lists, x, strict=True)) for x in product(*lists.values())]
-            self.cells.append(Cell(name, bits, choices))
-        self.size = sum(seeds + len(x.choices) * (len(x.choices) > 1) for x in self.cells)
+        lists = {
+            name: {k: x for k, x in search.items() if k in SETTINGS or k in known}
+            for name, known in self.known.items()
+        }
+        counts = [math.prod(map(len, own.values())) for own in lists.values()]
+        self.size = len(lengths) * sum(seeds + count * (count > 1) for count in counts)
         if self.size > MAX_RUNS:
             raise InputError(f"This is {self.size:,} runs. Ask for at most {MAX_RUNS:,}.")
+        self.cells = [
+            Cell(name, bits, [dict(zip(own, x, strict=True)) for x in product(*own.values())])
+            for (name, own), bits in product(lists.items(), lengths)
+        ]
         storage.require_writable(folder, "Choose another --out.")
         if not any(re.fullmatch(RUN_NAME, path.name) for path in folder.glob("*")):
             storage.require_vacant(folder, "a grid")
+        self._read = opening.reader(next(iter(usual.values())))
         self._backbones: dict[str | None, Path] = {}
 
     def _job(self, cell: Cell, choice: Values, seed: int, is_trial: bool = False) -> Job:
@@ -126,8 +134,8 @@ class Grid:
                 reads = opening.existing_run(*job) is not None or is_new_file
                 read.add(weights)
                 try:
-                    setup = opening.planned_run(job.config, job.folder, options, with_weights=reads)
-                    opening.run_to_resume(setup)
+                    plan = job.config, job.folder, options, self._read
+                    opening.run_to_resume(opening.planned_run(*plan, with_weights=reads))
                 except InputError as error:
                     raise InputError(f"{cell.name} at {cell.bits} bits: {error}") from error
                 yield job, _is_done(job)
@@ -169,7 +177,7 @@ class Grid:
         """Take a run to its end, and return why that failed, if it did."""
         try:
             if not _is_done(job):
-                carry_out.train(job.config, job.folder, options, lean=True)
+                carry_out.train(job.config, job.folder, options, lean=True, read=self._read)
         except Exception as error:  # a user's loss may raise anything
             if jax.process_count() > 1:  # the other processes may not have failed
                 raise

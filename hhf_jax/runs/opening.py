@@ -5,7 +5,7 @@ process, the writer, inspects and locks the folder, and tells the other processe
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache, partial
@@ -22,6 +22,7 @@ from hhf_jax.data import protocols, sources
 from hhf_jax.data.batches import BatchOrder, Examples
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import ImageFiles
+from hhf_jax.data.quirks import Quirks
 from hhf_jax.errors import InputError, some
 from hhf_jax.evaluation.scores import cutoff
 from hhf_jax.models.backbones import NAMED_WEIGHTS
@@ -36,6 +37,7 @@ from hhf_jax.training.step import State
 
 FEW_IMAGES = 32  # on each device
 INCIDENTAL = dict.fromkeys(["data_dir", "top_n", "denominator"])  # they change no weights
+Reader = Callable[[Quirks], Dataset]
 
 
 class Setup(NamedTuple):
@@ -45,13 +47,18 @@ class Setup(NamedTuple):
     warm_start: WarmStart
 
 
+def reader(config: Config) -> Reader:
+    """Return a function that reads the data once. Runs on the same data may share it."""
+    return cache(partial(sources.load, config))
+
+
 @contextmanager
-def open_run(config: Config, out: Path | None, options: Options) -> Iterator[Setup]:
+def open_run(config: Config, out: Path | None, options: Options, read: Reader) -> Iterator[Setup]:
     """Yield what training starts from, while the run's folder is locked.
 
     Everything is checked before the folder is made, so that a mistake leaves nothing behind.
     """
-    setup = planned_run(config, out, options)
+    setup = planned_run(config, out, options, read)
     with ExitStack() as lock:
         with processes.broadcasting_errors():
             if processes.is_writer():
@@ -62,10 +69,10 @@ def open_run(config: Config, out: Path | None, options: Options) -> Iterator[Set
 
 
 def planned_run(
-    config: Config, out: Path | None, options: Options, *, with_weights: bool = True
+    config: Config, out: Path | None, options: Options, read: Reader, *, with_weights: bool = True
 ) -> Setup:
     """Read the data and the weights, and check that they fit the config. This writes nothing."""
-    folder, dataset, earlier = _locate(config, out)
+    folder, dataset, earlier = _locate(config, out, read)
     split, warm_start = _agree_on_split(config, dataset, options, earlier), WarmStart()
     if earlier and has_its_weights(earlier, config):
         warm_start, with_weights = WarmStart(earlier.frozen_backbone()), False
@@ -157,20 +164,19 @@ def existing_run(folder: Path, config: Config) -> Run | None:
     return run
 
 
-def _locate(config: Config, out: Path | None) -> tuple[Path, Dataset, Run | None]:
+def _locate(config: Config, out: Path | None, read: Reader) -> tuple[Path, Dataset, Run | None]:
     """Return the folder, the data, and in the writer process any run that is already there.
 
     The data is read with that run's quirks.
     """
-    load = cache(partial(sources.load, config))
     named_by_code = out is None and (is_custom(config.loss) or is_custom(config.backbone))
-    fingerprints = custom_fingerprints(config, load(())) if named_by_code else {}
+    fingerprints = custom_fingerprints(config, read(())) if named_by_code else {}
     folder, earlier = out or default_folder(config, fingerprints), None
     with processes.broadcasting_errors():
         if processes.is_writer():
             earlier = existing_run(folder, config)
     quirks = processes.json_from_writer(earlier.model.quirks if earlier else ())
-    return folder, load(tuple(quirks)), earlier
+    return folder, read(tuple(quirks)), earlier
 
 
 def _agree_on_split(
