@@ -17,7 +17,7 @@ import imagehash
 import numpy as np
 from PIL import Image
 
-from experiments import jobs, search_quality
+from experiments import command, search_quality
 from experiments.benchmarks.edits import EDITS, OTHER_EDITS
 from experiments.search_quality import Collection, Ranking, Side
 from hhf_jax.encoding import detail
@@ -94,28 +94,27 @@ def models_compared(
     return Table(caption, ["Data", "Model", *edits, "10 in 10", "mAP"], rows)
 
 
-def benchmark(args: argparse.Namespace, grid: jobs.Grid) -> list[str]:
+def benchmark(args: argparse.Namespace) -> None:
     model = search_quality.pretrained(args.model)
     collections = {
-        Path(spec).name: Collection.read(spec, grid.data_dir, args.validation, model)
+        Path(spec).name: Collection.read(spec, args.data_dir, args.validation, model)
         for spec in args.datasets
     }
     if args.compare:
         table = models_compared(collections, args.compare, args.validation)
-        table.save(args.results / f"index-models-{'validation' if args.validation else 'test'}")
+        table.save(args.out / f"index-models-{'validation' if args.validation else 'test'}")
         print(table.markdown())
-        return []
+        return
     for name, collection in collections.items():
         measure = with_copies if collection.has_files else with_unseen_classes
-        print(measure(collection, grid.root, name).markdown(), flush=True)
-    return []
+        print(measure(collection, args.out, name).markdown(), flush=True)
 
 
 if __name__ == "__main__":
-    parser = jobs.parser(__doc__, grid=False)
+    parser = command.parser(__doc__, "runs/similarity")
     add = parser.add_argument
     add("datasets", nargs="+", metavar="D", help="each perhaps with @LABEL_COLUMN")
     add("--model", default=search_quality.LITE0, metavar="M", help="a backbone, perhaps with @SIZE")
     add("--compare", nargs="+", metavar="M", help="compare these backbones, on sets of files")
     add("--validation", action="store_true", help="use training items as the queries")
-    jobs.main(parser, benchmark)
+    command.main(parser, benchmark)

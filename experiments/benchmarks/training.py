@@ -14,7 +14,6 @@ from torch.nn import functional
 from experiments.benchmarks import torch_models
 from experiments.benchmarks.harness import Case, same
 from experiments.benchmarks.our_steps import CLASSES, OurTrainer, paper_config
-from experiments.recipes import LITE0, SGD
 from hhf_jax import losses
 from hhf_jax.config.settings import Config
 from hhf_jax.data.batches import Examples
@@ -100,7 +99,9 @@ def _same_step(ours: tuple[Any, np.ndarray], theirs: tuple[float, np.ndarray]) -
 
 
 def head_epoch() -> Case:
-    config = resolve({"dataset": "cifar100", **LITE0, **SGD})
+    frozen = {"dataset": "cifar100", "backbone": "efficientnet_lite0", "freeze": True}
+    head = {"hidden": (512,), "learning_rate": 0.02, "schedule": "cosine", "drop_remainder": True}
+    config = resolve(frozen | head | {"preset": "paper", "epochs": 20})
     labels = rng.integers(0, CLASSES, 50_000)
     features = rng.random((CLASSES, 1280), np.float32)[labels] / 4 + rng.random(
         (50_000, 1280), np.float32

@@ -50,6 +50,17 @@ RESNET50: Settings = {
 }
 
 
+def for_loss(loss: Any, bits: int) -> Settings:
+    """Return what `best` and `finetune` change for a loss whose paper's values fail with them."""
+    if loss == "hhf-proxy-anchor":
+        options = {"alpha": 8.0, "delta": 0.02}
+        return {"loss_options": options, "min_zeta": 1 / 3, "learning_rate": 0.005}
+    if loss == "proxy-anchor":
+        options = {"alpha": min(max(bits, 12), 48) * 4 / 3}
+        return {"loss_options": options, "beta": 0.001, "proxy_learning_rate": 0.01}
+    return {}
+
+
 def least_head_steps(bits: int) -> int:
     """Return `min_steps` for a head alone. A short code is slow to fit, and a long one overfits."""
     return 28_800 // min(max(bits, 12), 48)

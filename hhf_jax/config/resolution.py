@@ -61,6 +61,8 @@ def _values(asked: Values, clues: Clues) -> Values:
     method = _method(loss := asked.get("loss", usual_loss), asked.get("loss_options", {}))
     if loss != usual_loss:
         values |= {"loss_options": {}, **method.settings}
+    if values["preset"] in ("finetune", "best"):
+        values |= presets.for_loss(loss, asked.get("bits", DEFAULTS["bits"]))
     if method.views == 2 and values["freeze"]:
         values["beta"] = FROZEN_DHN_BETA
     if "epochs" in asked:

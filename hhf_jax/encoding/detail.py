@@ -27,7 +27,7 @@ MIN_PICTURES_FOR_ITQ = 2 * BITS  # with fewer, ITQ would overfit
 # The mean is shrunk as if this many zero vectors had been added. Otherwise, in a tiny collection,
 # centring would turn two similar pictures into opposites.
 PRIOR = 10
-# `experiments/tune_search.py` compares these with others. A whitening of 0.5 would be full.
+# `experiments.benchmarks.detail_code` compares these with others. A whitening of 0.5 would be full.
 WITH_CLASSES = Blend(code_weight=1.4, whitening=0.15, turns=2, advisers=5)
 LABEL_FREE = Blend(code_weight=0.5, whitening=0.25, turns=0, advisers=5)
 

@@ -17,7 +17,12 @@ from hhf_jax.training.start import first_state
 
 
 def train(
-    config: Config, out: Path | None, options: Options, *, lean: bool = False, read: Reader | None = None
+    config: Config,
+    out: Path | None,
+    options: Options,
+    *,
+    lean: bool = False,
+    read: Reader | None = None,
 ) -> tuple[Run, dict[str, Any]]:
     """Start or resume a run, take it to its end, and score it.
 

@@ -12,6 +12,7 @@ import pytest
 
 import hhf_jax
 from hhf_jax import metrics
+from hhf_jax.data import sources
 from hhf_jax.report.table import Table
 from hhf_jax.runs import carry_out, checkpoints
 from tests import samples
@@ -19,6 +20,8 @@ from tests.samples import hhf
 
 SMALL = ["--preset", "digits", "--hidden", "none", "--epochs", 2]
 WEIGHTS = samples.ROOT / "tests" / "fixtures" / "v1" / "weights.safetensors"
+MANY = " ".join(map(str, range(300)))
+RATES = ["learning-rate", "backbone-rate", "weight-decay", "beta"]
 MINE = "from tests.samples import unmasked_loss as soft_hinge\nnumber = 3\n"
 
 
@@ -42,7 +45,9 @@ def stored(folder):
 def test_the_table_has_the_runs_means_and_a_wider_grid_runs_only_what_is_new(tmp_path, monkeypatch):
     assert compare("--losses", "mine:soft_hinge", "--bits", 12).status == 0
     monkeypatch.setattr(carry_out, "train", train := mock.Mock(wraps=carry_out.train))
+    monkeypatch.setattr(sources, "load", load := mock.Mock(wraps=sources.load))
     result = compare("--losses", "mine:soft_hinge", "csq", "--bits", 12, "--seeds", 2)
+    assert load.call_count == 1
     assert (result.status, train.call_count, "epoch" in result.err) == (0, 3, False)
     assert result.out.strip() == (tmp_path / "grid/table.md").read_text().strip()
     _, *rows = csv.reader((tmp_path / "grid/table.csv").read_text("utf-8-sig").splitlines())
@@ -98,6 +103,7 @@ def test_a_failed_cell_is_shown_and_the_others_go_on(tmp_path):
         ("--losses csq --bits 12 2", "csq at 2 bits"),
         ("--losses csq --seeds 0", "one or more"),
         ("--losses csq --seeds 20000", "at most 10,000"),
+        ("--losses csq" + "".join(f" --search {x} {MANY}" for x in RATES), "at most 10,000"),
         ("--losses csq --search seed 1 2", "cannot be searched"),
         ("--losses csq --search dropout", "a list of values"),
         ("--losses csq --search dropout 0 2", "--dropout must be"),
@@ -112,6 +118,11 @@ def test_a_mistake_anywhere_stops_the_grid_before_any_training(tmp_path, line, m
     assert (result.status, result.err.count("error:")) == (2, 1)
     assert message in result.err
     assert not (tmp_path / "grid").exists()
+
+
+def test_rows_cannot_be_scored_in_different_ways():
+    with pytest.raises(hhf_jax.InputError, match="All rows share protocol"):
+        hhf_jax.compare("e.npz", losses={"seen": "csq", "unseen": {"protocol": "unseen"}})
 
 
 def test_a_frozen_backbone_is_stored_once_and_a_run_copied_out_opens(tmp_path, photo_run):

@@ -1,19 +1,16 @@
 """Compare settings of the detail code and of the ranking.
 
-    python experiments/tune_search.py labels.csv grocery@2 cifar100
+    python -m experiments.benchmarks.detail_code labels.csv grocery@2 cifar100
 
 Only training items take part. Each row changes one of the chosen values.
 """
 
 import argparse
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-
-from experiments import jobs, search_quality
+from experiments import command, search_quality
 from experiments.benchmarks.edits import EDITS
 from experiments.search_quality import Collection, Head, Ranking
 from hhf_jax.encoding.detail import LABEL_FREE, WITH_CLASSES
@@ -66,23 +63,22 @@ def rows_of(collection: Collection, runs: Path) -> Iterator[tuple[str, dict[str,
         yield name, scores | {"original first": search_quality.original_first(rank, copies, whole)}
 
 
-def tune(args: argparse.Namespace, grid: jobs.Grid) -> list[str]:
+def benchmark(args: argparse.Namespace) -> None:
     model = search_quality.pretrained(args.model)
     rows = [
         [Path(spec).name, name, ", ".join(f"{key} {x:.3f}" for key, x in scores.items())]
         for spec in args.datasets
-        for name, scores in rows_of(Collection.read(spec, grid.data_dir, True, model), grid.root)
+        for name, scores in rows_of(Collection.read(spec, args.data_dir, True, model), args.out)
     ]
     table = Table(CAPTION, ["Data", "Trial", "Scores"], rows)
-    table.save(args.results / "detail-search")
+    table.save(args.out / "detail-search")
     print(table.markdown())
-    return []
 
 
 if __name__ == "__main__":
-    parser = jobs.parser(__doc__, grid=False)
+    parser = command.parser(__doc__, "runs/similarity")
     parser.add_argument("datasets", nargs="+", metavar="D", help="each perhaps with @LABEL_COLUMN")
     parser.add_argument(
         "--model", default=search_quality.LITE0, help="a backbone, perhaps with @SIZE"
     )
-    jobs.main(parser, tune)
+    command.main(parser, benchmark)

@@ -1,0 +1,115 @@
+"""The comparisons behind the presets, and the manual's figures for cuts of CIFAR-100.
+
+    python experiments/studies.py head
+    python experiments/studies.py losses --dataset scenes.csv
+
+Each study is one call of `hhf_jax.compare`, and each of its rows changes a preset in a way or two.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import numpy as np
+
+import hhf_jax
+from experiments import command
+from hhf_jax.config.methods import METHODS
+from hhf_jax.config.presets import Settings
+from hhf_jax.config.settings import Source
+from hhf_jax.data import sources
+
+RESERVED = 30  # the first training images of each class, which serve as validation queries
+
+
+class Study(NamedTuple):
+    rows: list[Settings]
+    shared: Settings
+    per_class: int
+    queries: int = RESERVED
+    validation: bool = True  # a study that scores test queries decides nothing
+
+
+def each(base: Settings, **values: list[Any]) -> list[Settings]:
+    """Return `base`, and a row for each of these values."""
+    return [base, *(base | {name: x} for name, listed in values.items() for x in listed)]
+
+
+BEST = {"preset": "best", "bits": [12, 48]}
+FINETUNE = {"preset": "finetune", "bits": 12, "image_size": 64}
+METHOD_SEARCH = {"preset": "best", "bits": 48, "search": {"learning_rate": [0.0015, 0.015]}}
+STUDIES = {
+    "features": Study(each({}, image_size=[168], resampling=["lanczos"]), BEST, 20),
+    "head": Study(
+        each({}, dropout=[0.2], weight_decay=[0.01], hidden=[[512, 512]], min_steps=[600, 2400]),
+        BEST, 100,
+    ),
+    "losses": Study(
+        each({"loss": "hhf-proxy-nca"}, delta=[0.05, 0.2], beta=[0.001], learning_rate=[0.005],
+             proxy_init=["codebook"], proxy_learning_rate=[0.01], min_zeta=[0.333])
+        + each({"loss": "hhf-proxy-anchor"}, delta=[0.05, 0.2], alpha=[4, 16],
+               learning_rate=[0.015], proxy_learning_rate=[0.01], min_zeta=[-1])
+        + each({"loss": "proxy-anchor"}, alpha=[8, 16, 32, 64], beta=[0], learning_rate=[0.005],
+               proxy_learning_rate=[0]),
+        BEST, 100,
+    ),
+    "finetune": Study(
+        each({}, epochs=[2], image_size=[112], loss=["hhf-proxy-anchor"])
+        + each({"weights": "timm/resnet50.tv_in1k"}, backbone_rate=[0.2]),
+        FINETUNE | {"epochs": 1}, 50, 20,
+    ),
+    "finetune-test": Study([{}], FINETUNE | {"epochs": 2}, 100, 10, validation=False),
+    "backbones": Study(each({}, backbone=["dinov2_base"]), BEST, 20, 10, validation=False),
+    "unseen": Study(
+        [{"loss": name} for name in METHODS], METHOD_SEARCH | {"protocol": "unseen"},
+        50, 30, validation=False,
+    ),
+}  # fmt: skip
+
+
+def cifar100_cut(study: Study, data_dir: str | None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Return images and labels to train on and to score, the same number of each class."""
+    dataset = sources.load(Source("cifar100", data_dir))
+    assert dataset.split is not None
+
+    def of_each_class(rows: np.ndarray, start: int, count: int) -> np.ndarray:
+        return np.concatenate([rows[dataset.labels[rows] == c][start:][:count] for c in range(100)])
+
+    train, test = dataset.split.train, dataset.split.query
+    parts = {
+        "train": np.sort(of_each_class(train, RESERVED, study.per_class)),
+        "test": of_each_class(train if study.validation else test, 0, study.queries),
+    }
+    return {k: (dataset.items.read(rows, 32), dataset.labels[rows]) for k, rows in parts.items()}
+
+
+def name_of(row: Settings) -> str:
+    words = (x if name == "loss" else f"{name} {x}" for name, x in row.items())
+    return ", ".join(words) or "the preset"
+
+
+def run(args: argparse.Namespace) -> int:
+    study = STUDIES[args.study]
+    rows, given = {name_of(row): row for row in study.rows}, dict(study.shared)
+    if args.dataset:
+        given |= {"dataset": args.dataset, "label_column": args.label_column}
+        given |= {"protocol": "validation"} if study.validation else {}
+    else:
+        given["dataset"] = cifar100_cut(study, args.data_dir)
+        kind = "other training images" if study.validation else "test images"
+        print(f"CIFAR-100, with {study.per_class} images a class. The queries are {kind}.\n")
+    out = args.out / f"{args.study}-{Path(args.dataset or 'cifar100').stem}"
+    print(found := hhf_jax.compare(out=out, losses=rows, **given))
+    return int(bool(found.failures))
+
+
+parser = command.parser(__doc__, "runs/studies")
+parser.add_argument("study", choices=STUDIES)
+parser.add_argument("--dataset", metavar="D", help="other data, as for hhf train")
+parser.add_argument("--label-column", metavar="C", help="as for hhf train")
+
+if __name__ == "__main__":
+    command.main(parser, run)
