@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hhf_jax import migrate
@@ -27,12 +28,18 @@ def latest_step(folder: Path) -> int | None:
 
 
 def save(folder: Path, state: State, lean: bool = False) -> None:
-    """Save a state. A `lean` one is kept alone, and its moments are zeros, which compress."""
+    """Save a state. A `lean` one is kept alone, and its moments are zeros, which compress.
+
+    Its weights are also stored as bfloat16, wherever that loses nothing.
+    """
     arrays = flatten(state)
     if lean:
         moments = (x for x in arrays if x.startswith("opt_state") and not x.endswith("proxies"))
         arrays |= {name: np.zeros_like(arrays[name]) for name in moments}
     arrays["checksum"] = _checksum(arrays)
+    for name in (x for x in arrays if lean and x.endswith("kernel")):
+        if np.array_equal(short := arrays[name].astype(jnp.bfloat16), arrays[name]):
+            arrays[name] = short
     folder.mkdir(exist_ok=True)
     try:
         with _manager(folder, kept=1 if lean else KEPT) as (ocp, manager):
@@ -56,6 +63,7 @@ def read(folder: Path) -> dict[str, Any]:
             _manager(migrate.checkpoint_folder(folder, step, Path(scratch))) as (ocp, manager),
         ):
             arrays = flatten(manager.restore(step, args=ocp.args.StandardRestore()))
+        arrays |= {k: x.astype(np.float32) for k, x in arrays.items() if x.dtype == jnp.bfloat16}
         if not np.array_equal(arrays.pop("checksum"), _checksum(arrays)):
             raise ValueError("its checksum differs")
     except Exception as error:  # orbax and TensorStore raise many types

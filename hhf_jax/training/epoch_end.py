@@ -1,7 +1,8 @@
-"""What some methods do between epochs, from the codes of the whole training set."""
+"""What happens between epochs, and after the last one."""
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 
 from hhf_jax import optim
@@ -19,6 +20,8 @@ def end_of_epoch(config: Config, examples: Examples, step: Step) -> Callable[[St
     coder = Coder(step.network, examples.items, config.image_size, examples.workers)
 
     def update(state: State, last: bool) -> State:
+        if last and config.freeze and not config.head_steps:  # no fine-tuning follows
+            state = devices.replicate(_rounded(devices.to_host(state)))
         if config.center_rule in proxy_rules.EACH_EPOCH:
             state = devices.to_host(state)
             codes, labels = coder(state.variables, examples.rows), examples.labels[examples.rows]
@@ -32,6 +35,15 @@ def end_of_epoch(config: Config, examples: Examples, step: Step) -> Callable[[St
         return state
 
     return update
+
+
+def _rounded(state: State) -> State:
+    """Round the hidden layers' weights to bfloat16, so that a grid can store them in two bytes."""
+    head = dict(state.params["head"])
+    for name in (name for name in head if name.startswith("hidden")):
+        kernel = head[name]["kernel"].astype(jnp.bfloat16).astype(np.float32)
+        head[name] = head[name] | {"kernel": kernel}
+    return state._replace(params=state.params | {"head": head})
 
 
 def _with_itq(state: State, coder: Coder, examples: Examples, seed: int) -> State:

@@ -13,6 +13,7 @@ import pytest
 import hhf_jax
 from hhf_jax import metrics
 from hhf_jax.data import sources
+from hhf_jax.models.variables import flatten
 from hhf_jax.report.table import Table
 from hhf_jax.runs import carry_out, checkpoints
 from tests import samples
@@ -135,6 +136,17 @@ def test_a_frozen_backbone_is_stored_once_and_a_run_copied_out_opens(tmp_path, p
     assert hhf_jax.evaluate(run) == stored(run)
     assert len(list(run.glob("checkpoints/*"))) == 1
     assert np.abs(checkpoints.read(run / "checkpoints")["opt_state"]["1"]["proxies"]).min() == 1
+
+
+def test_a_cell_is_the_run_that_train_gives_in_a_fraction_of_the_space(tmp_path):
+    given = {"bits": 8, "hidden": (256, 256), "epochs": 2}
+    hhf_jax.compare("e.npz", "grid", losses="dch", **given)
+    samples.train("e.npz", tmp_path / "run", loss="dch", **given)
+    runs = tmp_path / "grid/dch-8bit-seed0", tmp_path / "run"
+    cell, alone = (flatten(checkpoints.read(run / "checkpoints")["params"]) for run in runs)
+    np.testing.assert_equal(cell, alone)
+    size = sum(x.stat().st_size for x in runs[0].glob("checkpoints/**/*") if x.is_file())
+    assert size < 0.75 * sum(x.nbytes for x in cell.values())
 
 
 def test_evaluate_takes_a_denominator_and_several_n(tmp_path):
