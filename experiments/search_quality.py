@@ -10,7 +10,6 @@ from PIL import Image
 
 import hhf_jax
 from experiments.benchmarks.edits import Edit
-from experiments.recipes import COSINE_MARGIN
 from hhf_jax.config.settings import Options, Source
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Dataset, Split
@@ -29,6 +28,13 @@ from hhf_jax.system import digests
 
 ORIGINALS, MOST_QUERIES = 150, 1500
 LITE0 = "efficientnet_lite0"
+
+# The head and the codewords of `best`, with OrthoHash's loss.
+COSINE_MARGIN: dict[str, Any] = {
+    "preset": "best", "loss": "orthohash", "loss_options": {"scale": None, "margin": 0.3},
+    "proxy_init": "semantic", "dropout": 0.2, "learning_rate": 0.003, "epochs": 15,
+    "min_steps": 600,
+}  # fmt: skip
 
 
 class Side(NamedTuple):

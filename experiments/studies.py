@@ -8,6 +8,7 @@ Each study is one call of `hhf_jax.compare`, and each of its rows changes a pres
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from hhf_jax.config.methods import METHODS
 from hhf_jax.config.presets import Settings
 from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
+from hhf_jax.data.dataset import Dataset
 
 RESERVED = 30  # the first training images of each class, which serve as validation queries
 
@@ -70,7 +72,7 @@ STUDIES = {
 }  # fmt: skip
 
 
-def cifar100_cut(study: Study, data_dir: str | None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def cifar100_cut(study: Study, data_dir: str | None) -> Dataset:
     """Return images and labels to train on and to score, the same number of each class."""
     dataset = sources.load(Source("cifar100", data_dir))
     assert dataset.split is not None
@@ -83,7 +85,10 @@ def cifar100_cut(study: Study, data_dir: str | None) -> dict[str, tuple[np.ndarr
         "train": np.sort(of_each_class(train, RESERVED, study.per_class)),
         "test": of_each_class(train if study.validation else test, 0, study.queries),
     }
-    return {k: (dataset.items.read(rows, 32), dataset.labels[rows]) for k, rows in parts.items()}
+    arrays = {k: (dataset.items.read(rows, 32), dataset.labels[rows]) for k, rows in parts.items()}
+    name = f"{study.per_class} CIFAR-100 images a class"
+    name += ", with other training images in place of the test part" * study.validation
+    return replace(sources.from_python(arrays), split_name=name)
 
 
 def name_of(row: Settings) -> str:
@@ -96,12 +101,11 @@ def run(args: argparse.Namespace) -> int:
     rows, given = {name_of(row): row for row in study.rows}, dict(study.shared)
     if args.dataset:
         given |= {"dataset": args.dataset, "label_column": args.label_column}
+        given["data_dir"] = args.data_dir
         given |= {"protocol": "validation"} if study.validation else {}
     else:
         given["dataset"] = cifar100_cut(study, args.data_dir)
-        kind = "other training images" if study.validation else "test images"
-        print(f"CIFAR-100, with {study.per_class} images a class. The queries are {kind}.\n")
-    out = args.out / f"{args.study}-{Path(args.dataset or 'cifar100').stem}"
+    out = args.out / f"{args.study}-{Path(args.dataset or 'cifar100-cut').stem}"
     print(found := hhf_jax.compare(out=out, losses=rows, **given))
     return int(bool(found.failures))
 

@@ -169,3 +169,10 @@ def test_best_moves_its_proxies_only_if_items_have_several_labels(
     assert stored["automatic"]["proxy_learning_rate"] == {"asked": None, "used": rate}
     proxies = checkpoints.read(tmp_path / "run" / "checkpoints")["opt_state"]["1"]["proxies"]
     assert (np.abs(proxies) == 1).all() == (rate == 0)
+
+
+def test_a_whole_config_keeps_a_value_that_is_the_default_at_another_length(tmp_path):
+    first = resolved("--preset best --loss proxy-anchor --bits 12 --alpha 64")
+    whole = {k: x for k, x in first.items() if k not in first["loss_options"]}
+    (tmp_path / "c.json").write_text(json.dumps(whole))
+    assert resolved(f"--config {tmp_path / 'c.json'}") == first

@@ -1,4 +1,5 @@
 import csv
+import importlib.util
 import json
 import re
 from unittest import mock
@@ -80,7 +81,16 @@ def test_a_search_s_queries_are_training_images_that_it_does_not_train_on(monkey
     monkeypatch.setattr(sources, "load", lambda _: whole)
     for validation, queries in ((True, {0, 1}), (False, {50, 51})):
         cut = studies.cifar100_cut(studies.Study([], {}, 3, 2, validation), None)
-        assert [set(x[:, 0, 0, 0]) for x, _ in cut.values()] == [{30, 31, 32}, queries]
+        found = [set(cut.items.read(x, 32)[:, 0, 0, 0]) for x in (cut.split.train, cut.split.query)]
+        assert found == [{30, 31, 32}, queries]
+        assert ("other training images" in cut.split_name) == validation
+
+
+def test_every_module_of_ours_that_a_script_imports_exists():
+    texts = (path.read_text() for path in (samples.ROOT / "experiments").rglob("*.py"))
+    names = set(re.findall(r"from ((?:experiments|hhf_jax)\S*) import", "".join(texts)))
+    assert "experiments.search_quality" in names
+    assert [name for name in names if not importlib.util.find_spec(name)] == []
 
 
 def test_the_device_benchmark_needs_no_data(capsys):

@@ -169,7 +169,7 @@ def _chosen_settings(whole: Values, given: Collection[str]) -> Values:
     """
     chosen = {name: whole[name] for name in ("dataset", "preset", *given) if name in whole}
     clues = Clues(are_embeddings=whole.get("image_size") == 0, weights_are_a_run=True)
-    for name in (name for name in (*DEPENDENT_SETTINGS, *whole) if name in whole):
+    for name in (name for name in ("bits", *DEPENDENT_SETTINGS, *whole) if name in whole):
         if whole[name] != (DEFAULTS | _values(chosen, clues))[name]:
             chosen[name] = whole[name]
     return chosen

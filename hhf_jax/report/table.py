@@ -72,7 +72,5 @@ def _latex(text: str) -> str:
 
 def spread(values: Sequence[float]) -> str:
     """Format the mean over seeds, with their sample standard deviation if there are several."""
-    if not values:
-        return "–"
     deviation = f" ± {statistics.stdev(values):.3f}" if len(values) > 1 else ""
     return f"{statistics.mean(values):.3f}{deviation}"

@@ -19,6 +19,7 @@ from hhf_jax.system import digests, progress, storage
 from hhf_jax.training.step import State
 
 KEPT = 2
+HIDDEN = re.compile(r"params/head/hidden\d+/kernel")  # which `epoch_end` rounds
 PLAIN = re.compile(r"([A-Z]:\\[\w .\\-]*)|[\w ./=-]*", re.ASCII)
 
 
@@ -30,14 +31,14 @@ def latest_step(folder: Path) -> int | None:
 def save(folder: Path, state: State, lean: bool = False) -> None:
     """Save a state. A `lean` one is kept alone, and its moments are zeros, which compress.
 
-    Its weights are also stored as bfloat16, wherever that loses nothing.
+    Its hidden weights are also stored as bfloat16, wherever that loses nothing.
     """
     arrays = flatten(state)
     if lean:
         moments = (x for x in arrays if x.startswith("opt_state") and not x.endswith("proxies"))
         arrays |= {name: np.zeros_like(arrays[name]) for name in moments}
     arrays["checksum"] = _checksum(arrays)
-    for name in (x for x in arrays if lean and x.endswith("kernel")):
+    for name in filter(HIDDEN.fullmatch, arrays if lean else ()):
         if np.array_equal(short := arrays[name].astype(jnp.bfloat16), arrays[name]):
             arrays[name] = short
     folder.mkdir(exist_ok=True)
@@ -63,7 +64,9 @@ def read(folder: Path) -> dict[str, Any]:
             _manager(migrate.checkpoint_folder(folder, step, Path(scratch))) as (ocp, manager),
         ):
             arrays = flatten(manager.restore(step, args=ocp.args.StandardRestore()))
-        arrays |= {k: x.astype(np.float32) for k, x in arrays.items() if x.dtype == jnp.bfloat16}
+        for name in filter(HIDDEN.fullmatch, arrays):
+            if arrays[name].dtype == jnp.bfloat16:
+                arrays[name] = arrays[name].astype(np.float32)
         if not np.array_equal(arrays.pop("checksum"), _checksum(arrays)):
             raise ValueError("its checksum differs")
     except Exception as error:  # orbax and TensorStore raise many types

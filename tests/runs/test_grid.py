@@ -16,6 +16,7 @@ from hhf_jax.data import sources
 from hhf_jax.models.variables import flatten
 from hhf_jax.report.table import Table
 from hhf_jax.runs import carry_out, checkpoints
+from hhf_jax.training.step import State
 from tests import samples
 from tests.samples import hhf
 
@@ -147,6 +148,14 @@ def test_a_cell_is_the_run_that_train_gives_in_a_fraction_of_the_space(tmp_path)
     np.testing.assert_equal(cell, alone)
     size = sum(x.stat().st_size for x in runs[0].glob("checkpoints/**/*") if x.is_file())
     assert size < 0.75 * sum(x.nbytes for x in cell.values())
+
+
+@pytest.mark.parametrize("lean", [False, True])
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float16, np.float32])
+def test_a_user_s_own_weights_keep_their_type_in_a_checkpoint(tmp_path, lean, dtype):
+    state = State(np.int32(1), {"body": {"kernel": np.ones(3, dtype)}}, {}, {}, {})
+    checkpoints.save(tmp_path / "saved", state, lean)
+    assert checkpoints.read(tmp_path / "saved")["params"]["body"]["kernel"].dtype == dtype
 
 
 def test_evaluate_takes_a_denominator_and_several_n(tmp_path):

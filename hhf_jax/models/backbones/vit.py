@@ -121,17 +121,13 @@ class VisionTransformer(nn.Module):
     layer_scale: bool = True
     depth: int = 12
 
-    def __call__(self, x: Array, training: Training | None = None) -> Array:
-        return self.tokens(x, kept=1)[:, 0]
-
     @nn.compact
-    def tokens(self, x: Array, kept: int | None = None) -> Array:
-        """Return the first `kept` output tokens. The last block does no work for the others."""
+    def __call__(self, x: Array, training: Training | None = None) -> Array:
         x = Embeddings(self.width, self.patch, self.grid, name="embeddings")(x)
         for number in range(self.depth):
             block = Block(self.epsilon, self.layer_scale, name=f"encoder.layer.{number}")
-            x = block(x, kept if number == self.depth - 1 else None)
-        return layer_norm(x, self.epsilon, "layernorm")
+            x = block(x, 1 if number == self.depth - 1 else None)  # the last skips the patches
+        return layer_norm(x, self.epsilon, "layernorm")[:, 0]
 
 
 DINOV2_SMALL = VisionTransformer(384)
