@@ -18,8 +18,8 @@ from tests import samples
 MANUAL = [samples.ROOT / "README.md", *sorted(samples.ROOT.glob("docs/*.md"))]
 
 PAGES = [page for page in MANUAL if page.stem != "databases"]
-# These wait for a browser, a cluster or a GPU, so they are only parsed.
-UNENDING = ("serve", "--distributed", "--coordinator", "paper")
+# These wait for a browser, a cluster, a GPU or a grid of 72 runs, so they are only parsed.
+UNENDING = ("serve", "--distributed", "--coordinator", "paper", "hhf-dhn")
 
 
 def blocks(page):
@@ -65,6 +65,7 @@ def test_the_examples_run(page, reader, no_reports):
     names["proxies"] = names["codes"]
     for language, block in blocks(page):
         block = block.replace("cifar100", "other_photos").replace("16 32 --seeds 3", "16")
+        block = re.sub(r"--dataset (scenes.csv|grocery)", "--dataset labels.csv", block)
         if language == "python":
             exec(block, names)
             continue
