@@ -97,6 +97,7 @@ class Grid:
             storage.require_vacant(folder, "a grid")
         self._read = opening.reader(next(iter(usual.values())))
         self._backbones: dict[str | None, Path] = {}
+        self._has_trained = False
 
     def _job(self, cell: Cell, choice: Values, seed: int, is_trial: bool = False) -> Job:
         own = self.losses[cell.name]
@@ -123,16 +124,16 @@ class Grid:
 
         Until a search has ended, its first choice stands for the one that it will make.
         """
-        read = set(NAMED_WEIGHTS)  # like a hub's model, these may need a download
+        skipped = set(NAMED_WEIGHTS)  # weights that were read once, or that may need a download
         for cell in self.cells:
             trials = self._trials(cell)
             is_decided = all(Run.has_results(job.folder) for job in trials)
             choice = self._best(cell, trials) if is_decided else cell.choices[0]
             for job in [*trials, *(self._job(cell, choice, seed) for seed in self.seeds)]:
                 weights = name_of(job.config.weights)
-                is_new_file = weights not in read and not weights.startswith(hub.PREFIX)
+                is_new_file = weights not in skipped and not weights.startswith(hub.PREFIX)
                 reads = opening.existing_run(*job) is not None or is_new_file
-                read.add(weights)
+                skipped.add(weights)
                 try:
                     plan = job.config, job.folder, options, self._read
                     opening.run_to_resume(opening.planned_run(*plan, with_weights=reads))
@@ -147,8 +148,10 @@ class Grid:
 
             def finished(job: Job) -> str:
                 bar.set_description_str(job.folder.name, refresh=False)
+                is_typical = self._has_trained  # the first to train also computes the features
                 failure = self._finish(job, options)
-                bar.update()
+                bar.set_postfix_str("", refresh=False)
+                bar.update() if is_typical else bar.update_untimed()
                 return failure
 
             for cell in self.cells:
@@ -178,6 +181,7 @@ class Grid:
         try:
             if not _is_done(job):
                 carry_out.train(job.config, job.folder, options, lean=True, read=self._read)
+                self._has_trained = True
         except Exception as error:  # a user's loss may raise anything
             if jax.process_count() > 1:  # the other processes may not have failed
                 raise

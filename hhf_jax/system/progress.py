@@ -22,6 +22,12 @@ class _Bar(tqdm):
 
     monitor_interval = 0
     afterwards = 0.0  # the work that follows the bar's own, in its units
+    untimed = 0.0  # the first seconds, which the time left ignores
+
+    def update_untimed(self) -> None:
+        """Count one more unit, and leave all the units so far out of the mean rate."""
+        self.initial, self.untimed = self.n + 1, self.format_dict["elapsed"]
+        self.update()
 
     @property
     def format_dict(self) -> dict[str, Any]:
@@ -29,7 +35,8 @@ class _Bar(tqdm):
         fields = super().format_dict
         if not self.total or not (done := self.n - fields.get("initial", 0)):
             return fields | {"left": "?"}
-        seconds = (self.total + self.afterwards - self.n) * fields["elapsed"] / done
+        rate = (fields["elapsed"] - self.untimed) / done
+        seconds = (self.total + self.afterwards - self.n) * rate
         return fields | {"seconds_left": seconds, "left": self.format_interval(seconds)}
 
 
@@ -113,7 +120,7 @@ class _Covered(_Bar):
 
 
 @contextmanager
-def covering(total: int, unit: str) -> Iterator[tqdm]:
+def covering(total: int, unit: str) -> Iterator[_Bar]:
     """Yield one bar for many jobs. Of what they say, only warnings are shown, and each once."""
     with bar("checking", total, unit) as cover:
         _covers.append((cover, set()))
@@ -123,7 +130,7 @@ def covering(total: int, unit: str) -> Iterator[tqdm]:
             _covers.pop()
 
 
-def bar(description: str | None, total: int | None, unit: str, done: int = 0) -> tqdm:
+def bar(description: str | None, total: int | None, unit: str, done: int = 0) -> _Bar:
     """Return a progress bar that appears only after a delay, and updates rarely in a log file."""
     shared: dict[str, Any] = {"desc": description, "total": total, "initial": done, "unit": unit}
     shared |= {"disable": description is None, "leave": False}

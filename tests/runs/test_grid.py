@@ -70,6 +70,21 @@ def test_the_table_has_the_runs_means_and_a_wider_grid_runs_only_what_is_new(tmp
     assert "mAP@5," in compare("--losses", "csq", "--bits", 12, "--top-n", 5).out
 
 
+def test_the_time_left_leaves_out_finished_runs_and_the_first_to_train(monkeypatch):
+    compare("--losses", "csq")
+    now, seconds, train = [0], iter([9_000, 60, 60]), carry_out.train
+
+    def slow(*arguments, **keywords):
+        train(*arguments, **keywords)
+        now[0] += next(seconds)
+
+    monkeypatch.setattr("tqdm.std.time", lambda: now[0])
+    monkeypatch.setattr(carry_out, "train", slow)
+    said = compare("--losses", "csq", "--seeds", 4).err
+    assert "2/4, ? left\n" in said
+    assert "3/4, 01:00 left\n" in said
+
+
 def test_a_search_chooses_on_validation_queries_and_a_failed_trial_never_wins(tmp_path):
     search = ["--search", "learning-rate", "1e30", "1e-9", "0.1", "--search", "gamma", 5]
     result = compare("--losses", "dpsh", "--bits", 12, *search)
