@@ -56,19 +56,26 @@ def for_loss(loss: Any, bits: int) -> Settings:
         options = {"alpha": 8.0, "delta": 0.02}
         return {"loss_options": options, "min_zeta": 1 / 3, "learning_rate": 0.005}
     if loss == "proxy-anchor":
-        options = {"alpha": min(max(bits, 12), 48) * 4 / 3}
+        options = {"alpha": _within_searched(bits) * 4 / 3}
         return {"loss_options": options, "beta": 0.001, "proxy_learning_rate": 0.01}
     return {}
 
 
 def least_head_steps(bits: int) -> int:
     """Return `min_steps` for a head alone. A short code is slow to fit, and a long one overfits."""
-    return 28_800 // min(max(bits, 12), 48)
+    return 28_800 // _within_searched(bits)
 
 
-PRESETS: dict[str, Settings] = {
+def _within_searched(bits: int) -> int:
+    return min(max(bits, 12), 48)
+
+
+WITH_CODEWORDS: dict[str, Settings] = {
     "finetune": {**CODEWORDS, "backbone": "resnet50", "freeze": False},
     "best": {**CODEWORDS, "backbone": "dinov2_small", "freeze": True},
+}
+PRESETS: dict[str, Settings] = {
+    **WITH_CODEWORDS,
     "paper": {},
     "digits": {
         "backbone": "small_cnn",

@@ -61,7 +61,7 @@ def _values(asked: Values, clues: Clues) -> Values:
     method = _method(loss := asked.get("loss", usual_loss), asked.get("loss_options", {}))
     if loss != usual_loss:
         values |= {"loss_options": {}, **method.settings}
-    if values["preset"] in ("finetune", "best"):
+    if values["preset"] in presets.WITH_CODEWORDS:
         values |= presets.for_loss(loss, asked.get("bits", DEFAULTS["bits"]))
     if method.views == 2 and values["freeze"]:
         values["beta"] = FROZEN_DHN_BETA
@@ -88,7 +88,7 @@ def _preset_values(asked: Values, clues: Clues) -> Values:
     freeze = values.get("freeze", False) and start != "none"  # random features are of little use
     freeze = asked.get("freeze", freeze or label_free or (clues.are_embeddings and not own))
     values |= {"backbone": name, "weights": start, "freeze": freeze, "image_size": known.image_size}
-    if preset not in ("finetune", "best"):
+    if preset not in presets.WITH_CODEWORDS:
         return values
     if name == "resnet50" and "weights" not in asked:
         values |= presets.RESNET50

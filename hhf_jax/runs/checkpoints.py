@@ -16,10 +16,9 @@ from hhf_jax import migrate
 from hhf_jax.errors import InputError
 from hhf_jax.models.variables import flatten, unflatten
 from hhf_jax.system import digests, progress, storage
-from hhf_jax.training.step import State
+from hhf_jax.training.step import ROUNDED, State
 
 KEPT = 2
-HIDDEN = re.compile(r"params/head/hidden\d+/kernel")  # which `epoch_end` rounds
 PLAIN = re.compile(r"([A-Z]:\\[\w .\\-]*)|[\w ./=-]*", re.ASCII)
 
 
@@ -38,7 +37,7 @@ def save(folder: Path, state: State, lean: bool = False) -> None:
         moments = (x for x in arrays if x.startswith("opt_state") and not x.endswith("proxies"))
         arrays |= {name: np.zeros_like(arrays[name]) for name in moments}
     arrays["checksum"] = _checksum(arrays)
-    for name in filter(HIDDEN.fullmatch, arrays if lean else ()):
+    for name in filter(ROUNDED.fullmatch, arrays if lean else ()):
         if np.array_equal(short := arrays[name].astype(jnp.bfloat16), arrays[name]):
             arrays[name] = short
     folder.mkdir(exist_ok=True)
@@ -64,7 +63,7 @@ def read(folder: Path) -> dict[str, Any]:
             _manager(migrate.checkpoint_folder(folder, step, Path(scratch))) as (ocp, manager),
         ):
             arrays = flatten(manager.restore(step, args=ocp.args.StandardRestore()))
-        for name in filter(HIDDEN.fullmatch, arrays):
+        for name in filter(ROUNDED.fullmatch, arrays):
             if arrays[name].dtype == jnp.bfloat16:
                 arrays[name] = arrays[name].astype(np.float32)
         if not np.array_equal(arrays.pop("checksum"), _checksum(arrays)):

@@ -9,8 +9,9 @@ from hhf_jax import optim
 from hhf_jax.config.settings import Config
 from hhf_jax.data.batches import Examples
 from hhf_jax.encoding.forward import Coder
+from hhf_jax.models.variables import flatten, unflatten
 from hhf_jax.training import devices, projections, proxy_rules
-from hhf_jax.training.step import State, Step
+from hhf_jax.training.step import ROUNDED, State, Step
 
 ITQ_SAMPLE = 50_000
 
@@ -38,12 +39,10 @@ def end_of_epoch(config: Config, examples: Examples, step: Step) -> Callable[[St
 
 
 def _rounded(state: State) -> State:
-    """Round the hidden layers' weights to bfloat16, so that a grid can store them in two bytes."""
-    head = dict(state.params["head"])
-    for name in (name for name in head if name.startswith("hidden")):
-        kernel = head[name]["kernel"].astype(jnp.bfloat16).astype(np.float32)
-        head[name] = head[name] | {"kernel": kernel}
-    return state._replace(params=state.params | {"head": head})
+    arrays = flatten({"params": state.params})
+    for name in filter(ROUNDED.fullmatch, arrays):
+        arrays[name] = arrays[name].astype(jnp.bfloat16).astype(np.float32)
+    return state._replace(**unflatten(arrays))
 
 
 def _with_itq(state: State, coder: Coder, examples: Examples, seed: int) -> State:

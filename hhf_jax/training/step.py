@@ -1,5 +1,6 @@
 """One state, and one pure step on it."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,6 +21,9 @@ from hhf_jax.models.variables import Variables
 from hhf_jax.training.augmentation import Augmentation
 from hhf_jax.training.optimizer import make_optimizer
 from hhf_jax.training.proxy_rules import pull_to_batch_means
+
+# A frozen run ends by rounding these of its state's arrays, so a grid can store them in two bytes.
+ROUNDED = re.compile(r"params/head/hidden\d+/kernel")
 
 
 class Batch(NamedTuple):
