@@ -40,9 +40,9 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
         return _convolve_tiny_map(x, kernel, stride, padding)
     if kernel.shape[:2] == (3, 3) and stride == 1 and winograd.pays(x):
         if padding == ((1, 1), (1, 1)):
-            return winograd.convolve(x, kernel)
+            return barrier(winograd.convolve(x, kernel))
         if padding == ((0, 0), (0, 0)):
-            return winograd.convolve(x, kernel)[:, 1:-1, 1:-1]
+            return barrier(winograd.convolve(x, kernel)[:, 1:-1, 1:-1])
     return _unfolded(x, kernel, stride, padding)
 
 
@@ -121,7 +121,7 @@ def _unfolded_backward(
     stride: int, padding: Padding, saved: tuple[Array, Array], g: Array
 ) -> tuple[Array, Array]:
     """Return the gradients. At stride 2, XLA's own would convolve a map that is mostly zeros."""
-    x, kernel = saved
+    (x, kernel), g = barrier((saved, g))  # or the forward pass keeps its patches
     taps = kernel.reshape(-1, *kernel.shape[2:])
     shares = [(_rows(g) @ tap.T).reshape(*g.shape[:3], -1) for tap in taps]
     dx = windows.spread(
@@ -187,6 +187,7 @@ def _max_pool_forward(x: Array, padding: Padding) -> tuple[Array, tuple[Array, A
     views = windows.views(windows.padded(x, padding, -np.inf), (3, 3), 2)
     peak = barrier(reduce(jnp.maximum, views))
     first = reduce(jnp.minimum, [jnp.where(w == peak, tap, 9) for tap, w in enumerate(views)])
+    peak, first = barrier((peak, first))  # or it is found late, and x is kept until then
     return peak, (x, first)
 
 

@@ -45,7 +45,7 @@ def convolve(x: Array, kernel: Array) -> Array:
 
 
 def _backward(saved: tuple[Array, Array], g: Array) -> tuple[Array, Array]:
-    x, kernel = saved
+    (x, kernel), g = lax.optimization_barrier((saved, g))  # or the forward pass keeps its tiles
     points = _tiles(x, INPUT, 1).swapaxes(1, 2) @ _tiles(g, OUTPUT.T, 0)
     dk = _kernel(points, KERNEL.T).reshape(kernel.shape)
     return convolve(g, lax.optimization_barrier(kernel[::-1, ::-1].swapaxes(2, 3))), dk
