@@ -122,11 +122,16 @@ def _unfolded_backward(
 ) -> tuple[Array, Array]:
     """Return the gradients. At stride 2, XLA's own would convolve a map that is mostly zeros."""
     (x, kernel), g = barrier((saved, g))  # or the forward pass keeps its patches
-    taps = kernel.reshape(-1, *kernel.shape[2:])
-    shares = [(_rows(g) @ tap.T).reshape(*g.shape[:3], -1) for tap in taps]
-    dx = windows.spread(
-        lambda tap, *parts: parts[tap], shares, x.shape, kernel.shape, stride, padding
-    )
+    if stride == 1:
+        sides = zip(kernel.shape[:2], padding, strict=True)
+        rows, columns = ((size - 1 - before, size - 1 - after) for size, (before, after) in sides)
+        dx = _unfolded(g, barrier(kernel[::-1, ::-1].swapaxes(2, 3)), 1, (rows, columns))
+    else:
+        taps = kernel.reshape(-1, *kernel.shape[2:])
+        shares = [(_rows(g) @ tap.T).reshape(*g.shape[:3], -1) for tap in taps]
+        dx = windows.spread(
+            lambda tap, *parts: parts[tap], shares, x.shape, kernel.shape, stride, padding
+        )
     dk = _summed_outer(windows.patches(x, kernel.shape, stride, padding), g)
     return dx, dk.reshape(kernel.shape)
 

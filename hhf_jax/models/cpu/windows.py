@@ -30,16 +30,17 @@ def patches(x: Array, size: Shape, stride: int, padding: Padding) -> Array:
     """Return each output pixel's whole window along the last axis, in an HWIO kernel's order."""
     x = padded(x, padding)
     count, height, width, channels = x.shape
-    rows, columns = np.mgrid[: height - size[0] + 1 : stride, : width - size[1] + 1 : stride]
-    gathered = lax.gather(
-        x.reshape(count, height, -1),
-        np.stack([rows, columns * channels], -1),
-        lax.GatherDimensionNumbers((0, 3, 4), (), (1, 2)),
-        (count, size[0], size[1] * channels),
+    shape = count, (height - size[0]) // stride + 1, (width - size[1]) // stride + 1
+    item, row, column = jnp.indices(shape)
+    gathered = lax.gather(  # The item is an index too, or XLA would transpose the result.
+        x.reshape(count * height, -1),
+        jnp.stack([item * height + row * stride, column * stride * channels], -1),
+        lax.GatherDimensionNumbers((3, 4), (), (0, 1)),
+        (size[0], size[1] * channels),
         mode="promise_in_bounds",
     )
     # If XLA fused the gather into its consumer, it would copy one number at a time.
-    return barrier(gathered).reshape(count, *rows.shape, -1)
+    return barrier(gathered).reshape(*shape, -1)
 
 
 def spread(
