@@ -41,18 +41,18 @@ def each(base: Settings, **values: list[Any]) -> list[Settings]:
 
 
 BEST = {"preset": "best", "bits": [12, 48]}
+SEEDED = BEST | {"seeds": 3}
 FINETUNE = {"preset": "finetune", "bits": 12, "image_size": 64}
 METHOD_SEARCH = {"preset": "best", "bits": 48, "search": {"learning_rate": [0.001, 0.008]}}
 RATES = (0.002, 0.004, 0.006, 0.008, 0.015)
 STUDIES = {
     "features": Study(each({}, image_size=[168], resampling=["lanczos"]), BEST, 20),
     "head": Study(
-        each({}, dropout=[0.2], weight_decay=[0.01], hidden=[[512, 512]], min_steps=[600, 2400]),
+        each({}, weight_decay=[0.01], hidden=[[512, 512]], min_steps=[600, 2400]),
         BEST, 100,
     ),
-    "rate": Study(
-        [{"learning_rate": rate} for rate in RATES], BEST | {"seeds": 3}, 20
-    ),
+    "rate": Study([{"learning_rate": x} for x in RATES], SEEDED | {"dropout": 0.1}, 20),
+    "dropout": Study([{"dropout": x} for x in (0.1, 0.2, 0.3)], SEEDED, 20),
     "losses": Study(
         each({"loss": "hhf-proxy-nca"}, delta=[0.05, 0.2], beta=[0.001],
              proxy_init=["codebook"], proxy_learning_rate=[0.01], min_zeta=[0.333])
@@ -68,9 +68,7 @@ STUDIES = {
         FINETUNE | {"epochs": 1}, 50, 20,
     ),
     "finetune-test": Study([{}], FINETUNE | {"epochs": 2}, 100, 10, validation=False),
-    "backbones": Study(
-        each({}, backbone=["dinov2_base"]), BEST | {"seeds": 3}, 20, 10, validation=False
-    ),
+    "backbones": Study(each({}, backbone=["dinov2_base"]), SEEDED, 20, 10, validation=False),
     "unseen": Study(
         [{"loss": name} for name in METHODS], METHOD_SEARCH | {"protocol": "unseen"},
         50, 30, validation=False,

@@ -20,7 +20,7 @@ CODEWORDS: Settings = {
     "drop_remainder": True,
 }
 # They take their rates and lengths from one of these two, by whether the backbone is frozen.
-HEAD_ALONE: Settings = {"learning_rate": 0.008, "epochs": 25, "batch_size": 256}
+HEAD_ALONE: Settings = {"learning_rate": 0.008, "dropout": 0.2, "epochs": 25, "batch_size": 256}
 ALL_LAYERS: Settings = {
     "optimizer": "lamb",
     "learning_rate": 0.005,
