@@ -52,7 +52,9 @@ STUDIES = {
         BEST, 100,
     ),
     "rate": Study([{"learning_rate": x} for x in RATES], SEEDED | {"dropout": 0.1}, 20),
-    "dropout": Study([{"dropout": x} for x in (0.1, 0.2, 0.3)], SEEDED, 20),
+    "dropout": Study(
+        [{"dropout": x} for x in (0.1, 0.2, 0.3)], SEEDED | {"bits": [12, 24, 48]}, 20
+    ),
     "losses": Study(
         each({"loss": "hhf-proxy-nca"}, delta=[0.05, 0.2], beta=[0.001],
              proxy_init=["codebook"], proxy_learning_rate=[0.01], min_zeta=[0.333])
