@@ -171,6 +171,17 @@ def test_best_moves_its_proxies_only_if_items_have_several_labels(
     assert (np.abs(proxies) == 1).all() == (rate == 0)
 
 
+@pytest.mark.parametrize(("steps", "rate"), [(200, 0.1), (201, 0.2)])
+def test_best_drops_more_where_it_repeats_few_items_often(steps, rate, tmp_path, no_reports):
+    flags = ["--dataset", embeddings(tmp_path / "e.npz"), "--hidden", "none", "--min-steps", steps]
+    hhf("train", *flags, "--out", tmp_path / "automatic")
+    hhf("train", *flags, "--dropout", rate, "--out", tmp_path / "given")
+    stored = json.loads((tmp_path / "automatic" / "config.json").read_text())
+    assert stored["automatic"]["dropout"] == {"asked": None, "used": rate}
+    found, wanted = (checkpoints.read(tmp_path / x / "checkpoints") for x in ("automatic", "given"))
+    np.testing.assert_equal(found["params"], wanted["params"])
+
+
 def test_a_whole_config_keeps_a_value_that_is_the_default_at_another_length(tmp_path):
     first = resolved("--preset best --loss proxy-anchor --bits 12 --alpha 64")
     whole = {k: x for k, x in first.items() if k not in first["loss_options"]}

@@ -20,7 +20,7 @@ CODEWORDS: Settings = {
     "drop_remainder": True,
 }
 # They take their rates and lengths from one of these two, by whether the backbone is frozen.
-HEAD_ALONE: Settings = {"learning_rate": 0.008, "epochs": 25, "batch_size": 256}
+HEAD_ALONE: Settings = {"learning_rate": 0.008, "epochs": 25, "batch_size": 256, "dropout": None}
 ALL_LAYERS: Settings = {
     "optimizer": "lamb",
     "learning_rate": 0.005,
@@ -61,9 +61,9 @@ def for_loss(loss: Any, bits: int) -> Settings:
     return {}
 
 
-def for_head(bits: int) -> Settings:
-    """Return what a head alone changes by length. A short code needs more steps and dropout."""
-    return {"min_steps": 28_800 // _within_searched(bits), "dropout": 0.2 if bits < 24 else 0.1}
+def least_head_steps(bits: int) -> int:
+    """Return `min_steps` for a head alone. A short code is slow to fit, and a long one overfits."""
+    return 28_800 // _within_searched(bits)
 
 
 def _within_searched(bits: int) -> int:

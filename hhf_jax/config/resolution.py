@@ -93,7 +93,8 @@ def _preset_values(asked: Values, clues: Clues) -> Values:
     if name == "resnet50" and "weights" not in asked:
         values |= presets.RESNET50
     if freeze:
-        return values | presets.HEAD_ALONE | presets.for_head(asked.get("bits", DEFAULTS["bits"]))
+        steps = presets.least_head_steps(asked.get("bits", DEFAULTS["bits"]))
+        return values | presets.HEAD_ALONE | {"min_steps": steps}
     values |= presets.ALL_LAYERS
     values["backbone_rate"] *= known.tuning_rate
     if own:

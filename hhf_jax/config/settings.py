@@ -121,7 +121,7 @@ class Layers(_Checked):
     precision: str = setting("float32", "the backbone's arithmetic", choices=PRECISIONS)
     hidden: tuple[int, ...] = setting((), "the head's hidden widths, or none", (1, 16_384))
     slice_width: int = setting(0, "DNNH's head: N features for each bit ({default})", (0, 256))
-    dropout: float = setting(0.0, "the share of the head's inputs to drop", (0, 0.95))
+    dropout: float | None = setting(0.0, "the share of the head's inputs to drop", (0, 0.95))
     code_norm: bool = setting(False, "end the head with BatchNorm")
 
 
@@ -266,6 +266,16 @@ class Config(Optimization, Layers, Objective, Scoring, Source):
         if self.proxy_learning_rate is not None:
             return self.proxy_learning_rate
         return PROXY_RATE if labels.ndim == 2 and (labels[rows].sum(1) > 1).any() else 0.0
+
+    def dropout_rate(self, epochs: int) -> float:
+        """Return the head's dropout, in a run that takes this many epochs.
+
+        An automatic rate is higher where `min_steps` repeats a few items very often, since the head
+        would learn them by heart. With more items, the higher rate only loses mAP.
+        """
+        if self.dropout is not None:
+            return self.dropout
+        return 0.2 if epochs > 200 else 0.1
 
     def architecture(self, input_width: int | None = None) -> Architecture:
         """Return the model that this trains. It encodes in bfloat16 only if it is frozen in it."""

@@ -82,10 +82,10 @@ class Peers(NamedTuple):
         return lax.pmean(tree, self.axis_name) if self.axis_name else tree
 
 
-def trained_network(config: Config, input_width: int | None = None) -> Network:
+def trained_network(config: Config, input_width: int | None = None, dropout: float = 0) -> Network:
     """Return the network as it trains, which is without a frozen backbone."""
     model, whole = config.architecture(input_width), config.trains_backbone
-    network = model.network(config.module, dropout=config.dropout, whole=whole)
+    network = model.network(config.module, dropout=dropout, whole=whole)
     return network.clone(dtype=config.precision, stored_statistics=config.statistics == "stored")
 
 
@@ -105,7 +105,8 @@ class Step:
     def of(cls, config: Config, examples: Examples) -> "Step":
         assert isinstance(config.method, Method)
         order = BatchOrder.of(config, examples.rows)
-        network, size = trained_network(config, examples.items.width), config.image_size
+        dropout = config.dropout_rate(order.steps // order.steps_per_epoch)
+        network, size = trained_network(config, examples.items.width, dropout), config.image_size
         augment = None
         if network.backbone and not examples.items.width:
             augment = Augmentation(size, network.backbone.resampling, config.flip, config.crop)
