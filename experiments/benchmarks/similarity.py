@@ -34,11 +34,9 @@ def phash(side: Side) -> np.ndarray:
 def orders(collection: Collection, runs: Path) -> dict[str, Ranking]:
     head = collection.head(runs)
     return {
-        "`hhf search`, with a run": search_quality.by_both_codes(head, detail.WITH_CLASSES),
-        "`--order code`": search_quality.by_code(head),
-        "`hhf search`, no labels": search_quality.by_both_codes(
-            collection.model, detail.LABEL_FREE
-        ),
+        "hhf search, with a run": search_quality.by_both_codes(head, detail.WITH_CLASSES),
+        "--order code": search_quality.by_code(head),
+        "hhf search, no labels": search_quality.by_both_codes(collection.model, detail.LABEL_FREE),
         "Cosine of the floats": search_quality.BY_FLOATS,
     }
 
@@ -87,7 +85,7 @@ def models_compared(
             rank = search_quality.by_both_codes(model, detail.LABEL_FREE)
             rows.append([name, spec, *scores(rank, queries, database, copies)])
     caption = (
-        f"`hhf search` with no labels, on {'validation' if validation else 'test'} queries. Each "
+        f"hhf search with no labels, on {'validation' if validation else 'test'} queries. Each "
         f"sample has at most {CLASSES} classes, {DATABASE} items and {QUERIES} queries, and "
         f"{ORIGINALS} of its photos are edited."
     )
