@@ -59,7 +59,7 @@ def test_our_means_stand_beside_the_published_figures(tmp_path, monkeypatch, cap
 @pytest.mark.parametrize("name", studies.STUDIES)
 def test_a_study_s_rows_are_valid_and_differ(name):
     study = studies.STUDIES[name]
-    shared = {k: x for k, x in study.shared.items() if k not in ("bits", "search")}
+    shared = {k: x for k, x in study.shared.items() if k not in ("bits", "search", "seeds")}
     rows = [row for row in study.rows if "weights" not in row]  # which would ask the hub
     configs = {
         str(
