@@ -57,8 +57,12 @@ class BatchOrder:
         return whole + (remainder > 0 and not self.drop_remainder)
 
     @property
+    def total_epochs(self) -> int:
+        return max(self.epochs, -(-self.min_steps // self.steps_per_epoch))
+
+    @property
     def steps(self) -> int:
-        return max(self.epochs, -(-self.min_steps // self.steps_per_epoch)) * self.steps_per_epoch
+        return self.total_epochs * self.steps_per_epoch
 
     def epoch(self, number: int) -> Plan:
         rng = np.random.default_rng([self.seed, number])

@@ -39,7 +39,7 @@ class Feed:
 
     def _plans(self, step: int) -> Iterator[Plan]:
         per_epoch = self.order.steps_per_epoch
-        for epoch in range(step // per_epoch, self.order.steps // per_epoch):
+        for epoch in range(step // per_epoch, self.order.total_epochs):
             plan = self.order.epoch(epoch)
             for first in range(max(step - epoch * per_epoch, 0), per_epoch, self.steps_per_call):
                 yield Plan(*(field[first : first + self.steps_per_call] for field in plan))

@@ -105,7 +105,7 @@ class Step:
     def of(cls, config: Config, examples: Examples) -> "Step":
         assert isinstance(config.method, Method)
         order = BatchOrder.of(config, examples.rows)
-        dropout = config.dropout_rate(order.steps // order.steps_per_epoch)
+        dropout = config.dropout_rate(order.total_epochs)
         network, size = trained_network(config, examples.items.width, dropout), config.image_size
         augment = None
         if network.backbone and not examples.items.width:
