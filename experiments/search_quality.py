@@ -124,12 +124,12 @@ class Collection:
         queries = rng.permutation(self.split.query)[:MOST_QUERIES]
         return self.side(queries), self.side(rng.permutation(self.split.train))
 
-    def head(self, runs: Path) -> Head:
-        """Train a head on the training items' features, with the cosine margin."""
+    def head(self, runs: Path, settings: dict[str, Any] = COSINE_MARGIN) -> Head:
+        """Train a head on the training items' features, with these settings."""
         queries, database = self.sides()
         parts = {"train": database[:2], "test": queries[:2]}
-        folder = runs / f"likeness-{digests.digest(*database[:2])}"
-        carry_out.train(resolve({"dataset": parts} | COSINE_MARGIN), folder, Options())
+        folder = runs / f"likeness-{digests.digest(*database[:2], settings)}"
+        carry_out.train(resolve({"dataset": parts} | settings), folder, Options())
         return model_of(hhf_jax.load(folder)).head
 
     def edited(

@@ -65,9 +65,7 @@ STUDIES = {
         BEST, 100,
     ),
     "finetune": Study(
-        each({}, epochs=[2], image_size=[112], loss=["hhf-proxy-anchor"])
-        + each({"weights": "timm/resnet50.tv_in1k"}, backbone_rate=[0.2]),
-        FINETUNE | {"epochs": 1}, 50, 20,
+        each({}, freeze_early_after=[1.0], delta=[0.1]), FINETUNE | {"epochs": 2}, 100
     ),
     "finetune-test": Study([{}], FINETUNE | {"epochs": 2}, 100, 10, validation=False),
     "backbones": Study(each({}, backbone=["dinov2_base"]), SEEDED, 20, 10, validation=False),

@@ -150,6 +150,11 @@ def on_host(values: Any, name: str) -> np.ndarray:
         ) from error
 
 
+def has_several_labels(labels: np.ndarray) -> bool:
+    """Return whether any item has more than one label."""
+    return labels.ndim == 2 and bool((labels.sum(1) > 1).any())
+
+
 def share_a_label(labels: AnyArray, others: AnyArray) -> jax.Array:
     """Return [N, M] flags for the pairs that share a label, which the paper calls relevant."""
     if labels.ndim == 1:

@@ -18,7 +18,7 @@ from hhf_jax.models.precision import MIXED, ROUNDED
 
 Stored = dict[str, Any]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Up to format 3, a model stored the version of the reader, as `rules`. These ended with each one.
 QUIRKS_UNTIL = {
     1: (
@@ -41,7 +41,10 @@ PREPROCESSING = ("resampling", "normalisation")
 
 def run_settings(stored: Stored, path: Path) -> Stored:
     """Return a run's config.json as today's release would have written it."""
-    if _is_current(stored, path):
+    version = _version(stored, path)
+    if version <= 4:
+        stored = {"wide_bits": 0, "first_image_size": 0, "freeze_early": False} | stored
+    if version >= 4:
         return stored
     facts = dict(stored.get("facts", {}))
     rules, frozen = facts.pop("rules", 1), bool(stored["backbone"] and stored["freeze"])
@@ -59,7 +62,7 @@ def run_settings(stored: Stored, path: Path) -> Stored:
 
 def index_manifest(stored: Stored, path: Path) -> Stored:
     """Return an index.json as today's release would have written it."""
-    if _is_current(stored, path):
+    if _version(stored, path) >= 4:
         return stored
     added: Stored = {"fit": None, "owns_model": False, "weights": None, "excluded": []}
     return added | stored | {"model": stored["model"] and _model(stored["model"])}
@@ -70,6 +73,11 @@ def index_columns(columns: Mapping[str, np.ndarray]) -> Stored:
     if (old := columns.get("stamps")) is None or old.shape[1] == stamps.WIDTH:
         return dict(columns)
     return {**columns, "stamps": np.pad(old, ((0, 0), (0, stamps.WIDTH - old.shape[1])))}
+
+
+def checkpoint_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Add the count that formats 1 to 4 lack. It is unknown until the next epoch begins."""
+    return {"totals/correct": np.full((), -1e30, np.float32), **arrays}
 
 
 def checkpoint_folder(folder: Path, step: int, scratch: Path) -> Path:
@@ -86,13 +94,13 @@ def checkpoint_folder(folder: Path, step: int, scratch: Path) -> Path:
     return scratch
 
 
-def _is_current(stored: Stored, path: Path) -> bool:
+def _version(stored: Stored, path: Path) -> int:
     if (version := stored["format_version"]) > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this hhf_jax reads up to {FORMAT_VERSION}. "
             "Upgrade hhf_jax."
         )
-    return bool(version == FORMAT_VERSION)
+    return int(version)
 
 
 def _model(entry: Stored) -> Stored:

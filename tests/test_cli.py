@@ -27,7 +27,7 @@ def resolved(line):
     [
         (
             "--dataset cifar100 --bits 12",
-            {"preset": "finetune", "backbone": "resnet50", "freeze": False, "image_size": 112},
+            {"preset": "finetune", "backbone": "resnet50", "freeze": False, "image_size": 160},
         ),
         ("--preset best --loss hhf-proxy-anchor --delta 0.1", {"alpha": 8, "delta": 0.1}),
         ("--preset best --loss proxy-anchor --bits 24", {"alpha": 32, "proxy_learning_rate": 0.01}),
@@ -60,7 +60,11 @@ def resolved(line):
         ("--dataset a --preset finetune", {"freeze": False, "statistics": "rebased"}),
         ("--dataset a --preset finetune --freeze", {"crop": 1, "head_steps": 0, "flip": False}),
         ("--dataset a --preset finetune --weights none", {"statistics": "batch", "head_steps": 0}),
-        ("--dataset my_photos", {"preset": "best", "loss": "hhf-proxy-nca", "freeze": True}),
+        ("--dataset my_photos", {"preset": "best", "loss": "hhf-proxy-nca", "wide_bits": 256}),
+        ("--dataset a --loss hhf-proxy-anchor", {"wide_bits": 0, "code_norm": True}),
+        ("--dataset a --wide-bits 0", {"loss": "hhf-proxy-nca", "hidden": [512, 512, 512]}),
+        ("--dataset cifar100 --preset paper", {"wide_bits": 0, "first_image_size": 0}),
+        ("--dataset cifar100 --weights none", {"freeze_early": False, "first_image_size": 0}),
         ("--dataset e.npz --loss dch --set gamma=5", {"backbone": None, "gamma": 5, "beta": 0}),
         ("--normalisation 0,0,0,1,1,0.5 --hidden none", {"normalisation": [0, 0, 0, 1, 1, 0.5]}),
         ("--loss hhf-proxy-anchor --alpha 8 --set zeta=0.1", {"alpha": 8, "zeta": 0.1}),

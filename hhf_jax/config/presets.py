@@ -34,6 +34,38 @@ ALL_LAYERS: Settings = {
     "min_steps": 700,
     "batch_size": 64,
 }
+# Unless a loss is named, their head learns a wide code, and mixes it into short codewords.
+WIDE_BITS = 256
+WIDE_HEAD: Settings = {
+    "hidden": (1024,),
+    "code_norm": False,
+    "dropout": 0.05,
+    "proxy_learning_rate": 0.0,
+}
+WIDE_HEAD_STEPS = 300  # at least. A wide code is much quicker to fit than a short one
+# Before and after fine-tuning, a wide head is fitted to frozen features as `best` fits it.
+WIDE_HEAD_FIT: Settings = {
+    "learning_rate": HEAD_ALONE["learning_rate"],
+    "batch_size": HEAD_ALONE["batch_size"],
+    "schedule": CODEWORDS["schedule"],
+    "clip_norm": 0.0,
+}
+# The last fit of a wide head stops pulling early, and so spends itself on the items still wrong.
+# A backbone learns more from a pull that never stops.
+FINAL_WIDE_HEAD: Settings = {
+    "loss": "hhf-proxy-nca",
+    "loss_options": {"zeta": None, "delta": 0.35},
+    "min_zeta": 0.0,
+    "weight_decay": 0.2,
+    "dropout": None,
+}
+# A pretrained ResNet on tiny images gains most from enlarging them, and so spends its time there.
+TINY_IMAGES: Settings = {
+    "image_size": 160,
+    "first_image_size": 128,
+    "freeze_early": True,
+    "schedule": "warmup-linear",  # a cosine would leave the largest images almost no rate
+}
 # A backbone with random weights has no pretraining to protect.
 UNTRAINED: Settings = {
     "optimizer": "adamw",
@@ -56,17 +88,18 @@ def for_loss(loss: Any, bits: int) -> Settings:
         options = {"alpha": 8.0, "delta": 0.02}
         return {"loss_options": options, "min_zeta": 1 / 3, "learning_rate": 0.005}
     if loss == "proxy-anchor":
-        options = {"alpha": _within_searched(bits) * 4 / 3}
+        options = {"alpha": within_searched(bits) * 4 / 3}
         return {"loss_options": options, "beta": 0.001, "proxy_learning_rate": 0.01}
     return {}
 
 
-def least_head_steps(bits: int) -> int:
+def least_head_steps(bits: int, wide_bits: int) -> int:
     """Return `min_steps` for a head alone. A short code is slow to fit, and a long one overfits."""
-    return 28_800 // _within_searched(bits)
+    return WIDE_HEAD_STEPS if wide_bits else 28_800 // within_searched(bits)
 
 
-def _within_searched(bits: int) -> int:
+def within_searched(bits: int) -> int:
+    """Return the nearest of the lengths for which the presets' values were searched."""
     return min(max(bits, 12), 48)
 
 

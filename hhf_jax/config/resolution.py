@@ -28,7 +28,7 @@ READING = ("data_dir", "encoding", "file_column", "label_column", "label_separat
 DEPENDENT_SETTINGS = {
     "dataset": READING,
     "preset": (),
-    "loss": ("loss_options", "centers"),
+    "loss": ("loss_options", "centers", "wide_bits"),
     "backbone": ("weights", "resampling", "normalisation"),
     "weights": ("resampling", "normalisation"),
     "freeze": (),
@@ -55,13 +55,15 @@ def resolve(asked: Values, clues: Clues) -> Config:
 def _values(asked: Values, clues: Clues) -> Values:
     implied = clues.implied or {}
     pinned = {name: implied[name] for name in {"weights"} & implied.keys()}
+    if "loss" in asked:  # a loss that is named trains at the length that is asked for
+        implied = {name: value for name, value in implied.items() if name != "wide_bits"}
     asked = {"dataset": DEFAULTS["dataset"]} | implied | asked | pinned
     values = _preset_values(asked, clues)
     usual_loss = values.get("loss", DEFAULTS["loss"])
     method = _method(loss := asked.get("loss", usual_loss), asked.get("loss_options", {}))
     if loss != usual_loss:
         values |= {"loss_options": {}, **method.settings}
-    if values["preset"] in presets.WITH_CODEWORDS:
+    if values["preset"] in presets.WITH_CODEWORDS and not values["wide_bits"]:
         values |= presets.for_loss(loss, asked.get("bits", DEFAULTS["bits"]))
     if method.views == 2 and values["freeze"]:
         values["beta"] = FROZEN_DHN_BETA
@@ -92,13 +94,22 @@ def _preset_values(asked: Values, clues: Clues) -> Values:
         return values
     if name == "resnet50" and "weights" not in asked:
         values |= presets.RESNET50
+    values["wide_bits"] = asked.get("wide_bits", 0 if "loss" in asked else presets.WIDE_BITS)
+    if values["wide_bits"]:
+        values |= presets.WIDE_HEAD
+    if values["wide_bits"] and freeze:
+        values |= presets.FINAL_WIDE_HEAD
     if freeze:
-        steps = presets.least_head_steps(asked.get("bits", DEFAULTS["bits"]))
+        steps = presets.least_head_steps(asked.get("bits", DEFAULTS["bits"]), values["wide_bits"])
         return values | presets.HEAD_ALONE | {"min_steps": steps}
     values |= presets.ALL_LAYERS
+    if values["wide_bits"]:
+        values["head_steps"] = presets.WIDE_HEAD_STEPS
     values["backbone_rate"] *= known.tuning_rate
     if own:
         values["statistics"] = "batch"
+    elif 0 < side <= TINY and known.early_layers and start != "none":
+        values |= presets.TINY_IMAGES
     elif 0 < side <= TINY and known.weights:
         values["image_size"] //= 2
     return values | presets.UNTRAINED if start == "none" else values
@@ -169,7 +180,8 @@ def _chosen_settings(whole: Values, given: Collection[str]) -> Values:
     """
     chosen = {name: whole[name] for name in ("dataset", "preset", *given) if name in whole}
     clues = Clues(are_embeddings=whole.get("image_size") == 0, weights_are_a_run=True)
-    for name in (name for name in ("bits", *DEPENDENT_SETTINGS, *whole) if name in whole):
+    causes_first = ("bits", "wide_bits", *DEPENDENT_SETTINGS, *whole)
+    for name in (name for name in causes_first if name in whole):
         if whole[name] != (DEFAULTS | _values(chosen, clues))[name]:
             chosen[name] = whole[name]
     return chosen

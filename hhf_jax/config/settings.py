@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from hhf_jax.arrays import has_several_labels
 from hhf_jax.codes.bounds import MAX_BITS, zeta
 from hhf_jax.config import methods
 from hhf_jax.config.methods import MAX_BATCH, METHODS, Method, Projection
@@ -26,12 +27,15 @@ PROTOCOLS = {
     "unseen": "test queries of classes that training never saw",
     "unseen-validation": "validation queries of classes that training never saw",
 }
+SCHEDULES = ("step", "cosine", "warmup-cosine", "warmup-linear")
 PROXY_RATE = 0.01  # the paper's learning rate for the proxies
+FEW_ITEMS = 10_000
+SIZE_STEP = 32  # growing images grow by multiples of this many pixels, so that few sizes compile
 SEEDS, POSITIVE, FACTOR, STEPS = (0, 2**32 - 1), (1, math.inf), (0, 1e6), (0, 10**9)
 OPTION_SPANS = {"zeta": (-1, 1), "delta": (0, 1), "ridge": (1e-6, 1e6), "threshold_steps": POSITIVE}
 # The loss keywords that may be None, and how each then follows from the config and the class count.
 AUTOMATIC: dict[str, Callable[["Config", int], float]] = {
-    "zeta": lambda config, num_classes: max(zeta(config.bits, num_classes), config.min_zeta),
+    "zeta": lambda config, num_classes: max(zeta(config.loss_bits, num_classes), config.min_zeta),
     # A softmax over more classes needs a larger scale to give one class a high probability.
     "scale": lambda _, num_classes: max(2.2 * math.log(num_classes), 3.0),
 }
@@ -123,6 +127,10 @@ class Layers(_Checked):
     slice_width: int = setting(0, "DNNH's head: N features for each bit ({default})", (0, 256))
     dropout: float | None = setting(0.0, "the share of the head's inputs to drop", (0, 0.95))
     code_norm: bool = setting(False, "end the head with BatchNorm")
+    wide_bits: int = setting(
+        0, "learn a code of N bits, and mix it into short codewords (0: learn the short one)",
+        (0, MAX_BITS),
+    )  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,11 +141,15 @@ class Optimization(_Checked):
     seed: int = setting(0, "the seed of the starting weights and the batches ({default})", SEEDS)
     epochs: int = setting(100, "how many to train; only --min-steps adds more", (0, 100_000))
     min_steps: int = setting(0, "add epochs until there are this many steps", STEPS)
+    first_image_size: int = setting(
+        0, "grow the images from N px to --image-size (0: do not)", (0, Backbone.largest_image)
+    )
+    freeze_early: bool = setting(False, "leave a ResNet's stem and first two stages as they are")
     patience: int | None = setting(None, "stop after N epochs with no better mAP", POSITIVE)
     batch_size: int = setting(85, "the items in a step, over all devices", (2, MAX_BATCH))
     drop_remainder: bool = setting(False, "leave out each epoch's last, short batch")
     optimizer: str = setting("sgd", "lamb leaves adamw to the head", None, ("sgd", "adamw", "lamb"))
-    schedule: str = setting("step", "how the rate falls", None, ("step", "cosine", "warmup-cosine"))
+    schedule: str = setting("step", "how the rate falls", choices=SCHEDULES)
     learning_rate: float = setting(0.001, "the head's highest learning rate", (0, 1e30))
     backbone_rate: float = setting(1.0, "the backbone's rate, as a multiple of the head's", FACTOR)
     proxy_learning_rate: float | None = setting(PROXY_RATE, "0 fixes the proxies", FACTOR)
@@ -192,6 +204,8 @@ class Config(Optimization, Layers, Objective, Scoring, Source):
         if self.backbone is not None and not is_custom(self.backbone):
             known = BACKBONES[self.backbone]
             check_range("image_size", self.image_size, known.smallest_image, known.largest_image)
+            first_size = self.first_image_size or self.image_size
+            check_range("first_image_size", first_size, known.smallest_image, math.inf)
         if is_custom(self.backbone) and self.statistics == "rebased":
             raise InputError("Only a built-in backbone can be rebased. Use --statistics batch.")
         if callable(self.loss) or self.loss in METHODS:
@@ -211,6 +225,11 @@ class Config(Optimization, Layers, Objective, Scoring, Source):
             raise InputError(f"{loss} has no centres to move. Leave out --centers.")
         if self.centers in ("learned", "batch-means") and not self.proxy_learning_rate:
             raise InputError(f"--centers {self.centers} needs a --proxy-learning-rate above 0.")
+        if self.wide_bits and (not method.has_proxies or self.proxy_init == "cnnh"):
+            raise InputError(
+                f"A wide code is mixed by its classes' proxies, and {loss} has none. Leave out "
+                "--wide-bits."
+            )
         if isinstance(method, Projection):
             if self.trains_backbone or self.hidden or self.slice_width or self.epochs:
                 raise InputError(
@@ -243,12 +262,28 @@ class Config(Optimization, Layers, Objective, Scoring, Source):
         return None
 
     @property
+    def loss_bits(self) -> int:
+        """Return the length of the codes that the loss sees, and of its proxies."""
+        return self.wide_bits or self.bits
+
+    @property
     def trains_backbone(self) -> bool:
         return self.backbone is not None and not self.freeze
 
     @property
     def ends_with_a_refit(self) -> bool:
         return self.refit_head and self.trains_backbone
+
+    def image_size_in(self, epoch: int, epochs: int) -> int:
+        """Return the size of the training images in this epoch, which counts from 0.
+
+        The size grows evenly from `first_image_size`. Only the last epoch has the full size.
+        """
+        if not self.first_image_size or epochs <= 1:
+            return self.image_size
+        growth = max(self.image_size - self.first_image_size, 0)
+        to_come = growth * (epochs - 1 - epoch) / (epochs - 1)
+        return self.image_size - min(SIZE_STEP * math.ceil(to_come / SIZE_STEP), growth)
 
     def options(self, num_classes: int) -> dict[str, float | None]:
         """Return the loss's keywords, with the automatic ones worked out."""
@@ -265,16 +300,18 @@ class Config(Optimization, Layers, Objective, Scoring, Source):
         """
         if self.proxy_learning_rate is not None:
             return self.proxy_learning_rate
-        return PROXY_RATE if labels.ndim == 2 and (labels[rows].sum(1) > 1).any() else 0.0
+        return PROXY_RATE if has_several_labels(labels[rows]) else 0.0
 
-    def dropout_rate(self, epochs: int) -> float:
-        """Return the head's dropout, in a run that takes this many epochs.
+    def dropout_rate(self, epochs: int, items: int) -> float:
+        """Return the head's dropout, in a run that takes this many epochs over this many items.
 
-        An automatic rate is higher where `min_steps` repeats a few items very often, since the head
-        would learn them by heart. With more items, the higher rate only loses mAP.
+        An automatic rate is higher for a few items, since the head would learn them by heart. With
+        more items, the higher rate only loses mAP.
         """
         if self.dropout is not None:
             return self.dropout
+        if self.wide_bits:
+            return 0.2 if items <= FEW_ITEMS else 0.1
         return 0.2 if epochs > 200 else 0.1
 
     def architecture(self, input_width: int | None = None) -> Architecture:

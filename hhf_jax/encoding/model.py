@@ -57,7 +57,10 @@ class Model:
 
     @cached_property
     def id(self) -> str:
-        return digests.digest(asdict(self.architecture), self.weights_digest)
+        described = asdict(self.architecture)
+        if not described["wide_bits"]:  # users have stored the ids of models that predate the field
+            del described["wide_bits"]
+        return digests.digest(described, self.weights_digest)
 
     @property
     def takes_images(self) -> bool:

@@ -23,7 +23,7 @@ Encode = Callable[[np.ndarray], np.ndarray]  # rows to real-valued codes
 CROWDED = 0.8  # at this `crowding` or above, a run has about one code a class
 SHUFFLED_QUERIES = 1000
 BY_LABELS = (
-    "map", "map_tie_aware", "map_chance", "eta_global", "eta_local", "crowding",
+    "map", "map_tie_aware", "map_held_out", "map_chance", "eta_global", "eta_local", "crowding",
     "queries_without_hit",
 )  # fmt: skip
 
@@ -87,16 +87,37 @@ def _by_labels(
         queries >= 0, database >= 0, labels[split.query], labels[split.database]
     )
     counts = counting.count(*packed, top_n)
+    is_trained = np.isin(split.database, split.train).any()
     eta_global, eta_local = metrics.distance_ratios(database, labels[split.database])
     return counts, {
         "map": _number(ranking.scores_from(counts, top_n, size, "stable", over).mean()),
         "map_tie_aware": _number(ranking.scores_from(counts, top_n, size, "average", over).mean()),
+        "map_held_out": _held_out(packed[0], packed[2], top_n / size, over) if is_trained else None,
         "map_chance": _chance(packed, top_n, over),
         "eta_global": _number(eta_global),
         "eta_local": _number(eta_local),
         "crowding": _crowding(database, labels[split.database]),
         "queries_without_hit": int((counts.hits == 0).sum()),
     }
+
+
+def _held_out(queries: Packed, bits: int, depth: float, over: Any) -> float | None:
+    """Return the tie-aware mAP when each query searches the other queries.
+
+    The ranking is cut at the share `depth` of them, as it is in the database. A query that shares
+    a label with no other is left out, since no code could find it anything.
+    """
+    counts = counting.count(queries, queries, bits)
+    items, relevant = np.array(counts.items), np.array(counts.relevant)
+    items[:, 0] -= 1  # each query has found itself
+    relevant[:, 0] -= 1
+    has_match = relevant.sum(1) > 0
+    if not has_match.any():
+        return None
+    others = len(items) - 1
+    counts = counting.Counts(items[has_match], relevant[has_match])
+    top_n = max(round(depth * others), 1)
+    return _number(ranking.scores_from(counts, top_n, others, "average", over).mean())
 
 
 def _chance(packed: tuple[Packed, Packed, int], top_n: int, over: Any) -> float:
@@ -152,6 +173,11 @@ def summary(scores: dict[str, Any]) -> str:
     shown["more"] = "".join(f"mAP@{n} {x:.4f}\n" for n, x in scores.get("map_at", {}).items())
     if scores["denominator"] != "retrieved":
         shown["more"] += f"denominator: {scores['denominator']}\n"
+    if scores["map_held_out"] is not None:
+        shown["more"] += (
+            f"held-out mAP {shown['map_held_out']}: each query searches the other queries, which "
+            "training never saw, as in most indexes\n"
+        )
     by_labels = (
         "mAP@{top_n} {map} with ties in database order, {map_tie_aware} tie-aware, at {bits} bits\n"
         "{more}"

@@ -26,6 +26,7 @@ class Architecture:
     resampling: str | None = None  # for these two, empty means the backbone's own
     normalisation: tuple[float, ...] = ()
     quirks: tuple[str, ...] = ()  # of `data.quirks`
+    wide_bits: int = 0
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Architecture":
@@ -48,6 +49,8 @@ class Architecture:
         """Assemble the network. If it is not `whole`, it is the head alone."""
         from hhf_jax.models.network import Head, Network
 
-        head = Head(self.bits, self.hidden, dropout, self.code_norm, self.slice_width)
+        head = Head(
+            self.bits, self.hidden, dropout, self.code_norm, self.slice_width, self.wide_bits
+        )
         body = self.body(module) if whole and self.backbone else None
         return Network(head, body, activations(self.precision))

@@ -6,12 +6,16 @@ from jax import Array
 
 from hhf_jax.models.backbones import Backbone
 from hhf_jax.models.layers import BatchNorm, Linear, SlicedLinear, Training, dropout
+from hhf_jax.models.mixer import Mixer
 
 
 class Head(nn.Module):
     """Dropout, then Linear, BatchNorm and ReLU for each hidden width, then Linear(bits).
 
     If its statistics include a `centre`, it first subtracts that.
+
+    With `wide_bits`, it standardises its input, and its last layer gives a code of that length.
+    Training sees this wide code. Outside training, the `Mixer` in its statistics shortens the code.
     """
 
     bits: int
@@ -19,21 +23,29 @@ class Head(nn.Module):
     dropout: float = 0.0
     code_norm: bool = False
     slice_width: int = 0  # for DNNH: each bit comes from its own slice of this many features
+    wide_bits: int = 0
 
     @nn.compact
     def __call__(self, x: Array, training: Training | None = None) -> Array:
+        width = self.wide_bits or self.bits
         if self.has_variable("batch_stats", "centre"):
             x = x - self.get_variable("batch_stats", "centre")[None]
+        if self.wide_bits:
+            x = BatchNorm(name="input_norm")(x, training)
         x = dropout(x, self.dropout, training, stream=1)
-        for number, width in enumerate(self.hidden):
-            x = Linear(width, name=f"hidden{number}")(x)
+        for number, hidden_width in enumerate(self.hidden):
+            x = Linear(hidden_width, name=f"hidden{number}")(x)
             x = nn.relu(BatchNorm(name=f"norm{number}")(x, training))
         if self.slice_width:
-            x = nn.relu(Linear(self.bits * self.slice_width, name="slices")(x))
-            x = SlicedLinear(name="output")(x.reshape(len(x), self.bits, self.slice_width))
+            x = nn.relu(Linear(width * self.slice_width, name="slices")(x))
+            x = SlicedLinear(name="output")(x.reshape(len(x), width, self.slice_width))
         else:
-            x = Linear(self.bits, name="output")(x)
-        return BatchNorm(name="code_norm")(x, training) if self.code_norm else x
+            x = Linear(width, name="output")(x)
+        if self.code_norm:
+            x = BatchNorm(name="code_norm")(x, training)
+        if self.wide_bits and training is None and not self.is_initializing():
+            x = Mixer(**self.get_variable("batch_stats", "mixer"))(x)
+        return x
 
 
 class Network(nn.Module):

@@ -39,9 +39,9 @@ def variable_shapes(module: "nn.Module", input_shape: tuple[int, ...]) -> Variab
 
 
 def require_fit(module: "nn.Module", input_shape: tuple[int, ...], variables: Variables) -> None:
-    """Refuse a user's module whose variables are not these, by name and shape."""
+    """Refuse a user's module whose variables are not these, by name and shape. Heads may vary."""
     wanted, given = (
-        {name: np.shape(x) for name, x in _leaves_by_name(tree).items()}
+        {name: np.shape(x) for name, x in _leaves_by_name(tree).items() if "/head/" not in name}
         for tree in (variable_shapes(module, input_shape), variables)
     )
     if odd := sorted({name for name, _ in wanted.items() ^ given.items()}):

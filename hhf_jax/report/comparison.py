@@ -33,6 +33,11 @@ def tabulated(cells: Sequence[Cell]) -> Table:
     }
     best = [at for at, x in means.items() if all(x >= y for k, y in means.items() if k[1] == at[1])]
     header = ["Loss", *(f"{bits} bits" for bits in lengths)]
+    held_out = {(x.name, x.bits): _held_out(x) for x in cells}
+    if any(held_out.values()):
+        header += [f"Held out, {bits} bits" for bits in lengths]
+        for name, row in zip(names, rows, strict=True):
+            row += [spread(x) if (x := held_out[name, bits]) else "–" for bits in lengths]
     if any(len(cell.choices) > 1 for cell in cells):
         header += ["Trials", "Chosen"]
         for name, row in zip(names, rows, strict=True):
@@ -47,6 +52,12 @@ def _values(cell: Cell) -> list[float]:
     return [x["neighbours_kept"] if x["map"] is None else x["map"] for x in scores]
 
 
+def _held_out(cell: Cell) -> list[float]:
+    """Return each seed's held-out mAP, or nothing unless all the seeds have one."""
+    scores = [run.metrics().get("map_held_out") for run in cell.runs]
+    return [] if cell.failure or None in scores else scores
+
+
 def _caption(cells: Sequence[Cell]) -> str:
     if not (runs := max((cell.runs for cell in cells), key=len)):
         return "Every run failed."
@@ -57,14 +68,20 @@ def _caption(cells: Sequence[Cell]) -> str:
         else f"mAP@{scores['top_n']}, with AP divided by {DIVISORS[config.denominator]}"
     )
     seeds = f"Mean ± standard deviation of {len(runs)} seeds" if len(runs) > 1 else "One seed"
-    searched = " Settings were chosen on validation queries, for each loss and length."
-    return (
-        f"{measure}, and ties in database order. Protocol: {scores['protocol']}, with "
-        f"{scores['queries']:,} queries in {scores['database']:,} items. {seeds}, at the last "
-        f"epoch, with the best of each column marked. Model: {_models(cells)}."
-        + searched
-        * any(len(cell.choices) > 1 for cell in cells)
-    )
+    sentences = [
+        f"{measure}, and ties in database order.",
+        f"Protocol: {scores['protocol']}, with {scores['queries']:,} queries in "
+        f"{scores['database']:,} items.",
+        f"{seeds}, at the last epoch, with the best of each column marked.",
+        f"Model: {_models(cells)}.",
+    ]
+    if any(map(_held_out, cells)):
+        sentences.append(
+            "Held out, each query searches the other queries, which no run trained on."
+        )
+    if any(len(cell.choices) > 1 for cell in cells):
+        sentences.append("Settings were chosen on validation queries, for each loss and length.")
+    return " ".join(sentences)
 
 
 def _models(cells: Sequence[Cell]) -> str:

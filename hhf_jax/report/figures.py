@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
+from hhf_jax.codes import bounds
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.system.progress import printable
 
@@ -99,7 +100,10 @@ def embedding(axes: Axes, subject: Subject) -> None:
 
 
 def distances(axes: Axes, subject: Subject) -> None:
-    bits, zeta = subject.run.config.bits, subject.run.facts.zeta
+    config, facts = subject.run.config, subject.run.facts
+    bits = config.bits
+    # A wide code's ζ says nothing of the short code, whose own limit is marked instead.
+    zeta = bounds.zeta(bits, facts.num_classes) if config.wide_bits else facts.zeta
     for key, label in (("within", "within classes"), ("between", "between classes")):
         counts = subject.details[key]
         axes.bar(np.arange(bits + 1), counts / max(counts.sum(), 1), 0.9, alpha=0.65, label=label)

@@ -29,6 +29,7 @@ from hhf_jax.system import storage
 MAX_RUNS = 40
 MAX_CLASSES = 1000
 CURVES = {
+    "accuracy": "training accuracy",
     "loss": "training loss",
     "quantization_loss": "quantisation term",
     "bit_bias": "bit bias",

@@ -73,7 +73,7 @@ def read(folder: Path) -> dict[str, Any]:
             f"The checkpoint {folder / str(step)} is damaged ({str(error)[:120]}). Restore it from "
             "a copy, or delete it and run the train command again to go on from the one before."
         ) from error
-    return unflatten(arrays)
+    return unflatten(migrate.checkpoint_arrays(arrays))
 
 
 def restore(folder: Path, like: State) -> State:

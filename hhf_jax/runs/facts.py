@@ -89,7 +89,9 @@ def _loss_fingerprint(config: Config, like: np.ndarray, count: int) -> float:
     """
     method, rng, rows = config.method, np.random.RandomState(0), 16
     assert isinstance(method, Method)
-    codes, proxies = (rng.normal(size=(*n, config.bits)).astype("f4") for n in ([2, rows], [count]))
+    codes, proxies = (
+        rng.normal(size=(*n, config.loss_bits)).astype("f4") for n in ([2, rows], [count])
+    )
     labels = rng.randint(0, min(count, 4), (2, rows)).astype(np.int32)
     labels = labels if like.ndim == 1 else labels[..., None] == np.arange(count)
 

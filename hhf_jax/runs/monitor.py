@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from hhf_jax import dispatch
 from hhf_jax.errors import InputError, needing
 from hhf_jax.runs import collapse
 from hhf_jax.runs.stored_run import Run
@@ -14,7 +13,6 @@ from hhf_jax.system import processes, progress
 from hhf_jax.training import devices
 from hhf_jax.training.step import Totals
 
-LONG = 1800  # seconds. On a CPU, a run that has longer to go names the quicker preset
 ENCODING_COST = 0.3  # of an image, as a share of a training step's time for it
 
 
@@ -58,20 +56,22 @@ class Monitor:
         terms = _terms(self._summary(step, totals))
         if self.bar is None:
             self.bar = progress.bar("training", self.run.facts.steps, "step", step)
-            self.bar.afterwards = self.closing_steps
+        self.bar.afterwards = self._steps_afterwards(self.bar.initial, step)
         self.bar.set_postfix_str(terms, refresh=False)
         self.bar.update(step - self.bar.n)
-        is_steady = step >= self.bar.initial + 10
-        if is_steady and self.run.config.trains_backbone and dispatch.on_cpu():
-            self._advise_if_long(self.bar.format_dict["seconds_left"])
 
-    def _advise_if_long(self, seconds: float) -> None:
-        if seconds > LONG and self.run.config.weights != "none":
-            self._say_once(
-                "long",
-                f"On this CPU the run takes {seconds / 3600:.1f} more hours. At the same image "
-                "size, --preset best is quicker: it trains only a head. Ctrl-C saves this run.",
-            )
+    def _steps_afterwards(self, first: int, step: int) -> float:
+        """Return the work that the bar's count of steps leaves out, in steps like those so far.
+
+        That is the last encoding, and what the remaining steps cost more for their larger images.
+        """
+        config, facts = self.run.config, self.run.facts
+        if not config.first_image_size or not config.image_size or step == first:
+            return self.closing_steps
+        sizes = [config.image_size_in(epoch, facts.epochs) for epoch in range(facts.epochs)]
+        costs = np.square(sizes).repeat(facts.steps_per_epoch)
+        remaining = costs[step:].sum() + self.closing_steps * costs[-1]
+        return float(remaining / costs[first:step].mean()) - (facts.steps - step)
 
     def end_epoch(self, step: int, totals: Totals, scores: dict[str, float]) -> None:
         entry = self._summary(step, totals) | scores
@@ -104,7 +104,7 @@ class Monitor:
         metric, quantization = totals.metric / totals.steps, totals.quantization / totals.steps
         if not np.isfinite([metric, quantization]).all():
             raise NotFiniteError(step)
-        return {
+        summary = {
             "epoch": -(-step // self.run.facts.steps_per_epoch),
             "step": step,
             "loss": float(metric + self.run.config.beta * quantization),
@@ -113,6 +113,9 @@ class Monitor:
             "bit_bias": float(np.abs(totals.signs / totals.items).mean()),
             "distinct_codes": float(totals.distinct_codes / totals.steps),
         }
+        if not self.run.facts.label_free and totals.correct >= 0:  # see `migrate.checkpoint_arrays`
+            summary["accuracy"] = float(totals.correct / totals.items)
+        return summary
 
     def _say_once(self, topic: str, message: str) -> None:
         if topic not in self.said and self.writes:
@@ -121,8 +124,8 @@ class Monitor:
 
 
 def _terms(entry: dict[str, Any]) -> str:
-    text = "loss {loss:.4g} (metric {metric_loss:.4g}, quantisation {quantization_loss:.4g}), "
-    text += "bit bias {bit_bias:.2f}, {distinct_codes:.0f} codes a batch"
+    text = "accuracy {accuracy:.3f}, " if "accuracy" in entry else ""
+    text += "loss {loss:.4g}, bit bias {bit_bias:.2f}, {distinct_codes:.0f} codes a batch"
     text += ", validation mAP {validation_map:.4f}" if "validation_map" in entry else ""
     text += ", mAP {map:.4f}" if "map" in entry else ""
     return text.format(**entry)

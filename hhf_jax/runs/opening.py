@@ -27,7 +27,7 @@ from hhf_jax.errors import InputError, some
 from hhf_jax.evaluation.scores import cutoff
 from hhf_jax.models.backbones import NAMED_WEIGHTS
 from hhf_jax.models.variables import digest_of
-from hhf_jax.runs import checkpoints
+from hhf_jax.runs import checkpoints, long_run
 from hhf_jax.runs.facts import custom_fingerprints, facts_of, split_digest
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.runs.warm_start import load_warm_start
@@ -216,7 +216,7 @@ def _write_starting_files(setup: Setup) -> None:
         "loss_options": config.options(run.facts.num_classes),
         "centers": config.center_rule,
         "proxy_learning_rate": config.proxy_rate(dataset.labels, split.train),
-        "dropout": config.dropout_rate(run.facts.epochs),
+        "dropout": config.dropout_rate(run.facts.epochs, len(split.train)),
         "epochs": run.facts.epochs,
         "batch_size": BatchOrder.of(config, split.train).size,
         "top_n": cutoff(dataset, split, config.top_n),
@@ -248,7 +248,11 @@ def announce(setup: Setup) -> None:
     run, dataset, split, _ = setup
     config, facts = run.config, run.facts
     fixed = config.center_rule == "learned" and not config.proxy_rate(dataset.labels, split.train)
-    loss = methods.label(name_of(config.loss)) + " to fixed centres" * fixed
+    loss = methods.label(name_of(config.loss))
+    if fixed:
+        loss += " to fixed centres"
+    if config.wide_bits:
+        loss += f" of {config.wide_bits} bits"
     each = config.batch_size // jax.device_count()
     if config.trains_backbone and jax.device_count() > 1 and each < FEW_IMAGES:
         progress.note(
@@ -264,3 +268,6 @@ def announce(setup: Setup) -> None:
         f"Data:   {len(split.train):,} train, {len(split.query):,} queries, "
         f"{len(split.database):,} database, {classes}"
     )
+    steps_done = checkpoints.latest_step(run.checkpoints) or 0
+    if advice := long_run.advice(config, facts.steps - steps_done):
+        progress.note(advice)

@@ -11,9 +11,10 @@ from hhf_jax.training.step import Batch, Peers, State, Step, Totals
 
 AXIS = "batch"
 Tree = TypeVar("Tree")
+ParallelStep = Callable[[State, Batch, np.ndarray], tuple[State, Totals]]
 
 
-def parallel(step: Step) -> Callable[[State, Batch, np.ndarray], tuple[State, Totals]]:
+def parallel(step: Step) -> ParallelStep:
     """Return a function that takes `count` steps on batches [local devices, steps, views, N, …].
 
     The state is donated. The totals are also returned separately, so that they can still be read

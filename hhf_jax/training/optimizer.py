@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import optax
 
@@ -30,6 +31,11 @@ def make_optimizer(config: Config, examples: Examples) -> optax.GradientTransfor
             schedule = optax.cosine_decay_schedule(rate, max(steps, 1))
         elif config.schedule == "warmup-cosine":
             schedule = optax.warmup_cosine_decay_schedule(0, rate, steps // 20, max(steps, 1))
+        elif config.schedule == "warmup-linear":
+            warmup = steps // 20
+            rising = optax.linear_schedule(0, rate, warmup)
+            falling = optax.linear_schedule(rate, 0, steps - warmup)
+            schedule = optax.join_schedules([rising, falling], [warmup])
         else:
             period = HALVING_EPOCHS * steps_per_epoch
             schedule = optax.exponential_decay(rate, period, 0.5, staircase=True)
@@ -38,7 +44,7 @@ def make_optimizer(config: Config, examples: Examples) -> optax.GradientTransfor
             # a hundredfold in those norms, so no absolute rate would suit them all.
             # The steps add up like a random walk, so a long run takes smaller ones.
             share = min(1, (SHORT_RUN / max(steps, 1)) ** 0.5)
-            return optax.lamb(lambda step: share * schedule(step))
+            return _lamb(lambda step: share * schedule(step), config.weight_decay)
         if config.optimizer != "sgd":
             return optax.adamw(schedule, weight_decay=config.weight_decay)
         decay = optax.add_decayed_weights(config.weight_decay)
@@ -55,6 +61,20 @@ def make_optimizer(config: Config, examples: Examples) -> optax.GradientTransfor
     if config.method.has_proxies:
         is_stepped = config.center_rule not in EACH_EPOCH
         rate = config.proxy_rate(examples.labels, examples.rows) if is_stepped else 0
-        proxies = np.zeros((examples.num_classes, config.bits), np.float32)
+        proxies = np.zeros((examples.num_classes, config.loss_bits), np.float32)
         parts.append(optim.track_proxies(proxies, group(rate)))
     return optax.chain(*parts)
+
+
+def _lamb(schedule: optax.Schedule, weight_decay: float) -> optax.GradientTransformation:
+    """Return LAMB, with plain Adam for the biases. A share of a zero bias would never move it."""
+
+    def all_but_biases(params: Any) -> Any:
+        return jax.tree.map_with_path(lambda path, _: path[-1].key != "bias", params)
+
+    return optax.chain(
+        optax.scale_by_adam(eps=1e-6),
+        optax.add_decayed_weights(weight_decay),
+        optax.masked(optax.scale_by_trust_ratio(), all_but_biases),
+        optax.scale_by_learning_rate(schedule),
+    )

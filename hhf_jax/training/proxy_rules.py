@@ -14,8 +14,10 @@ from hhf_jax.config.settings import Config
 from hhf_jax.data.batches import Examples
 from hhf_jax.data.dataset import label_pairs
 from hhf_jax.losses.terms import class_pairs, inner
+from hhf_jax.system import progress
 
 EACH_EPOCH = ("class-means", "class-signs")
+MEAN_SAMPLE = 100  # items a class
 
 
 def with_label_powerset(config: Config, examples: Examples) -> Examples:
@@ -29,12 +31,36 @@ def with_label_powerset(config: Config, examples: Examples) -> Examples:
 
 
 def starting(config: Config, count: int, class_means: np.ndarray | None = None) -> AnyArray:
+    """Return the proxies that the loss starts with."""
     if config.proxy_init == "random":
         key = jax.random.fold_in(jax.random.key(config.seed), 1)
-        return optim.init_proxies(key, count, config.bits)
+        return optim.init_proxies(key, count, config.loss_bits)
+    # A wide code has room to keep all classes apart, so only its short codewords are semantic.
+    return codewords(config, config.loss_bits, count, None if config.wide_bits else class_means)
+
+
+def semantic_means(config: Config, features: Examples | None) -> np.ndarray | None:
+    """Return each class's mean feature, if codewords are to be assigned by it and can be."""
+    if config.proxy_init != "semantic":
+        return None
+    if features is None or features.num_classes > assignment.MAX_CLASSES:
+        progress.note("Classes get codewords at random: there are too many, or no features yet.")
+        return None
+    rows = features.sample(len(features.rows), config.seed)
+    labels = features.labels[rows]
+    means = []
+    for number in range(features.num_classes):
+        members = rows[labels[:, number] if labels.ndim == 2 else labels == number]
+        sample = (members if len(members) else rows)[:MEAN_SAMPLE]
+        means.append(features.items.read(sample, 0).mean(0))
+    return np.stack(means)
+
+
+def codewords(config: Config, bits: int, count: int, class_means: np.ndarray | None) -> np.ndarray:
+    """Return a ±1 word for each class. Given `class_means`, similar classes get near words."""
     if config.proxy_init == "hadamard":
-        return csq_centers(config.bits, count, seed=config.seed)
-    words = codes.codebook(config.bits, count, class_means=class_means, seed=config.seed)
+        return csq_centers(bits, count, seed=config.seed)
+    words = codes.codebook(bits, count, class_means=class_means, seed=config.seed)
     return words if class_means is None else assignment.relax(words, class_means)
 
 

@@ -1,16 +1,17 @@
 """The state before the first update, and an empty one of its shape to restore a checkpoint into."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
 from hhf_jax.arrays import AnyArray
-from hhf_jax.codes import assignment
 from hhf_jax.config.methods import Projection
 from hhf_jax.config.settings import Config
 from hhf_jax.data.batches import BatchOrder, Examples
 from hhf_jax.data.quirks import Quirk
+from hhf_jax.errors import InputError
+from hhf_jax.models.mixer import Mixer, with_mixer
 from hhf_jax.models.variables import (
     Variables,
     flatten,
@@ -22,12 +23,12 @@ from hhf_jax.models.variables import (
 )
 from hhf_jax.system import progress
 from hhf_jax.training import projections, proxy_rules
-from hhf_jax.training.loop import features_of, fit_head, new_state, sampled_features
+from hhf_jax.training.loop import fit_head, new_state, sampled_features
+from hhf_jax.training.mixing import with_new_mixer
 from hhf_jax.training.rebase_batchnorm import rebased
 from hhf_jax.training.step import State, trained_network
 
 PROJECTION_SAMPLE, HEAD_SAMPLE = 100_000, 10_000  # items
-MEAN_SAMPLE = 100  # items a class
 CENTRE = "batch_stats/head/centre"
 
 
@@ -42,9 +43,15 @@ class WarmStart:
 
 def blank_state(config: Config, examples: Examples) -> State:
     sample = examples.items.read(examples.rows[:1], config.image_size)
+    count = examples.num_classes
     shapes = variable_shapes(trained_network(config, examples.items.width), sample.shape[1:])
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-    return new_state(config, examples, _centred(with_backbone(zeros, None), config, examples), None)
+    variables = _centred(with_backbone(zeros, None), config, examples)
+    if config.wide_bits:
+        mixer = Mixer((count, config.wide_bits), (count, config.bits), (), ())
+        fields = {name: np.zeros(shape, np.float32) for name, shape in mixer._asdict().items()}
+        variables["batch_stats"] = with_mixer(variables["batch_stats"], **fields)
+    return new_state(config, examples, variables, None)
 
 
 def first_state(config: Config, examples: Examples, warm_start: WarmStart) -> State:
@@ -56,16 +63,37 @@ def first_state(config: Config, examples: Examples, warm_start: WarmStart) -> St
         variables = _inherit_head(variables, warm_start.head)
     if isinstance(config.method, Projection):
         variables["params"]["head"] = {"output": _hash_layer(config.method, config, examples)}
-    proxies = _proxies(config, examples, warm_start) if config.method.has_proxies else None
-    if not config.trains_backbone or not BatchOrder.of(config, examples.rows).steps:
-        return new_state(config, examples, variables, proxies)
+    order = BatchOrder.of(config, examples.rows)
+    # What comes before the first step sees the images at the size that this step has.
+    config = _at_first_size(config, order.total_epochs)
     head, body = without_backbone(variables)
-    if config.head_steps:
-        # The gradients that a random head sends back would undo the backbone's pretraining.
-        features = sampled_features(config, examples, body, HEAD_SAMPLE)
-        head, proxies = fit_head(config, features, head, proxies, epochs=1)
-    body = rebased(config, examples, body) if config.statistics == "rebased" else body
+    features = _starting_features(config, examples, warm_start.backbone)
+    proxies = None
+    if config.method.has_proxies:
+        head, proxies = _with_proxies(config, examples, head, features, warm_start.proxies)
+    if config.trains_backbone and order.steps:
+        if config.head_steps:
+            # The gradients that a random head sends back would undo the backbone's pretraining.
+            features = features or sampled_features(config, examples, body, HEAD_SAMPLE)
+            head, proxies = fit_head(config, features, head, proxies, epochs=1)
+        if config.statistics == "rebased":
+            body = rebased(config, examples, body)
     return new_state(config, examples, with_backbone(head, body), proxies)
+
+
+def _at_first_size(config: Config, epochs: int) -> Config:
+    """Return the config with the first epoch's image size, which the same network must take."""
+    size = config.image_size_in(0, epochs)
+    if size == config.image_size or not config.trains_backbone:
+        return config
+    network = trained_network(config)
+    first, last = (variable_shapes(network, (x, x, 3)) for x in (size, config.image_size))
+    if first != last:
+        raise InputError(
+            "This backbone's features depend on the size of the images, which therefore cannot "
+            "grow. Leave out --first-image-size."
+        )
+    return replace(config, image_size=size)
 
 
 def _centred(variables: Variables, config: Config, examples: Examples) -> Variables:
@@ -94,32 +122,34 @@ def _inherit_head(variables: Variables, head: Variables) -> Variables:
     return with_backbone(unflatten(new), None)
 
 
-def _proxies(config: Config, examples: Examples, warm_start: WarmStart) -> AnyArray:
-    if config.proxy_init == "cnnh":
-        return proxy_rules.cnnh_targets(config, examples)
-    shape = examples.num_classes, config.bits
-    if warm_start.proxies is not None and warm_start.proxies.shape == shape:
-        return warm_start.proxies
-    semantic = config.proxy_init == "semantic"
-    means = _class_means(config, examples, warm_start.backbone) if semantic else None
-    return proxy_rules.starting(config, examples.num_classes, means)
-
-
-def _class_means(config: Config, examples: Examples, body: Variables | None) -> np.ndarray | None:
-    """Return each class's mean feature under the starting backbone, from a sample of its items."""
-    items, count = examples.items, examples.num_classes
-    if count > assignment.MAX_CLASSES or (items.width is None and body is None):
-        progress.note("Classes get codewords at random: there are too many, or no features yet.")
+def _starting_features(
+    config: Config, examples: Examples, body: Variables | None
+) -> Examples | None:
+    """Return the examples as features from the starting backbone, if any are needed and known."""
+    if not config.trains_backbone:
+        return examples
+    if body is None or not (config.head_steps or config.proxy_init == "semantic"):
         return None
-    rows = np.random.default_rng(config.seed).permutation(examples.rows)
-    labels = examples.labels[rows]
-    members = [
-        rows[labels[:, c] if labels.ndim == 2 else labels == c][:MEAN_SAMPLE] for c in range(count)
-    ]
-    members = [own if len(own) else rows[:MEAN_SAMPLE] for own in members]
-    if config.trains_backbone and body:
-        items = features_of(config, examples, body, np.concatenate(members))
-    return np.stack([items.read(own, 0).mean(0) for own in members])
+    return sampled_features(config, examples, body, HEAD_SAMPLE)
+
+
+def _with_proxies(
+    config: Config,
+    examples: Examples,
+    head: Variables,
+    features: Examples | None,
+    inherited: np.ndarray | None,
+) -> tuple[Variables, AnyArray]:
+    """Return the head, with a mixer if it learns a wide code, and the loss's proxies."""
+    if config.proxy_init == "cnnh":
+        return head, proxy_rules.cnnh_targets(config, examples)
+    means = proxy_rules.semantic_means(config, features)
+    proxies: AnyArray
+    if inherited is not None and inherited.shape == (examples.num_classes, config.loss_bits):
+        proxies = inherited
+    else:
+        proxies = proxy_rules.starting(config, examples.num_classes, means)
+    return with_new_mixer(config, examples, head, proxies, means), proxies
 
 
 def _hash_layer(method: Projection, config: Config, examples: Examples) -> dict[str, np.ndarray]:

@@ -15,7 +15,9 @@ from hhf_jax.config.methods import Method
 from hhf_jax.config.settings import Config
 from hhf_jax.data.batches import BatchOrder, Examples
 from hhf_jax.hamming.packing import differing_bits, pack_signs
+from hhf_jax.losses.terms import class_pairs, item_pairs
 from hhf_jax.models.layers import Training
+from hhf_jax.models.mixer import with_mixer
 from hhf_jax.models.network import Network
 from hhf_jax.models.variables import Variables
 from hhf_jax.training.augmentation import Augmentation
@@ -44,6 +46,7 @@ class Totals(NamedTuple):
     distinct_codes: Any
     items: Any
     signs: Any  # [K]
+    correct: Any  # the items whose nearest proxy is that of one of their own classes
 
 
 class State(NamedTuple):
@@ -58,7 +61,7 @@ class State(NamedTuple):
         cls, variables: Variables, optimizer: optax.GradientTransformation, bits: int
     ) -> "State":
         params, zero = variables["params"], np.zeros((), np.float32)
-        totals = Totals(zero, zero, zero, zero, zero, np.zeros(bits, np.float32))
+        totals = Totals(zero, zero, zero, zero, zero, np.zeros(bits, np.float32), zero)
         opt_state = jax.jit(optimizer.init)(params)
         return cls(np.zeros((), np.int32), params, variables["batch_stats"], opt_state, totals)
 
@@ -100,20 +103,23 @@ class Step:
     optimizer: optax.GradientTransformationExtraArgs
     steps_per_epoch: int
     batch_size: int
+    frozen_layers: tuple[str, ...] = ()  # how the names of the backbone's frozen layers begin
 
     @classmethod
     def of(cls, config: Config, examples: Examples) -> "Step":
         assert isinstance(config.method, Method)
         order = BatchOrder.of(config, examples.rows)
-        dropout = config.dropout_rate(order.total_epochs)
-        network, size = trained_network(config, examples.items.width, dropout), config.image_size
+        dropout = config.dropout_rate(order.total_epochs, len(examples.rows))
+        network = trained_network(config, examples.items.width, dropout)
+        backbone = network.backbone
         augment = None
-        if network.backbone and not examples.items.width:
-            augment = Augmentation(size, network.backbone.resampling, config.flip, config.crop)
+        if backbone and not examples.items.width:
+            augment = Augmentation(config.image_size, backbone.resampling, config.flip, config.crop)
+        frozen_layers = backbone.early_layers if backbone and config.freeze_early else ()
         return cls(
             network, augment, config.method,
             config.options(examples.num_classes), config.beta, config.center_rule,
-            make_optimizer(config, examples), order.steps_per_epoch, order.size,
+            make_optimizer(config, examples), order.steps_per_epoch, order.size, frozen_layers,
         )  # fmt: skip
 
     def __call__(self, state: State, batch: Batch, peers: Peers) -> State:
@@ -125,10 +131,11 @@ class Step:
         labels, where = peers.gather((batch.labels, batch.where))
 
         def total_loss(params: Any, proxies: Array | None) -> tuple[Array, tuple[Any, Totals]]:
+            params = self._with_frozen_layers(params, lax.stop_gradient(params))
             codes, batch_stats = self._encode(params, state.batch_stats, batch, peers)
             metric = self._metric_loss(codes, labels, proxies, where[0], state.step)
             quantization = losses.quantization_loss(jnp.concatenate(codes), where=where.ravel())
-            observed = _observe(metric, quantization, codes[0], where[0])
+            observed = _observe(metric, quantization, codes[0], labels[0], proxies, where[0])
             return metric + self.beta * quantization, (batch_stats, observed)
 
         proxies = optim.get_proxies(state.opt_state) if self.method.has_proxies else None
@@ -138,10 +145,19 @@ class Step:
         updates, opt_state = self.optimizer.update(
             grads, state.opt_state, state.params, proxy_grads=proxy_grads
         )
-        params = optax.apply_updates(state.params, updates)
+        params = self._with_frozen_layers(optax.apply_updates(state.params, updates), state.params)
+        if self.network.head and self.network.head.wide_bits:
+            batch_stats = with_mixer(batch_stats, proxies=optim.get_proxies(opt_state))
         return State(
             state.step + 1, params, batch_stats, opt_state, self._new_totals(state, observed)
         )
+
+    def _with_frozen_layers(self, params: Any, source: Any) -> Any:
+        """Return `params`, with the backbone's frozen layers taken from `source`."""
+        if not (prefixes := self.frozen_layers):
+            return params
+        frozen = {name: x for name, x in source["body"].items() if name.startswith(prefixes)}
+        return params | {"body": params["body"] | frozen}
 
     def _encode(
         self, params: Any, batch_stats: Any, batch: Batch, peers: Peers
@@ -178,9 +194,34 @@ class Step:
         return jax.tree.map(lambda old, new: jnp.where(carry, old, 0) + new, state.totals, observed)
 
 
-def _observe(metric: Array, quantization: Array, codes: Array, where: Array) -> Totals:
+def _observe(
+    metric: Array,
+    quantization: Array,
+    codes: Array,
+    labels: Array,
+    proxies: Array | None,
+    where: Array,
+) -> Totals:
     words = pack_signs(codes)
     same = (differing_bits(words[:, None], words[None]) == 0) & where[None]
     distinct = (1 / same.sum(1).clip(1)).sum(where=where)
     signs = jnp.where(codes >= 0, 1.0, -1.0).sum(0, where=where[:, None])
-    return Totals(1.0, metric, quantization, distinct, where.sum(dtype=jnp.float32), signs)
+    correct = _nearest_is_right(codes, labels, proxies, where).sum(dtype=jnp.float32)
+    items = where.sum(dtype=jnp.float32)
+    return Totals(1.0, metric, quantization, distinct, items, signs, correct)
+
+
+def _nearest_is_right(codes: Array, labels: Array, proxies: Array | None, where: Array) -> Array:
+    """Flag the items that are nearest to a proxy of their own class.
+
+    If the loss has no proxies, the nearest other item of the batch must share a label instead.
+    """
+    if jnp.issubdtype(labels.dtype, jnp.floating):  # a label-free loss has features in their place
+        return jnp.zeros(len(codes), bool)
+    if proxies is None:
+        pairs = item_pairs(codes, labels, where)
+    else:
+        pairs = class_pairs(codes, labels, proxies, where)
+    nearest_right = pairs.cosine.max(1, where=pairs.positive, initial=-jnp.inf)
+    nearest_wrong = pairs.cosine.max(1, where=pairs.negative, initial=-jnp.inf)
+    return nearest_right > nearest_wrong

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hhf_jax.runs import collapse, monitor
+from hhf_jax.runs import collapse, long_run, monitor
 from hhf_jax.runs.configuring import resolve
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import progress
@@ -63,13 +63,42 @@ def test_the_time_left_leaves_out_compiling_and_counts_the_last_encoding(
     photo_run, tmp_path, monkeypatch, capsys
 ):
     run, now = Run.open(photo_run[0]), [0.0]
-    run = Run(tmp_path, run.model, run.facts, resolve({"dataset": "cifar100"}))
+    run = Run(tmp_path, run.model, run.facts, resolve({"dataset": "coco"}))
     monkeypatch.setattr("tqdm.std.time", lambda: now[0])
     watcher = monitor.Monitor(run, 0, False, encoded_last=round(10 * 64 / monitor.ENCODING_COST))
     for step in range(1, run.facts.steps + 1):
         now[0] += 10_000 if step == 1 else 4 * progress.LOG_SECONDS
-        watcher.show(step, Totals(*np.ones(5), np.zeros(12)))
+        watcher.show(step, Totals(*np.ones(5), np.zeros(12), np.float32(0.5)))
     said = capsys.readouterr().err.splitlines()
     assert said[0] == "Compiling the training step."
     assert said[1].startswith("training: 2/30, 1:15:59 left")  # 28 + 10 steps of two minutes
-    assert sum("--preset best is quicker" in line for line in said) == 1
+    assert "accuracy 0.500" in said[1]
+
+
+def test_the_time_left_allows_for_images_that_grow(photo_run, tmp_path, monkeypatch, capsys):
+    run, now = Run.open(photo_run[0]), [0.0]
+    growing = resolve({"dataset": "cifar100", "first_image_size": 32, "image_size": 64})
+    run = Run(tmp_path, run.model, run.facts, growing)
+    monkeypatch.setattr("tqdm.std.time", lambda: now[0])
+    watcher = monitor.Monitor(run, 0, False, encoded_last=0)
+    for step in range(1, 4):
+        now[0] += 60
+        watcher.show(step, Totals(*np.ones(5), np.zeros(12), np.float32(1)))
+    # 27 more steps of a minute at 32 px, and the last one at four times that.
+    assert capsys.readouterr().err.splitlines()[1].startswith("training: 2/30, 31:00 left")
+
+
+def test_only_a_long_finetuning_on_a_cpu_names_the_short_run(monkeypatch):
+    headline = resolve({"dataset": "cifar100"})
+    assert long_run.SHORT_FLAGS in long_run.advice(headline, 2343)
+    assert long_run.advice(headline, 100) is None
+    assert long_run.advice(resolve({"dataset": "cifar100", "preset": "best"}), 10**6) is None
+    monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: False)
+    assert long_run.advice(headline, 2343) is None
+
+
+def test_the_short_run_s_score_is_the_one_that_the_manual_gives():
+    manual = (samples.ROOT / "docs" / "results.md").read_text()
+    (row,) = (line for line in manual.splitlines() if f"| `{long_run.SHORT_FLAGS}`" in line)
+    published = float(re.findall(r"0\.\d{3}", row)[0])
+    assert f"{published:.2f}" in long_run.SHORT_SCORE

@@ -9,6 +9,7 @@ import pytest
 import hhf_jax
 from hhf_jax.data.batches import Examples
 from hhf_jax.data.items import Pixels
+from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.variables import initialise
 from hhf_jax.runs import checkpoints, supervisor
 from hhf_jax.runs.configuring import resolve
@@ -142,3 +143,57 @@ def test_cnnh_has_a_target_for_each_set_of_labels(tmp_path):
     scores = train((vectors, labels), tmp_path, **HEAD, loss="cnnh")
     assert len(final(tmp_path)["opt_state"]["1"]["proxies"]) == 10
     assert scores["map"] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "expected"),
+    [
+        (128, 160, [128, 128, 160]),
+        (64, 160, [64, 96, 128, 160]),
+        (128, 64, [64, 64]),
+        (32, 64, [64]),
+    ],
+)
+def test_images_grow_to_their_full_size_in_the_last_epoch(first, last, expected):
+    config = resolve({"dataset": "cifar100", "first_image_size": first, "image_size": last})
+    epochs = len(expected)
+    assert [config.image_size_in(epoch, epochs) for epoch in range(epochs)] == expected
+
+
+def test_the_step_takes_each_size_and_leaves_the_early_layers(tmp_path, monkeypatch):
+    monkeypatch.setitem(
+        BACKBONES, "small_cnn", replace(BACKBONES["small_cnn"], early_layers=("conv1",))
+    )
+    sizes, augment = [], Augmentation.__call__
+
+    def noting(self, images, seeds):
+        sizes.append(self.size)
+        return augment(self, images, seeds)
+
+    monkeypatch.setattr(Augmentation, "__call__", noting)
+    samples.photos(tmp_path / "photos")
+    growing = {"first_image_size": 8, "image_size": 9, "freeze_early": True}
+    train(tmp_path / "photos", tmp_path / "run", **FINETUNE | growing)
+    assert sizes == [8, 9]
+    start = hhf_jax.models.weights.load_backbone("small_cnn", WEIGHTS)["params"]
+    end = final(tmp_path / "run")["params"]["body"]
+    np.testing.assert_array_equal(end["conv1"]["kernel"], start["conv1"]["kernel"])
+    assert np.any(end["conv2"]["kernel"] != start["conv2"]["kernel"])
+
+
+def test_images_cannot_grow_if_the_features_would_too(tmp_path):
+    samples.photos(tmp_path / "photos")
+    with pytest.raises(hhf_jax.InputError, match="Leave out --first-image-size"):
+        train(tmp_path / "photos", tmp_path / "run", **FINETUNE, first_image_size=8, image_size=12)
+
+
+def test_the_refit_changes_the_head_and_leaves_the_backbone(tmp_path):
+    samples.photos(tmp_path / "photos")
+    for name, refit in (("refitted", True), ("plain", False)):
+        train(tmp_path / "photos", tmp_path / name, **FINETUNE, refit_head=refit)
+    refitted, plain = (final(tmp_path / name)["params"] for name in ("refitted", "plain"))
+    np.testing.assert_equal(refitted["body"], plain["body"])
+    assert (
+        np.abs(refitted["head"]["output"]["kernel"] - plain["head"]["output"]["kernel"]).max()
+        > 0.01
+    )

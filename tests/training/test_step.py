@@ -167,6 +167,27 @@ def test_lamb_moves_small_and_large_kernels_by_the_same_share():
         np.testing.assert_allclose(share, config.learning_rate * config.backbone_rate, 1e-4)
 
 
+def test_lamb_moves_a_bias_of_zero_and_decays_the_backbone():
+    config = resolve({"dataset": "cifar100", "loss": "dhn", "schedule": "cosine"})
+    optimizer, ones = make_optimizer(config, examples(64)), np.ones(4, np.float32)
+    params = {"head": ones, "body": {"bias": ones * 1e-9, "kernel": ones}}
+    grads = {"head": ones, "body": {"bias": ones, "kernel": 0 * ones}}
+    updates, _ = optimizer.update(grads, optimizer.init(params), params)
+    rate = config.learning_rate * config.backbone_rate
+    np.testing.assert_allclose(updates["body"]["bias"], -rate, 1e-3)
+    assert (updates["body"]["kernel"] < 0).all()
+
+
+def test_lamb_s_rate_falls_with_the_root_of_a_long_run_s_length():
+    def first_update(steps):
+        given = {"dataset": "cifar100", "loss": "dhn", "schedule": "cosine", "epochs": steps // 5}
+        optimizer = make_optimizer(resolve(given), examples(64))
+        params = {"head": np.ones(4, np.float32), "body": {"kernel": np.ones(4, np.float32)}}
+        return optimizer.update(params, optimizer.init(params), params)[0]["body"]["kernel"]
+
+    np.testing.assert_allclose(first_update(2800), first_update(100) / 2, 1e-4)
+
+
 def test_clipping_scales_the_whole_gradient():
     optimizer = make_optimizer(
         resolve({"loss": "dhn", "preset": "paper", "clip_norm": 1.0}), examples(1)

@@ -17,6 +17,7 @@ IMAGENET: dict[str, Any] = {
     "mean": (255 * 0.485, 255 * 0.456, 255 * 0.406),
     "std": (255 * 0.229, 255 * 0.224, 255 * 0.225),
 }
+RESNET_EARLY_LAYERS = ("conv1", "bn1", "layer1.", "layer2.")
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Backbone:
     resampling: str = "bilinear"  # the filter that images are resized with
     weights: str | None = None  # a name on the hub
     tuning_rate: float = 1.0  # a factor on the backbone's learning rate when it is fine-tuned
+    early_layers: tuple[str, ...] = ()  # how the names of its first stages' layers begin
 
     @cached_property
     def module(self) -> Any:
@@ -74,11 +76,13 @@ BACKBONES = {
     "resnet50": Backbone(
         "resnet:RESNET50",
         weights="hf-hub:timm/resnet50.tv_in1k@78f3ecfdb38e06d9b8397f662e7ab8fee96026fa",
+        early_layers=RESNET_EARLY_LAYERS,
         **IMAGENET,
     ),
     "resnet18": Backbone(
         "resnet:RESNET18",
         weights="hf-hub:timm/resnet18.tv_in1k@bbd144b3e5565108aad885f145491d11bc6ce807",
+        early_layers=RESNET_EARLY_LAYERS,
         **IMAGENET,
     ),
     "inception_v3": Backbone(
