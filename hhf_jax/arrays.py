@@ -86,6 +86,20 @@ def check_labels(labels: AnyArray, count: int, name: str = "labels") -> None:
             f"{name} has shape {labels.shape}, so it must be multi-hot, but it holds "
             f"{most}. Give class numbers as [{count}]."
         )
+    if (
+        known
+        and jnp.issubdtype(labels.dtype, jnp.floating)
+        and has_soft_labels(np.asarray(labels)).any()
+    ):
+        raise InputError(
+            f"{name} holds values between 0 and 1, as smoothed or mixed labels do. Hashing needs "
+            f"to know which items are relevant. Give hard labels, such as {name} > 0.5."
+        )
+
+
+def has_soft_labels(labels: AnyArray) -> Any:
+    """Flag the multi-hot rows that are neither yes nor no for some class."""
+    return ((labels > 0) & (labels < 1)).any(1)
 
 
 def check_same_form(labels: AnyArray, others: AnyArray, names: tuple[str, str]) -> None:
@@ -130,13 +144,24 @@ def as_array(values: Any, name: str = "An argument") -> AnyArray:
     """Leave a JAX array on its device, and convert anything else as `on_host` does."""
     if hasattr(values, "__jax_array__") and not isinstance(values, jax.Array):  # an NNX variable
         values = values.__jax_array__()
-    return values if isinstance(values, jax.Array) else on_host(values, name)
+    return _unsharded(values) if isinstance(values, jax.Array) else on_host(values, name)
+
+
+def _unsharded(array: jax.Array) -> jax.Array:
+    """Gather an array whose type says that it is sharded, so that its rows can meet each other."""
+    sharding = jax.typeof(array).sharding
+    if all(axis is None for axis in sharding.spec):
+        return array
+    mesh = sharding.mesh if is_traced(array) else array.sharding.mesh  # type: ignore[attr-defined]
+    return jax.sharding.reshard(array, jax.NamedSharding(mesh, jax.P()))
 
 
 def on_host(values: Any, name: str) -> np.ndarray:
     """Make a NumPy array of a list, or of a PyTorch tensor of any type and on any device."""
     if isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
         values = [on_host(value, name) for value in values]
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries. Remove their rows, or fill them in.")
     try:
         if hasattr(values, "detach"):
             values = values.detach().cpu()

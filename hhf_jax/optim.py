@@ -44,7 +44,11 @@ def track_proxies(
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         if "proxy_grads" not in extra:
-            raise InputError("Pass the proxies' gradient: update(..., proxy_grads=gradient).")
+            raise InputError(
+                "Pass the proxies' gradient, as in tx.update(grads, opt_state, params, "
+                "proxy_grads=gradient). Flax's TrainState.apply_gradients cannot pass it on, so "
+                "call tx.update and optax.apply_updates yourself."
+            )
         change, inner = optimizer.update(extra["proxy_grads"], state.inner, state.proxies)
         return updates, ProxyState(state.proxies + change, inner)
 
@@ -52,11 +56,15 @@ def track_proxies(
 
 
 def get_proxies(opt_state: optax.OptState) -> Array:
-    """Return the current proxies, from anywhere inside an optimizer's state."""
+    """Return the current proxies, from anywhere inside an optimizer's state.
+
+    The state may also be the plain dicts and lists that orbax restores when it has no target.
+    """
     states = list(filter(_holds_proxies, jax.tree.leaves(opt_state, is_leaf=_holds_proxies)))
     if len(states) != 1:
         raise InputError(f"Expected the state of one track_proxies, and found {len(states)}.")
-    return states[0].proxies[...]  # the index unwraps an NNX variable
+    proxies = states[0]["proxies"] if isinstance(states[0], dict) else states[0].proxies
+    return proxies[...]  # the index unwraps an NNX variable
 
 
 def with_proxies(opt_state: optax.OptState, proxies: AnyArray) -> optax.OptState:
@@ -67,4 +75,6 @@ def with_proxies(opt_state: optax.OptState, proxies: AnyArray) -> optax.OptState
 
 
 def _holds_proxies(node: Any) -> bool:
+    if isinstance(node, dict):
+        return node.keys() == set(ProxyState._fields)
     return isinstance(node, ProxyState)

@@ -21,7 +21,6 @@ def packed(codes: AnyArray, contents: Contents) -> np.ndarray:
             f"{contents.model.id}. Encode with index.encoder."
         )
     codes = np.atleast_2d(on_host(codes, "codes"))
-    codes = codes >= 0 if maker and codes.dtype.kind == "f" else codes  # an encoder's are signed
     if codes.dtype == np.uint32:
         packing.check_spare_bits(packing.checked_words(codes, "codes"), bits)
         return codes

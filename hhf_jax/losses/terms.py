@@ -66,6 +66,7 @@ def class_pairs(
     if proxies.shape[1:] != codes.shape[1:]:
         raise InputError(f"proxies must be [classes, {codes.shape[1]}], not {proxies.shape}.")
     _check_classes(labels, len(proxies), where)
+    codes = _nan_where_soft(codes, labels, real)
     member = labels > 0
     if labels.ndim == 1:
         member = jax.nn.one_hot(jnp.asarray(labels, jnp.int32), len(proxies)) > 0
@@ -74,6 +75,13 @@ def class_pairs(
         member |= stray
         codes *= jnp.where(stray, jnp.nan, 1)
     return Pairs(codes, proxies, real[:, None] & member, real[:, None] & ~member, real)
+
+
+def _nan_where_soft(codes: Array, labels: AnyArray, real: Array) -> Array:
+    """Make the loss NaN if there are soft labels, which cannot be refused under jit."""
+    if labels.ndim == 1 or not jnp.issubdtype(labels.dtype, jnp.floating):
+        return codes
+    return codes * jnp.where((real & arrays.has_soft_labels(labels)).any(), jnp.nan, 1)
 
 
 def _check_classes(labels: AnyArray, count: int, where: AnyArray | None) -> None:
@@ -100,6 +108,7 @@ def item_pairs(
     left, real = real_rows(codes, where)
     labels = arrays.as_array(labels)
     arrays.check_labels(labels, len(left))
+    left = _nan_where_soft(left, labels, real)
     if other_codes is None and other_labels is None:
         right, others = left, labels
         valid = real[:, None] & real[None, :] & ~jnp.eye(len(left), dtype=bool)
@@ -114,6 +123,7 @@ def item_pairs(
         arrays.check_same_form(labels, others, ("labels", "other_labels"))
         if right.shape[1] != left.shape[1]:
             raise InputError(f"codes has {left.shape[1]} bits, but other_codes {right.shape[1]}.")
+        right = _nan_where_soft(right, others, other_real)
         valid = real[:, None] & other_real[None, :]
     similar = arrays.share_a_label(labels, others)
     return Pairs(left, right, valid & similar, valid & ~similar, real)
@@ -143,7 +153,9 @@ def signs(codes: Array) -> Array:
 def real_rows(codes: AnyArray, where: AnyArray | None) -> tuple[Array, Array]:
     """Return float32 codes and their mask. Padding is overwritten, so NaN there does no harm."""
     codes = arrays.signed(codes)
-    real = jnp.ones(len(codes), bool) if where is None else jnp.asarray(where, bool)
+    real = (
+        jnp.ones(len(codes), bool) if where is None else jnp.asarray(arrays.as_array(where), bool)
+    )
     if real.shape != codes.shape[:1]:
         raise InputError(f"where must be [{len(codes)}], a flag for each code, not {real.shape}.")
     return jnp.where(real[:, None], codes, 1), real

@@ -37,7 +37,8 @@ def _position_error(codes: Array) -> Array:
 
 @jax.jit
 def _bias(codes: Array) -> Array:
-    return jnp.abs(jnp.where(codes >= 0, 1, -1).mean(0)).mean()
+    signs = jnp.where(codes == 0, 1, jnp.sign(codes))  # NaN stays NaN
+    return jnp.abs(signs.mean(0)).mean()
 
 
 def distinct_codes(codes: AnyArray) -> int:
@@ -67,6 +68,8 @@ def distance_ratios(
         num_classes = len(classes)
     elif num_classes is None:
         raise InputError("Under jit, integer labels need num_classes.")
+    if labels.ndim == 2 and arrays.is_traced(labels):
+        codes *= jnp.where(arrays.has_soft_labels(labels).any(), jnp.nan, 1)
     return _ratios(codes, labels, num_classes=num_classes)
 
 

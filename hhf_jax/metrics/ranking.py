@@ -75,8 +75,9 @@ def precision_recall(
     Precision is the mean over the queries that find any item within the radius, and recall over
     those that have any relevant item. Either is 0 where there is no such query.
     """
-    counts = counting.count(*prepare(query_codes, database_codes, query_labels, database_labels))
-    return jax.device_put(radius_curve(counts))
+    ranking = (query_codes, database_codes, query_labels, database_labels)
+    precision, recall = radius_curve(counting.count(*prepare(*ranking)))
+    return jax.device_put((_nan_if_invalid(precision, ranking), _nan_if_invalid(recall, ranking)))
 
 
 def precision_at(
@@ -93,17 +94,19 @@ def precision_at(
     An N beyond the database counts as the whole database.
     """
     _check_choice("ties", ties, Ties)
-    queries, database, bits = prepare(query_codes, database_codes, query_labels, database_labels)
+    ranking = (query_codes, database_codes, query_labels, database_labels)
+    queries, database, bits = prepare(*ranking)
     tops = np.array([_top_n(n, len(database.codes)) for n in np.atleast_1d(cutoffs)], np.int32)
     if ties == "average" or len(tops) == 0:
-        return jax.device_put(rank_curve(counting.count(queries, database, bits), tops))
+        curve = rank_curve(counting.count(queries, database, bits), tops)
+        return jax.device_put(_nan_if_invalid(curve, ranking))
     found, step = jnp.zeros(len(tops)), max((1 << 23) // int(tops.max()), 1)
     for start in range(0, len(queries.codes), step):
         codes, labels = (x[start : start + step] for x in queries)
         _, rows = search(codes, database.codes, int(tops.max()))
         hits = related(labels[:, None], jnp.asarray(database.labels)[rows], labels.ndim == 2)
         found += jnp.cumsum(hits.sum(0))[tops - 1]
-    return found / tops / len(queries.codes)
+    return jnp.asarray(_nan_if_invalid(found / tops / len(queries.codes), ranking))
 
 
 def radius_curve(counts: Counts) -> tuple[AnyArray, AnyArray]:
@@ -133,7 +136,17 @@ def _scores(
     top_n = _top_n(top_n, size)
     stable_n = top_n if ties == "stable" else None
     counts = counting.count(queries, database, bits, stable_n, denominator != "retrieved")
-    return scores_from(counts, top_n, size, ties, denominator)
+    return _nan_if_invalid(scores_from(counts, top_n, size, ties, denominator), ranking)
+
+
+def _nan_if_invalid(scores: AnyArray, ranking: tuple[AnyArray, ...]) -> AnyArray:
+    """Return NaN in place of the scores of NaN codes or soft labels, if jit hid those from us."""
+    if not dispatch.tracing(ranking):
+        return scores  # `prepare` would have refused them
+    given = [arrays.as_array(x) for x in ranking]
+    faults: list[Any] = [jnp.isnan(codes).any() for codes in given[:2]]
+    faults += [arrays.has_soft_labels(labels).any() for labels in given[2:] if labels.ndim == 2]
+    return jnp.where(jnp.array(faults).any(), jnp.nan, scores)
 
 
 def scores_from(

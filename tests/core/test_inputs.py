@@ -6,6 +6,7 @@ import pytest
 from flax import nnx
 
 from hhf_jax import Index, InputError, hamming, losses, metrics
+from hhf_jax.encoding.encoder import marked
 
 CODES, LABELS = np.random.default_rng(0).normal(size=(40, 16)), np.arange(40) % 2
 
@@ -109,3 +110,54 @@ def test_tensors_are_taken_wherever_arrays_are():
     assert index.search(Tensor(CODES[7]), 1, rerank=5).ids.tolist() == [[7]]
     with pytest.raises(InputError, match="rows of one length"):
         score([[1, -1], [1]])
+
+
+SMOOTHED = np.eye(2, dtype=np.float32)[LABELS] * 0.9 + 0.05
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda codes, labels: losses.hhf_proxy_anchor_loss(codes, labels, CODES[:2]),
+        losses.dhn_loss,
+        score,
+        lambda codes, labels: metrics.distance_ratios(codes, labels)[0],
+    ],
+    ids=["proxies", "pairs", "mAP", "ratios"],
+)
+def test_soft_labels_are_refused_or_under_jit_give_nan(function):
+    with pytest.raises(InputError, match="Give hard labels"):
+        function(CODES, SMOOTHED)
+    assert np.isnan(jax.jit(function)(CODES, SMOOTHED))
+    assert np.isfinite(jax.jit(function)(CODES, SMOOTHED.round()))
+
+
+def test_one_nan_under_jit_makes_every_metric_nan():
+    @jax.jit
+    def measures(codes):
+        ranking = CODES[:4], codes, LABELS[:4], LABELS
+        curve = metrics.precision_recall(*ranking)[0]
+        return score(codes), curve, metrics.precision_at(*ranking, [3]), metrics.bit_bias(codes)
+
+    spoiled = CODES.copy()
+    spoiled[7, 3] = np.nan
+    assert all(np.isnan(values).all() for values in measures(spoiled))
+    assert all(np.isfinite(values).all() for values in measures(CODES))
+
+
+@pytest.mark.parametrize("function", [losses.dhn_loss, losses.dtsh_loss, losses.dcch_loss])
+def test_a_pair_loss_and_its_gradient_take_a_batch_that_is_sharded(function):
+    differentiate = jax.jit(jax.value_and_grad(function))
+    expected = differentiate(CODES, LABELS)
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("batch",))):
+        found = differentiate(*jax.device_put((CODES, LABELS), jax.P("batch")))
+    for values, wanted in zip(found, expected, strict=True):
+        np.testing.assert_allclose(values, wanted, rtol=1e-3, atol=1e-5)
+
+
+def test_no_subclass_of_an_array_bypasses_a_check():
+    flags = (marked(CODES, "a model") > 0).astype(np.float32)
+    with pytest.raises(InputError, match="never negative"):
+        Index(16).add(range(40), flags)
+    with pytest.raises(InputError, match="masked entries"):
+        score(np.ma.masked_less(CODES, 0))

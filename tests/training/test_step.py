@@ -4,7 +4,9 @@ from functools import partial
 import jax
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
+from flax.training.train_state import TrainState
 
 from hhf_jax import InputError, optim
 from hhf_jax.data.batches import Examples
@@ -202,3 +204,19 @@ def test_proxies_cannot_be_left_out_silently():
     optimizer = optim.track_proxies(np.ones((2, 2)), optax.sgd(1.0))
     with pytest.raises(InputError, match="proxy_grads"):
         optimizer.update({}, optimizer.init({}))
+
+
+def test_a_train_state_that_cannot_pass_the_proxies_gradient_is_named():
+    optimizer = optim.track_proxies(np.ones((2, 2)), optax.sgd(1.0))
+    state = TrainState.create(apply_fn=None, params={}, tx=optimizer)
+    with pytest.raises(InputError, match="apply_gradients cannot"):
+        state.apply_gradients(grads={}, proxy_grads=np.ones((2, 2)))
+
+
+def test_the_proxies_are_found_in_a_state_that_orbax_restored_with_no_target(tmp_path):
+    optimizer = optax.chain(optax.adam(0.1), optim.track_proxies(np.eye(4), optax.sgd(0.5)))
+    with ocp.StandardCheckpointer() as saver:
+        saver.save(tmp_path / "state", optimizer.init({"w": np.zeros(3, np.float32)}))
+        saver.wait_until_finished()
+        restored = saver.restore(tmp_path / "state")
+    np.testing.assert_array_equal(optim.get_proxies(restored), np.eye(4))
