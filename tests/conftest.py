@@ -73,6 +73,11 @@ def pytest_report_header():
     return f"JAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}"
 
 
+@pytest.fixture(autouse=True)
+def impatient_downloads(monkeypatch):
+    monkeypatch.setattr("hhf_jax.system.download.PAUSES", (0, 0))
+
+
 @pytest.fixture
 def strict_shapes():
     with jax.numpy_rank_promotion("raise"):

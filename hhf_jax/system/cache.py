@@ -19,7 +19,7 @@ RECOMPUTED = ("features", "compiled")  # the size limit covers these, but not do
 KINDS = {
     "features": r"([0-9a-f]{20}|digests)/([0-9a-f]{12}-\d+\.(f32|keys)|\.[0-9a-f]{20}\.lock)",
     "compiled": r".+-[0-9a-f]{64}-(cache|atime)|traced-[0-9a-f]{20}",
-    "data": r"cifar-\d+-binary\.tar\.gz",
+    "data": r"cifar-\d+-binary\.tar\.gz(\.partial)?",
 }
 
 

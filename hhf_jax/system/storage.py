@@ -89,7 +89,8 @@ def sole_writer(folder: Path) -> Iterator[None]:
     """Hold the folder's lock. The system releases it when the process ends, however it ends."""
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
+        # A marker file, which is filelock's fallback, would outlast a killed process.
+        lock = filelock.FileLock(folder / ".lock", fallback_to_soft=False).acquire(timeout=0)
     except filelock.Timeout:
         raise InputError(
             f"Another process is writing to {folder}. Wait for it, or choose another --out."

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pooch
 
 from hhf_jax.data.dataset import Dataset, Request, Split
 from hhf_jax.data.items import Pixels
 from hhf_jax.data.sources import tfds
 from hhf_jax.errors import InputError
 from hhf_jax.system import cache
+from hhf_jax.system import download as downloads
 from hhf_jax.system.pickles import AllowListUnpickler
 
 HOME = "https://www.cs.toronto.edu/~kriz/"
@@ -66,11 +66,11 @@ def download(name: str, data_dir: str | None, dry_run: bool = False) -> Path:
     file = f"cifar-{EDITIONS[name].classes}-binary.tar.gz"
     folder = Path(data_dir or cache.folder("data"))
     try:
-        if not dry_run:
-            pooch.retrieve(HOME + file, EDITIONS[name].sha256, file, folder, progressbar=True)
-        elif not pooch.HTTPDownloader()(HOME + file, None, None, check_only=True):
-            raise ValueError("the server does not have it")
-    except (OSError, ValueError) as error:
+        if dry_run:
+            downloads.check(HOME + file)
+        else:
+            downloads.fetch(HOME + file, folder / file, EDITIONS[name].sha256)
+    except OSError as error:
         raise InputError(
             f"Cannot download {HOME}{file} ({str(error)[:200]}). Try again, or fetch it some other "
             f"way, and put it in {folder} or give its folder as --data-dir. {OFFLINE_ADVICE}"
