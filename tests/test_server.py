@@ -1,3 +1,5 @@
+import io
+import os
 import re
 import shutil
 import socket
@@ -8,9 +10,11 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 
 import httpx
+import numpy as np
+import pillow_heif
 import pytest
 from fastapi.testclient import TestClient
-from PIL import PngImagePlugin
+from PIL import ImageColor, PngImagePlugin
 from playwright.sync_api import expect
 
 from hhf_jax.duplicates import finder
@@ -158,8 +162,91 @@ def test_a_reload_a_drag_a_slow_link_and_a_stopped_server(server, browser_page):
     page.click("#more")
     expect(status).to_contain_text("does not answer")
     expect(status).to_be_in_viewport()
+    page.unroute("**/api/search*")
     page.reload()
-    expect(status).to_contain_text("Choose it again")
+    expect(status).to_have_text("Nearest to 1.png")
+    page.route("**/api/items/*/image", lambda route: route.abort())
+    page.route("**/api/index", lambda route: route.abort())
+    page.click("#more")
+    page.locator(cards).last.scroll_into_view_if_needed()
+    expect(page.locator(cards).last).to_contain_text("The server does not answer")
+
+
+def test_an_upload_outlasts_its_file_and_has_a_preview_in_any_format(
+    server, browser_page, tmp_path
+):
+    page = browser_page
+    samples.picture("red").save(path := tmp_path / "a.tiff")
+    page.goto(server.url)
+    page.set_input_files("#file", path)
+    expect(page.locator("#query")).to_have_js_property("naturalWidth", 16)
+    path.unlink()
+    page.click("#more")
+    expect(page.locator("#results li")).to_have_count(25)
+
+    pillow_heif.from_pillow(samples.picture("red").resize((256, 256))).save(file := io.BytesIO())
+    cut = {"name": "a.heic", "mimeType": "image/heic", "buffer": file.getvalue()[:-200]}
+    page.set_input_files("#file", cut)
+    expect(page.locator("#status")).to_contain_text("damaged or cut short")
+
+
+def test_back_returns_to_the_same_place_among_the_duplicates(server, browser_page):
+    page, twin = browser_page, {"kind": "identical", "label": "identical", "extra": False}
+    group = [twin | {"id": item_id("red/1.png"), "path": "red/1.png"}] * 2
+    body = {"count": 48, "groups": [group] * 24, "freed": [0] * 24, "freed_in_all": 0}
+
+    def answer(route):
+        route.fulfill(json=body | {"left_out": "", "more": "offset=0" in route.request.url})
+
+    page.route("**/api/duplicates*", answer)
+    page.goto(f"{server.url}/#duplicates")
+    expect(page.locator("#groups li").first).to_contain_text("a link, a sidecar or a library")
+    page.click("#more")
+    expect(page.locator("#groups section")).to_have_count(48)
+    page.locator("#groups a").last.click()
+    expect(page.locator("#status")).to_have_text("Nearest to red/1.png")
+    page.go_back()
+    expect(page.locator("#groups section")).to_have_count(48)
+    expect(page.locator("#groups a").last).to_be_in_viewport()
+
+
+@pytest.mark.parametrize(("scheme", "background"), [("light", 255), ("dark", 18)])
+def test_text_has_contrast_and_a_phone_s_buttons_are_large(
+    server, browser_page, scheme, background
+):
+    def luminance(colour):
+        linear = ((np.array(colour) / 255 + 0.055) / 1.055) ** 2.4
+        return linear @ [0.2126, 0.7152, 0.0722] + 0.05
+
+    page = browser_page
+    page.emulate_media(color_scheme=scheme)
+    page.set_viewport_size({"width": 320, "height": 640})
+    page.goto(server.url)
+    assert page.locator(".enlarge").first.bounding_box()["height"] >= 44
+    for name in ("accent", "quiet", "kept", "warning"):
+        colour = page.evaluate(f"getComputedStyle(document.body).getPropertyValue('--{name}')")
+        both = luminance(ImageColor.getrgb(colour)), luminance([background] * 3)
+        assert max(both) / min(both) >= 4.5
+
+
+def test_the_server_follows_its_index_and_a_twin_succeeds_its_keeper(tmp_path, photo_run):
+    def paths():
+        groups = client.get("/api/duplicates").json()["groups"]
+        return [sorted(member["path"] for member in group) for group in groups]
+
+    photos = shutil.copytree(photo_run[1], tmp_path / "photos")
+    samples.hhf("index", photo_run[0], photos, "--out", tmp_path / "index")
+    with TestClient(create_app(Searcher(tmp_path / "index"))) as client:
+        assert paths() == []
+        for name in ("a.png", "b.png"):
+            shutil.copy(photos / "red" / "0.png", photos / name)
+        for name in "wxyz":  # a larger group, which frees nothing
+            os.link(photos / "red" / "1.png", photos / f"{name}.png")
+        samples.hhf("index", photos, "--out", tmp_path / "index")
+        assert paths()[0] == ["a.png", "b.png", "red/0.png"]
+        assert len(paths()[1]) == 5
+        (photos / "red" / "0.png").unlink()
+        assert paths()[0] == ["a.png", "b.png"]
 
 
 def test_an_oversized_upload_is_refused_before_it_is_sent(server):

@@ -13,6 +13,7 @@ from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.errors import InputError, UnreadableImageError, needing
 from hhf_jax.system import progress
 
+HEIF_DAMAGE = ("Invalid input", "Decoder plugin")  # how the decoder's own messages begin
 MAX_PIXELS = 178_956_970  # Pillow's own ceiling
 MAX_JPEG_PIXELS = 260_000_000  # these are decoded at a reduced scale
 HEADROOM = 1.5  # a JPEG is decoded to at least this multiple of the size that is wanted
@@ -64,9 +65,9 @@ def rule(size: int, resampling: str, quirks: Quirks) -> dict[str, str]:
     return numbers | {"resampling": resampling, "resizing": words}
 
 
-def thumbnail(path: Path, side: int) -> Image.Image:
+def thumbnail(picture: Picture, side: int, limit: int = MAX_PIXELS) -> Image.Image:
     """Return a picture to show, of at most `side` pixels a side, with none of its metadata."""
-    image = decode(path, side)
+    image = decode(picture, side, "that was sent", limit=limit)
     image.thumbnail((side, side))
     image.info.clear()
     return image
@@ -98,6 +99,8 @@ def decode(
         cause = "it is not a JPEG, PNG, HEIC, WebP, TIFF, BMP, GIF, PPM or AVIF file"
     except Exception as error:  # decoders raise many types on damaged files
         cause = getattr(error, "strerror", None) or str(error).strip().rstrip(".")
+        if isinstance(error, EOFError) or cause.startswith(HEIF_DAMAGE):
+            cause = "the file is damaged or cut short"
     raise UnreadableImageError(f"Cannot read the image {name}: {cause}.")
 
 

@@ -52,20 +52,22 @@ class Listing:
     def current(self) -> "Listing":
         """Mark the extras as the files are now.
 
-        Files that have changed or gone are left out, and so are the copies matched to them.
+        Files that have changed or gone are left out. An identical file takes the place of one, and
+        without that, the copies that were matched to it are left out too.
         """
         groups, changed, gone = [], self.changed, self.gone
         for group in self.groups:
-            left: dict[int, Member] = {}
+            present = set()
             for member in group:
                 status, before = picture_files.status(member.file.path), member.file.status
-                is_left = status is not None and status[:4] == before[:4]
-                gone += not is_left and status is None
-                changed += not is_left and status is not None
-                if is_left and (member.source is None or member.source.file.row in left):
-                    left[member.file.row] = member
-            if len(left) > 1 and group[0].file.row in left:
-                groups.append(list(left.values()))
+                if status is None:
+                    gone += 1
+                elif status[:4] != before[:4]:
+                    changed += 1
+                else:
+                    present.add(member.file.row)
+            if len(left := _among(group, present)) > 1:
+                groups.append(left)
         if groups:
             dependents = Dependents(self.root)
             groups = [_with_extras(group, dependents, self.kept) for group in groups]
@@ -86,11 +88,35 @@ class Listing:
         return parts and f"Files left out: {parts}." + advice * bool(self.changed or self.gone)
 
 
+def _among(group: Group, present: Collection[int]) -> Group:
+    """Return what is left of a group, when only the files of these rows are there."""
+    heirs: dict[int, Member] = {}  # by the row of the member whose place each one has
+    left: Group = []
+    for first, *twins in _by_content(group):
+        members = [member for member in (first, *twins) if member.file.row in present]
+        if not members and first.kind == "keeper":
+            return []
+        if members and (first.source is None or first.source.file.row in heirs):
+            source = first.source and heirs[first.source.file.row]
+            heirs[first.file.row] = heir = members[0]._replace(kind=first.kind, source=source)
+            twins_source = None if heir.kind == "keeper" else heir
+            left += [heir, *(twin._replace(source=twins_source) for twin in members[1:])]
+    return left
+
+
+def _by_content(group: Group) -> list[Group]:
+    """Cut a group into runs of files with the same bytes. Identical files follow their source."""
+    runs: list[Group] = []
+    for member in group:
+        if member.kind == "identical":
+            runs[-1].append(member)
+        else:
+            runs.append([member])
+    return runs
+
+
 def _with_extras(group: Group, dependents: Dependents, kept: Collection[int]) -> Group:
-    contents: list[list[File]] = []
-    for member in group:  # an identical file follows the file whose bytes it has
-        contents += [] if member.kind == "identical" else [[]]
-        contents[-1].append(member.file)
+    contents = [[member.file for member in members] for members in _by_content(group)]
     rows = {row for files in contents for row in dependents.extras_among(files, kept)}
     return [member._replace(is_extra=member.file.row in rows) for member in group]
 

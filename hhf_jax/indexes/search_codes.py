@@ -52,6 +52,9 @@ def given(queries: Any, contents: Contents) -> np.ndarray | None:
     A picture has no negative value and two axes or more, so only a table of bytes is in doubt.
     """
     parts = queries if isinstance(queries, list | tuple) else [queries]
+    if parts and all(isinstance(part, int) for part in parts):  # one code, as a database gives it
+        parts = [parts]
+    parts = [_as_bytes(part, width(contents)) for part in parts]
     if not parts or not all(_is_code(part, width(contents)) for part in parts):
         return None
     codes, own = [], model_id(contents)
@@ -69,6 +72,17 @@ def given(queries: Any, contents: Contents) -> np.ndarray | None:
                 f"numbers, and not {part.dtype} {part.shape[1:]}. Encode with this gallery."
             )
     return np.concatenate(codes)
+
+
+def _as_bytes(part: Any, bits: int) -> Any:
+    """Return whole numbers as uint8, if they could be search codes, and all else as it is."""
+    is_numbers = isinstance(part, list | tuple) and all(isinstance(x, int) for x in part)
+    array = np.array(part) if is_numbers else part
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf" or not array.size:
+        return part
+    if array.ndim > 2 or array.shape[-1:] != (bits // 8,) or not np.isin(array, range(256)).all():
+        return part
+    return array.astype(np.uint8)
 
 
 def _is_code(array: Any, bits: int) -> bool:

@@ -18,7 +18,7 @@ import numpy as np
 from hhf_jax.data import images, stamps
 from hhf_jax.data.python_inputs import BYTES, Pictures, several
 from hhf_jax.encoding import detail
-from hhf_jax.errors import InputError, UnreadableImageError
+from hhf_jax.errors import InputError, UnreadableImageError, some
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags
 from hhf_jax.indexes import index_files, search_codes
@@ -63,9 +63,18 @@ class Searcher:
         if root is not None and not root.is_dir():
             raise InputError(f"--images {root} is not a folder.")
         self.model, self.root = model, root or self.contents.root or Path()
+        self._opened_with = root, module
         self._code_search, self._lock = CodeSearch(), threading.Lock()
         self._device_table: weighted.Table | None = None
         self._rows: np.ndarray | None = None  # after `among`: each item's row in the whole index
+
+    def is_stale(self) -> bool:
+        """Return whether the index has been saved again since it was opened."""
+        origin = self.contents.origin
+        return origin is not None and origin[1] != index_files.revision(self.folder)
+
+    def reopened(self) -> "Searcher":
+        return Searcher(self.folder, *self._opened_with)
 
     def __len__(self) -> int:
         return len(self.contents.ids)
@@ -77,8 +86,20 @@ class Searcher:
         return self.root / self.name(row)
 
     def among(self, paths: Iterable[str]) -> "Searcher":
-        """Return a searcher of these pictures alone. A folder stands for the pictures in it."""
-        rows = np.unique(np.fromiter(chain.from_iterable(map(self._rows_at, paths)), np.intp))
+        """Return a searcher of these pictures alone. A folder stands for the pictures in it.
+
+        A database may be ahead of the index, so a path that is unknown is left out with a warning.
+        """
+        found = {path: self._rows_at(path) for path in paths}
+        rows = np.unique(np.fromiter(chain.from_iterable(found.values()), np.intp))
+        if unknown := [repr(path) for path, own in found.items() if not len(own)]:
+            problem = f"{self.folder} has no picture at {some(unknown, 3)}."
+            if not len(rows):
+                raise InputError(
+                    f"{problem} Give indexed files or folders, as an export names them, or index "
+                    "them first."
+                )
+            progress.warn(f"{problem} The search is among the other paths.")
         part = copy.copy(self)
         part.contents, part._rows = self.contents.with_rows(itemgetter(rows)), rows
         part._code_search, part._device_table = CodeSearch(), None
@@ -93,10 +114,7 @@ class Searcher:
             for span in spans if name != "." else [(b"", b"\xff")]:
                 if (start := bisect_left(names, span[0])) < (end := bisect_left(names, span[1])):
                     return order[start:end]
-        raise InputError(
-            f"{self.folder} has no picture at {path!r}. Give indexed files or folders, as an "
-            "export names them, or index them first."
-        )
+        return order[:0]
 
     def _names_for(self, path: str) -> Iterator[str]:
         start = os.path.join(os.path.abspath(self.root), "")

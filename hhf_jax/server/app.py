@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 import anyio
 import numpy as np
 import uvicorn
-from fastapi import FastAPI, HTTPException, Query, Request, Response
+from fastapi import Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.trustedhost import TrustedHostMiddleware
 from fastapi.responses import JSONResponse
@@ -21,7 +21,7 @@ from starlette.requests import ClientDisconnect
 from hhf_jax import dispatch
 from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.indexes.searcher import Searcher
-from hhf_jax.server.handlers import MAX_OFFSET, Answer, Handlers
+from hhf_jax.server.handlers import MAX_OFFSET, Answer, Current, Handlers, preview
 from hhf_jax.system import progress
 
 MAX_UPLOAD_BYTES = 32 << 20
@@ -62,7 +62,8 @@ def create_app(
     app.add_middleware(TrustedHostMiddleware, allowed_hosts=allowed_hosts)
     app.middleware("http")(_for_this_site_alone)
     app.exception_handler(RequestValidationError)(_bad_parameter)
-    handlers = Handlers(searcher, usual_order)
+    current = Current(searcher, usual_order)
+    Open = Annotated[Handlers, Depends(current.handlers)]
     # Decoded pictures are large, so only as many are in memory as there are cores.
     limiter = anyio.CapacityLimiter(dispatch.cores())
     uploads = anyio.Semaphore(UPLOADS_AT_ONCE)
@@ -70,18 +71,18 @@ def create_app(
     async def compute(work: Callable[..., Any], *arguments: Any) -> Any:
         return await anyio.to_thread.run_sync(work, *arguments, limiter=limiter)
 
-    def row_of(item: int) -> int:
+    def row_of(item: int, handlers: Handlers) -> int:
         if item not in handlers.rows:
             raise HTTPException(404, "That picture is not in the index. It may have been moved.")
         return handlers.rows[item]
 
     @app.get("/api/index")
-    def describe() -> Answer:
+    def describe(handlers: Open) -> Answer:
         return handlers.index()
 
     @app.post("/api/search")
     async def search(
-        request: Request, k: Count = 24, offset: Offset = 0, order: Order = None
+        handlers: Open, request: Request, k: Count = 24, offset: Offset = 0, order: Order = None
     ) -> Answer:
         try:
             async with uploads:
@@ -89,20 +90,29 @@ def create_app(
         except UnreadableImageError as error:
             raise HTTPException(400, f"{error} Choose another picture.") from error
 
+    @app.post("/api/preview")
+    async def preview_upload(request: Request) -> Response:
+        try:
+            async with uploads:
+                content = await compute(preview, await _upload(request), THUMBNAIL)
+        except UnreadableImageError as error:
+            raise HTTPException(400, f"{error} Choose another picture.") from error
+        return Response(content, media_type="image/jpeg")
+
     @app.get("/api/items/{item}/neighbors")
     async def neighbors(
-        item: int, k: Count = 24, offset: Offset = 0, order: Order = None
+        handlers: Open, item: int, k: Count = 24, offset: Offset = 0, order: Order = None
     ) -> Answer:
-        row = row_of(item)
-        query = await compute(searcher.encode_row, row, order or handlers.order)
+        row = row_of(item, handlers)
+        query = await compute(handlers.searcher.encode_row, row, order or handlers.order)
         results = await compute(handlers.results, query, k, offset, order)
         return results | {"query": handlers.item(row)}
 
     @app.get("/api/items/{item}/image")
     async def image(
-        item: int, size: Annotated[int, Query(ge=16, le=LARGEST_VIEW)] = THUMBNAIL
+        handlers: Open, item: int, size: Annotated[int, Query(ge=16, le=LARGEST_VIEW)] = THUMBNAIL
     ) -> Response:
-        row = row_of(item)
+        row = row_of(item, handlers)
         try:
             return Response(await compute(handlers.jpeg, row, size), media_type="image/jpeg")
         except UnreadableImageError as error:
@@ -110,7 +120,7 @@ def create_app(
 
     @app.get("/api/duplicates")
     async def duplicates(
-        k: Count = 24, offset: Annotated[int, Query(ge=0)] = 0, wait: bool = True
+        handlers: Open, k: Count = 24, offset: Annotated[int, Query(ge=0)] = 0, wait: bool = True
     ) -> Answer:
         while not handlers.check.is_done():
             if not wait:
@@ -123,7 +133,7 @@ def create_app(
 
     app.mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True))
     for _, query in searcher.encode([np.zeros((8, 8), np.uint8)]):  # to compile in advance
-        handlers.results(query, 1, 0, None)
+        current.handlers().results(query, 1, 0, None)
     return app
 
 

@@ -1,5 +1,6 @@
 """The answers to the server's routes. Nothing here knows HTTP."""
 
+import contextlib
 import hashlib
 import io
 import os
@@ -14,6 +15,7 @@ from hhf_jax import dispatch
 from hhf_jax.data import images
 from hhf_jax.duplicates import finder, listing
 from hhf_jax.encoding import detail
+from hhf_jax.errors import InputError
 from hhf_jax.indexes.searcher import EncodedQuery, Match, Searcher
 
 MAX_UPLOAD_PIXELS = 64_000_000
@@ -64,9 +66,9 @@ class Handlers:
         return self.item(match.row) | match.scores()
 
     def duplicates(self, k: int, offset: int) -> Answer:
-        """Return a page of groups. Each request looks at the files as they are now."""
+        """Return a page of groups. Those that free the most come first, as the files are now."""
         found = self.check.result()
-        page = found.groups[offset : offset + k]
+        page = sorted(found.groups, key=listing.freed, reverse=True)[offset : offset + k]
         return {
             "groups": [list(map(self._member, group)) for group in page],
             "count": len(found.groups),
@@ -84,9 +86,28 @@ class Handlers:
         return self.item(file.row) | facts
 
     def jpeg(self, row: int, size: int) -> bytes:
-        file = io.BytesIO()
-        images.thumbnail(self.searcher.path(row), size).save(file, "JPEG", quality=85)
-        return file.getvalue()
+        return preview(self.searcher.path(row), size, images.MAX_PIXELS)
+
+
+def preview(picture: Path | bytes, size: int, limit: int = MAX_UPLOAD_PIXELS) -> bytes:
+    """Return a small JPEG of a picture, which a browser may be unable to show as it is."""
+    file = io.BytesIO()
+    images.thumbnail(picture, size, limit).save(file, "JPEG", quality=85)
+    return file.getvalue()
+
+
+class Current:
+    """The handlers of an index as it is on disk, which `hhf index` may change meanwhile."""
+
+    def __init__(self, searcher: Searcher, order: str | None) -> None:
+        self._order, self._lock = order, threading.Lock()
+        self._handlers = Handlers(searcher, order)
+
+    def handlers(self) -> Handlers:
+        with self._lock, contextlib.suppress(InputError, OSError):  # the open index still serves
+            if (searcher := self._handlers.searcher).is_stale():
+                self._handlers = Handlers(searcher.reopened(), self._order)
+        return self._handlers
 
 
 class BackgroundCheck:

@@ -1,6 +1,8 @@
 // Each view has an address: #12 for an item, #upload-3, #duplicates, or none for the start.
 // Views are remembered, so that Back returns to the same results at the same place. Duplicates are
 // always asked for anew, since a stale group could mark the only copy left as an extra.
+import { keepUpload, keptUpload } from "./uploads.js";
+
 const PAGE = 24;
 const element = (id) => document.getElementById(id);
 const imageUrl = (id) => `api/items/${id}/image`;
@@ -38,13 +40,11 @@ function viewAt(address) {
     }, imageUrl(address));
   }
   if (address === "duplicates") return { ...newView(duplicates), isLive: true };
-  if (address.startsWith("upload-")) {
-    return newView(() => Promise.reject(new Error("A reload forgets your picture. Choose it again.")));
-  }
+  if (address.startsWith("upload-")) return uploadView(keptUpload(address));
   return newView(async () => ({ entries: (await about).sample, more: false, caption: "From the index" }));
 }
 
-// Gives all the groups that were shown, as they are now, and a page more.
+// Gives more than `shown` groups, as they are now, if there are so many.
 async function duplicates(shown, report) {
   const entries = [];
   for (;;) {
@@ -73,23 +73,55 @@ async function pageOfDuplicates(offset, report) {
   return { entries, more: body.more, caption: `${summary} ${body.left_out}`.trim() };
 }
 
+// `picture` is the promise of { name, bytes }, or of nothing if the browser no longer has them.
+function uploadView(picture) {
+  const view = newView(async (offset) => {
+    const { name, bytes } = (await picture) ?? {};
+    if (!bytes) throw new Error("This browser no longer has that picture. Choose it again.");
+    const body = await ask(`api/search?k=${PAGE}&offset=${offset}`, { method: "POST", body: bytes });
+    if (!view.preview) loadPreview(view, bytes);
+    return { entries: body.results, more: body.more, caption: `Nearest to ${name}` };
+  });
+  return view;
+}
+
+// The server makes the preview, since few browsers show HEIC or TIFF.
+async function loadPreview(view, bytes) {
+  const response = await fetch("api/preview", { method: "POST", body: bytes }).catch(() => undefined);
+  if (!response?.ok) return;
+  view.preview = URL.createObjectURL(await response.blob());
+  if (view === current) showPreview(view);
+}
+
+function showPreview({ preview }) {
+  element("query").hidden = !preview;
+  if (preview) element("query").src = preview;
+}
+
+// The bytes are read at once, since the file may be renamed before more results are asked for.
 function upload(file) {
   if (!file) return;
   const address = `upload-${Date.now()}`;
-  const page = async (offset) => {
-    const body = await ask(`api/search?k=${PAGE}&offset=${offset}`, { method: "POST", body: file });
-    return { entries: body.results, more: body.more, caption: `Nearest to ${file.name}` };
-  };
-  views.set(address, newView(page, URL.createObjectURL(file)));
+  const picture = file.arrayBuffer().then((bytes) => ({ name: file.name, bytes }));
+  picture.then((read) => keepUpload(address, read));
+  views.set(address, uploadView(picture));
   location.hash = address;
 }
+
+const whyUnseen = () =>
+  fetch("api/index").then(
+    () => "The file has gone",
+    () => "The server does not answer",
+  );
 
 function card({ id, path, likeness, distance, detail_distance: detail, ...copy }) {
   const item = element("card").content.firstElementChild.cloneNode(true);
   const write = (part, text) => (item.querySelector(part).textContent = text);
   Object.assign(item.querySelector("a"), { href: `#${id}`, title: path });
-  const gone = Object.assign(document.createElement("span"), { className: "gone", textContent: "The file has gone" });
-  item.querySelector("img").addEventListener("error", ({ target }) => target.replaceWith(gone));
+  item.querySelector("img").addEventListener("error", async ({ target }) => {
+    const reason = { className: "gone", textContent: await whyUnseen() };
+    target.replaceWith(Object.assign(document.createElement("span"), reason));
+  });
   item.querySelector("img").src = imageUrl(id);
   write(".name", path);
   if (likeness !== undefined) {
@@ -99,6 +131,9 @@ function card({ id, path, likeness, distance, detail_distance: detail, ...copy }
   if (copy.kind) {
     item.className = copy.extra ? "extra" : copy.kind;
     write(".headline", copy.label + (copy.extra ? " (extra)" : ""));
+    if (copy.kind === "identical" && !copy.extra) {
+      write(".distance", copy.link ? "No extra: it is a link" : "No extra: a link, a sidecar or a library needs it");
+    }
   }
   if (copy.width) write(".facts", `${copy.width} × ${copy.height}\n${size(copy.bytes)}, ${copy.date}`);
   item.querySelector(".enlarge").addEventListener("click", () => enlarge(id, path));
@@ -130,7 +165,8 @@ function describe({ loading, failure, caption, more, entries }) {
   Object.assign(element("more"), { hidden: !more || !entries.length, ariaBusy: Boolean(loading) });
 }
 
-async function extend(view) {
+// `earlier` is an earlier visit to a live view, whose length and place this one restores.
+async function extend(view, earlier) {
   if (view.loading) return;
   describe(Object.assign(view, { loading: true, failure: undefined }));
   const report = (caption) => {
@@ -139,10 +175,14 @@ async function extend(view) {
   };
   try {
     const shown = view.entries.length;
-    const { entries, more, caption } = await view.page(shown, report);
+    const { entries, more, caption } = await view.page(earlier ? earlier.entries.length - 1 : shown, report);
     Object.assign(view, { more, caption, entries: view.isLive ? entries : [...view.entries, ...entries] });
     if (view === current) {
       (view.isLive ? show : append)(entries);
+      if (earlier) {
+        describe(view);
+        scrollTo(0, earlier.scroll);
+      }
       const list = element(view.isLive ? "groups" : "results");
       if (shown) list.children[shown]?.querySelector("a").focus({ preventScroll: true });
     }
@@ -156,15 +196,15 @@ async function extend(view) {
 function route() {
   const address = location.hash.slice(1);
   if (current) current.scroll = scrollY;
-  if (!views.has(address) || views.get(address).isLive) views.set(address, viewAt(address));
+  const earlier = views.get(address);
+  if (!earlier || earlier.isLive) views.set(address, viewAt(address));
   current = views.get(address);
   element("view").close();
-  element("query").hidden = !current.preview;
-  if (current.preview) element("query").src = current.preview;
+  showPreview(current);
   show(current.entries);
   describe(current);
   scrollTo(0, current.scroll);
-  if (!current.entries.length) extend(current);
+  if (!current.entries.length) extend(current, earlier?.isLive ? earlier : undefined);
 }
 
 // The larger view is a step in the history, since on a phone Back is how one closes it.
@@ -172,7 +212,7 @@ function enlarge(id, path) {
   // A new element, since the old one would show its last picture until this one has arrived.
   const image = Object.assign(new Image(), { alt: "Loading…", src: `${imageUrl(id)}?size=1600` });
   image.addEventListener("load", () => (image.alt = path));
-  image.addEventListener("error", () => (image.alt = "The file has gone"));
+  image.addEventListener("error", async () => (image.alt = await whyUnseen()));
   element("view").querySelector("img").replaceWith(image);
   element("view").querySelector("span").textContent = path;
   history.pushState("enlarged", "");
