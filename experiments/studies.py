@@ -42,18 +42,24 @@ def each(base: Settings, **values: list[Any]) -> list[Settings]:
 
 BEST = {"preset": "best", "bits": [12, 48]}
 SEEDED = BEST | {"seeds": 3}
+SHORT_CODE = SEEDED | {"wide_bits": 0}
+WIDE_PROXY_ANCHOR: Settings = {"loss": "hhf-proxy-anchor", "wide_bits": 256}
 FINETUNE = {"preset": "finetune", "bits": 12, "image_size": 64}
 METHOD_SEARCH = {"preset": "best", "bits": 48, "search": {"learning_rate": [0.001, 0.008]}}
 RATES = (0.002, 0.004, 0.006, 0.008, 0.015)
 STUDIES = {
     "features": Study(each({}, image_size=[168], resampling=["lanczos"]), BEST, 20),
     "head": Study(
-        each({}, weight_decay=[0.01], hidden=[[512, 512]], min_steps=[600, 2400]),
-        BEST, 100,
+        [
+            *each({}, wide_bits=[0], hidden=[[], [512]], delta=[0.02, 0.2], dropout=[0.1, 0.3],
+                  weight_decay=[0.05]),
+            WIDE_PROXY_ANCHOR | {"alpha": 8, "delta": 0.3},
+        ],
+        BEST, 20,
     ),
-    "rate": Study([{"learning_rate": x} for x in RATES], SEEDED | {"dropout": 0.1}, 20),
+    "rate": Study([{"learning_rate": x} for x in RATES], SHORT_CODE | {"dropout": 0.1}, 20),
     "dropout": Study(
-        [{"dropout": x} for x in (0.1, 0.2, 0.3)], SEEDED | {"bits": [12, 24, 48]}, 20
+        [{"dropout": x} for x in (0.1, 0.2, 0.3)], SHORT_CODE | {"bits": [12, 24, 48]}, 20
     ),
     "losses": Study(
         each({"loss": "hhf-proxy-nca"}, delta=[0.05, 0.2], beta=[0.001],
@@ -65,9 +71,14 @@ STUDIES = {
         BEST, 100,
     ),
     "finetune": Study(
-        each({}, freeze_early_after=[1.0], delta=[0.1]), FINETUNE | {"epochs": 2}, 100
+        [
+            *each({}, freeze_early=[False], backbone_rate=[0.25, 1.0]),
+            WIDE_PROXY_ANCHOR | {"hidden": []},
+        ],
+        FINETUNE | {"epochs": 1}, 100,
     ),
-    "finetune-test": Study([{}], FINETUNE | {"epochs": 2}, 100, 10, validation=False),
+    "finetune-test": Study([{}], FINETUNE | {"epochs": 2}, 100, 30, validation=False),
+    "best-test": Study(each({}, wide_bits=[0]), SEEDED, 20, 10, validation=False),
     "backbones": Study(each({}, backbone=["dinov2_base"]), SEEDED, 20, 10, validation=False),
     "unseen": Study(
         [{"loss": name} for name in METHODS], METHOD_SEARCH | {"protocol": "unseen"},
@@ -85,9 +96,10 @@ def cifar100_cut(study: Study, data_dir: str | None) -> Dataset:
         return np.concatenate([rows[dataset.labels[rows] == c][start:][:count] for c in range(100)])
 
     train, test = dataset.split.train, dataset.split.query
+    first = RESERVED if study.validation else 0
     parts = {
-        "train": np.sort(of_each_class(train, RESERVED, study.per_class)),
-        "test": of_each_class(train if study.validation else test, 0, study.queries),
+        "train": np.sort(of_each_class(train, first, study.per_class)),
+        "test": np.sort(of_each_class(train if study.validation else test, 0, study.queries)),
     }
     arrays = {k: (dataset.items.read(rows, 32), dataset.labels[rows]) for k, rows in parts.items()}
     name = f"{study.per_class} CIFAR-100 images a class"

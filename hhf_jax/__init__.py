@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from hhf_jax.indexes.index import Index
     from hhf_jax.runs.load_encoder import load
 
-__version__ = "2.0.0"
+__version__ = "2.1.0"
 __all__ = ["Encoder", "Gallery", "Index", "InputError", "compare", "evaluate", "load", "train"]
 
 _HOMES = {

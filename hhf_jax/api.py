@@ -116,6 +116,7 @@ def compare(
     from hhf_jax.report import comparison  # Matplotlib is slow to import
 
     plan, options = planned_grid(dataset, out, losses, bits, seeds, search, given)
+    comparison.require_replaceable(plan.folder)
     plan.run(options)
     table = comparison.tabulated(cells := plan.cells)
     if processes.is_writer():

@@ -44,7 +44,9 @@ def run_settings(stored: Stored, path: Path) -> Stored:
     version = _version(stored, path)
     if version <= 4:
         stored = {"wide_bits": 0, "first_image_size": 0, "freeze_early": False} | stored
-    if version >= 4:
+    if version == 4:
+        return stored | {"model": _model_of_format_4(stored["model"])}
+    if version > 4:
         return stored
     facts = dict(stored.get("facts", {}))
     rules, frozen = facts.pop("rules", 1), bool(stored["backbone"] and stored["freeze"])
@@ -62,7 +64,10 @@ def run_settings(stored: Stored, path: Path) -> Stored:
 
 def index_manifest(stored: Stored, path: Path) -> Stored:
     """Return an index.json as today's release would have written it."""
-    if _version(stored, path) >= 4:
+    version = _version(stored, path)
+    if version == 4:
+        return stored | {"model": stored["model"] and _model_of_format_4(stored["model"])}
+    if version > 4:
         return stored
     added: Stored = {"fit": None, "owns_model": False, "weights": None, "excluded": []}
     return added | stored | {"model": stored["model"] and _model(stored["model"])}
@@ -101,6 +106,12 @@ def _version(stored: Stored, path: Path) -> int:
             "Upgrade hhf_jax."
         )
     return int(version)
+
+
+def _model_of_format_4(entry: Stored) -> Stored:
+    if not entry["backbone"] or Quirk.NO_COLOUR_PROFILES in entry["quirks"]:
+        return entry
+    return entry | {"quirks": [*entry["quirks"], Quirk.PROFILES_OF_PLAIN_COLOURS.value]}
 
 
 def _model(entry: Stored) -> Stored:

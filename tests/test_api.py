@@ -16,7 +16,7 @@ from flax import nnx
 import hhf_jax
 from hhf_jax import InputError, cli
 from hhf_jax.config.settings import KEYWORDS
-from hhf_jax.runs import checkpoints, facts, opening
+from hhf_jax.runs import checkpoints, opening
 from hhf_jax.runs.configuring import resolve
 from hhf_jax.system import progress
 from tests import samples
@@ -188,7 +188,7 @@ def test_a_user_s_pretrained_backbone_can_be_frozen(tmp_path):
 def test_config_json_holds_the_values_used_and_repeats_a_run(tmp_path, vectors):
     scores = train(vectors, tmp_path / "first", bits=12, hidden=(16,), min_steps=40)
     stored = json.loads((tmp_path / "first" / "config.json").read_text())
-    assert stored["loss_options"]["zeta"] == hhf_jax.losses.zeta(12, 8)
+    assert stored["loss_options"]["zeta"] == max(hhf_jax.losses.zeta(256, 8), 0)
     assert (stored["epochs"], stored["batch_size"], stored["top_n"]) == (40, 216, 216)
     assert scores["protocol_name"] == "standard"
     assert (
@@ -258,7 +258,7 @@ def test_a_config_and_a_change_equal_the_first_settings_with_that_change(tmp_pat
 def test_whatever_differs_gets_another_default_folder():
     def folder(data=(IMAGES, NAMES), **given):
         config = resolve({"dataset": data, **given})
-        return opening.default_folder(config, facts.custom_fingerprints(config, config.dataset))
+        return opening.default_folder(config, config.dataset)
 
     def warming(weight):
         return lambda codes, labels, step, k=2: weight * jnp.minimum(step, 9) * codes[:k].sum()
@@ -295,7 +295,8 @@ def test_a_run_on_embeddings_starts_from_an_earlier_one_s_head_and_centre(tmp_pa
 
 
 def test_a_run_is_scored_on_other_data_and_says_so(tmp_path, photo_run, vectors):
-    samples.photos(tmp_path / "others", 10, names=("a", "b", "c"))
+    for path, _ in samples.photos(tmp_path / "others", 10, names=("a", "b", "c")):
+        samples.picture("grey", list(path.encode())).save(tmp_path / "others" / path)
     result = hhf("evaluate", photo_run[0], "--dataset", tmp_path / "others", "--json")
     assert "This is other data" in result.err
     scores = json.loads(result.out)
@@ -306,7 +307,9 @@ def test_a_run_is_scored_on_other_data_and_says_so(tmp_path, photo_run, vectors)
 
 def test_what_a_run_trained_on_is_never_a_query_of_other_data(tmp_path, photo_run):
     run, photos = photo_run
-    shutil.copytree(photos, tmp_path / "set" / "train")
+    samples.photos(tmp_path / "set" / "train", names=[x.name for x in photos.iterdir()])
+    for number, path in enumerate(sorted(tmp_path.glob("set/train/*/*"))):
+        samples.picture("grey", 100 + number).save(path)
     shutil.copytree(photos, tmp_path / "set" / "test")
     assert hhf_jax.evaluate(run, tmp_path / "set")["queries"] == 4  # of 24, the run's own
     with pytest.raises(InputError, match="trained on every query"):

@@ -153,20 +153,21 @@ def test_the_help_ends_with_examples_that_parse(capsys, command):
     ],
 )
 def test_min_zeta_raises_only_an_automatic_zeta_that_is_below_it(flags, used, tmp_path, no_reports):
-    untrained = ["--dataset", embeddings(tmp_path / "e.npz"), "--epochs", 0]
+    untrained = ["--dataset", embeddings(tmp_path / "e.npz"), "--epochs", 0, "--wide-bits", 0]
     hhf("train", *untrained, "--bits", 12, *flags.split(), "--out", tmp_path / "run")
     stored = json.loads((tmp_path / "run" / "config.json").read_text())
     assert stored["loss_options"]["zeta"] == stored["facts"]["zeta"] == used
 
 
 @pytest.mark.parametrize(("more_labels", "rate"), [(0, 0.0), (40, 0.01)])
-def test_best_moves_its_proxies_only_if_items_have_several_labels(
+def test_a_short_code_s_proxies_move_only_if_items_have_several_labels(
     more_labels, rate, tmp_path, no_reports
 ):
     labels = np.eye(8, dtype=bool)[np.arange(240) % 8]
     labels[:more_labels, 0] = True
     data = embeddings(tmp_path / "e.npz", labels=labels)
     flags = ["--dataset", data, "--preset", "best", "--hidden", "none", "--epochs", 3, "--bits", 12]
+    flags += ["--wide-bits", 0]
     for _ in range(2):  # the second call finds the same config, and so returns the run
         hhf("train", *flags, "--out", tmp_path / "run")
     stored = json.loads((tmp_path / "run" / "config.json").read_text())
@@ -176,8 +177,11 @@ def test_best_moves_its_proxies_only_if_items_have_several_labels(
 
 
 @pytest.mark.parametrize(("steps", "rate"), [(200, 0.1), (201, 0.2)])
-def test_best_drops_more_where_it_repeats_few_items_often(steps, rate, tmp_path, no_reports):
+def test_a_short_code_s_head_drops_more_where_it_repeats_few_items_often(
+    steps, rate, tmp_path, no_reports
+):
     flags = ["--dataset", embeddings(tmp_path / "e.npz"), "--hidden", "none", "--min-steps", steps]
+    flags += ["--wide-bits", 0]
     hhf("train", *flags, "--out", tmp_path / "automatic")
     hhf("train", *flags, "--dropout", rate, "--out", tmp_path / "given")
     stored = json.loads((tmp_path / "automatic" / "config.json").read_text())

@@ -51,6 +51,9 @@ def test_our_means_stand_beside_the_published_figures(tmp_path, monkeypatch, cap
     assert rows[0][2:6] == ["hhf-proxy-anchor, δ = 0.0", "48", "map", "0.818"]
     scores = [json.loads((ours[x] / "metrics.json").read_text())["map"] for x in sorted(ours)]
     assert [row[6] for row in rows] == [f"{x:.3f}" for x in scores]
+    assert rows[0][7] == "a head on embeddings, mAP@216, 24 queries in 216 items"
+    with pytest.raises(hhf_jax.InputError, match="no --data-dir"):
+        reproduced(f"delta --dry-run --data-dir {tmp_path / 'absent'}")
     assert "not the paper's" in capsys.readouterr().out
     with pytest.raises(hhf_jax.InputError, match="no such"):
         reproduced("delta --datasets digits")
@@ -79,10 +82,10 @@ def test_a_search_s_queries_are_training_images_that_it_does_not_train_on(monkey
         Source(sources.from_python({k: (images[x], numbers[x] % 100) for k, x in parts.items()}))
     )
     monkeypatch.setattr(sources, "load", lambda _: whole)
-    for validation, queries in ((True, {0, 1}), (False, {50, 51})):
+    for validation, wanted in ((True, [{30, 31, 32}, {0, 1}]), (False, [{0, 1, 2}, {50, 51}])):
         cut = studies.cifar100_cut(studies.Study([], {}, 3, 2, validation), None)
         found = [set(cut.items.read(x, 32)[:, 0, 0, 0]) for x in (cut.split.train, cut.split.query)]
-        assert found == [{30, 31, 32}, queries]
+        assert found == wanted
         assert ("other training images" in cut.split_name) == validation
 
 

@@ -142,7 +142,11 @@ def test_a_run_neither_resumes_nor_scores_on_other_bytes(tmp_path, photos, chang
     refused = hhf("evaluate", run)
     assert (refused.status, "0.bmp" in refused.err) == (2, True)
     other = hhf("evaluate", run, "--dataset", photos)
-    assert (other.status, "changed" in other.err) == (0, True)
+    assert "changed" in other.err
+    if change is swap_folders:  # which has put trained pictures in the queries' places
+        assert (other.status, "trained on every query" in other.err) == (2, True)
+    else:
+        assert other.status == 0
     assert train(originals, run, **QUICK)["hpe"] == scores["hpe"]
 
 

@@ -34,15 +34,19 @@ def v2(tmp_path):
     return shutil.copytree(V1.with_name("v2"), tmp_path / "v2")
 
 
-@pytest.fixture(params=["v2", "v3", "v4"])
+@pytest.fixture(params=["v2", "v3", "v4", "v5"])
 def later(request, tmp_path):
     """Later runs are like version 2's, but frozen, with their own filter and normalisation."""
     return shutil.copytree(V1.with_name(request.param), tmp_path / request.param)
 
 
 def assert_scores(found, stored):
+    stored = stored | {"map": stored["map_tie_aware"]}  # up to format 4, ties stayed in their order
+    stored.pop("map_chance", None)
     for key, value in stored.items():
-        assert found[key] == (pytest.approx(value, 1e-2) if isinstance(value, float) else value)
+        assert found[key] == (
+            pytest.approx(value, 1e-2, 1e-6) if isinstance(value, float) else value
+        )
 
 
 def test_a_version_1_run_scores_as_it_did_and_reports(v1):
@@ -110,7 +114,10 @@ def test_a_later_run_scores_and_resumes_and_its_index_opens(v1, later):
     config = Run.open(later / "run").config  # other weights would bring their own preprocessing
     moved |= {"resampling": config.resampling, "normalisation": config.normalisation}
     scores = samples.train(v1 / "photos", later / "run", **moved)
-    assert (scores["step"], scores["map"]) == (stored["step"], stored["map"])
+    assert (scores["step"], scores["map"]) == (
+        stored["step"],
+        pytest.approx(stored["map_tie_aware"]),
+    )
 
 
 def test_a_later_index_keeps_its_codes_and_its_fit_when_it_is_updated(v1, later):
@@ -151,7 +158,9 @@ def test_a_run_on_data_that_is_now_read_otherwise_keeps_its_codes_and_scores(tmp
     shutil.rmtree(run / "checkpoints" / "20")
     weights = {} if name == "vectors" else {"weights": V1 / "weights.safetensors"}
     resumed = samples.train(ODD / data, run, config=run, **weights)["map"]
-    assert resumed == pytest.approx(stored["map"], abs=0.01)  # it was written on one device
+    assert resumed == pytest.approx(
+        stored["map_tie_aware"], abs=0.01
+    )  # it was written on one device
     assert json.loads((run / "config.json").read_text())["format_version"] == migrate.FORMAT_VERSION
     assert hhf_jax.evaluate(run)["map"] == resumed
 
@@ -164,6 +173,11 @@ def test_the_last_release_s_indexes_give_their_search_results():
     assert rows == EXPECTED["search"]
     index, encoder = hhf_jax.Index.open(ODD / "vectors.index"), hhf_jax.load(ODD / "vectors.run")
     assert not index.search(encoder.encode(np.load(ODD / "vectors.npz")["x"]), 1).distances.any()
+
+
+def test_a_model_of_format_4_keeps_the_id_that_its_users_have_stored():
+    (weights,) = V1.with_name("v4").glob("index/model-*")
+    assert weights.stem == f"model-{hhf_jax.load(V1.with_name('v4') / 'run').model_id}"
 
 
 def test_a_run_loads_though_its_loss_is_no_longer_known(v2):

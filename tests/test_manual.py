@@ -46,6 +46,8 @@ def reader(tmp_path, monkeypatch, photo_run):
         monkeypatch.setitem(PRESETS, name, PRESETS["digits"] | {"epochs": 1})
     monkeypatch.setattr("hhf_jax.config.presets.ALL_LAYERS", {"backbone_rate": 1})
     monkeypatch.setattr("hhf_jax.config.presets.UNTRAINED", {})
+    monkeypatch.setattr("hhf_jax.config.presets.WIDE_HEAD", {"hidden": (8,)})
+    monkeypatch.setattr("hhf_jax.config.presets.WIDE_HEAD_STEPS", 0)
     rows = samples.photos(tmp_path / "photos", names=("albums", "shoes", "hats"))
     (tmp_path / "labels.csv").write_text("".join(f"{path},{label}\n" for path, label in rows))
     shutil.copytree("photos", "other_photos", ignore=shutil.ignore_patterns("hats"))

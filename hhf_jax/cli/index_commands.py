@@ -11,7 +11,7 @@ import hhf_jax
 from hhf_jax.cli import sheet
 from hhf_jax.duplicates import THRESHOLD, finder, listing
 from hhf_jax.encoding.encoder import model_of
-from hhf_jax.errors import needing, some
+from hhf_jax.errors import InputError, needing, some
 from hhf_jax.gallery import Gallery
 from hhf_jax.indexes import index_files, search_codes
 from hhf_jax.indexes.export import write as write_export
@@ -145,9 +145,16 @@ def export_flags(parser: argparse.ArgumentParser) -> None:
 
 def export(args: argparse.Namespace) -> None:
     is_model = args.out.suffix.lower() == ".onnx"
+    is_run = (args.index / "config.json").exists()
+    if is_run and not is_model:
+        raise InputError(
+            f"{args.index} is a run, which holds a model and no codes. For the model, give --out a "
+            ".onnx file. For codes, export an index: hhf index makes one of pictures, and "
+            "hhf_jax.Index one of embeddings."
+        )
     if not is_model:
         pieces = index_files.streamed(args.index, args.images)
-    elif (args.index / "config.json").exists():  # a run
+    elif is_run:
         pieces = index_files.empty(model_of(hhf_jax.load(args.index))).pieces
     else:
         pieces = index_files.read(args.index).pieces

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from hhf_jax.config import methods, presets
 from hhf_jax.config.conversion import Values
 from hhf_jax.config.presets import PRESETS
-from hhf_jax.config.settings import DEFAULTS, Config, check_choice, flag
+from hhf_jax.config.settings import DEFAULTS, PARTS, Config, check_choice, flag
 from hhf_jax.custom import is_custom, name_of
 from hhf_jax.errors import InputError
 from hhf_jax.models.backbones import BACKBONES, NAMED_WEIGHTS, Backbone
@@ -23,7 +23,10 @@ SIDES = {"digits": 8, "cifar10": 32, "cifar10-mini": 32, "cifar100": 32}
 FROZEN = {"flip": False, "crop": 1.0, "statistics": "batch", "head_steps": 0, "refit_head": False}
 NO_IMAGES = {"image_size": 0, "flip": False, "crop": 1.0}
 NO_BACKBONE = {"backbone": None, "freeze": True, "image_size": 0}
-READING = ("data_dir", "encoding", "file_column", "label_column", "label_separator", "classes")
+READING = (
+    *PARTS, "data_dir", "encoding", "file_column", "label_column", "label_separator",
+    "missing_labels", "classes",
+)  # fmt: skip
 # Each key is a setting that others follow from. Changing it resets the settings listed with it.
 DEPENDENT_SETTINGS = {
     "dataset": READING,
@@ -55,7 +58,7 @@ def resolve(asked: Values, clues: Clues) -> Config:
 def _values(asked: Values, clues: Clues) -> Values:
     implied = clues.implied or {}
     pinned = {name: implied[name] for name in {"weights"} & implied.keys()}
-    if "loss" in asked:  # a loss that is named trains at the length that is asked for
+    if _trains_at_its_length(asked):
         implied = {name: value for name, value in implied.items() if name != "wide_bits"}
     asked = {"dataset": DEFAULTS["dataset"]} | implied | asked | pinned
     values = _preset_values(asked, clues)
@@ -94,7 +97,8 @@ def _preset_values(asked: Values, clues: Clues) -> Values:
         return values
     if name == "resnet50" and "weights" not in asked:
         values |= presets.RESNET50
-    values["wide_bits"] = asked.get("wide_bits", 0 if "loss" in asked else presets.WIDE_BITS)
+    usual_width = 0 if _trains_at_its_length(asked) else presets.WIDE_BITS
+    values["wide_bits"] = asked.get("wide_bits", usual_width)
     if values["wide_bits"]:
         values |= presets.WIDE_HEAD
     if values["wide_bits"] and freeze:
@@ -113,6 +117,12 @@ def _preset_values(asked: Values, clues: Clues) -> Values:
     elif 0 < side <= TINY and known.weights:
         values["image_size"] //= 2
     return values | presets.UNTRAINED if start == "none" else values
+
+
+def _trains_at_its_length(asked: Values) -> bool:
+    """Return whether the user has chosen the objective, which then gets no wide code unasked."""
+    has_own_centres = asked.get("centers") not in (None, "learned")
+    return "loss" in asked or has_own_centres or asked.get("proxy_init") == "cnnh"
 
 
 def _method(loss: Any, options: Values) -> methods.Method | methods.Projection:

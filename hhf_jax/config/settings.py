@@ -27,6 +27,8 @@ PROTOCOLS = {
     "unseen": "test queries of classes that training never saw",
     "unseen-validation": "validation queries of classes that training never saw",
 }
+PART = "a folder, list, table or file of embeddings, or a part's name within --dataset"
+PARTS = ("train", "queries", "database")
 SCHEDULES = ("step", "cosine", "warmup-cosine", "warmup-linear")
 PROXY_RATE = 0.01  # the paper's learning rate for the proxies
 FEW_ITEMS = 10_000
@@ -67,10 +69,16 @@ class Source(_Checked):
 
     dataset: Any = setting("digits", "a folder, table, list or file of embeddings, or {datasets}")
     data_dir: str | None = setting(None, "where the data set or its images are")
+    train: str | None = setting(None, f"the training items: {PART}")
+    queries: str | None = setting(None, "the queries, given as for --train")
+    database: str | None = setting(None, "the items to search (the training items)")
     encoding: str | None = setting(None, "the code page of a table or list that is not Unicode")
     file_column: str | None = setting(None, "the column of file names, or of pictures")
     label_column: str | None = setting(None, "the column of labels, by its name or number")
-    label_separator: str | None = setting(None, "what joins several labels in a cell")
+    label_separator: str | None = setting(None, "what joins several labels in a cell, or none")
+    missing_labels: str | None = setting(
+        None, "the labels that mean no label, with commas between them, or none"
+    )
     classes: str | None = setting(
         None, "which nested folders are the classes", choices=("top", "innermost")
     )
@@ -225,10 +233,10 @@ class Config(Optimization, Layers, Objective, Scoring, Source):
             raise InputError(f"{loss} has no centres to move. Leave out --centers.")
         if self.centers in ("learned", "batch-means") and not self.proxy_learning_rate:
             raise InputError(f"--centers {self.centers} needs a --proxy-learning-rate above 0.")
-        if self.wide_bits and (not method.has_proxies or self.proxy_init == "cnnh"):
+        if self.wide_bits and (self.center_rule != "learned" or self.proxy_init == "cnnh"):
             raise InputError(
-                f"A wide code is mixed by its classes' proxies, and {loss} has none. Leave out "
-                "--wide-bits."
+                "A wide code needs a proxy for each class, which is fixed or learned. With these "
+                f"settings, {loss} has none. Leave out --wide-bits."
             )
         if isinstance(method, Projection):
             if self.trains_backbone or self.hidden or self.slice_width or self.epochs:

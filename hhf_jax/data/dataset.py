@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,7 @@ class Dataset:
     top_n: int | None = None  # N of mAP@N, or None for the whole database
     no_labels: str | None = None  # for unlabelled data, a message on how to add labels
     missing: np.ndarray = field(default_factory=_nothing)  # rows with no label, and so no role
+    classes_are_folders: bool = False  # if so, no class's name is a placeholder for a missing one
 
     @classmethod
     def unlabelled(cls, items: Items, advice: str, split: Split | None = None) -> "Dataset":
@@ -71,9 +73,15 @@ class Dataset:
         return digests.digest(self.labels, list(self.class_names), self.items.identity())
 
     @cached_property
+    def digests(self) -> np.ndarray:
+        """Return a digest of each item's content. It is empty for an item that cannot be read."""
+        return self.items.content_digests()
+
+    @cached_property
     def originals(self) -> np.ndarray:
         """Return for each row the first row that has the same content."""
-        return self.items.originals()
+        _, firsts, groups = np.unique(self.digests, return_index=True, return_inverse=True)
+        return np.where(self.digests == b"", np.arange(len(groups)), firsts[groups])
 
     def labels_among(self, classes: np.ndarray) -> np.ndarray:
         """Return labels numbered by position in `classes`, or all labels if `classes` is empty.
@@ -99,6 +107,12 @@ class Dataset:
         return [
             self.class_names[int(c)] for c in (np.flatnonzero(label) if label.ndim else [label])
         ]
+
+
+def classes_of(dataset: Dataset, rows: np.ndarray) -> np.ndarray:
+    """Return the numbers of the classes that any of these rows has."""
+    labels = dataset.labels[rows]
+    return np.flatnonzero(labels.any(0)) if labels.ndim == 2 else np.unique(labels)
 
 
 def check_size(rows: int, classes: int = 0) -> None:
@@ -155,10 +169,8 @@ def one_spelling(rows: Sequence[list[str]], quirks: Quirks) -> Sequence[list[str
 
 def given_split(parts: Mapping[str, np.ndarray], origin: object) -> Split | None:
     """Return the split of parts that are named as in `ROLES`, or None if all is training data."""
-    rows: dict[str, np.ndarray] = {}
-    for name, part in parts.items():
-        role = ROLES[name.lower()]
-        rows[role] = np.sort(np.concatenate([rows.get(role, _nothing()), part]))
+    require_one_a_part({name: name.lower() for name in parts}, origin)
+    rows = {ROLES[name.lower()]: np.sort(part) for name, part in parts.items()}
     if "val" in rows and "query" in rows:
         progress.note(f"The test part is the queries; {len(rows['val']):,} val items go unused.")
     query, train = rows.get("query", rows.get("val")), rows.get("train", rows.get("database"))
@@ -168,6 +180,19 @@ def given_split(parts: Mapping[str, np.ndarray], origin: object) -> Split | None
             "and test (or val, or query). Add what is missing, or give no split at all."
         )
     return None if query is None else Split(train, query, rows.get("database", train))
+
+
+def require_one_a_part(parts: Mapping[Any, str], origin: object) -> None:
+    """Refuse two candidates for one role. `parts` gives each candidate's name in `ROLES`."""
+    flags = {"train": "train", "query": "queries", "database": "database"}
+    if "query" not in map(ROLES.get, parts.values()):
+        flags["val"] = "queries"
+    for role, flag in flags.items():
+        if len(rivals := [place for place, name in parts.items() if ROLES[name] == role]) > 1:
+            raise InputError(
+                f"In {origin}, any of {some(rivals)} could be the --{flag}. Name the parts with "
+                "--train, --queries and --database, or rename them in a column that has the split."
+            )
 
 
 def consecutive(sizes: Mapping[str, int]) -> dict[str, np.ndarray]:

@@ -48,12 +48,11 @@ class Items(ABC):
         """Return bytes that only this item's copies share, or b"" if that is not known."""
         return self.picture(row)
 
-    def originals(self) -> np.ndarray:
-        """Return for each row the first row that has the same content."""
-        rows = range(len(self))
-        keys = (hashlib.sha256(self.content(row) or b"row %d" % row).digest() for row in rows)
-        distinct = np.unique(np.fromiter(keys, "S16", len(rows)), True, True)
-        return distinct[1][distinct[2]]
+    def content_digests(self) -> np.ndarray:
+        """Return 16 bytes that name each item's content, or none where that is not known."""
+        contents = map(self.content, range(len(self)))
+        hashed = (hashlib.sha256(content).digest() if content else b"" for content in contents)
+        return np.fromiter(hashed, "S16", len(self))
 
     def changed(self, rows: np.ndarray) -> np.ndarray:
         """Return for each row whether its content has changed since its cache key was computed."""
@@ -98,6 +97,23 @@ class Embeddings(_InMemory):
 
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         return np.asarray(self.array).take(rows, axis=0)
+
+
+class UnitEmbeddings(Items):
+    """Other embeddings, each scaled to a length of 1 as it is read."""
+
+    def __init__(self, source: Items) -> None:
+        self.source, self.width, self.quirks = source, source.width, source.quirks
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def identity(self) -> str:
+        return digests.digest("unit length", self.source.identity())
+
+    def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
+        vectors = self.source.read(rows, size)
+        return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-30)
 
 
 def is_vector(shape: tuple[int, ...]) -> bool:
@@ -178,8 +194,8 @@ class ImageFiles(Items):
     def digests(self) -> np.ndarray:
         return stamps.digests(self._stamps)
 
-    def content(self, row: int) -> bytes:
-        return bytes(stamps.digests(self._stamps[row : row + 1])[0])
+    def content_digests(self) -> np.ndarray:
+        return self.digests()
 
     def changed(self, rows: np.ndarray) -> np.ndarray:
         return stamps.changed((self.paths[row] for row in rows), self._stamps[rows])

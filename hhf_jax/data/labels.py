@@ -1,19 +1,38 @@
 """Cleaning a data set's labels, whatever format they came in."""
 
+import re
 from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
 from hhf_jax.data.dataset import Dataset, encode_labels, label_pairs
-from hhf_jax.errors import some
+from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
-PLACEHOLDERS = {"nan", "na", "n/a", "#n/a", "<na>", "null", "?", "-1", "-1.0"}
+PLACEHOLDERS = {"nan", "n/a", "#n/a", "<na>", "null", "?", "-1", "-1.0"}
 
 
-def cleaned(dataset: Dataset) -> Dataset:
-    return _with_missing_set_aside(_with_spellings_merged(dataset))
+def cleaned(dataset: Dataset, missing_labels: str | None) -> Dataset:
+    dataset = _with_spellings_merged(dataset)
+    return _with_missing_set_aside(dataset, _placeholders(dataset, missing_labels))
+
+
+def _placeholders(dataset: Dataset, missing_labels: str | None) -> set[str]:
+    """Return the labels that stand for a missing one, in lower case."""
+    if missing_labels is not None:
+        listed = missing_labels.casefold()
+        return set() if listed == "none" else {name.strip() for name in listed.split(",")}
+    if dataset.classes_are_folders:
+        return set()
+    # R writes NA for a missing value, but among words it may be North America or sodium.
+    others = {name.casefold() for name in dataset.class_names} - PLACEHOLDERS
+    if "na" in others and not all(re.fullmatch(r"na|[-\d.]+", name) for name in others):
+        raise InputError(
+            "The label NA could be a class, or a missing label. Give --missing-labels none if it "
+            "is a class, and --missing-labels NA if it is not."
+        )
+    return PLACEHOLDERS | {"na"}
 
 
 def _with_spellings_merged(dataset: Dataset) -> Dataset:
@@ -43,14 +62,14 @@ def _with_spellings_merged(dataset: Dataset) -> Dataset:
     return replace(dataset, labels=labels, class_names=[names[c] for c in kept.tolist()])
 
 
-def _with_missing_set_aside(dataset: Dataset) -> Dataset:
+def _with_missing_set_aside(dataset: Dataset, placeholders: set[str]) -> Dataset:
     """Mark the items with a missing label, so that they get no role in any split.
 
     A label is missing if it is a placeholder. It is also missing if it is empty, unless items may
     have several labels. With only one other class, -1 is a class, since labels may be ±1.
     """
     names, count = dataset.class_names, len(dataset.labels)
-    is_real = np.array([name.casefold() not in PLACEHOLDERS for name in names], bool)
+    is_real = np.array([name.casefold() not in placeholders for name in names], bool)
     if is_real.sum() < 2:
         return dataset
     items, classes = label_pairs(dataset.labels)

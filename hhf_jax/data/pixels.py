@@ -55,6 +55,9 @@ def to_rgb(image: Image.Image, quirks: Quirks = ()) -> Image.Image:
     if transfer in (PQ, HLG) and image.mode == "RGB" and Quirk.FLAT_HDR not in quirks:
         image = _standard_range(image, transfer)
     elif image.info.get("icc_profile") and Quirk.NO_COLOUR_PROFILES not in quirks:
+        is_indirect = image.mode == "P" or (image.mode == "RGB" and "transparency" in image.info)
+        if is_indirect and Quirk.PROFILES_OF_PLAIN_COLOURS not in quirks:
+            image = image.convert("RGBA")
         image = _in_srgb(image)
     image = image if turn is None else image.transpose(turn)
     if image.mode.startswith(("I", "F")):

@@ -8,7 +8,8 @@ import numpy as np
 
 from hhf_jax.config.methods import is_label_free
 from hhf_jax.config.settings import Config, Options
-from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.data.dataset import Dataset, Split, classes_of
+from hhf_jax.data.history import History, Role
 from hhf_jax.data.items import Items
 from hhf_jax.dispatch import pieces, prefetch
 from hhf_jax.errors import InputError, UnreadableImageError, some
@@ -20,8 +21,15 @@ MOST_HELD_OUT = 10_000
 SEEN_SHARE = 0.75
 
 
-def make_split(dataset: Dataset, config: Config, options: Options) -> Split:
-    """Split the data by the config's protocol. `patience` holds out validation queries too."""
+def make_split(
+    dataset: Dataset, config: Config, options: Options, history: History | None = None
+) -> Split:
+    """Split the data by the config's protocol. `patience` holds out validation queries too.
+
+    `history` is what the starting model has seen. Nothing that it trained on becomes a query.
+    """
+    history = history or History()
+    was_trained = history.had_role(dataset, Role.TRAIN)
     protocol, rng = config.protocol, np.random.default_rng(config.split_seed)
     validate, label_free = config.patience is not None, is_label_free(config.loss)
     if dataset.no_labels and not label_free:
@@ -34,7 +42,7 @@ def make_split(dataset: Dataset, config: Config, options: Options) -> Split:
     usable[dataset.missing] = False
     rows = np.flatnonzero(usable)
     if dataset.split is None:
-        rest, query = _hold_out(dataset, rows, rng)
+        rest, query = _hold_out_test_queries(dataset, rows, rng, history)
         split = Split(rest, query, rest)
     else:
         split = _without_self_matches(dataset, restricted(dataset.split, usable), rng)
@@ -42,19 +50,39 @@ def make_split(dataset: Dataset, config: Config, options: Options) -> Split:
     if _tests_other_classes(dataset, split):
         split = _split_test_classes(dataset, split, rng)
     elif protocol.startswith("unseen"):
-        split = _hold_out_classes(dataset, split, rng)
+        split = _hold_out_classes(dataset, split, rng, history)
     if protocol.endswith("validation"):
         # Only training rows take part, so no test query, and no test class, informs a choice.
-        train, query = _hold_out(dataset, split.train, rng)
+        train, query = _hold_out_untrained(dataset, split.train, rng, history)
         split = Split(train, query, train, seen_classes=split.seen_classes)
-        split = _hold_out_classes(dataset, split, rng) if protocol.startswith("unseen") else split
+        if protocol.startswith("unseen"):
+            split = _hold_out_classes(dataset, split, rng, history)
     if validate:
-        train, validation = _hold_out(dataset, split.train, rng)
+        train, validation = _hold_out_untrained(dataset, split.train, rng, history)
         split = replace(split, train=train, validation=validation)
     if not label_free:
         _check_classes(dataset, split)
     _check_queries(dataset, split, validate)
-    return split
+    return without_leaks(dataset, split, was_trained)
+
+
+def without_leaks(dataset: Dataset, split: Split, was_trained: np.ndarray) -> Split:
+    """Leave out the queries that `was_trained` flags, and copies of what trains or is searched."""
+    known = dataset.originals[np.r_[split.train, split.database]]
+    is_copy = np.isin(dataset.originals[split.query], known)
+    is_leak = is_copy | was_trained[split.query]
+    if is_leak.all():
+        raise InputError(
+            "The model has trained on every query of this split, or each has a copy in the "
+            "database. Give queries that it has not seen."
+        )
+    if is_leak.any():
+        names = some([dataset.items.name(row) for row in split.query[is_leak]], 3)
+        progress.note(
+            f"Leaving out {is_leak.sum():,} of {len(is_leak):,} queries, which were trained on or "
+            f"have a copy among the training items or in the database: {names}."
+        )
+    return replace(split, query=split.query[~is_leak])
 
 
 def usable_rows(items: Items, options: Options) -> np.ndarray:
@@ -119,6 +147,42 @@ def _hold_out(
     return np.sort(rows[~is_held]), np.sort(rows[is_held])
 
 
+def _hold_out_test_queries(
+    dataset: Dataset, rows: np.ndarray, rng: np.random.Generator, history: History
+) -> tuple[np.ndarray, np.ndarray]:
+    """Hold out test queries. Items that the history knows keep their side. New ones are split."""
+    is_known = history.knows(dataset)
+    if not is_known[rows].any():
+        return _hold_out(dataset, rows, rng)
+    # Under a validation protocol the test queries have no role, but they are still held back.
+    was_kept = history.had_role(dataset, Role.TRAIN | Role.DATABASE | Role.VALIDATION)
+    new_queries = _hold_out(dataset, rows[~is_known[rows]], rng)[1]
+    queries = np.union1d(rows[is_known[rows] & ~was_kept[rows]], new_queries)
+    return np.setdiff1d(rows, _unless_none(queries)), queries
+
+
+def _hold_out_untrained(
+    dataset: Dataset, rows: np.ndarray, rng: np.random.Generator, history: History
+) -> tuple[np.ndarray, np.ndarray]:
+    """Hold out validation queries: those of earlier runs, and a tenth of what none trained on."""
+    is_free = ~history.had_role(dataset, Role.TRAIN)[rows]
+    if is_free.all():
+        return _hold_out(dataset, rows, rng)
+    was_held = history.had_role(dataset, Role.VALIDATION)[rows]
+    new_queries = _hold_out(dataset, rows[is_free & ~was_held], rng)[1]
+    queries = np.union1d(rows[is_free & was_held], new_queries)
+    return np.setdiff1d(rows, _unless_none(queries)), queries
+
+
+def _unless_none(queries: np.ndarray) -> np.ndarray:
+    if not len(queries):
+        raise InputError(
+            "The earlier run trained on every query that this split could have. Add new items, or "
+            "use that run's own --protocol and --patience."
+        )
+    return queries
+
+
 def _a_tenth(labels: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return the rows to hold out.
 
@@ -155,17 +219,35 @@ def _without_unlabelled(dataset: Dataset, split: Split) -> Split:
     return replace(split, train=split.train[labelled[split.train]])
 
 
-def _hold_out_classes(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
+def _hold_out_classes(
+    dataset: Dataset, split: Split, rng: np.random.Generator, history: History
+) -> Split:
     """Hold out some classes. Items in any of them are only searched, and the rest only train."""
     classes = split.seen_classes if len(split.seen_classes) else np.arange(len(dataset.class_names))
     if len(classes) < 4:
         raise InputError(f"{len(classes)} classes are too few to hold some out: it takes four.")
     count = min(round(len(classes) * SEEN_SHARE), len(classes) - 2)
-    seen, unseen = (np.sort(part) for part in np.split(rng.permutation(classes), [count]))
+    shuffled = rng.permutation(classes)
+    is_new = ~_were_trained_on(dataset, history)[shuffled]
+    unseen = np.sort(shuffled[is_new][count - len(classes) :])
+    if len(unseen) < 2:
+        raise InputError(
+            "The earlier run trained on these classes, so none can be held out as unseen. Start "
+            "from a run that had this --protocol too."
+        )
+    seen = np.setdiff1d(classes, unseen)
     novel = _has_any(dataset, unseen)
     searched = restricted(split, novel)
     train = split.train[~novel[split.train]]
     return replace(searched, train=train, seen_classes=seen, scored_classes=unseen)
+
+
+def _were_trained_on(dataset: Dataset, history: History) -> np.ndarray:
+    """Flag the classes that an earlier run trained on, by their items and by their names."""
+    flags = np.zeros(len(dataset.class_names), bool)
+    flags[classes_of(dataset, np.flatnonzero(history.had_role(dataset, Role.TRAIN)))] = True
+    # In unrelated data, a name such as "1" means another class.
+    return flags | (flags.any() & np.isin(np.array(dataset.class_names, str), history.classes))
 
 
 def _tests_other_classes(dataset: Dataset, split: Split) -> bool:
@@ -174,14 +256,17 @@ def _tests_other_classes(dataset: Dataset, split: Split) -> bool:
     Names that differ only in spelling count as one class.
     """
     asked, known = (
-        {re.sub(r"[\W_]|\b0+", "", dataset.class_names[c].casefold()) for c in _classes(dataset, x)}
+        {
+            re.sub(r"[\W_]|\b0+", "", dataset.class_names[c].casefold())
+            for c in classes_of(dataset, x)
+        }
         for x in (split.query, split.database)
     )
     return len(asked) > 1 and not asked & known and np.array_equal(split.database, split.train)
 
 
 def _split_test_classes(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
-    seen, scored = _classes(dataset, split.train), _classes(dataset, split.query)
+    seen, scored = classes_of(dataset, split.train), classes_of(dataset, split.query)
     names = some([dataset.class_names[c] for c in scored.tolist()], 3)
     progress.warn(
         f"No test class ({names}) is a training class, so the queries are {APART}. If the classes "
@@ -189,11 +274,6 @@ def _split_test_classes(dataset: Dataset, split: Split, rng: np.random.Generator
     )
     database, query = _hold_out(dataset, split.query, rng)
     return Split(split.train, query, database, seen_classes=seen, scored_classes=scored)
-
-
-def _classes(dataset: Dataset, rows: np.ndarray) -> np.ndarray:
-    labels = dataset.labels[rows]
-    return np.flatnonzero(labels.any(0)) if labels.ndim == 2 else np.unique(labels)
 
 
 def _check_classes(dataset: Dataset, split: Split) -> None:
@@ -206,7 +286,8 @@ def _check_classes(dataset: Dataset, split: Split) -> None:
             "Check the labels, or add a class. --loss itq needs none."
         )
     if lone := [dataset.class_names[c] for c in np.flatnonzero(counts == 1).tolist()]:
-        progress.warn(f"Only one item trains each of {some(lone)}. Such classes learn little.")
+        names = some([repr(name) for name in lone])
+        progress.warn(f"These classes have one training item each, and learn little: {names}.")
 
 
 def _check_queries(dataset: Dataset, split: Split, validate: bool) -> None:
@@ -215,19 +296,12 @@ def _check_queries(dataset: Dataset, split: Split, validate: bool) -> None:
         raise InputError("There are too few distinct items to hold any out. Add more per class.")
     if dataset.class_names:
         _check_relevance(dataset, split)
-    known = dataset.originals[np.r_[split.train, split.database]]
-    if len(leaks := split.query[np.isin(dataset.originals[split.query], known)]):
-        names = some([dataset.items.name(row) for row in leaks], 3)
-        progress.warn(
-            f"{len(leaks):,} of {len(split.query):,} queries have a copy among the training items "
-            f"or in the database, which flatters the score: {names}."
-        )
 
 
 def _check_relevance(dataset: Dataset, split: Split) -> None:
-    asked = _classes(dataset, split.query)
+    asked = classes_of(dataset, split.query)
     absent = [
-        dataset.class_names[c] for c in np.setdiff1d(asked, _classes(dataset, split.database))
+        dataset.class_names[c] for c in np.setdiff1d(asked, classes_of(dataset, split.database))
     ]
     if len(absent) == len(asked):
         raise InputError(

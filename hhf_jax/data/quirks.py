@@ -16,6 +16,7 @@ class Quirk(StrEnum):
     ONE_RANGE_FOR_ARRAYS = auto()  # and not one for each array of a data set
     FLAT_HDR = auto()  # a PQ or HLG photo is not mapped to the standard range
     NO_COLOUR_PROFILES = auto()
+    PROFILES_OF_PLAIN_COLOURS = auto()  # a palette ignores its profile, which drops a colour key
 
     # Finding the pictures.
     FEWER_FORMATS = auto()  # HEIF and JPEG 2000 are not known by header, nor RAW files by suffix

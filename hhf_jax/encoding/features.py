@@ -98,7 +98,8 @@ class Extractor:
         shares = np.array_split(missing, jax.process_count())
         own = shares[jax.process_index()]
         # Jobs that need the same features wait for each other. A cluster's processes do not.
-        with filelock.FileLock(folder / f".{digests.digest(keys, jax.process_index())}.lock"):
+        lock = folder / f".{digests.digest(keys, jax.process_index())}.lock"
+        with filelock.FileLock(lock, fallback_to_soft=False):
             own = own[~CachedFeatures(folder, keys).has(own)]
             progress.note(f"Computing features of {len(own):,} images, into {folder}")
             with feature_store.writing(folder) as segment:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hhf_jax.custom import is_custom
+from hhf_jax.data.quirks import Quirk
 from hhf_jax.encoding import trace_cache
 from hhf_jax.encoding.features import Extractor
 from hhf_jax.encoding.forward import Forward
@@ -58,8 +59,13 @@ class Model:
     @cached_property
     def id(self) -> str:
         described = asdict(self.architecture)
-        if not described["wide_bits"]:  # users have stored the ids of models that predate the field
-            del described["wide_bits"]
+        # Users keep the ids of models that predate these fields and this quirk.
+        for name in ("wide_bits", "unit_length"):
+            if not described[name]:
+                del described[name]
+        described["quirks"] = [
+            x for x in described["quirks"] if x != Quirk.PROFILES_OF_PLAIN_COLOURS
+        ]
         return digests.digest(described, self.weights_digest)
 
     @property
@@ -83,6 +89,6 @@ class Model:
             return self.architecture.network(whole=False).apply(variables, features)
 
         most = 256 if self.architecture.backbone is None else HEAD_BATCH
-        # The variables' names and shapes determine a head's trace, so one name serves all heads.
-        traced = trace_cache.cached_export("head", apply)
+        # The variables' names and shapes determine the rest of a head's trace.
+        traced = trace_cache.cached_export(["head", self.architecture.unit_length], apply)
         return Forward(traced, without_backbone(self.variables)[0], None, most)

@@ -31,7 +31,7 @@ def _by_labels(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[s
     precision, recall = ranking.radius_curve(counts)
     cutoffs = np.unique(np.geomspace(1, size, 40).round().astype(int))
     top_n, over = evaluation.scores["top_n"], evaluation.scores["denominator"]
-    each = np.asarray(ranking.scores_from(counts, top_n, size, "stable", over))
+    each = np.asarray(ranking.scores_from(counts, top_n, size, "average", over))
     queries, classes = label_pairs(dataset.labels[split.query])
     if len(split.scored_classes):
         scored = np.isin(classes, split.scored_classes)

@@ -12,7 +12,7 @@ from hhf_jax.config.methods import is_label_free
 from hhf_jax.config.settings import PROTOCOLS, Config, Options
 from hhf_jax.data import sources
 from hhf_jax.data.dataset import Dataset, Split
-from hhf_jax.data.items import Items
+from hhf_jax.data.items import Items, UnitEmbeddings
 from hhf_jax.data.protocols import APART
 from hhf_jax.encoding import detail
 from hhf_jax.encoding.features import CachedFeatures, Extractor
@@ -35,6 +35,8 @@ class Scorer:
 
     def inputs(self, rows: np.ndarray) -> Items:
         """Return what the trained part of the network is given: frozen features, or the items."""
+        if self.model.unit_length:
+            return UnitEmbeddings(self.dataset.items)
         if not self.config.freeze or self.frozen is None:
             return self.dataset.items
         if self._held is None or not self._held.has(rows).all():

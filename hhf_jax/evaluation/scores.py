@@ -48,7 +48,9 @@ def mean_average_precision(
     labels, sides = dataset.labels_among(split.scored_classes), (split.query, split.database)
     both = [*(encode(rows) >= 0 for rows in sides), *(labels[rows] for rows in sides)]
     top_n = cutoff(dataset, split, top_n)
-    return float(metrics.mean_average_precision(*both, top_n=top_n, denominator=denominator))
+    return float(
+        metrics.mean_average_precision(*both, top_n=top_n, ties="average", denominator=denominator)
+    )
 
 
 def score_codes(
@@ -86,23 +88,24 @@ def _by_labels(
     packed = ranking.prepare(
         queries >= 0, database >= 0, labels[split.query], labels[split.database]
     )
-    counts = counting.count(*packed, top_n)
+    counts = counting.count(*packed)
+    average_precisions = ranking.scores_from(counts, top_n, size, "average", over)
     is_trained = np.isin(split.database, split.train).any()
     eta_global, eta_local = metrics.distance_ratios(database, labels[split.database])
     return counts, {
-        "map": _number(ranking.scores_from(counts, top_n, size, "stable", over).mean()),
-        "map_tie_aware": _number(ranking.scores_from(counts, top_n, size, "average", over).mean()),
+        "map": _number(average_precisions.mean()),
+        "map_tie_aware": _number(average_precisions.mean()),
         "map_held_out": _held_out(packed[0], packed[2], top_n / size, over) if is_trained else None,
         "map_chance": _chance(packed, top_n, over),
         "eta_global": _number(eta_global),
         "eta_local": _number(eta_local),
         "crowding": _crowding(database, labels[split.database]),
-        "queries_without_hit": int((counts.hits == 0).sum()),
+        "queries_without_hit": int((average_precisions == 0).sum()),
     }
 
 
 def _held_out(queries: Packed, bits: int, depth: float, over: Any) -> float | None:
-    """Return the tie-aware mAP when each query searches the other queries.
+    """Return the mAP when each query searches the other queries.
 
     The ranking is cut at the share `depth` of them, as it is in the database. A query that shares
     a label with no other is left out, since no code could find it anything.
@@ -130,8 +133,8 @@ def _chance(packed: tuple[Packed, Packed, int], top_n: int, over: Any) -> float:
     own, other = np.random.default_rng(0).integers(count, size=(2, SHUFFLED_QUERIES))
     shuffled = jax.tree.map(lambda x: np.asarray(x)[own], queries)
     shuffled = shuffled._replace(codes=np.asarray(queries.codes)[other])
-    counts = counting.count(shuffled, database, bits, top_n)
-    return float(ranking.scores_from(counts, top_n, len(database.codes), "stable", over).mean())
+    counts = counting.count(shuffled, database, bits)
+    return float(ranking.scores_from(counts, top_n, len(database.codes), "average", over).mean())
 
 
 def _number(value: Any) -> float | None:
@@ -179,7 +182,7 @@ def summary(scores: dict[str, Any]) -> str:
             "training never saw, as in most indexes\n"
         )
     by_labels = (
-        "mAP@{top_n} {map} with ties in database order, {map_tie_aware} tie-aware, at {bits} bits\n"
+        "mAP@{top_n} {map} at {bits} bits, averaged over all orders of ties\n"
         "{more}"
         "protocol: {protocol}\n"
         "{queries:,} queries in {database:,} items; "

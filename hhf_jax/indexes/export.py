@@ -141,7 +141,9 @@ def _onnx(file: IO[bytes], first: Contents, _: Pieces) -> None:
     variables = prepared(model.variables, plan.precision), first.fit and first.fit.detail.variables
     name, kind = ("images", np.uint8) if model.takes_images else ("embeddings", np.float32)
     item = jax.ShapeDtypeStruct(plan.input_shape, kind)
-    graph = onnx_graph.converted(encode, variables, item, name, "search_code")
+    with jax.enable_x64(False):  # ONNX does not promote, so any float64 weights become float32
+        variables = jax.tree.map(lambda x: np.asarray(jax.numpy.asarray(x)), variables)
+        graph = onnx_graph.converted(encode, variables, item, name, "search_code")
     if model.takes_images:
         facts |= images.rule(plan.image_size, model.extractor.backbone.resampling, plan.quirks)
     graph.producer_name = PRODUCER

@@ -60,7 +60,10 @@ class ModelChoice:
         plan = old.model.architecture
         trained = self.trained and self.trained.in_precision(plan.precision)
         if trained and trained.id != old.model.id:
-            raise refusal("holds codes of another model", "the run")
+            raise InputError(
+                f"{folder} holds codes of another model. To index with this run, give another "
+                "--out. To keep the old model and update the index, leave out the run."
+            )
         if parse_precision(self.precision) not in (None, plan.precision):
             raise refusal(f"encodes in {plan.precision}", "--precision")
         if self.backbone not in (None, plan.backbone):

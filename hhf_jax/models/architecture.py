@@ -27,6 +27,7 @@ class Architecture:
     normalisation: tuple[float, ...] = ()
     quirks: tuple[str, ...] = ()  # of `data.quirks`
     wide_bits: int = 0
+    unit_length: bool = False  # an embedding counts by its direction alone
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Architecture":
@@ -50,7 +51,13 @@ class Architecture:
         from hhf_jax.models.network import Head, Network
 
         head = Head(
-            self.bits, self.hidden, dropout, self.code_norm, self.slice_width, self.wide_bits
+            self.bits,
+            self.hidden,
+            dropout,
+            self.code_norm,
+            self.slice_width,
+            self.wide_bits,
+            self.unit_length,
         )
         body = self.body(module) if whole and self.backbone else None
         return Network(head, body, activations(self.precision))

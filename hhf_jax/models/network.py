@@ -4,6 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
+from hhf_jax.losses.terms import unit
 from hhf_jax.models.backbones import Backbone
 from hhf_jax.models.layers import BatchNorm, Linear, SlicedLinear, Training, dropout
 from hhf_jax.models.mixer import Mixer
@@ -24,10 +25,13 @@ class Head(nn.Module):
     code_norm: bool = False
     slice_width: int = 0  # for DNNH: each bit comes from its own slice of this many features
     wide_bits: int = 0
+    unit_length: bool = False  # scale each input to a length of 1 first
 
     @nn.compact
     def __call__(self, x: Array, training: Training | None = None) -> Array:
         width = self.wide_bits or self.bits
+        if self.unit_length:
+            x = unit(x / jnp.maximum(jnp.abs(x).max(1, keepdims=True), 1e-30))
         if self.has_variable("batch_stats", "centre"):
             x = x - self.get_variable("batch_stats", "centre")[None]
         if self.wide_bits:

@@ -30,12 +30,15 @@ def initialise(
             for kind, tree in module.init(key, sample).items()
         }
 
-    return with_backbone(jax.device_get(jax.jit(draw)(jax.random.key(seed), sample)), body)
+    with jax.enable_x64(False):  # the model must not depend on the user's setting
+        drawn = jax.device_get(jax.jit(draw)(jax.random.key(seed), sample))
+    return with_backbone(drawn, body)
 
 
 def variable_shapes(module: "nn.Module", input_shape: tuple[int, ...]) -> Variables:
     inputs = jax.ShapeDtypeStruct((1, *input_shape), np.float32)
-    return dict(jax.eval_shape(module.init, jax.random.key(0), inputs))
+    with jax.enable_x64(False):
+        return dict(jax.eval_shape(module.init, jax.random.key(0), inputs))
 
 
 def require_fit(module: "nn.Module", input_shape: tuple[int, ...], variables: Variables) -> None:

@@ -1,12 +1,15 @@
 """A grid's table of means over seeds, and its page with a plot for each code length."""
 
+import re
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hhf_jax.config import methods
+from hhf_jax.errors import InputError
 from hhf_jax.report import figures, page
 from hhf_jax.report.table import Table, spread
 from hhf_jax.runs.grid import Cell
@@ -18,6 +21,14 @@ DIVISORS = {
     "capped": "the number of relevant items in the database, or N if that is less",
 }
 
+# How each of the files that a grid writes begins.
+OUR_FILES = {
+    "table.md": rb"\| Loss \| \d+ bits",
+    "table.csv": rb"\xef\xbb\xbfLoss,\d+ bits",
+    "table.tex": rb"\\begin\{table\*\}\s+\\centering\s+\\caption\{(mAP@|The share|Every run)",
+    "report.html": rb'.*<meta name="generator" content="hhf_jax">',
+}
+
 
 def tabulated(cells: Sequence[Cell]) -> Table:
     names, lengths = (list(dict.fromkeys(getattr(x, a) for x in cells)) for a in ("name", "bits"))
@@ -27,11 +38,11 @@ def tabulated(cells: Sequence[Cell]) -> Table:
         + [spread(values[name, bits]) if (name, bits) in values else "failed" for bits in lengths]
         for name in names
     ]
-    means = {
-        (names.index(name), 1 + lengths.index(bits)): round(statistics.mean(x), 3)
-        for (name, bits), x in values.items()
-    }
-    best = [at for at, x in means.items() if all(x >= y for k, y in means.items() if k[1] == at[1])]
+    best = [
+        (names.index(name), 1 + lengths.index(bits))
+        for (name, bits), own in values.items()
+        if all(_leads(own, x) for cell, x in values.items() if cell[1] == bits and cell[0] != name)
+    ]
     header = ["Loss", *(f"{bits} bits" for bits in lengths)]
     held_out = {(x.name, x.bits): _held_out(x) for x in cells}
     if any(held_out.values()):
@@ -47,14 +58,20 @@ def tabulated(cells: Sequence[Cell]) -> Table:
     return Table(_caption(cells), header, rows, best)
 
 
+def _leads(scores: list[float], others: list[float]) -> bool:
+    """Return whether a mean is ahead, as the table rounds it, and by more than either deviation."""
+    lead = round(statistics.mean(scores), 3) - round(statistics.mean(others), 3)
+    return lead > max((statistics.stdev(x) for x in (scores, others) if len(x) > 1), default=0)
+
+
 def _values(cell: Cell) -> list[float]:
     scores = [run.metrics() for run in cell.runs]
-    return [x["neighbours_kept"] if x["map"] is None else x["map"] for x in scores]
+    return [x["neighbours_kept"] if x["map"] is None else x["map_tie_aware"] for x in scores]
 
 
 def _held_out(cell: Cell) -> list[float]:
     """Return each seed's held-out mAP, or nothing unless all the seeds have one."""
-    scores = [run.metrics().get("map_held_out") for run in cell.runs]
+    scores: list[Any] = [run.metrics().get("map_held_out") for run in cell.runs]
     return [] if cell.failure or None in scores else scores
 
 
@@ -65,14 +82,16 @@ def _caption(cells: Sequence[Cell]) -> str:
     measure = (
         "The share of each query's ten nearest items that its code keeps in the top ten"
         if scores["map"] is None
-        else f"mAP@{scores['top_n']}, with AP divided by {DIVISORS[config.denominator]}"
+        else f"mAP@{scores['top_n']}, with AP divided by {DIVISORS[config.denominator]}, and "
+        "averaged over all orders of ties"
     )
     seeds = f"Mean ± standard deviation of {len(runs)} seeds" if len(runs) > 1 else "One seed"
     sentences = [
-        f"{measure}, and ties in database order.",
+        f"{measure}.",
         f"Protocol: {scores['protocol']}, with {scores['queries']:,} queries in "
         f"{scores['database']:,} items.",
-        f"{seeds}, at the last epoch, with the best of each column marked.",
+        f"{seeds}, at the last epoch.",
+        "A length's best mAP is marked if its lead exceeds the deviations.",
         f"Model: {_models(cells)}.",
     ]
     if any(map(_held_out, cells)):
@@ -90,6 +109,17 @@ def _models(cells: Sequence[Cell]) -> str:
     if len(shared := set(models.values())) == 1:
         return shared.pop()
     return "; ".join(f"{model} for {name}" for name, model in models.items())
+
+
+def require_replaceable(folder: Path) -> None:
+    """Refuse a folder in which a grid's results would replace somebody's own files."""
+    for name, mark in OUR_FILES.items():
+        if (path := folder / name).exists():
+            with path.open("rb") as file:
+                if not re.match(mark, file.read(512), re.DOTALL):
+                    raise InputError(
+                        f"{path} is not from a grid. Move it, or choose another --out."
+                    )
 
 
 def write(cells: Sequence[Cell], table: Table, folder: Path) -> None:

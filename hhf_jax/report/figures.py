@@ -1,5 +1,6 @@
 """The report's plots. Each function draws on the axes that it is given."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle
@@ -49,7 +50,7 @@ def training_curve(axes: Axes, subjects: Sequence[Subject], key: str, label: str
         entries = [entry for entry in subject.log if key in entry]
         marker = "o" if len(entries) < 6 else None
         axes.plot([e["epoch"] for e in entries], [e[key] for e in entries], marker=marker)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.set(xlabel="epoch", ylabel=label, ylim=(min(axes.dataLim.y0 * 1.05, 0), None))
     _name_lines(axes, subjects)
 
@@ -66,7 +67,7 @@ def mean_precision_recall(axes: Axes, curves: dict[str, np.ndarray], title: str)
     """Draw each loss's recall and precision. One that failed has none, but keeps its colour."""
     for curve, marker in zip(curves.values(), cycle("osD^vPX*"), strict=False):
         axes.plot(*curve, marker=marker, markersize=3.5, linewidth=1.1)
-    axes.set(xlabel="recall", ylabel="precision", xlim=(0, 1.02), title=title)
+    axes.set(xlabel="recall", ylabel="precision", title=title)
     names = [printable(name)[:32] + " (failed)" * (not x.size) for name, x in curves.items()]
     axes.figure.legend(axes.lines, names, loc="outside lower center", ncols=2)
 
@@ -92,7 +93,7 @@ def embedding(axes: Axes, subject: Subject) -> None:
     dots = [
         axes.scatter(x, y, s=9, linewidths=0) for x, y in (points[classes == n].T for n in names)
     ]
-    labels = [printable(name)[:20] or "no label" for name in names]
+    labels = [textwrap.fill(printable(name), 20, max_lines=3) or "no label" for name in names]
     axes.legend(
         dots, labels, loc="center left", bbox_to_anchor=(1, 0.5), handletextpad=0, markerscale=2
     )

@@ -17,6 +17,7 @@ from PIL import Image
 
 import hhf_jax
 from hhf_jax.config import methods
+from hhf_jax.config.settings import PARTS
 from hhf_jax.data import sources
 from hhf_jax.errors import InputError
 from hhf_jax.evaluation.scores import crowding_remark
@@ -180,8 +181,11 @@ def _settings(run: Run) -> dict[str, Any]:
         "dataset": sources.short_name(run.config.dataset)
     }
     del values["data_dir"]
+    values |= {name: Path(values[name]).name for name in PARTS if values[name]}
     values["loss"] = methods.label(values["loss"])
     if not (weights := run.config.weights).startswith(hub.PREFIX):
         values["weights"] = Path(weights).name
+    if values["centers"] == "learned" and not values["proxy_learning_rate"]:
+        values["centers"] = "fixed"
     values |= values.pop("loss_options") | {"zeta": round(run.facts.zeta, 4)}
     return {name: value for name, value in values.items() if value is not None}

@@ -30,7 +30,7 @@ def train(
     thumbnails.
     """
     with open_run(config, out, options, read or reader(config)) as setup:
-        run, dataset, split, warm_start = setup
+        run, dataset, split, warm_start, _ = setup
         scorer = Scorer(config, run.model, dataset, split, warm_start.backbone, options)
         inputs = scorer.inputs(split.rows)
         labels = dataset.labels_among(split.seen_classes)

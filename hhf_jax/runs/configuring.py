@@ -40,7 +40,8 @@ def resolve(given: Mapping[str, Any]) -> Config:
 
 def usable(values: Values) -> Values:
     """Read any arrays, and make paths absolute, so that a run works from any working directory."""
-    values, dataset = dict(values), values.get("dataset", DEFAULTS["dataset"])
+    values = sources.with_parts_located(values)
+    dataset = values.get("dataset", DEFAULTS["dataset"])
     if not isinstance(dataset, str):
         values["dataset"] = sources.from_python(dataset)
     if not isinstance(values.get("backbone", ""), str):
@@ -70,7 +71,10 @@ def _clues(asked: Values) -> resolution.Clues:
     items, backbone = getattr(dataset, "items", None), asked.get("backbone")
     side = max(items.array.shape[1:3]) if isinstance(items, Pixels) else 0
     is_named = isinstance(dataset, str) and dataset in sources.NAMED
-    clues = resolution.Clues(sources.is_embeddings(dataset), is_named, side, is_run(start))
+    are_embeddings = sources.is_embeddings(dataset)
+    if isinstance(dataset, str) and "queries" in asked:
+        are_embeddings |= sources.is_embeddings(os.path.join(dataset, asked["queries"]))
+    clues = resolution.Clues(are_embeddings, is_named, side, is_run(start))
     if clues.weights_are_a_run:
         return clues._replace(implied=_layers_of(Run.open(Path(str(start))), backbone, clues))
     if start is None or is_custom(start) or is_custom(backbone) or clues.are_embeddings:

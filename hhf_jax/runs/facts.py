@@ -1,6 +1,7 @@
 """The facts of a run: the digests and counts that identify its data, weights and code."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +36,7 @@ class Facts:
     classes_digest: str | None = field(default=None, compare=False)
     split_digest: str | None = field(default=None, compare=False)  # of the data's own split
     own_parts: dict[str, float] = field(default_factory=dict, compare=False)  # fingerprints
+    loss_program: str | None = field(default=None, compare=False)  # see `loss_program`
 
     @property
     def epochs(self) -> int:
@@ -57,6 +59,7 @@ def facts_of(config: Config, dataset: Dataset, split: Split, warm_start: WarmSta
         classes_digest=classes_digest(dataset, split),
         split_digest=split_digest(dataset),
         own_parts=custom_fingerprints(config, dataset),
+        loss_program=loss_program(config, dataset),
     )
 
 
@@ -82,11 +85,42 @@ def custom_fingerprints(config: Config, dataset: Dataset) -> dict[str, float]:
     return parts
 
 
+def loss_program(config: Config, dataset: Dataset) -> str | None:
+    """Return a digest of all that a user's loss and its gradients compute, with its constants.
+
+    Another release of JAX may write the same computation otherwise, so its version comes first.
+    """
+    if not is_custom(config.loss) or dataset.no_labels:
+        return None
+    loss, batch = _loss_and_batch(config, dataset.labels, len(dataset.class_names))
+    traced = jax.jit(jax.value_and_grad(loss, (0, 2))).trace(*batch, np.int32(0))
+    program = traced.lower(lowering_platforms=("cpu",)).as_text()
+    return f"{jax.__version__} {digests.digest(program)}"
+
+
+def programs_differ(first: str | None, second: str | None) -> bool:
+    """Return whether two results of `loss_program` are known to be those of different losses."""
+    if first is None or second is None:
+        return False
+    return first != second and first.split()[0] == second.split()[0]
+
+
 def _loss_fingerprint(config: Config, like: np.ndarray, count: int) -> float:
-    """Fingerprint the loss by its value and gradient on a fixed batch.
+    """Fingerprint the loss by its value and gradient on a fixed batch, in any release of JAX.
 
     This also reveals, before training, a loss that cannot be called or differentiated.
     """
+    loss, batch = _loss_and_batch(config, like, count)
+    probe = jax.jit(jax.value_and_grad(loss))
+    with jax.default_matmul_precision("highest"):
+        found = [probe(*batch, np.int32(step)) for step in (0, 100, 10**6)]
+    return fingerprint(*jax.tree.leaves(found))
+
+
+def _loss_and_batch(
+    config: Config, like: np.ndarray, count: int
+) -> tuple[Callable[..., Any], tuple[np.ndarray, ...]]:
+    """Return the loss as the step calls it, and all its arguments but the step's number."""
     method, rng, rows = config.method, np.random.RandomState(0), 16
     assert isinstance(method, Method)
     codes, proxies = (
@@ -111,7 +145,4 @@ def _loss_fingerprint(config: Config, like: np.ndarray, count: int) -> float:
             "where=None), with or without proxies. Give any other argument a default, or a value "
             'as in set={"margin": 0.3}.'
         ) from None
-    probe, where = jax.jit(jax.value_and_grad(loss)), np.ones(rows, bool)
-    with jax.default_matmul_precision("highest"):
-        found = [probe(codes, labels, proxies, where, np.int32(step)) for step in (0, 100, 10**6)]
-    return fingerprint(*jax.tree.leaves(found))
+    return loss, (codes, labels, proxies, np.ones(rows, bool))

@@ -3,6 +3,7 @@
 The runs' own folders are its only state. So it resumes, grows and moves as they do.
 """
 
+import filecmp
 import math
 import os
 import re
@@ -14,8 +15,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from hhf_jax.config.conversion import Values
+from hhf_jax.config.methods import Projection
 from hhf_jax.config.settings import SETTINGS, Config, Options, Scoring, Source
 from hhf_jax.custom import name_of
 from hhf_jax.errors import InputError, some
@@ -23,18 +26,26 @@ from hhf_jax.models import hub
 from hhf_jax.models.backbones import NAMED_WEIGHTS
 from hhf_jax.runs import carry_out, opening
 from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.monitor import NotFiniteError
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.system import digests, processes, progress, storage
 
 MAX_RUNS = 10_000
-RUN_NAME = r".*-\d+bit-.*seed\d+|trials"
+RUN_NAME = r".*-\d+bit-.*seed\d+"
 SHARED = {"bits", "seed", "config", *vars(Source()), *vars(Scoring())}  # by all rows and trials
+# The settings that matter to a method with no training, such as ITQ.
+OF_THE_FEATURES = ("backbone", "weights", "image_size", "resampling", "normalisation", "precision")
 VALIDATION = {"standard": "validation", "unseen": "unseen-validation"}
 
 
 class Job(NamedTuple):
     folder: Path
     config: Config
+
+
+class Failure(NamedTuple):
+    cause: str
+    diverged: bool
 
 
 @dataclass
@@ -81,8 +92,8 @@ class Grid:
                 f"{', '.join(sorted(offered)) or 'none'}."
             )
         lists = {
-            name: {k: x for k, x in search.items() if k in SETTINGS or k in known}
-            for name, known in self.known.items()
+            name: {key: values for key, values in search.items() if _matters(key, config)}
+            for name, config in usual.items()
         }
         counts = [math.prod(map(len, own.values())) for own in lists.values()]
         self.size = len(lengths) * sum(seeds + count * (count > 1) for count in counts)
@@ -93,10 +104,11 @@ class Grid:
             for (name, own), bits in product(lists.items(), lengths)
         ]
         storage.require_writable(folder, "Choose another --out.")
-        if not any(re.fullmatch(RUN_NAME, path.name) for path in folder.glob("*")):
+        inside = [*folder.glob("*"), *folder.glob("trials/*")]
+        if not any(re.fullmatch(RUN_NAME, path.name) for path in inside):
             storage.require_vacant(folder, "a grid")
         self._read = opening.reader(next(iter(usual.values())))
-        self._backbones: dict[str | None, Path] = {}
+        self._backbones: dict[str | None, list[Path]] = {}  # the distinct files of each digest
         self._has_trained = False
 
     def _job(self, cell: Cell, choice: Values, seed: int, is_trial: bool = False) -> Job:
@@ -125,6 +137,7 @@ class Grid:
         Until a search has ended, its first choice stands for the one that it will make.
         """
         skipped = set(NAMED_WEIGHTS)  # weights that were read once, or that may need a download
+        queries: dict[str, tuple[Path, np.ndarray]] = {}  # the first run's, under each protocol
         for cell in self.cells:
             trials = self._trials(cell)
             is_decided = all(Run.has_results(job.folder) for job in trials)
@@ -136,17 +149,19 @@ class Grid:
                 skipped.add(weights)
                 try:
                     plan = job.config, job.folder, options, self._read
-                    opening.run_to_resume(opening.planned_run(*plan, with_weights=reads))
+                    opening.run_to_resume(setup := opening.planned_run(*plan, with_weights=reads))
+                    _require_the_same_queries(job, setup, queries)
                 except InputError as error:
                     raise InputError(f"{cell.name} at {cell.bits} bits: {error}") from error
                 yield job, _is_done(job)
 
     def run(self, options: Options) -> None:
+        self._read(())  # before the bar, which would hide how the data was read
         with progress.covering(self.size, "run") as bar:
             for _ in self.check(options):
                 pass
 
-            def finished(job: Job) -> str:
+            def finished(job: Job) -> Failure | None:
                 bar.set_description_str(job.folder.name, refresh=False)
                 is_typical = self._has_trained  # the first to train also computes the features
                 failure = self._finish(job, options)
@@ -155,19 +170,24 @@ class Grid:
                 return failure
 
             for cell in self.cells:
-                failures = list(map(finished, trials := self._trials(cell)))
-                if trials and all(failures):
-                    cell.failure = failures[0]
+                trials = self._trials(cell)
+                failures = list(filter(None, map(finished, trials)))
+                # A trial that diverged has lost. After any other failure, the best is unknown.
+                unexplained = [failure for failure in failures if not failure.diverged]
+                if unexplained or (trials and len(failures) == len(trials)):
+                    cell.failure = (unexplained or failures)[0].cause
                     bar.update(len(self.seeds))
                     continue
                 cell.chosen = self._best(cell, trials)
                 for job in (self._job(cell, cell.chosen, seed) for seed in self.seeds):
-                    cell.failure = (failure := finished(job)) or cell.failure
-                    cell.runs += [] if failure else [Run.open(job.folder)]
+                    if failure := finished(job):
+                        cell.failure = failure.cause
+                    else:
+                        cell.runs.append(Run.open(job.folder))
                 jax.clear_caches()  # otherwise compiled steps pile up
 
     def _best(self, cell: Cell, trials: list[Job]) -> Values:
-        """Return the choice with the best validation score. A trial that failed never wins."""
+        """Return the choice with the best validation score. A trial that diverged never wins."""
 
         def score(job: Job) -> float:
             scores = Run.open(job.folder).metrics() if Run.has_results(job.folder) else {}
@@ -176,7 +196,7 @@ class Grid:
         found = list(map(score, trials)) or [0]
         return cell.choices[found.index(max(found))]
 
-    def _finish(self, job: Job, options: Options) -> str:
+    def _finish(self, job: Job, options: Options) -> Failure | None:
         """Take a run to its end, and return why that failed, if it did."""
         try:
             if not _is_done(job):
@@ -187,21 +207,48 @@ class Grid:
                 raise
             cause = str(error) if isinstance(error, InputError) else repr(error)
             progress.warn(f"It failed. {cause}")
-            return cause
+            return Failure(cause, diverged=isinstance(error, NotFiniteError))
         finally:
             if processes.is_writer():
                 self._share_backbone(job.folder)
-        return ""
+        return None
 
     def _share_backbone(self, folder: Path) -> None:
         """Make equal backbones one file. A hard link, unlike a symbolic one, can be copied out."""
         if not (path := folder / "backbone.safetensors").exists():
             return
-        first = self._backbones.setdefault(Run.open(folder).facts.weights_digest, path)
+        known = self._backbones.setdefault(Run.open(folder).facts.weights_digest, [])
+        # The bytes are compared, since one of the files may have been damaged.
+        equals = (x for x in known if x.samefile(path) or filecmp.cmp(x, path, shallow=False))
+        if (first := next(equals, None)) is None:
+            known.append(path)
+            return
         with suppress(OSError):  # some file systems have no links
             if not path.samefile(first):
                 os.link(first, link := folder / ".backbone.partial")
                 link.replace(path)
+
+
+def _require_the_same_queries(
+    job: Job, setup: opening.Setup, firsts: dict[str, tuple[Path, np.ndarray]]
+) -> None:
+    """Refuse a run that has other queries or another database than the first of its protocol."""
+    split, digests = setup.split, setup.dataset.digests
+    sides = np.concatenate([np.sort(digests[split.query]), np.sort(digests[split.database])])
+    first, its_sides = firsts.setdefault(job.config.protocol, (job.folder, sides))
+    if not np.array_equal(sides, its_sides):
+        raise InputError(
+            f"It would not be scored on the same items as {first}, so their scores would not "
+            "compare. Files may have become readable since that began, or --weights may have "
+            "trained on some of the queries. Choose another --out, or the same weights for all."
+        )
+
+
+def _matters(name: str, config: Config) -> bool:
+    """Tell whether a setting, or a loss's keyword, can change the result of this config."""
+    if isinstance(config.method, Projection):
+        return name in OF_THE_FEATURES
+    return name in SETTINGS or name in config.method.options
 
 
 def _is_done(job: Job) -> bool:

@@ -16,19 +16,26 @@ import jax
 import numpy as np
 
 from hhf_jax.config import methods
-from hhf_jax.config.settings import Config, Options
+from hhf_jax.config.settings import PARTS, Config, Options
 from hhf_jax.custom import PREFIX, alike, is_custom, name_of
 from hhf_jax.data import protocols, sources
 from hhf_jax.data.batches import BatchOrder, Examples
 from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.data.history import History, Role
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.quirks import Quirks
 from hhf_jax.errors import InputError, some
 from hhf_jax.evaluation.scores import cutoff
 from hhf_jax.models.backbones import NAMED_WEIGHTS
 from hhf_jax.models.variables import digest_of
-from hhf_jax.runs import checkpoints, long_run
-from hhf_jax.runs.facts import custom_fingerprints, facts_of, split_digest
+from hhf_jax.runs import checkpoints, long_run, record
+from hhf_jax.runs.facts import (
+    custom_fingerprints,
+    facts_of,
+    loss_program,
+    programs_differ,
+    split_digest,
+)
 from hhf_jax.runs.stored_run import Run
 from hhf_jax.runs.warm_start import load_warm_start
 from hhf_jax.system import digests, processes, progress, storage
@@ -45,6 +52,7 @@ class Setup(NamedTuple):
     dataset: Dataset
     split: Split
     warm_start: WarmStart
+    inherited: History
 
 
 def reader(config: Config) -> Reader:
@@ -73,7 +81,8 @@ def planned_run(
 ) -> Setup:
     """Read the data and the weights, and check that they fit the config. This writes nothing."""
     folder, dataset, earlier = _locate(config, out, read)
-    split, warm_start = _agree_on_split(config, dataset, options, earlier), WarmStart()
+    split, inherited = _agree_on_split(config, dataset, options, earlier)
+    warm_start = WarmStart()
     if earlier and has_its_weights(earlier, config):
         warm_start, with_weights = WarmStart(earlier.frozen_backbone()), False
     elif with_weights:
@@ -84,9 +93,12 @@ def planned_run(
         facts = replace(facts, weights_digest=known.weights_digest, head_digest=known.head_digest)
     if facts.num_classes > (most := getattr(config.method, "most_classes", None) or np.inf):
         raise InputError(f"--loss {config.loss} takes at most {most:,} classes. Choose another.")
-    model = replace(config.architecture(dataset.items.width), quirks=dataset.items.quirks)
+    # A label-free code of embeddings is scored by their cosine, which ignores their length.
+    unit_length = facts.label_free and config.backbone is None
+    model = config.architecture(dataset.items.width)
+    model = replace(model, quirks=dataset.items.quirks, unit_length=unit_length)
     run = Run(folder, earlier.model if earlier else model, facts, config)
-    return Setup(run, dataset, split, warm_start)
+    return Setup(run, dataset, split, warm_start, inherited)
 
 
 def has_its_weights(earlier: Run | None, config: Config) -> bool:
@@ -98,7 +110,7 @@ def has_its_weights(earlier: Run | None, config: Config) -> bool:
 
 def run_to_resume(setup: Setup) -> Run | None:
     """Return the run that has made progress in this run's folder, which must be the same run."""
-    run, dataset, split, _ = setup
+    run, dataset, split, *_ = setup
     if (earlier := existing_run(run.folder, run.config)) is None:
         return None
     if earlier.facts != run.facts:
@@ -107,7 +119,10 @@ def run_to_resume(setup: Setup) -> Run | None:
             "skipped, have changed since it began. Choose another --out."
         )
     for part, value in run.facts.own_parts.items():
-        if not alike(earlier.facts.own_parts.get(part), value):
+        is_edited = part == "loss" and programs_differ(
+            earlier.facts.loss_program, run.facts.loss_program
+        )
+        if is_edited or not alike(earlier.facts.own_parts.get(part), value):
             raise InputError(
                 f"{run.folder} holds a run whose {part} has this name, but computes something "
                 "else. Undo the change, or choose another out."
@@ -134,17 +149,23 @@ def resumed_state(run: Run, examples: Examples) -> State | None:
     return processes.from_writer(state)
 
 
-def default_folder(config: Config, fingerprints: dict[str, float] | None = None) -> Path:
-    """Name a folder after the settings. All that change the weights affect the name."""
-    more = [f"{value:.5g}" for value in (fingerprints or {}).values()]
+def default_folder(config: Config, data: Dataset | None = None) -> Path:
+    """Name a folder after the settings. All that change the weights affect the name.
+
+    A user's own code affects it too, if the `data` to try that code on is given.
+    """
+    more: list[Any] = []
+    if data is not None:
+        more += [f"{value:.5g}" for value in custom_fingerprints(config, data).values()]
+        more.append(loss_program(config, data))
     if isinstance(dataset := config.dataset, Dataset):
         files = dataset.items.paths if isinstance(dataset.items, ImageFiles) else ()
         more += [dataset.fingerprint, split_digest(dataset), *files]
     more += [] if isinstance(config.weights, str) else [digest_of(dict(config.weights))]
-    data = Path(sources.short_name(config.dataset)).stem.replace(":", "-")
+    name = Path(sources.short_name(config.dataset)).stem.replace(":", "-")
     loss = name_of(config.loss).removeprefix(PREFIX).strip("<>")
     tag = digests.digest(config.to_json() | INCIDENTAL, *more)[:6]
-    return Path("runs", f"{data}-{loss}-{config.bits}bit-{tag}")
+    return Path("runs", f"{name}-{loss}-{config.bits}bit-{tag}")
 
 
 def existing_run(folder: Path, config: Config) -> Run | None:
@@ -170,8 +191,8 @@ def _locate(config: Config, out: Path | None, read: Reader) -> tuple[Path, Datas
     The data is read with that run's quirks.
     """
     named_by_code = out is None and (is_custom(config.loss) or is_custom(config.backbone))
-    fingerprints = custom_fingerprints(config, read(())) if named_by_code else {}
-    folder, earlier = out or default_folder(config, fingerprints), None
+    folder = out or default_folder(config, read(()) if named_by_code else None)
+    earlier = None
     with processes.broadcasting_errors():
         if processes.is_writer():
             earlier = existing_run(folder, config)
@@ -181,21 +202,27 @@ def _locate(config: Config, out: Path | None, read: Reader) -> tuple[Path, Datas
 
 def _agree_on_split(
     config: Config, dataset: Dataset, options: Options, earlier: Run | None
-) -> Split:
-    """Have the writer choose the split, and send it to the other processes."""
-    rows = {}
+) -> tuple[Split, History]:
+    """Have the writer choose the split, and send it to the other processes.
+
+    The writer also returns the history of the run's starting model.
+    """
+    rows, inherited = {}, History()
     with processes.broadcasting_errors():
         if processes.is_writer():
-            split = _split(config, dataset, options, earlier)
+            inherited = record.inheritance(config, dataset, earlier)
+            split = _split(config, dataset, options, earlier, inherited)
             rows = {role: part.tolist() for role, part in vars(split).items()}
     rows = processes.json_from_writer(rows)
-    return Split(**{role: np.array(part, np.int64) for role, part in rows.items()})
+    return Split(**{role: np.array(part, np.int64) for role, part in rows.items()}), inherited
 
 
-def _split(config: Config, dataset: Dataset, options: Options, earlier: Run | None) -> Split:
+def _split(
+    config: Config, dataset: Dataset, options: Options, earlier: Run | None, inherited: History
+) -> Split:
     """Return a new split, or the earlier run's, even if more images have become readable."""
     if earlier is None or earlier.facts.fingerprint != dataset.fingerprint:
-        return protocols.make_split(dataset, config, options)
+        return protocols.make_split(dataset, config, options, inherited)
     split, usable = earlier.split(), protocols.usable_rows(dataset.items, options)
     if not earlier.has_the_split_of(dataset):
         raise InputError(
@@ -205,12 +232,14 @@ def _split(config: Config, dataset: Dataset, options: Options, earlier: Run | No
         raise InputError(
             f"{earlier.folder} began with images that are now skipped. Choose another --out."
         )
-    return protocols.restricted(split, usable)
+    was_trained = inherited.had_role(dataset, Role.TRAIN)
+    return protocols.without_leaks(dataset, protocols.restricted(split, usable), was_trained)
 
 
 def _write_starting_files(setup: Setup) -> None:
     """Write into the run's locked folder, which another job may have used while data was read."""
-    (run, dataset, split, warm_start), earlier = setup, run_to_resume(setup)
+    run, dataset, split, warm_start, inherited = setup
+    earlier = run_to_resume(setup)
     config = run.config
     used = {
         "loss_options": config.options(run.facts.num_classes),
@@ -223,11 +252,14 @@ def _write_starting_files(setup: Setup) -> None:
     }
     files = earlier.file_digests() if earlier and earlier.is_finished else dataset.items.digests()
     run.write(used, split, warm_start.backbone if config.freeze else None, files)
+    record.write(run, dataset, split, inherited)
 
 
 def _settings_to_match(config: Config) -> dict[str, Any]:
     """Return the settings that must match for a run to resume. Paths and scoring need not."""
     values = config.to_json() | INCIDENTAL
+    # These say only how to find the data, which is itself compared.
+    values |= dict.fromkeys([*PARTS, "classes", "missing_labels", "label_separator"])
     if sources.is_path(config.dataset):
         values["dataset"] = "a path"
     if values["weights"] not in NAMED_WEIGHTS:
@@ -245,7 +277,7 @@ def _used_rows(run: Run, split: Split) -> np.ndarray:
 
 
 def announce(setup: Setup) -> None:
-    run, dataset, split, _ = setup
+    run, dataset, split, *_ = setup
     config, facts = run.config, run.facts
     fixed = config.center_rule == "learned" and not config.proxy_rate(dataset.labels, split.train)
     loss = methods.label(name_of(config.loss))

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.config.settings import DEFAULTS, Config, Options, Scoring, Source
+from hhf_jax.config.settings import DEFAULTS, PARTS, Config, Options, Scoring, Source
 from hhf_jax.data import protocols, sources
 from hhf_jax.data.dataset import Dataset, Split
+from hhf_jax.data.history import Role
+from hhf_jax.data.names import EMBEDDING_FILES
 from hhf_jax.errors import InputError
 from hhf_jax.evaluation.scorer import Scorer
 from hhf_jax.models import tensor_names, weights
 from hhf_jax.models.precision import parse_precision
 from hhf_jax.models.torch_file import read_state_dict
 from hhf_jax.models.variables import with_backbone
-from hhf_jax.runs import collapse
+from hhf_jax.runs import collapse, record
 from hhf_jax.runs.configuring import resolve, usable
 from hhf_jax.runs.load_encoder import model_of_run
 from hhf_jax.runs.stored_run import Run
@@ -49,6 +51,9 @@ def score_run(
 def _data(run: Run, given: Mapping[str, Any]) -> tuple[Config, Dataset]:
     """Read the run's own data as training did, wherever it is now, or else the data named."""
     own, dataset = replace(run.config, **given), None
+    if "dataset" in given and not _is_where_the_parts_are(own):
+        parts: dict[str, Any] = {name: given.get(name) for name in PARTS}
+        own = replace(own, **parts)
     if sources.is_path(own.dataset) and not os.path.exists(own.dataset):
         raise InputError(f"There is no {own.dataset}. Say where the data is with --dataset.")
     try:
@@ -57,10 +62,12 @@ def _data(run: Run, given: Mapping[str, Any]) -> tuple[Config, Dataset]:
             raise _changed(run, own, "its items or labels differ")
         return own, dataset
     except InputError:
-        if "dataset" not in given:
+        if not given.keys() & {"dataset", *PARTS}:
             raise
     progress.note(f"This is other data than {run.folder} trained on, so it gets its own split.")
     usual = {name: DEFAULTS[name] for name in (*ABOUT_THE_DATA, "patience")}
+    if "dataset" not in given:  # other parts of the run's own data
+        usual = {"patience": None}
     other = replace(run.config, **usual | dict(given))
     is_read = all(getattr(own, x.name) == getattr(other, x.name) for x in fields(Source)[1:])
     if dataset is None or run.model.quirks or not is_read:
@@ -69,6 +76,11 @@ def _data(run: Run, given: Mapping[str, Any]) -> tuple[Config, Dataset]:
         takes = f"embeddings of {width} numbers" if width else "images"
         raise InputError(f"{run.folder} takes {takes}, and this data is not that. Give {takes}.")
     return other, replace(dataset, items=dataset.items.with_quirks(run.model.quirks))
+
+
+def _is_where_the_parts_are(config: Config) -> bool:
+    """Tell whether the parts that a run named lie within the `dataset`, and so move with it."""
+    return not any(os.path.isabs(getattr(config, name) or "") for name in PARTS)
 
 
 def _changed(run: Run, config: Config, difference: str) -> InputError:
@@ -82,6 +94,7 @@ def _split(
     run: Run, config: Config, dataset: Dataset, options: Options, given: Mapping[str, Any]
 ) -> Split:
     """Return the run's split if it applies. A new one has no query that the run trained on."""
+    history = record.history(run, dataset)
     same_items = dataset.fingerprint == run.facts.fingerprint
     if same_items and not {"protocol", "split_seed"} & {*given} and run.has_the_split_of(dataset):
         split = protocols.restricted(run.split(), protocols.usable_rows(dataset.items, options))
@@ -89,26 +102,16 @@ def _split(
             if "dataset" not in given:
                 raise _changed(run, config, dataset.describe_changes(changed))
             progress.warn(f"This is the run's own data, but {dataset.describe_changes(changed)}.")
-        return split
-    split = protocols.make_split(dataset, config, options)
-    trained, stored, digests = run.split().train, run.file_digests(), dataset.items.digests()
-    seen = np.isin(split.query, trained) & same_items
-    if stored is not None and digests is not None:
-        seen |= np.isin(digests[split.query], stored[trained])
-    if seen.all():
-        raise InputError(
-            f"{run.folder} trained on every query of this split. Score it on its own split, or "
-            "on other data."
-        )
-    if seen.any():
-        progress.warn(f"Leaving out {seen.sum():,} queries that the run trained on.")
-    return replace(split, query=split.query[~seen])
+        return protocols.without_leaks(dataset, split, history.had_role(dataset, Role.TRAIN))
+    return protocols.make_split(dataset, config, options, history)
 
 
 def score_authors_file(
     path: Path, given: Mapping[str, Any], options: Options, cutoffs: Sequence[int]
 ) -> dict[str, Any]:
     """Score a torchvision model with a K-row `fc`. The file tells the backbone and the bits."""
+    if path.name.lower().endswith(EMBEDDING_FILES):
+        raise InputError(f"{path} is data. Give a run to score, and this file as --dataset.")
     if not given.get("dataset"):
         raise InputError(f"{path} does not say what it was trained on. Add --dataset.")
     tensors = tensor_names.without_prefix(read_state_dict(path), ["fc.weight", "fc.bias"], path)

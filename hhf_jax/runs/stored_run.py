@@ -126,6 +126,7 @@ class Run:
             "trained_on": sources.short_name(config.dataset, self.facts.fingerprint),
             "loss": name_of(config.loss),
             "preset": config.preset,
+            "model": config.describe_model(),
         }
         return recipe | {"epoch": epoch, "step": step}
 

@@ -75,6 +75,7 @@ class _Supervisor:
                 self.monitor.end_epoch(done, totals, scores)
             if self.monitor.stalled():
                 progress.note("Stopping: validation mAP is no longer rising.")
+                self.signals.deferring = not self.run.config.ends_with_a_refit  # it takes minutes
                 return False
         # 0 means go on, and 1 means save. A higher number is a signal's, and means save and stop.
         wish = self.signals.caught or self.saver.is_due(not within)

@@ -53,6 +53,8 @@ def fit(config: Config, examples: Examples, state: State, watcher: Watcher) -> S
         if done == feed.order.steps and config.ends_with_a_refit:
             state = devices.replicate(_refit_head(config, examples, devices.to_host(state)))
         if not watcher(done, state, totals):
+            if done < feed.order.steps and config.ends_with_a_refit:
+                return _refit_head(config, examples, devices.to_host(state))
             break
     return devices.to_host(state)
 

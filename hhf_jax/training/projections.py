@@ -16,8 +16,18 @@ def itq(centred: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
     """Return PCA, followed by the rotation that brings the data nearest to the cube's corners."""
     if bits > centred.shape[1]:
         raise InputError(f"ITQ gives at most a bit per feature. Use --bits {centred.shape[1]}.")
-    axes = np.linalg.eigh(centred.T @ centred)[1][:, : -bits - 1 : -1]
+    axes = _principal_axes(centred, bits, rng)
     return axes @ _rotation(centred @ axes, rng)
+
+
+def _principal_axes(centred: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return the first axes, [D, count], by way of the smaller of the two Gram matrices."""
+    items, width = centred.shape
+    if width <= items:
+        return np.linalg.eigh(centred.T @ centred)[1][:, : -count - 1 : -1]
+    mixtures = np.linalg.eigh(centred @ centred.T)[1][:, ::-1][:, : min(count, items - 1)]
+    spare = rng.normal(size=(width, count - mixtures.shape[1]))  # where the items span too few
+    return np.linalg.qr(np.hstack([centred.T @ mixtures, spare]))[0].astype(centred.dtype)
 
 
 def cca_itq(centred: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -137,10 +137,11 @@ def test_our_own_split_keeps_an_item_s_copies_on_its_side():
     assert not set(split.query % 60) & set(split.database % 60)
 
 
-def test_a_given_split_that_leaks_is_reported_with_a_count(capsys):
+def test_a_given_split_that_leaks_loses_the_queries_that_do(capsys):
     x, y = RNG.normal(size=(12, 4)), np.arange(12) % 2
-    split_of(read_inputs({"train": (x[:9], y[:9]), "test": (x[6:], y[6:])}))
-    assert "3 of 6 queries have a copy" in capsys.readouterr().err
+    split = split_of(read_inputs({"train": (x[:9], y[:9]), "test": (x[6:], y[6:])}))
+    assert split.query.tolist() == [12, 13, 14]
+    assert "Leaving out 3 of 6 queries" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("asked", "queries"), [(range(4, 8), 4), (range(4, 24), 2)])

@@ -6,6 +6,7 @@ import io
 import json
 import shutil
 import sys
+import zipfile
 
 import numpy as np
 import pyarrow as pa
@@ -278,3 +279,16 @@ def test_a_mangled_file_gives_data_or_a_clear_error(tmp_path, data, name):
     with contextlib.suppress(InputError):
         dataset = load(tmp_path / ("shards" if "shards" in name else "folder"))
         assert len(dataset.items.read(np.arange(len(dataset.labels)), 4)) > 0
+
+
+def test_pictures_that_datasets_left_in_a_zip_file_are_read(tmp_path):
+    with zipfile.ZipFile(archive := tmp_path / "images.zip", "w") as file:
+        for seed in range(4):
+            file.writestr(f"a/{seed}.png", png(seed))
+    cells = [{"bytes": b"", "path": f"zip://a/{seed}.png::{archive}"} for seed in range(4)]
+    assert_holds(load(shard(tmp_path / "set.parquet", image=cells)), range(4))
+
+
+def test_a_dry_run_names_a_hub_set_as_a_download_and_does_not_load_it():
+    result = samples.hhf("train", "--dataset", "hf-hub:a/b", "--preset", "digits", "--dry-run")
+    assert (result.status, "Downloads: hf-hub:a/b" in result.err) == (0, True)

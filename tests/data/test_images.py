@@ -9,6 +9,7 @@ from PIL import Image
 
 from hhf_jax import InputError
 from hhf_jax.data import images
+from hhf_jax.data.quirks import Quirk
 from hhf_jax.system import progress
 from tests import samples
 
@@ -153,6 +154,15 @@ def test_a_colour_profile_is_applied_but_not_for_a_stored_model():
     stored = np.array(Image.open(file).resize((8, 8), Image.Resampling.BILINEAR), int)
     np.testing.assert_allclose(images.read(file, 8), stored[..., ::-1], atol=2)
     np.testing.assert_array_equal(images.read(file, 8, quirks=samples.quirks(3)), stored)
+
+
+def test_a_profile_applies_to_a_palette_and_keeps_a_colour_key_but_not_for_a_stored_model():
+    profile = Image.open(samples.ROOT / "tests/fixtures/v3-odd/photos/0.png").info["icc_profile"]
+    red, old = Image.new("RGB", (8, 8), (250, 0, 0)), (Quirk.PROFILES_OF_PLAIN_COLOURS,)
+    palette = saved(red.quantize(), "PNG", icc_profile=profile).getvalue()
+    keyed = saved(red, "PNG", icc_profile=profile, transparency=(250, 0, 0)).getvalue()
+    assert [images.read(palette, 1, quirks=x).argmax() for x in ((), old)] == [2, 0]
+    assert [images.read(keyed, 1, quirks=x).min() > 250 for x in ((), old)] == [True, False]
 
 
 def test_without_the_extra_a_heic_file_stops_the_work_and_is_not_passed_over(tmp_path, monkeypatch):

@@ -219,7 +219,6 @@ def test_a_dry_run_checks_the_data(tmp_path):
     ("files", "classes"),
     [
         (flat("images") | {"labels.csv": TABLE, "training_logs/history.csv": "a,b"}, "cat dog"),
-        (classed("train") | {"train/train.txt": "cat/0.png 0\ndog/0.png 1\n"}, "cat dog"),
         (classed("BulletTrain", "Bus"), "BulletTrain Bus"),
         (classed("a", "b") | {"train.txt": "a/cat/0.png\nb/cat/0.png\n"}, "a/cat b/cat"),
         (
@@ -237,6 +236,7 @@ def test_what_only_resembles_a_split_is_none(tmp_path, files, classes):
     ("files", "message"),
     [
         (flat("train") | {"test/0.png": None, "train.csv": TABLE, "test.csv": TABLE}, "1 of 2"),
+        (classed("train") | {"train/train.txt": "cat/0.png 0\ndog/0.png 1\n"}, "train.txt unused"),
         (flat("images") | {"labels.csv": TABLE, "test.csv": TABLE}, "one of them"),
         (flat("images") | {"a.csv": "file,label,sure\n0.png,cat,1\n0.png,dog,0\n"}, "may deny"),
     ],

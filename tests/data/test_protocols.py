@@ -23,7 +23,7 @@ def test_the_split_is_seeded_and_stratified_and_keeps_lone_items_for_training(ca
     split = split_of(labels)
     assert np.bincount(labels[split.query]).tolist() == [20, 1, 1]
     assert sorted([*split.train, *split.query]) == list(range(215))
-    assert "Only one item trains each of 2, 3" in capsys.readouterr().err
+    assert "one training item each, and learn little: '2', '3'" in capsys.readouterr().err
     assert (
         split.query.tolist()
         == split_of(labels).query.tolist()

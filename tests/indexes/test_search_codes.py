@@ -4,6 +4,7 @@ import os
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import onnxruntime
@@ -20,7 +21,7 @@ from hhf_jax.models.architecture import Architecture
 from hhf_jax.models.precision import MIXED
 from hhf_jax.models.variables import initialise
 from tests.indexes.test_gallery import V1, add_scenes, scene
-from tests.samples import OwnNet, hhf
+from tests.samples import OwnNet, hhf, train
 
 
 @pytest.fixture(scope="module")
@@ -170,3 +171,35 @@ def test_what_onnx_cannot_be_written_with_gets_one_error(shop, tmp_path, monkeyp
     with pytest.raises(InputError, match=r"hhf-jax\[onnx\]"):
         shop[0].export(tmp_path / "m.onnx")
     assert not list(tmp_path.iterdir())
+
+
+def test_one_unknown_candidate_does_not_fail_a_search(shop, capsys):
+    gallery, photos = shop
+    (found,) = gallery.search(scene(3), among=[photos / "3.png", photos / "added today.png"])
+    assert [match.path.name for match in found] == ["3.png"]
+    assert "added today.png" in capsys.readouterr().err
+
+
+def test_search_codes_may_come_back_as_plain_integers(shop):
+    gallery, _ = shop
+    codes = np.asarray(gallery.encode([scene(n) for n in range(3)]))
+    expected = gallery.search(codes)
+    assert gallery.search(codes.tolist()) == gallery.search(codes.astype(int)) == expected
+    assert gallery.search(codes[0].tolist()) == expected[:1]
+
+
+def test_a_run_that_trained_with_64_bit_numbers_exports_a_model_that_loads(tmp_path):
+    with jax.enable_x64():
+        train(
+            V1 / "photos",
+            tmp_path / "run",
+            backbone="small_cnn",
+            weights="none",
+            loss="lsh",
+            bits=8,
+        )
+        assert hhf("export", tmp_path / "run", "--out", tmp_path / "a.onnx").status == 0
+    assert (
+        onnxruntime.InferenceSession(tmp_path / "a.onnx").get_outputs()[0].type == "tensor(float)"
+    )
+    assert "give --out a .onnx" in hhf("export", tmp_path / "run", "--out", tmp_path / "a.csv").err

@@ -7,7 +7,7 @@ def test_the_report_is_whole_offline_and_keeps_names_as_text(photo_run, browser_
     report = photo_run[0] / "report.html"
     browser_page.goto(report.as_uri())
     widths = browser_page.evaluate("[...document.images].map(image => image.naturalWidth)")
-    assert len(widths) == 8 + 4 * 11
+    assert len(widths) == 9 + 4 * 11
     assert min(widths) > 0
     assert browser_page.errors == []
     assert [url for url in browser_page.requests if not url.startswith("data:")] == [

@@ -48,7 +48,7 @@ def test_near_chance_allows_for_few_queries_and_for_many_classes(score, chance, 
 
 def test_a_run_that_only_memorises_its_labels_ends_with_a_warning(tmp_path, capsys):
     noise = np.random.default_rng(1).normal(size=(1000, 64)), np.arange(1000) % 4
-    scores = samples.train(noise, tmp_path, hidden=64, epochs=200, dropout=0.0)
+    scores = samples.train(noise, tmp_path, hidden=64, epochs=200, dropout=0.0, wide_bits=0)
     assert scores["bit_bias"] < 0.7 and scores["map"] > 0.3  # a class's share is 0.25
     assert re.search("near chance.*Check that the labels", capsys.readouterr().err)
 

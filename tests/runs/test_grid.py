@@ -1,11 +1,13 @@
 """`hhf compare`, on embeddings and a tiny frozen network."""
 
+import contextlib
 import csv
 import json
 import shutil
 import sys
 from unittest import mock
 
+import filelock
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,8 +16,10 @@ import hhf_jax
 from hhf_jax import metrics
 from hhf_jax.data import sources
 from hhf_jax.models.variables import flatten
+from hhf_jax.report import comparison
 from hhf_jax.report.table import Table
 from hhf_jax.runs import carry_out, checkpoints
+from hhf_jax.runs.grid import Cell
 from hhf_jax.training.step import State
 from tests import samples
 from tests.samples import hhf
@@ -55,9 +59,9 @@ def test_the_table_has_the_runs_means_and_a_wider_grid_runs_only_what_is_new(tmp
     _, *rows = csv.reader((tmp_path / "grid/table.csv").read_text("utf-8-sig").splitlines())
     maps = [[stored(x)["map"] for x in tmp_path.glob(f"grid/{n}*")] for n in ("mine", "csq")]
     expected = [f"{np.mean(x):.3f} ± {np.std(x, ddof=1):.3f}" for x in maps]
-    expected = [x + " *" * (x[:5] == max(expected)[:5]) for x in expected]
-    assert rows == [["mine:soft_hinge", expected[0]], ["csq", expected[1]]]
-    assert all(x in result.out for x in ("mAP@216", "top N", "database order", "test queries"))
+    found = [[name, cell.removesuffix(" *")] for name, cell, _ in rows]
+    assert found == [["mine:soft_hinge", expected[0]], ["csq", expected[1]]]
+    assert all(x in result.out for x in ("mAP@216", "top N", "orders of ties", "test queries"))
     assert (tmp_path / "grid/report_plots/precision_recall_12.pdf").exists()
     assert not list(tmp_path.glob("grid/*/report.html"))
 
@@ -183,7 +187,9 @@ def test_evaluate_takes_a_denominator_and_several_n(tmp_path):
     flags = ["--json", "--denominator", "relevant", "--top-n", 5, 50]
     found = json.loads(hhf("evaluate", *flags, "run").out)
     for n in (5, 50):
-        expected = metrics.mean_average_precision(*ranking, top_n=n, denominator="relevant")
+        expected = metrics.mean_average_precision(
+            *ranking, top_n=n, ties="average", denominator="relevant"
+        )
         assert found["map_at"][str(n)] == pytest.approx(float(expected))
     assert found["map"] == pytest.approx(found["map_at"]["5"])
     assert "mAP@50 0." in hhf("evaluate", "run", *flags[1:]).out
@@ -195,3 +201,71 @@ def test_a_user_s_text_stays_text_in_every_form_of_a_table():
     assert r"| =a\|\_b\_ | 1 |" in table.markdown() and "| **2** |" in table.markdown()
     assert table.csv().splitlines()[1] == "'=a|_b_,1"
     assert r"{[}x] \textbackslash{} \textasciitilde{} & \textbf{2}" in table.latex()
+
+
+def test_a_lead_within_the_deviation_is_not_marked(monkeypatch):
+    def cell(name, bits, maps):
+        scores = [{"map": x, "map_tie_aware": x} for x in maps]
+        return Cell(name, bits, [{}], runs=[mock.Mock(metrics=lambda x=x: x) for x in scores])
+
+    monkeypatch.setattr(comparison, "_caption", lambda _: "")
+    cells = [cell("a", 12, [0.5, 0.6]), cell("a", 24, [0.5, 0.52])]
+    cells += [cell("b", 12, [0.57, 0.58]), cell("b", 24, [0.57, 0.58])]
+    assert comparison.tabulated(cells).best == [(1, 2)]
+
+
+def test_a_loss_whose_constant_was_edited_does_not_get_the_old_scores():
+    def hinge(margin):  # random codes never come near either margin, so no probe tells them apart
+        return lambda codes, labels: (codes**2).mean() + jnp.maximum(codes - margin, 0).sum()
+
+    given = {"bits": 8, "preset": "digits", "epochs": 1}
+    first = hhf_jax.compare("e.npz", "grid", losses={"mine": hinge(50)}, **given)
+    assert (
+        hhf_jax.compare("e.npz", "grid", losses={"mine": hinge(50)}, **given).scores == first.scores
+    )
+    with pytest.raises(hhf_jax.InputError, match="computes something else"):
+        hhf_jax.compare("e.npz", "grid", losses={"mine": hinge(60)}, **given)
+
+
+def test_a_row_that_would_get_other_queries_is_refused(tmp_path):
+    samples.photos(tmp_path / "photos", 20, names=("a", "b"))
+    whole = (path := tmp_path / "photos/a/0.png").read_bytes()
+    path.write_bytes(b"a broken download")
+    given = {"backbone": "small_cnn", "weights": WEIGHTS, "bits": 8, "skip_unreadable": True}
+    hhf_jax.compare("photos", "grid", losses=["lsh"], **given)
+    path.write_bytes(whole)
+    with pytest.raises(hhf_jax.InputError, match="not be scored on the same items"):
+        hhf_jax.compare("photos", "grid", losses=["lsh", "itq"], **given)
+
+
+@pytest.mark.parametrize("beside", ["trials/cat", "lsh-8bit-seed0"])
+@pytest.mark.parametrize("name", comparison.OUR_FILES)
+def test_a_user_s_file_is_never_replaced(tmp_path, beside, name):
+    (tmp_path / "grid" / beside).mkdir(parents=True)
+    (path := tmp_path / "grid" / name).write_text("file,label")
+    assert compare("--losses", "csq").status == 2
+    assert path.read_text() == "file,label"
+
+
+def test_a_grid_says_how_it_read_the_data_and_searches_no_rate_for_lsh():
+    search = ["--search", "learning-rate", 0.1, 0.2]
+    result = hhf("compare", "--dataset", "e.npz", "--losses", "lsh", *search, "--out", "grid")
+    assert "as embeddings" in result.err
+    assert (result.status, "learning_rate" in result.out) == (0, False)
+
+
+def test_a_damaged_backbone_is_not_linked_over_a_good_one(tmp_path, photo_run):
+    given = {"losses": "lsh", "bits": 8, "seeds": 2, "backbone": "small_cnn", "weights": WEIGHTS}
+    hhf_jax.compare(photo_run[1], "grid", **given)
+    shutil.copytree("grid", "copy")
+    samples.flip_a_byte(tmp_path / "copy/lsh-8bit-seed0/backbone.safetensors")
+    with contextlib.suppress(hhf_jax.InputError):
+        hhf_jax.compare(photo_run[1], "copy", **given)
+    assert hhf_jax.load("copy/lsh-8bit-seed1").bits == 8
+
+
+def test_a_trial_that_another_job_holds_fails_its_cell(tmp_path):
+    (held := tmp_path / "grid/trials/csq-12bit-dropout=0.5-seed0").mkdir(parents=True)
+    with filelock.FileLock(held / ".lock"):
+        result = compare("--losses", "csq", "--bits", 12, "--search", "dropout", 0.0, 0.5)
+    assert (result.status, "| failed |" in result.out) == (1, True)

@@ -5,6 +5,7 @@ import hhf_jax
 from hhf_jax import InputError
 from hhf_jax.data.items import Embeddings
 from hhf_jax.evaluation import neighbours
+from hhf_jax.training import projections
 from tests import samples
 
 RNG = np.random.default_rng(0)
@@ -49,3 +50,25 @@ def test_the_nearest_by_cosine_are_found_across_chunks(monkeypatch):
     cosines = VECTORS[:9] @ VECTORS[100:].T / np.linalg.norm(VECTORS[100:], axis=1)
     np.testing.assert_array_equal(np.sort(found), np.sort(np.argsort(-cosines)[:, :10]))
     assert neighbours.kept(np.array([[1, 2, 3, 4]]), np.array([[4, 9, 1, 8]])) == 0.5
+
+
+@pytest.mark.parametrize("loss", ["itq", "sdc"])
+def test_an_embedding_s_length_changes_no_label_free_code(tmp_path, loss):
+    vectors = 1 + np.random.default_rng(0).normal(size=(100, 32)).astype(np.float32)
+    samples.train((vectors, None), tmp_path, loss=loss, bits=16, min_steps=0)
+    encoder = hhf_jax.load(tmp_path)
+    for scale in (1e-8, 40):
+        np.testing.assert_allclose(
+            encoder.encode(scale * vectors), encoder.encode(vectors), atol=1e-4
+        )
+
+
+def test_itq_on_few_wide_items_finds_their_axes_without_a_square_of_their_width():
+    rng = np.random.default_rng(0)
+    centred = rng.normal(size=(10, 200_000))  # the square would take 320 GB
+    centred -= centred.mean(0)
+    for bits in (4, 16):
+        kernel = projections.itq(centred, bits, rng)
+        np.testing.assert_allclose(kernel.T @ kernel, np.eye(bits), atol=1e-6)
+        variances = np.linalg.svd(centred, compute_uv=False) ** 2
+        assert ((centred @ kernel) ** 2).sum() == pytest.approx(variances[:bits].sum())

@@ -144,7 +144,7 @@ def test_best_is_the_default_and_learns_several_labels(tmp_path):
     vectors = labels @ rng.normal(size=(5, 64)) + rng.normal(size=(120, 64)) / 100
     np.savez(tmp_path / "e.npz", x=vectors, y=labels)
     scores = train(tmp_path / "e.npz", tmp_path / "run", bits=16, hidden=(32,))
-    assert (scores["preset"], scores["step"]) == ("best", 1800)
+    assert (scores["preset"], scores["step"]) == ("best", 300)
     assert scores["map"] > 0.9
 
 

@@ -172,9 +172,9 @@ def test_the_step_takes_each_size_and_leaves_the_early_layers(tmp_path, monkeypa
 
     monkeypatch.setattr(Augmentation, "__call__", noting)
     samples.photos(tmp_path / "photos")
-    growing = {"first_image_size": 8, "image_size": 9, "freeze_early": True}
+    growing = {"first_image_size": 9, "image_size": 10, "freeze_early": True}
     train(tmp_path / "photos", tmp_path / "run", **FINETUNE | growing)
-    assert sizes == [8, 9]
+    assert sizes == [9, 10]
     start = hhf_jax.models.weights.load_backbone("small_cnn", WEIGHTS)["params"]
     end = final(tmp_path / "run")["params"]["body"]
     np.testing.assert_array_equal(end["conv1"]["kernel"], start["conv1"]["kernel"])
@@ -197,3 +197,13 @@ def test_the_refit_changes_the_head_and_leaves_the_backbone(tmp_path):
         np.abs(refitted["head"]["output"]["kernel"] - plain["head"]["output"]["kernel"]).max()
         > 0.01
     )
+
+
+def test_an_early_stop_ends_with_the_refit_too(tmp_path):
+    samples.photos(tmp_path / "photos", per_class=8)
+    heads = []
+    for name, refit in (("refitted", True), ("plain", False)):
+        stopping = {"epochs": 30, "patience": 1, "refit_head": refit}
+        assert train(tmp_path / "photos", tmp_path / name, **FINETUNE | stopping)["epoch"] < 30
+        heads.append(final(tmp_path / name)["params"]["head"]["output"]["kernel"])
+    assert np.abs(heads[0] - heads[1]).max() > 0.01

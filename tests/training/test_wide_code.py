@@ -53,6 +53,7 @@ def test_a_named_loss_trains_at_the_asked_length_even_after_a_wide_run(trained):
     run, vectors, _ = trained
     assert resolve({"dataset": vectors, "weights": run, "loss": "dhn"}).wide_bits == 0
     assert resolve({"config": run, "loss": "dhn"}).wide_bits == 0
+    assert resolve({"dataset": vectors, "centers": "class-means"}).wide_bits == 0
     with pytest.raises(hhf_jax.InputError, match="Leave out --wide-bits"):
         resolve({"dataset": vectors, "loss": "dhn", "wide_bits": 64})
 

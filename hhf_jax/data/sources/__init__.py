@@ -4,12 +4,12 @@ import os
 from dataclasses import fields, replace
 from typing import Any
 
-from hhf_jax.config.settings import Source
+from hhf_jax.config.settings import PARTS, Source
 from hhf_jax.custom import PREFIX, is_custom
 from hhf_jax.data import labels
 from hhf_jax.data.dataset import Dataset, Request
 from hhf_jax.data.quirks import Quirk, Quirks
-from hhf_jax.data.sources import detect_layout, embeddings, in_memory
+from hhf_jax.data.sources import detect_layout, embeddings, in_memory, named_parts
 from hhf_jax.data.sources.named import CATALOGUES, NAMED
 from hhf_jax.errors import InputError
 
@@ -18,10 +18,12 @@ def load(source: Source, quirks: Quirks = ()) -> Dataset:
     asked = {field.name: getattr(source, field.name) for field in fields(Source)}
     dataset = _read(Request(**asked, quirks=quirks))
     dataset = replace(dataset, items=dataset.items.with_quirks(quirks))
-    return dataset if Quirk.RAW_LABELS in quirks else labels.cleaned(dataset)
+    return dataset if Quirk.RAW_LABELS in quirks else labels.cleaned(dataset, source.missing_labels)
 
 
 def _read(request: Request) -> Dataset:
+    if request.train or request.queries or request.database:
+        return named_parts.read(request)
     if not isinstance(name := request.dataset, str):
         return name
     if is_custom(name):
@@ -46,6 +48,24 @@ def is_embeddings(dataset: Any) -> bool:
     if not isinstance(dataset, str):
         return dataset.items.width is not None
     return dataset == PREFIX + "embeddings" or embeddings.are_in(dataset)
+
+
+def with_parts_located(values: dict[str, Any]) -> dict[str, Any]:
+    """Make the named parts independent of the working folder. Without a dataset, they are it.
+
+    A part inside the `dataset` folder stays relative to it, so that the folder can be moved.
+    """
+    values, root = dict(values), values.get("dataset")
+    for name in (name for name in PARTS if name in values):
+        part = os.path.expanduser(values[name])
+        is_inside = isinstance(root, str) and os.path.exists(os.path.join(root, part))
+        if root is None or (os.path.exists(part) and not is_inside):
+            values[name] = os.path.abspath(part)
+    if root is None and (first := values.pop("train", None) or values.get("database")):
+        values["dataset"] = first
+        if values.keys() & {"queries", "database"}:
+            values["train"] = first
+    return values
 
 
 def short_name(dataset: Any, fingerprint: str = "") -> str:

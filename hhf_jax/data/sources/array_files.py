@@ -1,6 +1,7 @@
 """The named arrays in a .npz, .npy, .mat, CSV or Parquet file. Each is read only if asked for."""
 
 import math
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -73,15 +74,35 @@ def _npy(path: Path) -> Loaders:
 
 
 def _table(path: Path, encoding: str | None) -> Loaders:
-    """List a table's columns, and add its vectors, such as [0.1, 0.2], as "embeddings"."""
-    grid = table_cells.read_grid(path, encoding, None, _is_real_vector)
+    """List a table's columns, and add its vectors as "embeddings".
 
-    def vectors() -> np.ndarray:
-        cells = (x.strip("[]{}").replace(",", " ") for x in grid.columns[grid.file_column])
+    The vectors are cells such as [0.1, 0.2], or else numbered columns such as f0 and f1.
+    """
+    grid = table_cells.read_grid(path, encoding, None, _is_real)
+    columns = dict(zip(grid.header, grid.columns, strict=True))
+    loaders: Loaders = {name: partial(np.array, cells) for name, cells in columns.items()}
+    listed = [cells for cells in grid.columns if cells and _is_real_vector(cells[0])]
+
+    def from_cells() -> np.ndarray:
+        cells = (cell.strip("[]{}").replace(",", " ") for cell in listed[0])
         return np.loadtxt(cells, np.float32, ndmin=2)
 
-    named = zip(grid.header, grid.columns, strict=True)
-    return {name: partial(np.array, cells) for name, cells in named} | {"embeddings": vectors}
+    def from_columns() -> np.ndarray:
+        series: dict[str, list[str]] = {}
+        for name in filter(lambda name: name[-1:].isdigit(), columns):
+            series.setdefault(name.rstrip("0123456789"), []).append(name)
+        numbered = max(series.values(), key=len, default=[])
+        if len(numbered) < 2:
+            raise ValueError("its columns of numbers need numbered names, such as f0 and f1")
+        progress.note(f"The embeddings are the columns {numbered[0]} to {numbered[-1]}.")
+        cells = np.array([columns[name] for name in numbered]).T
+        return np.char.replace(cells, ",", ".").astype(np.float32)
+
+    return loaders | {"embeddings": from_cells if listed else from_columns}
+
+
+def _is_real(cell: str) -> bool:
+    return _is_real_vector(cell) or bool(re.fullmatch(r"-?\d+[.,]\d+([eE][+-]?\d+)?", cell))
 
 
 def _is_real_vector(cell: str) -> bool:

@@ -6,68 +6,126 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from hhf_jax.data import images, walking
 from hhf_jax.data.dataset import Dataset, Request
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import EMBEDDING_FILES, METADATA, PARQUET, ROLES, TABLE_SUFFIXES, part_name
 from hhf_jax.data.quirks import Quirk
-from hhf_jax.data.sources import coco_annotations, embeddings, hub_sets, lists, tfds
+from hhf_jax.data.sources import annotations, coco_annotations, embeddings, hub_sets, lists, tfds
 from hhf_jax.data.sources.folders import read_folders, split_folders
 from hhf_jax.data.sources.named import NAMED
 from hhf_jax.data.sources.tables import has_labels, is_metadata, read_tables
 from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
-Recognised = tuple[str, Callable[[Request], Dataset]]  # a description, and the reader
 Parts = list[tuple[str, Path]]  # each file's part of the split
 
 
+class Layout(NamedTuple):
+    """What a path was recognised as."""
+
+    description: str
+    read: Callable[[Request], Dataset]
+    used: list[Path] | None = None  # its lists or tables. None: the format says what is its own
+    folder: Path | None = None  # where the class folders are
+
+
 def read_path(request: Request) -> Dataset:
+    """Read a whole data set. A folder must hold nothing unused that could change its reading."""
+    root = Path(request.dataset)
+    layout = _recognise(root, request)
+    may_guess = request.classes or Quirk.TRUSTED_CLASS_FOLDERS in request.quirks
+    if not root.is_dir() or layout.used is None or may_guess:
+        return _read(layout, request)
+    try:
+        dataset = _read(layout, request)
+    except InputError as error:
+        if not layout.used and (problem := _unused_annotations(root, layout, 0)):
+            raise InputError(problem) from error
+        raise
+    if problem := _unused_annotations(root, layout, len(dataset.class_names)):
+        if not dataset.no_labels:
+            raise InputError(problem)
+        return replace(dataset, no_labels=problem)
+    return dataset
+
+
+def read_part(request: Request) -> Dataset:
+    """Read a part that the user has named, whatever lies beside or within it."""
+    path = Path(request.dataset)
+    if path.is_dir() and len(walking.subfolders(path)) > 1:
+        request = replace(request, classes=request.classes or "top")
+        return _read(Layout("a folder per class", partial(read_folders, path)), request)
+    return _read(_recognise(path, request), request)
+
+
+def _read(layout: Layout, request: Request) -> Dataset:
     if request.data_dir and not Path(request.data_dir).is_dir():
         raise InputError(f"--data-dir {request.data_dir} is not a folder. Give the images' folder.")
-    kind, read = _recognise(Path(request.dataset), request)
-    progress.note(f"Reading {request.dataset} as {kind}.")
-    dataset = read(request)
+    progress.note(f"Reading {request.dataset} as {layout.description}.")
+    dataset = layout.read(request)
     if isinstance(dataset.items, ImageFiles):
         _warn_of_links(dataset.items)
     return dataset
 
 
-def _recognise(path: Path, request: Request) -> Recognised:
+def _unused_annotations(root: Path, layout: Layout, num_classes: int) -> str | None:
+    """Return a refusal, if the folder has unused files that could hold its labels or its split."""
+    found = dict.fromkeys(annotations.under(root, num_classes))
+    if layout.folder not in (None, root):
+        found |= dict.fromkeys(annotations.under(layout.folder, num_classes))
+    if not (
+        unused := [path.relative_to(root) for path in found if path not in (layout.used or ())]
+    ):
+        return None
+    remedy = "If the folders are the classes, give --classes top. Otherwise name"
+    return (
+        f"Read as {layout.description}, {root} would leave {some(unused, 8)} unused, which could "
+        f"hold labels or a split. {'Name' if layout.used else remedy} the parts with --train, "
+        "--queries and --database, or give --dataset one table of file names, labels and splits."
+    )
+
+
+def _recognise(path: Path, request: Request) -> Layout:
     if path.is_dir():
         return _recognise_folder(path, request)
     if not path.is_file():
         raise InputError(f"--dataset {path} is no file or folder, and none of {', '.join(NAMED)}.")
     if embeddings.are_in(str(path)):
-        return "embeddings", partial(embeddings.read_embeddings, path)
+        return Layout("embeddings", partial(embeddings.read_embeddings, path))
     if path.suffix.lower() in (*TABLE_SUFFIXES, ".txt") or is_metadata(path):
         return _text_files([("train", path)], request)
     if path.suffix.lower() == ".json":
-        return "COCO annotations", partial(coco_annotations.read_annotations, [("train", path)])
+        return Layout(
+            "COCO annotations", partial(coco_annotations.read_annotations, [("train", path)])
+        )
     if path.suffix.lower() in PARQUET:
-        return "pictures in Parquet", partial(hub_sets.read_shards, path.parent, [path])
+        return Layout("pictures in Parquet", partial(hub_sets.read_shards, path.parent, [path]))
     raise InputError(
         f"Cannot tell what {path} holds. Give a folder, or a .csv, .tsv, .txt, .json, .jsonl, "
         ".npz, .npy, .mat or .parquet file. Unpack an archive, and save a spreadsheet as CSV."
     )
 
 
-def _recognise_folder(path: Path, request: Request) -> Recognised:
+def _recognise_folder(path: Path, request: Request) -> Layout:
     if files := lists.list_files(path):
         return _text_files([(file.stem.lower(), file) for file in files], request, named=True)
     is_saved_split = (path / "state.json").is_file() and any(path.glob("*.arrow"))
     if is_saved_split or (path / "dataset_dict.json").is_file():
-        return "a saved data set", lambda x: hub_sets.read_with_datasets(
-            replace(x, dataset=str(path))
+        return Layout(
+            "a saved data set", lambda x: hub_sets.read_with_datasets(replace(x, dataset=str(path)))
         )
     if Quirk.TRUSTED_CLASS_FOLDERS not in request.quirks and not request.classes:
-        if annotations := coco_annotations.files_in(path):
-            return "COCO annotations", partial(coco_annotations.read_annotations, annotations)
+        if coco_files := coco_annotations.files_in(path):
+            return Layout(
+                "COCO annotations", partial(coco_annotations.read_annotations, coco_files)
+            )
         if spaced := _spaced_tables(path, request):
             return _text_files(_one_a_part(spaced, path), request)
     if (path / "dataset_info.json").is_file():
-        return "a prepared TFDS data set", lambda _: tfds.read_prepared(path)
+        return Layout("a prepared TFDS data set", lambda _: tfds.read_prepared(path))
     if recognised := _recognise_hub(path, request):
         return recognised
     files, folders, tables = walking.files(path), walking.subfolders(path), _tables(path, request)
@@ -79,26 +137,20 @@ def _recognise_folder(path: Path, request: Request) -> Recognised:
         texts = tables or [file for file in files if _names_images(file, request)]
         named = [(part, file) for file in texts if (part := part_name(file.stem))]
         if any(ROLES[part] == "train" for part, _ in named):
-            if unused := [file.name for file in texts if not part_name(file.stem)]:
-                progress.warn(
-                    f"Ignoring {some(unused)}. If it has the labels, give it as --dataset."
-                )
             return _text_files(_one_a_part(named, path), request)
         if tables:
             return _text_files(_one_a_part([("train", file) for file in tables], path), request)
-    if tables:
-        names = some([table.name for table in tables])
-        progress.warn(f"Ignoring {names}. If the labels are there, give that as --dataset.")
     if not any(file.name.lower().endswith(images.SUFFIXES) for file in files):
         is_part = len(parts) == 1 and len(walking.subfolders(parts[0])) > 1
         if len(folders) == 1 and not is_part and not folders[0].is_symlink():
             return _recognise_folder(folders[0], request)  # archives often add an outer folder
         if not folders and (found := [f.name for f in files if f.name.endswith(EMBEDDING_FILES)]):
             raise InputError(f"{path} holds {some(found)}. Give --dataset the file of embeddings.")
-    return "a folder per class" if len(folders) > 1 else "a folder", partial(read_folders, path)
+    description = "a folder per class" if len(folders) > 1 else "a folder"
+    return Layout(description, partial(read_folders, path), used=[], folder=path)
 
 
-def _recognise_hub(path: Path, request: Request) -> Recognised | None:
+def _recognise_hub(path: Path, request: Request) -> Layout | None:
     """Look for a metadata file that has labels, and then for shards that hold pictures."""
     if Quirk.NO_HUB_LAYOUTS in request.quirks:
         return None
@@ -112,7 +164,7 @@ def _recognise_hub(path: Path, request: Request) -> Recognised | None:
             return _text_files(_one_a_part(found, path), request)
     if shards := hub_sets.shards_under(path):
         kind = f"pictures in {len(shards):,} Parquet file{'s' * (len(shards) > 1)}"
-        return kind, partial(hub_sets.read_shards, path, shards)
+        return Layout(kind, partial(hub_sets.read_shards, path, shards))
     return None
 
 
@@ -152,11 +204,14 @@ def _a_table_in_each_part(folders: list[Path], request: Request) -> Parts:
 def _one_a_part(files: Parts, folder: Path) -> Parts:
     if len(dict(files)) < len(files):
         names = some([file.relative_to(folder) for _, file in files])
-        raise InputError(f"{folder} holds the tables {names}. Give --dataset one of them.")
+        raise InputError(
+            f"{folder} holds the tables {names}. Give --dataset one of them, or name "
+            "the parts with --train, --queries and --database."
+        )
     return files
 
 
-def _text_files(files: Parts, request: Request, *, named: bool = False) -> Recognised:
+def _text_files(files: Parts, request: Request, *, named: bool = False) -> Layout:
     """Choose between the readers of lists and of tables, since a .txt file may be either.
 
     With `named`, the files have names such as train.txt, and an ambiguous one is read as a list.
@@ -167,9 +222,10 @@ def _text_files(files: Parts, request: Request, *, named: bool = False) -> Recog
         if named
         else lists.is_list(first, request.encoding)
     )
-    if is_list:
-        return f"the list{'s' * (len(files) > 1)} {names}", partial(lists.read_parts, files)
-    return f"the table{'s' * (len(files) > 1)} {names}", partial(read_tables, files)
+    kind = "list" if is_list else "table"
+    description = f"the {kind}s {names}" if len(files) > 1 else f"the {kind} {names}"
+    read = lists.read_parts if is_list else read_tables
+    return Layout(description, partial(read, files), [file for _, file in files])
 
 
 def _warn_of_links(items: ImageFiles) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -25,13 +26,17 @@ from hhf_jax.errors import InputError, some
 from hhf_jax.system import progress
 
 Words = tuple[str, ...]
+Names = dict[str, tuple[str, str | None]]  # the embeddings and the labels of each part
 VECTOR_KEYS = ("embeddings", "embedding", "features", "vectors", "x")
 LABEL_KEYS = ("labels", "label", "targets", "y")
 # These count only if the usual names give no pair.
 MORE_VECTOR_KEYS = (*VECTOR_KEYS, "feature", "vector", "feats", "feat", "fea", "emb", "data")
 MORE_LABEL_KEYS = (*LABEL_KEYS, "target", "classes", "class", "category", "gnd")
+RIVAL_LABEL_KEYS = (*LABEL_KEYS, "l", "gnd")
 REAL_VECTOR = re.compile(r"[\[{]\s*(-?[\d.e+-]+[,\s]+)*?-?\d*\.\d[\d.e+-]*[,\s]+[\d.-]")
 FEWEST_NUMBERED = 16  # so many numbered columns are embeddings, even if the file holds pictures
+# Eight real numbers in a row, each in a cell of its own.
+REAL_COLUMNS = re.compile(r'(-?\d+\.\d[\de+-]*[ "]*[,;\t][ "]*){8}|(-?\d+,\d[\de+-]*[;\t]){8}')
 HOW = "It needs `embeddings` [N, D] and `labels`: np.savez(path, embeddings=x, labels=y)."
 
 
@@ -49,20 +54,28 @@ def are_in(file: str) -> bool:
     if file.lower().endswith(TABLE_SUFFIXES) and os.path.isfile(file):
         with open(file, "rb") as opened:
             start = opened.read(1 << 16).replace(b"\0", b"").decode("latin-1").lower()
-        return bool(REAL_VECTOR.search(start)) and not any(x in start for x in images.SUFFIXES)
+        has_vectors = REAL_VECTOR.search(start) or REAL_COLUMNS.search(start)
+        return bool(has_vectors) and not any(x in start for x in images.SUFFIXES)
     return file.lower().endswith(EMBEDDING_FILES) and not os.path.isdir(file)
 
 
-def read_embeddings(path: Path, request: Request) -> Dataset:
+def read_embeddings(path: Path, request: Request, part: str | None = None) -> Dataset:
+    """Read all of a file's embeddings, or only the `part` whose arrays are named after it."""
     arrays = arrays_in(path, request.label_column, request.encoding)
-    names = _names(path, arrays, request)
+    names = (
+        _names(path, arrays, request) if part is None else _names_of(part, path, arrays, request)
+    )
+    if not request.label_column:
+        _refuse_rival_labels(path, arrays, names, part)
+    if part is None:
+        _refuse_unused_parts(path, arrays, names)
     progress.note(f"Reading {some([key for pair in names.values() for key in pair if key], 6)}.")
     pairs = [_pair(arrays, *keys, path) for keys in names.values()]
     if len({(x.shape[1:], y.shape[1:], y.dtype.kind in "SUO") for x, y in pairs}) > 1:
         raise InputError(f"{path}: the parts differ in width or kind of label. Make them alike.")
     vectors, raw = (np.concatenate(p) if len(p) > 1 else p[0] for p in zip(*pairs, strict=True))
     rows = consecutive({role: len(x) for role, (x, _) in zip(names, pairs, strict=True) if role})
-    if "split" in arrays and not rows:
+    if "split" in arrays and not rows and part is None:
         rows = _split_rows(arrays["split"](), len(vectors), path)
     items = Embeddings(checked_vectors(vectors, path))
     split = given_split(rows, path) if rows else None
@@ -79,7 +92,7 @@ def _label_advice(path: Path) -> str:
     return "--label-column chooses labels of another name."
 
 
-def _names(path: Path, arrays: Loaders, request: Request) -> dict[str, tuple[str, str | None]]:
+def _names(path: Path, arrays: Loaders, request: Request) -> Names:
     """Find the names of each part's embeddings and labels. Without a split, the part is ""."""
     own = path.stem.lower() if path.suffix.lower() == ".npy" else None
     may_choose = Quirk.LABEL_COLUMN_OF_TABLES not in request.quirks
@@ -108,6 +121,45 @@ def _names(path: Path, arrays: Loaders, request: Request) -> dict[str, tuple[str
     raise InputError(
         f"{path} holds {some(list(arrays), 12) or 'nothing'}. {HOW} {_label_advice(path)}"
     )
+
+
+def _names_of(part: str, path: Path, arrays: Loaders, request: Request) -> Names:
+    label_keys = (request.label_column.lower(),) if request.label_column else MORE_LABEL_KEYS
+    vectors, labels = (_find(arrays, keys, part) for keys in (MORE_VECTOR_KEYS, label_keys))
+    if vectors is None or (request.label_column and labels is None):
+        raise InputError(
+            f"{path} holds {some(list(arrays), 12)}. The part {part} needs arrays such as "
+            f"{part}_x and {part}_{label_keys[0]}. Give another name, or the path of a file."
+        )
+    return {"": (vectors, labels)}
+
+
+def _refuse_rival_labels(path: Path, arrays: Loaders, names: Names, part: str | None) -> None:
+    """Refuse two arrays that could be the labels. In some files y holds an item's words."""
+    for role, (_, labels) in names.items():
+        found = {word: _find(arrays, (word,), part or role) for word in RIVAL_LABEL_KEYS}
+        rivals = {word: key for word, key in found.items() if key not in (None, labels)}
+        if rivals and path.suffix.lower() != ".npy":
+            raise InputError(
+                f"{path}: the labels could be {some([*filter(None, [labels]), *rivals.values()])}. "
+                f"Choose them with --label-column, as in --label-column {next(iter(rivals))}."
+            )
+
+
+def _refuse_unused_parts(path: Path, arrays: Loaders, names: Names) -> None:
+    """Refuse more embeddings beside those of a split, such as retrieval_x beside train_x."""
+    used = {vectors for vectors, _ in names.values()}
+    words = {re.sub(rf"^{role}_|_{role}$", "", x) for role, (x, _) in names.items() if role}
+    unused = [
+        key
+        for key in arrays
+        if key not in used and any(key.startswith(f"{x}_") or key.endswith(f"_{x}") for x in words)
+    ]
+    if unused:
+        raise InputError(
+            f"{path} also holds {some(unused)}, which is no part that is known. Name the parts "
+            "with --train, --queries and --database, as in --queries test."
+        )
 
 
 def _find(arrays: Loaders, words: Words, role: str) -> str | None:
@@ -149,7 +201,10 @@ def labels_from(
             for x in cells.tolist()
         ]
         if not _are_flags(rows):
-            words = [[str(x).strip() for x in row if x is not None] for row in rows]
+            words = [
+                [unicodedata.normalize("NFC", str(x)).strip() for x in row if x is not None]
+                for row in rows
+            ]
             return named_labels(one_spelling([[x for x in row if x] for row in words], quirks))
         raw, numeric = np.array(rows), True
     if raw.ndim == 1 and numeric and not np.isinf(raw).any() and not np.nansum(raw % 1):

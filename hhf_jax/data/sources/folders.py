@@ -12,6 +12,7 @@ from hhf_jax.data.dataset import (
     consecutive,
     given_split,
     named_labels,
+    require_one_a_part,
 )
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES, part_name
@@ -91,8 +92,15 @@ def _parts(root: Path, quirks: Quirks) -> dict[Path, str]:
 
 
 def _from_parts(root: Path, parts: dict[Path, str], walk: Walk, request: Request) -> Dataset:
-    if others := [x.name for x in subfolders(root) if not any(p.is_relative_to(x) for p in parts)]:
-        progress.warn(f"{root}: ignoring {some(others)}, which is no split with class folders.")
+    require_one_a_part({folder.relative_to(root): name for folder, name in parts.items()}, root)
+    others = [x for x in subfolders(root) if not any(part.is_relative_to(x) for part in parts)]
+    if unused := [folder.name for folder in others if _has_class_folders(folder, walk)]:
+        raise InputError(
+            f"{root} has class folders in {some(unused)} too, which is no part that is known. Name "
+            "the parts with --train, --queries and --database."
+        )
+    if others:
+        progress.warn(f"{root}: ignoring {some([x.name for x in others])}, with no class folders.")
     found: dict[str, Labelled] = {}
     for folder, name in parts.items():
         if not (labelled := _classes(folder, walk, request)):
@@ -102,11 +110,16 @@ def _from_parts(root: Path, parts: dict[Path, str], walk: Walk, request: Request
     return _dataset(found, root)
 
 
+def _has_class_folders(folder: Path, walk: Walk) -> bool:
+    holding = [x for x in subfolders(folder) if any(Walk(x, walk.quirks).images(x))]
+    return len(holding) > 1
+
+
 def _dataset(found: dict[str, Labelled], root: Path) -> Dataset:
     files = [file for part in found.values() for file, _ in part]
     labels, class_names = named_labels([[name] for part in found.values() for _, name in part])
     split = given_split(consecutive({name: len(part) for name, part in found.items()}), root)
-    return Dataset(ImageFiles(files), labels, class_names, split)
+    return Dataset(ImageFiles(files), labels, class_names, split, classes_are_folders=True)
 
 
 def _classes(folder: Path, walk: Walk, request: Request) -> Labelled:

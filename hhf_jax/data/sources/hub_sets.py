@@ -40,7 +40,8 @@ def read_with_datasets(request: Request) -> Dataset:
         else:
             found = datasets.load_from_disk(request.dataset)
     except Exception as error:  # each of its builders raises its own
-        raise InputError(f"datasets cannot read {request.dataset}: {str(error)[:400]}") from error
+        cause = f"{error} ({error.__cause__})" if error.__cause__ else str(error)
+        raise InputError(f"datasets cannot read {request.dataset}: {cause[:400]}") from error
     splits = found.items() if isinstance(found, dict) else [("train", found)]
     tables = {Path(request.dataset, part): x.with_format("arrow")[:] for part, x in splits}
     parts = _parts(Path(request.dataset), list(tables), request)

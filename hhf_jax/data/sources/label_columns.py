@@ -1,8 +1,10 @@
 """Which of a table's columns hold its labels, and what their cells mean."""
 
+import html.entities
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
+from pathlib import Path
 
 import numpy as np
 
@@ -57,7 +59,8 @@ def labels_of(
     if vectors := _flag_vectors(set(cells)):
         progress.note(f"Labels are the 0/1 vectors in the column {header!r}.")
         return named_labels([vectors[cell] for cell in cells])
-    separator = source.label_separator or _separator(set(cells), plain(header) in PLURAL_HEADERS)
+    separator = source.label_separator or _separator(set(cells), header, grid.files[0])
+    separator = None if separator == "none" else separator
     joined = separator and any(separator in cell for cell in cells)
     remark = f", several to a cell at {separator!r} (see --label-separator)" if joined else ""
     if not separator and any(" " in cell or "," in cell for cell in cells):
@@ -130,30 +133,70 @@ def _flag_vectors(cells: set[str]) -> dict[str, list[str]] | None:
     }
 
 
-def _separator(cells: set[str], plural: bool) -> str | None:
+def _separator(cells: set[str], header: str, origin: Path) -> str | None:
     """Return the character that separates the labels within a cell, or None.
 
-    Commas and spaces also occur inside names, so they count only if the parts recur.
+    Commas and spaces also occur inside names, so they count only if their pieces act as labels.
     """
+    is_plural = plain(header) in PLURAL_HEADERS
     for mark in "|;":
-        if any(mark in cell for cell in cells):
+        if any(len(_split(cell, mark)) > 1 for cell in cells):
             return mark
-    for mark in ", ":
-        parts = Counter(name for cell in cells for name in _names(cell, mark))
-        if not any(mark in cell for cell in cells):
-            continue
-        if mark == "," and (plural or max(parts.values(), default=0) > 1):
-            return mark
-        if set(parts) <= cells or (plural and len(parts) <= len(cells)):
-            return mark
+    if joined := sorted(cell for cell in cells if "," in cell and not _is_printed_list(cell)):
+        share = _share_that_act_as_labels(cells, joined)
+        may_be_decimals = all(re.fullmatch(r"-?\d+,\d+", cell) for cell in joined)
+        if is_plural or (share >= 0.5 and not may_be_decimals):
+            return ","
+        if share > 0:
+            raise InputError(
+                f"{origin}: {joined[0]!r} could be one label or several. Give --label-separator "
+                "none, or --label-separator ,"
+            )
+    if any(" " in cell for cell in cells):
+        words = {name for cell in cells for name in _names(cell, " ")}
+        if words <= cells or (is_plural and len(words) <= len(cells)):
+            return " "
     return None
+
+
+def _share_that_act_as_labels(cells: set[str], joined: list[str]) -> float:
+    """Return the share of the pieces between commas that also stand alone, or in another place.
+
+    "France" recurs in "Paris, France" and "Lyon, France", but it always comes second.
+    """
+    places = defaultdict(set)
+    for cell in joined:
+        for place, piece in enumerate(_names(cell, ",")):
+            places[piece].add(place)
+    acting = [piece in cells or len(own) > 1 for piece, own in places.items()]
+    return sum(acting) / max(len(acting), 1)
+
+
+def _split(cell: str, separator: str) -> list[str]:
+    """Split a cell, but not at the semicolon that ends an HTML entity, as in R&amp;B."""
+    pieces = cell.split(separator)
+    kept = pieces[:1]
+    for piece in pieces[1:]:
+        entity = re.search(r"&(#\w+|\w+)$", kept[-1]) if separator == ";" else None
+        if entity and (entity[1].startswith("#") or f"{entity[1]};" in html.entities.html5):
+            kept[-1] += separator + piece
+        else:
+            kept.append(piece)
+    return kept
+
+
+def _is_printed_list(cell: str) -> bool:
+    """Return whether a cell is a list as Python and NumPy print them."""
+    return bool(re.fullmatch(r"""\[.*\]|\(\s*(['"\d].*)?\)""", cell))
 
 
 def _names(cell: str, separator: str | None) -> list[str]:
     cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ")
-    if re.fullmatch(r"""\[.*\]|\(\s*(['"\d].*)?\)""", cell):  # as Python and NumPy print lists
+    if _is_printed_list(cell):
         parts = re.findall(r"""'([^']*)'|"([^"]*)"|(\d+(?![^\s,])|[^\s,][^,]*)""", cell[1:-1])
         return [name for part in parts if (name := "".join(part).strip())]
     return [
-        name for part in (cell.split(separator) if separator else [cell]) if (name := part.strip())
+        name
+        for part in (_split(cell, separator) if separator else [cell])
+        if (name := part.strip())
     ]

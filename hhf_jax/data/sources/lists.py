@@ -115,7 +115,7 @@ def labelled_by_folder(files: list[str], split: Split | None, origin: Path) -> D
         return Dataset.unlabelled(ImageFiles(files), advice, split)
     labels, class_names = named_labels([[name] for name in names])
     progress.note(f"{origin.name} has no labels, so they are the folders: {some(class_names)}.")
-    return Dataset(ImageFiles(files), labels, class_names, split)
+    return Dataset(ImageFiles(files), labels, class_names, split, classes_are_folders=True)
 
 
 def _chosen_column(file: Path, source: Request) -> int | None:

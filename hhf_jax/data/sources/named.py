@@ -81,6 +81,8 @@ def coco_split(count: int, seed: int) -> Split:
 
 def needs_download(source: Source) -> bool:
     name = source.dataset.removesuffix("-mini") if isinstance(source.dataset, str) else ""
+    if name.startswith("hf-hub:"):  # only `datasets` knows what it has cached
+        return True
     if name.startswith("tfds:"):
         return not tfds.find_prepared(name.removeprefix("tfds:"), source.data_dir)
     return name in cifar.EDITIONS and not cifar.find(name, source.data_dir)

@@ -4,10 +4,13 @@ Each function imports pyarrow itself. That import starts a thread, which would d
 `runtime.keep_large_scratch` in runs on other data.
 """
 
+import functools
 import io
 import json
 import mmap
+import re
 import tempfile
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -23,6 +26,7 @@ from hhf_jax.system import cache
 
 ROWS_AT_ONCE = 32
 PICTURE_HEADERS = ("image", "img")
+ZIPPED = re.compile(r"zip://(?P<member>.+)::(?P<archive>.+)")  # as `datasets` names such a file
 
 
 @contextmanager
@@ -146,10 +150,19 @@ def content(cell: Any, path: Path) -> bytes:
     """Return the bytes of a cell's picture, which may lie in a file near the table at `path`."""
     if not isinstance(cell, dict):
         return cell or b""
+    if not cell["bytes"] and (zipped := ZIPPED.fullmatch(cell.get("path") or "")):
+        with suppress(OSError, KeyError, zipfile.BadZipFile):
+            return _archive(zipped["archive"]).read(zipped["member"])
     for folder in path.absolute().parents[:2] if not cell["bytes"] and cell.get("path") else ():
         if (folder / cell["path"]).is_file():
             return (folder / cell["path"]).read_bytes()
     return cell["bytes"] or b""
+
+
+@functools.lru_cache(8)
+def _archive(path: str) -> zipfile.ZipFile:
+    """Keep an archive open, since reading its index again for every picture would be slow."""
+    return zipfile.ZipFile(path)
 
 
 def leaf_type(kind: Any) -> Any:
