@@ -174,15 +174,18 @@ def test_a_file_that_is_cut_short_is_never_kept(tmp_path):
     assert groups(tmp_path) == []
 
 
-def test_the_copies_of_an_edit_go_from_the_list_with_the_edit(tmp_path):
+def test_the_copies_of_an_edit_go_from_the_list_with_its_last_identical_file(tmp_path):
     crop = photo().crop((40, 20, 260, 200))
     save(tmp_path, a_png=photo(), b_png=crop, c_jpg=crop)
     shutil.copy(tmp_path / "b.png", tmp_path / "bb.png")
     kinds = {"b.png": "edit", "bb.png": "identical to edit*", "c.jpg": "same as edit"}
     assert labels(tmp_path) == [{"a.png": "keeper", **kinds}]
-    found = listing.Listing(groups(tmp_path), True, tmp_path)
+    found = listing.Listing(groups(tmp_path), tmp_path)
     (tmp_path / "b.png").unlink()
-    assert (found.current().groups, found.current().gone) == ([], 1)
+    (left,) = found.current().groups
+    assert [member.label for member in left] == ["keeper", "edit", "same as edit"]
+    (tmp_path / "bb.png").unlink()
+    assert (found.current().groups, found.current().gone) == ([], 2)
 
 
 def test_links_are_marked_and_no_name_of_a_file_that_stays_is_an_extra(tmp_path):
