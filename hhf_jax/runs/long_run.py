@@ -5,7 +5,7 @@ from hhf_jax.config.settings import Config
 
 LONG = 1e9  # pixels trained on. Two cores take a ResNet-50 through them in about half an hour
 SHORT_FLAGS = "--preset best --image-size 112 --precision bfloat16"
-SHORT_SCORE = "an mAP of 0.00 on CIFAR-100 at 12 bits"  # from docs/results.md
+SHORT_SCORE = "an mAP of 0.71 on CIFAR-100 at 12 bits"  # from docs/results.md
 
 
 def advice(config: Config, steps: int) -> str | None:

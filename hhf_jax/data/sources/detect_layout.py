@@ -76,9 +76,8 @@ def _unused_annotations(root: Path, layout: Layout, num_classes: int) -> str | N
     found = dict.fromkeys(annotations.under(root, num_classes))
     if layout.folder not in (None, root):
         found |= dict.fromkeys(annotations.under(layout.folder, num_classes))
-    if not (
-        unused := [path.relative_to(root) for path in found if path not in (layout.used or ())]
-    ):
+    unused = [path.relative_to(root) for path in found if path not in (layout.used or ())]
+    if not unused:
         return None
     remedy = "If the folders are the classes, give --classes top. Otherwise name"
     return (
