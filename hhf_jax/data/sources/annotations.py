@@ -39,8 +39,9 @@ def _holds_no_images(folder: Path) -> bool:
 
 def _files_in(folder: Path, num_classes: int) -> list[Path]:
     try:
-        found = [x for x in walking.files(folder) if x.name.lower().endswith(TEXT_SUFFIXES)]
-        found += [x for x in walking.files(folder) if x.name.lower().endswith(EMBEDDING_FILES)]
+        files = walking.files(folder)
+        found = [x for x in files if x.name.lower().endswith(TEXT_SUFFIXES)]
+        found += [x for x in files if x.name.lower().endswith(EMBEDDING_FILES)]
         return [path for path in found if _could_annotate(path, num_classes)]
     except OSError:  # the walk over the images reports a folder that cannot be read
         return []
