@@ -155,9 +155,10 @@ def prepare_coco(root):
         "image": kinds.Image(),
         "objects": kinds.Sequence({"label": kinds.ClassLabel(num_classes=80)}),
     }
+    pictures = np.random.default_rng(0).integers(0, 256, (90, 32, 32, 3), np.uint8)
     rows = [
-        {"image": Image.fromarray(PIXELS[n % 30]), "objects": {"label": [n % 3, n % 7][: n % 5]}}
-        for n in range(90)
+        {"image": Image.fromarray(picture), "objects": {"label": [n % 3, n % 7][: n % 5]}}
+        for n, picture in enumerate(pictures)
     ]
     prepare_tfds(root, "coco", features, {"train": rows[:60], "validation": rows[60:]}, "2014")
 
