@@ -21,9 +21,9 @@ from hhf_jax.encoding.model import Model
 from hhf_jax.evaluation import neighbours
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags
-from hhf_jax.indexes import model_choice
-from hhf_jax.runs import carry_out
+from hhf_jax.photos import model_choice
 from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.train import train_run
 from hhf_jax.system import digests
 
 ORIGINALS, MOST_QUERIES = 150, 1500
@@ -129,7 +129,7 @@ class Collection:
         queries, database = self.sides()
         parts = {"train": database[:2], "test": queries[:2]}
         folder = runs / f"likeness-{digests.digest(*database[:2], settings)}"
-        carry_out.train(resolve({"dataset": parts} | settings), folder, Options())
+        train_run(resolve({"dataset": parts} | settings), folder, Options())
         return model_of(hhf_jax.load(folder)).head
 
     def edited(

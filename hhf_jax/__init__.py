@@ -10,24 +10,39 @@ from hhf_jax.errors import InputError
 
 if TYPE_CHECKING:
     from hhf_jax.api import compare, evaluate, train
+    from hhf_jax.data.as_arrays import load_data
     from hhf_jax.encoding.encoder import Encoder
-    from hhf_jax.gallery import Gallery
-    from hhf_jax.indexes.index import Index
-    from hhf_jax.runs.load_encoder import load
+    from hhf_jax.index.index import Index
+    from hhf_jax.photos.gallery import Gallery
+    from hhf_jax.runs.load import load
+    from hhf_jax.runs.restore import restore
 
 __version__ = "2.1.0"
-__all__ = ["Encoder", "Gallery", "Index", "InputError", "compare", "evaluate", "load", "train"]
+__all__ = [
+    "Encoder",
+    "Gallery",
+    "Index",
+    "InputError",
+    "compare",
+    "evaluate",
+    "load",
+    "load_data",
+    "restore",
+    "train",
+]
 
 _HOMES = {
     "Encoder": "encoding.encoder",
-    "Gallery": "gallery",
-    "Index": "indexes.index",
+    "Gallery": "photos.gallery",
+    "Index": "index.index",
     "compare": "api",
     "evaluate": "api",
-    "load": "runs.load_encoder",
+    "load": "runs.load",
+    "load_data": "data.as_arrays",
+    "restore": "runs.restore",
     "train": "api",
 }
-_MODULES = ("codes", "hamming", "losses", "metrics", "optim")
+_MODULES = ("codes", "hamming", "losses", "metrics", "models", "optim", "training")
 
 
 def __getattr__(name: str) -> Any:

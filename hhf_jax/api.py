@@ -16,16 +16,17 @@ from hhf_jax.data import sources
 from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.errors import InputError
 from hhf_jax.report.table import Table
-from hhf_jax.runs import carry_out, rescoring
 from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.evaluate import KEYWORDS, score_authors_file, score_run
 from hhf_jax.runs.grid import Grid
-from hhf_jax.runs.load_encoder import load
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.load import load
+from hhf_jax.runs.run import Run
+from hhf_jax.runs.train import train_run
 from hhf_jax.system import processes, progress, runtime
 
 Place = str | os.PathLike[str]
 OPTIONS = [field.name for field in fields(Options)]
-EVALUATING = [*rescoring.KEYWORDS, *(x for x in OPTIONS if x not in ("eval_every", "tensorboard"))]
+EVALUATING = [*KEYWORDS, *(x for x in OPTIONS if x not in ("eval_every", "tensorboard"))]
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,7 +57,7 @@ def train(dataset: Any = None, out: Place | None = None, **given: Any) -> Traine
     if not config.freeze:
         runtime.keep_large_scratch()  # this does nothing outside a command's process
     folder = None if out is None else Path(os.path.expanduser(out))
-    run, scores = carry_out.train(config, folder, _start_execution(given))
+    run, scores = train_run(config, folder, _start_execution(given))
     if processes.is_writer():
         from hhf_jax.report import page  # Matplotlib is slow to import
 
@@ -81,8 +82,8 @@ def evaluate(run_folder: Place | TrainedRun, dataset: Any = None, **given: Any) 
     options, path = _start_execution(given), Path(os.path.expanduser(run_folder))
     given = {name: value for name, value in given.items() if name not in OPTIONS}
     if path.is_file():
-        return rescoring.score_authors_file(path, given, options, cutoffs)
-    return rescoring.score_run(Run.open(path), given, options, cutoffs)
+        return score_authors_file(path, given, options, cutoffs)
+    return score_run(Run.open(path), given, options, cutoffs)
 
 
 @dataclass(frozen=True, repr=False)

@@ -28,7 +28,7 @@ def fingerprint(*outputs: Any) -> float:
     return float(np.nan_to_num(np.abs(values) @ weights[0] + values @ weights[1] / 4))
 
 
-def alike(first: float | None, second: float | None) -> bool:
+def isclose(first: float | None, second: float | None) -> bool:
     if first is None or second is None:
         return first is second
     return math.isclose(first, second, rel_tol=2e-5)

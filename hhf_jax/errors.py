@@ -35,10 +35,10 @@ def needing(extra: str, work: str) -> Iterator[None]:
         raise InputError(f'{work} needs an extra. Run: pip install "hhf-jax[{extra}]"') from error
 
 
-def some(items: Sequence[object], most: int = 5) -> str:
+def a_few(items: Sequence[object], most: int = 5) -> str:
     """List the first few items for a message.
 
-    >>> some(range(7), 3)
+    >>> a_few(range(7), 3)
     '0, 1, 2 and 4 more'
     """
     shown = ", ".join(map(str, items[:most]))

@@ -62,9 +62,16 @@ def get_proxies(opt_state: optax.OptState) -> Array:
     """
     states = list(filter(_holds_proxies, jax.tree.leaves(opt_state, is_leaf=_holds_proxies)))
     if len(states) != 1:
-        raise InputError(f"Expected the state of one track_proxies, and found {len(states)}.")
+        raise InputError(
+            f"This optimizer's state has {len(states)} sets of proxies, and needs one. Make the "
+            "optimizer as optax.chain(your_optimizer, optim.track_proxies(proxies, ...))."
+        )
     proxies = states[0]["proxies"] if isinstance(states[0], dict) else states[0].proxies
     return proxies[...]  # the index unwraps an NNX variable
+
+
+def has_proxies(opt_state: optax.OptState) -> bool:
+    return any(map(_holds_proxies, jax.tree.leaves(opt_state, is_leaf=_holds_proxies)))
 
 
 def with_proxies(opt_state: optax.OptState, proxies: AnyArray) -> optax.OptState:

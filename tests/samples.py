@@ -17,6 +17,7 @@ from types import ModuleType, SimpleNamespace
 from unittest import mock
 
 import flax.linen as nn
+import jax
 import numpy as np
 import optax
 from hypothesis import strategies as st
@@ -24,8 +25,8 @@ from PIL import Image
 
 from hhf_jax import cli, migrate
 from hhf_jax.config.settings import Options
-from hhf_jax.runs import carry_out
 from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.train import train_run
 
 ROOT = Path(__file__).parents[1]
 COLOURS = {"red": (200, 40, 40), "green": (40, 200, 40), "blue": (40, 40, 200), "grey": (128,) * 3}
@@ -66,7 +67,20 @@ def embeddings(path, count=240, classes=8, **more):
 
 def train(dataset, folder, **settings):
     """The scores of a run, without its report."""
-    return carry_out.train(resolve({"dataset": dataset, **settings}), folder, Options())[1]
+    return train_run(resolve({"dataset": dataset, **settings}), folder, Options())[1]
+
+
+@contextlib.contextmanager
+def only_devices(count):
+    """Steps that are made and taken in this block see only the first devices."""
+    chosen = jax.local_devices()[:count]
+    with mock.patch.multiple(
+        jax,
+        local_devices=lambda: chosen,
+        device_count=lambda: count,
+        local_device_count=lambda: count,
+    ):
+        yield
 
 
 class OwnNet(nn.Module):

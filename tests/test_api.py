@@ -277,9 +277,7 @@ def test_a_run_starts_from_an_earlier_one_s_network(tmp_path, photo_run, capsys)
     np.testing.assert_array_equal(
         hhf_jax.load(tmp_path / "same").encode(files), hhf_jax.load(run).encode(files)
     )
-    np.testing.assert_equal(
-        *(final(f)["opt_state"]["1"]["proxies"] for f in (tmp_path / "same", run))
-    )
+    np.testing.assert_equal(*(checkpoints.proxies_in(final(f)) for f in (tmp_path / "same", run)))
     train(photos, tmp_path / "longer", weights=run, bits=16, epochs=0)
     assert "The head's output start anew" in capsys.readouterr().err
     bodies = (hhf_jax.load(f).variables["params"]["body"] for f in (tmp_path / "longer", run))

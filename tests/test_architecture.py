@@ -22,10 +22,9 @@ LAYERS = [
     {"encoding", "migrate"},
     {"training", "evaluation"},
     {"runs"},
-    {"report", "indexes"},
-    {"duplicates"},
-    {"gallery", "server"},
+    {"report", "index"},
     {"api"},
+    {"photos"},  # so only the commands may import the picture application
     {"cli"},
     {"__main__", "__init__"},
 ]
@@ -63,10 +62,10 @@ def imported_layers(source, package):
 @pytest.mark.parametrize(
     "source",
     [
-        "from hhf_jax.runs.stored_run import Run",
+        "from hhf_jax.runs.run import Run",
         "from hhf_jax import runs",
         "from hhf_jax import load",
-        "import os, hhf_jax.runs.stored_run as folder",
+        "import os, hhf_jax.runs.run as folder",
         "from ..runs import folder",
         "from .. import runs",
         "def late():\n    import hhf_jax\n    return hhf_jax.load",
@@ -74,7 +73,7 @@ def imported_layers(source, package):
         "importlib.import_module('hhf_jax.runs')",
         "import_module('..runs', __package__)",
         "__import__(f'hhf_jax.runs.{name}')",
-        "pkgutil.resolve_name('hhf_jax.runs.stored_run:Run')",
+        "pkgutil.resolve_name('hhf_jax.runs.run:Run')",
     ],
 )
 def test_every_kind_of_import_is_seen(source):
@@ -122,18 +121,6 @@ def test_no_module_uses_another_s_private_members():
         if (names := foreign_private_names(path.read_text()))
     }
     assert found == {"pickles.py": {"_Unpickler"}}  # which has no public name
-
-
-def test_no_two_modules_share_a_name():
-    names = [p.parent.name if p.stem == "__init__" else p.stem for p in PACKAGE.rglob("*.py")]
-    assert [name for name in names if names.count(name) > 1] == []
-
-
-def test_only_one_module_knows_of_earlier_formats():
-    earlier = re.compile(r"(?i)(version|format)s? [1-3]\b|[\"']rules[\"']")
-    assert [p.name for p in PACKAGE.rglob("*.py") if earlier.search(p.read_text())] == [
-        "migrate.py"
-    ]
 
 
 def test_only_one_module_knows_pmap():

@@ -90,7 +90,7 @@ def test_two_ways_to_ask_for_a_recipe_give_one_recipe(one, other):
 
 def test_running_out_of_device_memory_names_the_flags_that_save_it(monkeypatch):
     error = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
-    monkeypatch.setattr("hhf_jax.runs.carry_out.train", mock.Mock(side_effect=error))
+    monkeypatch.setattr("hhf_jax.api.train_run", mock.Mock(side_effect=error))
     result = hhf("train")
     assert result.status == 2
     assert all(flag in result.err for flag in ("--batch-size", "--precision"))
@@ -172,7 +172,7 @@ def test_a_short_code_s_proxies_move_only_if_items_have_several_labels(
         hhf("train", *flags, "--out", tmp_path / "run")
     stored = json.loads((tmp_path / "run" / "config.json").read_text())
     assert stored["automatic"]["proxy_learning_rate"] == {"asked": None, "used": rate}
-    proxies = checkpoints.read(tmp_path / "run" / "checkpoints")["opt_state"]["1"]["proxies"]
+    proxies = checkpoints.proxies_in(checkpoints.read(tmp_path / "run" / "checkpoints"))
     assert (np.abs(proxies) == 1).all() == (rate == 0)
 
 

@@ -12,7 +12,7 @@ import pytest
 
 import hhf_jax
 from tests import samples
-from tests.indexes.test_gallery import add_scenes, scene
+from tests.photos.test_gallery import add_scenes, scene
 from tests.test_manual import commands
 
 PAGE = (samples.ROOT / "docs" / "databases.md").read_text()

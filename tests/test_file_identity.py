@@ -15,9 +15,10 @@ from hhf_jax import InputError
 from hhf_jax.data import images, stamps
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.hamming.packing import pack_flags
-from hhf_jax.indexes import index_files, indexer
-from hhf_jax.indexes.model_choice import ModelChoice
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.index import index_files
+from hhf_jax.photos import indexer
+from hhf_jax.photos.model_choice import ModelChoice
+from hhf_jax.runs.run import Run
 from tests import samples
 from tests.samples import hhf, train
 

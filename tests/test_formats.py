@@ -11,11 +11,11 @@ import hhf_jax
 from hhf_jax import migrate
 from hhf_jax.config.conversion import as_asked
 from hhf_jax.config.settings import Config
-from hhf_jax.indexes import index_files
+from hhf_jax.index import index_files
 from hhf_jax.models.architecture import Architecture
 from hhf_jax.models.precision import MIXED, ROUNDED
 from hhf_jax.runs.configuring import resolve
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from tests import samples
 
 V1 = samples.ROOT / "tests" / "fixtures" / "v1"

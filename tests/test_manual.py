@@ -40,8 +40,8 @@ def reader(tmp_path, monkeypatch, photo_run):
     """A working folder with the files that the manual speaks of."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HHF_CACHE", str(tmp_path / "cache"))
-    monkeypatch.setattr("hhf_jax.indexes.model_choice.BACKBONE", "efficientnet_lite0")
-    monkeypatch.setattr("hhf_jax.indexes.model_choice.IMAGE_SIZES", {"efficientnet_lite0": 32})
+    monkeypatch.setattr("hhf_jax.photos.model_choice.BACKBONE", "efficientnet_lite0")
+    monkeypatch.setattr("hhf_jax.photos.model_choice.IMAGE_SIZES", {"efficientnet_lite0": 32})
     for name in ("best", "finetune", "digits"):
         monkeypatch.setitem(PRESETS, name, PRESETS["digits"] | {"epochs": 1})
     monkeypatch.setattr("hhf_jax.config.presets.ALL_LAYERS", {"backbone_rate": 1})

@@ -18,14 +18,14 @@ import numpy as np
 
 from experiments.benchmarks import ranking
 from experiments.benchmarks.harness import Work, duration, seconds
-from experiments.benchmarks.our_steps import CLASSES, OurTrainer, paper_config
+from experiments.benchmarks.our_steps import CLASSES, OurTrainer, paper_config, random_variables
 from hhf_jax import dispatch, hamming, metrics
 from hhf_jax.data.items import Pixels
 from hhf_jax.encoding.features import Extractor
-from hhf_jax.models.variables import initialise, without_backbone
+from hhf_jax.models.variables import without_backbone
 from hhf_jax.system import processes, runtime
 from hhf_jax.training import devices
-from hhf_jax.training.step import Batch, trained_network
+from hhf_jax.training.shuffling import Batch
 
 Row = tuple[str, Work, Work | None]  # a name, our work and PyTorch's
 rng = np.random.default_rng(0)
@@ -39,7 +39,7 @@ def network_rows(args: argparse.Namespace, peer: Any) -> Iterator[Row]:
     rows = devices.local_share(np.arange(count)[None, None])
     where = devices.local_share(np.ones((1, 1, count), bool), padding=False)
     batch = Batch(images[rows], labels[rows], where, rows.astype(np.uint32))
-    variables = initialise(trained_network(config), images[:1], 0)
+    variables = random_variables(config, images)
     what = f"{args.backbone}, {count} × {size} px"
 
     ours = partial(OurTrainer(config, variables), batch, 1)

@@ -22,9 +22,9 @@ from PIL import Image
 import hhf_jax
 from experiments.benchmarks import documents, harness, messy_library
 from hhf_jax.data.items import ImageFiles
-from hhf_jax.duplicates import THRESHOLD, finder, grouping, picture_files
-from hhf_jax.duplicates.listing import Listing
-from hhf_jax.indexes.searcher import Searcher
+from hhf_jax.photos.duplicates import THRESHOLD, finder, grouping, picture_files
+from hhf_jax.photos.duplicates.listing import Listing
+from hhf_jax.photos.searcher import Searcher
 from hhf_jax.report.table import Table
 from hhf_jax.system import runtime
 

@@ -9,19 +9,17 @@ import torch
 
 from experiments.benchmarks import openvino_models, torch_models
 from experiments.benchmarks.harness import Case, has_bfloat16, same
-from experiments.benchmarks.our_steps import paper_config
+from experiments.benchmarks.our_steps import paper_config, random_variables
 from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.encoding.model import Model
 from hhf_jax.models.architecture import Architecture
 from hhf_jax.models.precision import MIXED
-from hhf_jax.models.variables import initialise
-from hhf_jax.training.step import trained_network
 
 
 def model_with(backbone: str) -> Model:
     """Return the backbone under a linear head, with random weights."""
     config = paper_config(backbone, 224, 2)
-    variables = initialise(trained_network(config), np.zeros((1, 224, 224, 3), np.uint8), 0)
+    variables = random_variables(config, np.zeros((1, 224, 224, 3), np.uint8))
     plan = Architecture(config.bits, backbone, 224)
     return Model(plan, variables)
 

@@ -20,8 +20,8 @@ import hhf_jax
 from experiments.benchmarks import harness
 from hhf_jax.data import walking
 from hhf_jax.dispatch import pad_rows
-from hhf_jax.indexes import index_files
-from hhf_jax.indexes.searcher import Searcher
+from hhf_jax.index import index_files
+from hhf_jax.photos.searcher import Searcher
 from hhf_jax.system import runtime
 
 MILLION = 1_000_000

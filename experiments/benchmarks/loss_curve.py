@@ -14,14 +14,13 @@ import numpy as np
 import torch
 
 from experiments.benchmarks import torch_models
-from experiments.benchmarks.our_steps import CLASSES, OurTrainer, paper_config
+from experiments.benchmarks.our_steps import CLASSES, OurTrainer, paper_config, random_variables
 from experiments.benchmarks.training import their_trainer
 from hhf_jax.data import sources
-from hhf_jax.data.batches import Examples
-from hhf_jax.models.variables import flatten, initialise, unflatten
+from hhf_jax.models.variables import flatten, unflatten
 from hhf_jax.system import runtime
+from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
-from hhf_jax.training.step import trained_network
 
 STEPS, WINDOW = 100, 10
 TOLERANCE = 0.1  # for the mean of each ten steps, as a share of how far the loss falls
@@ -31,7 +30,7 @@ def curves(data_dir: str | None) -> np.ndarray:
     """Return our metric loss and PyTorch's at each step, as [steps, 2]."""
     config = paper_config("resnet50", 32, 32, bits=12, data_dir=data_dir)
     dataset = sources.load(config)
-    arrays = flatten(initialise(trained_network(config), dataset.items.read(np.arange(1), 32), 0))
+    arrays = flatten(random_variables(config, dataset.items.read(np.arange(1), 32)))
     variables = unflatten(
         {k: x * (0.1 if k.endswith("bn3/scale") else 1) for k, x in arrays.items()}
     )

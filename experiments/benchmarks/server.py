@@ -19,7 +19,7 @@ import numpy as np
 import hhf_jax
 from experiments.benchmarks import harness
 from experiments.benchmarks.galleries import padded_index
-from hhf_jax.server.handlers import item_id
+from hhf_jax.photos.server.handlers import item_id
 
 PHOTOS, CLIENTS, SECONDS, K = 40, 16, 60, 10
 Upload = tuple[bytes, list[int]]  # a photo, and the rows that are its right answer

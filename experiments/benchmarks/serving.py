@@ -29,7 +29,8 @@ from hhf_jax.encoding.model import Model
 from hhf_jax.evaluation.neighbours import kept
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags
-from hhf_jax.indexes import index_files, model_choice
+from hhf_jax.index import index_files
+from hhf_jax.photos import model_choice
 from hhf_jax.system import runtime
 
 QUERIES, TIMED_ITEMS = 300, 100_000

@@ -7,7 +7,7 @@ import numpy as np
 from hhf_jax.config.settings import Options
 from hhf_jax.data import sources
 from hhf_jax.evaluation.scorer import Scorer
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 
 
 def run_codes(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

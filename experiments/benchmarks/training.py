@@ -13,17 +13,16 @@ from torch.nn import functional
 
 from experiments.benchmarks import torch_models
 from experiments.benchmarks.harness import Case, same
-from experiments.benchmarks.our_steps import CLASSES, OurTrainer, paper_config
+from experiments.benchmarks.our_steps import CLASSES, OurTrainer, paper_config, random_variables
 from hhf_jax import losses
 from hhf_jax.config.settings import Config
-from hhf_jax.data.batches import Examples
 from hhf_jax.data.items import Embeddings
 from hhf_jax.models.backbones import inception
-from hhf_jax.models.variables import initialise
 from hhf_jax.runs.configuring import resolve
 from hhf_jax.training import proxy_rules
+from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
-from hhf_jax.training.step import Batch, trained_network
+from hhf_jax.training.shuffling import Batch
 
 rng = np.random.default_rng(0)
 
@@ -32,7 +31,9 @@ def cases() -> Iterator[Case]:
     yield _step("resnet50", 224, 16)
     yield _step("resnet50", 64, 85)
     yield _step("efficientnet_lite0", 224, 16)
-    with mock.patch.object(inception, "dropout", lambda x, *_: x):  # PyTorch's would differ
+    with mock.patch.object(
+        inception, "Dropout", lambda _: lambda x, train: x
+    ):  # PyTorch's would differ
         yield _step("inception_v3", 139, 32)
 
 
@@ -67,7 +68,7 @@ def _step(backbone: str, size: int, count: int) -> Case:
     labels = rng.integers(0, CLASSES, count)
     fields = images, labels.astype(np.int32), np.ones(count, bool), np.zeros(count, np.uint32)
     batch = Batch(*(x[None, None, None] for x in fields))
-    variables = initialise(trained_network(config), images[:1], 0)
+    variables = random_variables(config, images)
     trainer, stem = OurTrainer(config, variables), _first_kernel(variables["params"])
     layout = torch.channels_last
     model = torch_models.network(backbone, variables, layout)
@@ -106,7 +107,7 @@ def head_epoch() -> Case:
     features = rng.random((CLASSES, 1280), np.float32)[labels] / 4 + rng.random(
         (50_000, 1280), np.float32
     )
-    variables = initialise(trained_network(config), features[:1], 0)
+    variables = random_variables(config, features)
     ours, theirs = (
         OurTrainer(config, variables),
         their_trainer(config, torch_models.network(None, variables)),

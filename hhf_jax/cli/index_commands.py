@@ -8,15 +8,15 @@ import sys
 from pathlib import Path
 
 import hhf_jax
-from hhf_jax.cli import sheet
-from hhf_jax.duplicates import THRESHOLD, finder, listing
 from hhf_jax.encoding.encoder import model_of
-from hhf_jax.errors import InputError, needing, some
-from hhf_jax.gallery import Gallery
-from hhf_jax.indexes import index_files, search_codes
-from hhf_jax.indexes.export import write as write_export
-from hhf_jax.indexes.searcher import ORDERS, Searcher
+from hhf_jax.errors import InputError, a_few, needing
+from hhf_jax.index import index_files, search_codes
+from hhf_jax.index.export import write as write_export
 from hhf_jax.models.precision import PRECISIONS
+from hhf_jax.photos import sheet
+from hhf_jax.photos.duplicates import THRESHOLD, finder, listing
+from hhf_jax.photos.gallery import Gallery
+from hhf_jax.photos.searcher import ORDERS, Searcher
 from hhf_jax.system import cache as cache_folder
 from hhf_jax.system.progress import note, printable, warn
 
@@ -77,7 +77,7 @@ def search(args: argparse.Namespace) -> None:
     options = {name: getattr(args, name) for name in ("order", "radius", "among")}
     results = gallery.search_files(args.queries, k, **options)
     if gone := [str(m.path) for _, row in results for m in row if not os.path.exists(m.path)]:
-        warn(f"Cannot find {some(gone)}. Give --images DIR, or run hhf index again.")
+        warn(f"Cannot find {a_few(gone)}. Give --images DIR, or run hhf index again.")
     if args.sheet:
         sheet.write_matches(args.sheet, results)
     if args.json:
@@ -172,7 +172,7 @@ def serve_flags(parser: argparse.ArgumentParser) -> None:
 
 def serve(args: argparse.Namespace) -> None:
     with needing("serve", "The server"):
-        from hhf_jax.server import app
+        from hhf_jax.photos.server import app
     app.serve(Searcher(args.index, args.images), args.host, args.port, args.order)
 
 

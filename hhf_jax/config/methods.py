@@ -10,12 +10,12 @@ import os
 import sys
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from hhf_jax import losses
 from hhf_jax.custom import PREFIX
 from hhf_jax.errors import InputError
+from hhf_jax.losses.signature import Signature
 
 MAX_BATCH = 16_384
 PROXY_STARTS = ("random", "codebook", "semantic", "hadamard", "cnnh")
@@ -26,14 +26,12 @@ CENTERS = (
     "class-means",  # to the class means of the whole training set, once an epoch
     "class-signs",  # to the signs of the class means of tanh(codes), once an epoch
 )
-SUPPLIED = ("codes", "labels", "other_codes", "other_labels", "where", "other_where", "step")
 
 
 @dataclass(frozen=True)
-class Method:
-    """A loss to minimise. The signature of its function decides which arguments it is given."""
+class Method(Signature):
+    """A loss to minimise, with what it needs besides its function."""
 
-    function: Callable[..., Any]
     settings: Mapping[str, Any] = field(default_factory=dict)  # these replace the preset's
     centers: str = "learned"
     ends_with_itq: bool = False
@@ -41,58 +39,6 @@ class Method:
     most_classes: int | None = None
     after_abstract: bool = False  # it is implemented from its paper's abstract alone
     label_free: bool = False  # it is given frozen features where the others get labels
-    given: Collection[str] = ()  # the keywords that `--set` gives to a user's function
-
-    @cached_property
-    def parameters(self) -> Mapping[str, inspect.Parameter]:
-        return inspect.signature(self.function).parameters
-
-    @property
-    def views(self) -> int:
-        """Return how many independently shuffled batches a step needs."""
-        return 2 if "other_codes" in self.parameters else 1
-
-    @property
-    def has_proxies(self) -> bool:
-        """Return whether the argument after the codes and labels is for the proxies."""
-        return any(
-            p.name in ("proxies", "centers")
-            or (p.default is p.empty and p.name not in (*SUPPLIED, *self.given))
-            for p in list(self.parameters.values())[2:3]
-            if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-        )
-
-    @property
-    def options(self) -> dict[str, float | None]:
-        """Return the keywords that `--set` can give, each with its default or else None."""
-        rest = list(self.parameters.values())[2 + self.has_proxies :]
-        named = [p for p in rest if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-        defaults = {p.name: None if p.default is p.empty else p.default for p in named}
-        if any(p.kind is p.VAR_KEYWORD for p in rest):
-            defaults |= {name: None for name in self.given if name not in self.parameters}
-        return {
-            name: x
-            for name, x in defaults.items()
-            if name not in SUPPLIED and (x is None or type(x) in (int, float))
-        }
-
-    def __call__(
-        self, codes: Any, labels: Any, proxies: Any, where: Any, step: Any, **options: Any
-    ) -> Any:
-        """Return the loss of codes [views, N, K]."""
-        options |= {k: int(x) for k, x in options.items() if self._is_count(k, x)}
-        rest = [codes[1], labels[1]] if self.views == 2 else [proxies] if self.has_proxies else []
-        supplied = {k: v for k, v in {"where": where, "step": step}.items() if k in self.parameters}
-        return self.function(codes[0], labels[0], *rest, **supplied, **options)
-
-    def _is_count(self, name: str, value: float) -> bool:
-        """Return whether to pass a whole-number setting as an int. It is stored as a float.
-
-        That is done if neither a default nor a `float` annotation gives the parameter's type.
-        """
-        p = self.parameters.get(name)
-        may_count = p is None or (p.default is p.empty and p.annotation not in (float, "float"))
-        return may_count and name != "zeta" and value % 1 == 0
 
 
 @dataclass(frozen=True)
@@ -101,7 +47,10 @@ class Projection:
 
     fit: str  # a name in `training.projections`
     settings: Mapping[str, Any] = field(default_factory=dict)
-    views, has_proxies, after_abstract, label_free = 1, False, False, True
+    views = 1
+    has_proxies = False
+    after_abstract = False
+    label_free = True
 
     @property
     def options(self) -> dict[str, float | None]:

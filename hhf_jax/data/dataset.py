@@ -12,7 +12,7 @@ from hhf_jax.config.settings import Source
 from hhf_jax.data.items import Items
 from hhf_jax.data.names import ROLES, natural_order
 from hhf_jax.data.quirks import Quirk, Quirks
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import digests, progress
 
 MAX_ROWS = 20_000_000
@@ -98,7 +98,7 @@ class Dataset:
 
     def describe_changes(self, rows: np.ndarray) -> str:
         """Return the part of a message that says which of these rows' files have changed."""
-        names = some([self.items.name(row) for row in rows], 3)
+        names = a_few([self.items.name(row) for row in rows], 3)
         verb = "has" if len(rows) == 1 else "have"
         return f"{len(rows):,} of its files {verb} changed ({names})"
 
@@ -163,7 +163,7 @@ def one_spelling(rows: Sequence[list[str]], quirks: Quirks) -> Sequence[list[str
     merged = {name: same[0] for same in spellings.values() for name in same[1:]}
     if not merged or Quirk.FLOATS_ARE_CLASSES in quirks:
         return rows
-    progress.note(f"Reading {some([f'{name} as {first}' for name, first in merged.items()])}.")
+    progress.note(f"Reading {a_few([f'{name} as {first}' for name, first in merged.items()])}.")
     return [[merged.get(name, name) for name in row] for row in rows]
 
 
@@ -176,7 +176,7 @@ def given_split(parts: Mapping[str, np.ndarray], origin: object) -> Split | None
     query, train = rows.get("query", rows.get("val")), rows.get("train", rows.get("database"))
     if train is None or (query is None and len(rows) > 1):
         raise InputError(
-            f"{origin} has only the parts {some(list(parts))}. A split needs train (or database) "
+            f"{origin} has only the parts {a_few(list(parts))}. A split needs train (or database) "
             "and test (or val, or query). Add what is missing, or give no split at all."
         )
     return None if query is None else Split(train, query, rows.get("database", train))
@@ -190,7 +190,7 @@ def require_one_a_part(parts: Mapping[Any, str], origin: object) -> None:
     for role, flag in flags.items():
         if len(rivals := [place for place, name in parts.items() if ROLES[name] == role]) > 1:
             raise InputError(
-                f"In {origin}, any of {some(rivals)} could be the --{flag}. Name the parts with "
+                f"In {origin}, any of {a_few(rivals)} could be the --{flag}. Name the parts with "
                 "--train, --queries and --database, or rename them in a column that has the split."
             )
 

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from hhf_jax.data import pixels, repairs
+from hhf_jax.data import broken_metadata, pixels
 from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.errors import InputError, UnreadableImageError, needing
 from hhf_jax.system import progress
@@ -108,7 +108,7 @@ def _load_or_repair(file: IO[bytes], name: object, least: int | None, limit: int
     try:
         return _load_pixels(file, least, limit)
     except (OSError, ValueError, SyntaxError, TypeError, IndexError) as error:
-        if (repaired := repairs.repaired(file)) is None:
+        if (repaired := broken_metadata.repaired(file)) is None:
             raise
         image = _load_pixels(io.BytesIO(repaired.content), least, limit)
         image.info["exif"] = repaired.exif
@@ -122,7 +122,7 @@ def opened(file: IO[bytes], limit: int = MAX_PIXELS) -> Image.Image:
     file.seek(0)
     start = file.read(12)
     file.seek(0)
-    if start.startswith(repairs.JPEG):
+    if start.startswith(broken_metadata.JPEG):
         jpeg = JpegImagePlugin.JpegImageFile(file)  # `Image.open` would refuse a large one
         # A JPEG with several scans is held whole in memory, so a lowered limit (a server's) applies
         # to its full size.
@@ -166,7 +166,7 @@ def _has_several_scans(jpeg: JpegImagePlugin.JpegImageFile, file: IO[bytes]) -> 
     """
     length = 6 + 2 * jpeg.layers
     file.seek(-length - 2, os.SEEK_CUR)
-    whole_scan = bytes([0xFF, repairs.SCAN, 0, length, jpeg.layers])
+    whole_scan = bytes([0xFF, broken_metadata.SCAN, 0, length, jpeg.layers])
     return "progressive" in jpeg.info or file.read(len(whole_scan)) != whole_scan
 
 

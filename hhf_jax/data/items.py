@@ -12,7 +12,7 @@ import numpy as np
 
 from hhf_jax.data import images, stamps
 from hhf_jax.data.quirks import Quirks
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import digests
 
 
@@ -147,7 +147,7 @@ def checked_vectors(vectors: np.ndarray, origin: object) -> np.ndarray:
         )
     vectors = np.ascontiguousarray(vectors, np.float32)
     if bad := np.flatnonzero(~np.isfinite(vectors).all(1)).tolist():
-        raise InputError(f"{origin}: rows {some(bad)} hold NaN or infinity. Remove or mend them.")
+        raise InputError(f"{origin}: rows {a_few(bad)} hold NaN or infinity. Remove or mend them.")
     return vectors
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hhf_jax.data.dataset import Dataset, encode_labels, label_pairs
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 PLACEHOLDERS = {"nan", "n/a", "#n/a", "<na>", "null", "?", "-1", "-1.0"}
@@ -54,9 +54,9 @@ def _with_spellings_merged(dataset: Dataset) -> Dataset:
             target[other] = usual if is_slip else other
     kept, numbers = np.unique(target, return_inverse=True)
     if slips := [f"{names[c]} as {names[x]}" for c, x in enumerate(target.tolist()) if c != x]:
-        progress.note(f"Reading {some(slips)}.")
+        progress.note(f"Reading {a_few(slips)}.")
     if apart := [names[x[0]] for x in twins.values() if len(set(target[x])) > 1]:
-        progress.warn(f"Some labels differ only in case, and stay apart. Check {some(apart)}.")
+        progress.warn(f"Some labels differ only in case, and stay apart. Check {a_few(apart)}.")
     pairs = np.unique(np.c_[items, numbers[classes]], axis=0)
     labels = encode_labels(pairs[:, 0], pairs[:, 1], (len(dataset.labels), len(kept)))
     return replace(dataset, labels=labels, class_names=[names[c] for c in kept.tolist()])

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hhf_jax.data import images, walking
 from hhf_jax.data.names import ROLES, part_name
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 PROBES = 50
@@ -63,7 +63,7 @@ def _rule(sample: list[str], origin: Path, data_dir: str | None) -> Rule:
     best = [folder for folder in hits if hits[folder] == max(hits.values()) > least]
     if len(best) > 1:
         raise InputError(
-            f"The images of {origin} could be those in any of {some(best)}. Give their folder "
+            f"The images of {origin} could be those in any of {a_few(best)}. Give their folder "
             "with --data-dir."
         )
     if best:

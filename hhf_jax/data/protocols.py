@@ -12,7 +12,7 @@ from hhf_jax.data.dataset import Dataset, Split, classes_of
 from hhf_jax.data.history import History, Role
 from hhf_jax.data.items import Items
 from hhf_jax.dispatch import pieces, prefetch
-from hhf_jax.errors import InputError, UnreadableImageError, some
+from hhf_jax.errors import InputError, UnreadableImageError, a_few
 from hhf_jax.system import progress
 
 APART = "a tenth of each test class, searched among the rest of the test part"
@@ -77,7 +77,7 @@ def without_leaks(dataset: Dataset, split: Split, was_trained: np.ndarray) -> Sp
             "database. Give queries that it has not seen."
         )
     if is_leak.any():
-        names = some([dataset.items.name(row) for row in split.query[is_leak]], 3)
+        names = a_few([dataset.items.name(row) for row in split.query[is_leak]], 3)
         progress.note(
             f"Leaving out {is_leak.sum():,} of {len(is_leak):,} queries, which were trained on or "
             f"have a copy among the training items or in the database: {names}."
@@ -267,7 +267,7 @@ def _tests_other_classes(dataset: Dataset, split: Split) -> bool:
 
 def _split_test_classes(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
     seen, scored = classes_of(dataset, split.train), classes_of(dataset, split.query)
-    names = some([dataset.class_names[c] for c in scored.tolist()], 3)
+    names = a_few([dataset.class_names[c] for c in scored.tolist()], 3)
     progress.warn(
         f"No test class ({names}) is a training class, so the queries are {APART}. If the classes "
         "should be the same, name them alike."
@@ -286,7 +286,7 @@ def _check_classes(dataset: Dataset, split: Split) -> None:
             "Check the labels, or add a class. --loss itq needs none."
         )
     if lone := [dataset.class_names[c] for c in np.flatnonzero(counts == 1).tolist()]:
-        names = some([repr(name) for name in lone])
+        names = a_few([repr(name) for name in lone])
         progress.warn(f"These classes have one training item each, and learn little: {names}.")
 
 
@@ -305,8 +305,8 @@ def _check_relevance(dataset: Dataset, split: Split) -> None:
     ]
     if len(absent) == len(asked):
         raise InputError(
-            f"No class of the queries ({some(absent)}) is in the database, so every score would be "
+            f"No class of the queries ({a_few(absent)}) is in the database, so every score would be "
             "0. Check that both parts name their classes alike."
         )
     if absent:
-        progress.warn(f"The database has no item of {some(absent)}, so those queries score 0.")
+        progress.warn(f"The database has no item of {a_few(absent)}, so those queries score 0.")

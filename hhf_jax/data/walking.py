@@ -11,7 +11,7 @@ from pathlib import Path
 from hhf_jax.data import images
 from hhf_jax.data.names import natural_order
 from hhf_jax.data.quirks import Quirk, Quirks
-from hhf_jax.errors import some
+from hhf_jax.errors import a_few
 from hhf_jax.system import progress
 
 CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "__pycache__"}
@@ -168,22 +168,22 @@ class Walk:
     def report(self) -> None:
         if self.closed:
             progress.warn(
-                f"Skipped {some(self.closed)}: a forbidden folder, or a link that leads nowhere. "
+                f"Skipped {a_few(self.closed)}: a forbidden folder, or a link that leads nowhere. "
                 "Check its permissions, or connect its drive."
             )
         if self.repeating:
             progress.warn(
-                f"Skipped {some(self.repeating)}: links lead from there to a folder above, or to "
+                f"Skipped {a_few(self.repeating)}: links lead from there to a folder above, or to "
                 "images that are read anyway."
             )
         if self.system_folders:
             progress.note(
                 f"Skipped {len(self.system_folders):,} of the system's recycle bins, snapshots and "
-                f"thumbnail folders: {some(self.system_folders, 3)}."
+                f"thumbnail folders: {a_few(self.system_folders, 3)}."
             )
         if count := len(self.archives):
             progress.warn(
-                f"Skipped {count:,} archive{'s' * (count > 1)}: {some(self.archives, 3)}. Unpack "
+                f"Skipped {count:,} archive{'s' * (count > 1)}: {a_few(self.archives, 3)}. Unpack "
                 "any whose pictures you want."
             )
         if self.unsupported:
@@ -191,5 +191,5 @@ class Walk:
             counts = ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common())
             progress.warn(
                 f"Skipped {len(self.unsupported):,} pictures in formats that cannot be read "
-                f"({counts}): {some(self.unsupported, 3)}. Export them as JPEG."
+                f"({counts}): {a_few(self.unsupported, 3)}. Export them as JPEG."
             )

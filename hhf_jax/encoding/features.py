@@ -14,11 +14,11 @@ from hhf_jax.data.items import Items
 from hhf_jax.dispatch import pieces
 from hhf_jax.encoding import trace_cache
 from hhf_jax.encoding.forward import Batches, Forward
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.models.architecture import Architecture
 from hhf_jax.models.backbones import Backbone
 from hhf_jax.models.precision import activations, prepared
-from hhf_jax.models.variables import Variables, digest_of, with_backbone
+from hhf_jax.models.variables import Variables, digest_of, with_backbone, without_backbone
 from hhf_jax.system import cache, digests, feature_store, processes, progress
 
 CACHE_VERSION = 3  # part of the key: raise it when resizing or a backbone's arithmetic changes
@@ -59,12 +59,11 @@ class Extractor:
     @cached_property
     def forward(self) -> Forward:
         def apply(variables: Variables, inputs: Any) -> Any:
-            from hhf_jax.models.network import Network
+            body = without_backbone(variables)[1]
+            return self.backbone.features(body, inputs, activations(self.precision))
 
-            network = Network(None, self.backbone, activations(self.precision))
-            return network.apply(variables, inputs)
-
-        backbone, is_built_in = self.backbone, isinstance(self.backbone.architecture, str)
+        backbone = self.backbone
+        is_built_in = isinstance(backbone.architecture, str)
         name = [backbone.identity, backbone.preprocessing_identity, self.precision]
         variables = prepared(with_backbone({}, self.variables), self.precision)
         return Forward(
@@ -72,8 +71,7 @@ class Extractor:
             variables,
             self.size,
             precision=self.precision,
-            resampling=self.backbone.resampling,
-            transformer=self.backbone.is_transformer,
+            backbone=backbone,
         )
 
     @cached_property
@@ -111,7 +109,7 @@ class Extractor:
         stored = CachedFeatures(folder, keys)
         if lost := [items.name(row) for row in rows[~stored.has(rows)]]:
             raise InputError(
-                f"The features of {some(lost, 3)} were lost: the files changed meanwhile, or "
+                f"The features of {a_few(lost, 3)} were lost: the files changed meanwhile, or "
                 f"another job trimmed {folder}. Run it again, perhaps with a higher HHF_CACHE_GB."
             )
         cache.trim(spared_since=start)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,12 +11,11 @@ from hhf_jax import dispatch
 from hhf_jax.data.items import Items
 from hhf_jax.dispatch import pieces, prefetch
 from hhf_jax.errors import InputError, UnreadableImageError
+from hhf_jax.models.architecture import Architecture
+from hhf_jax.models.backbones import Backbone
 from hhf_jax.models.precision import in_precision
 from hhf_jax.models.variables import Variables
 from hhf_jax.system import processes, progress
-
-if TYPE_CHECKING:
-    from hhf_jax.models.network import Network
 
 Batches = Iterator[tuple[np.ndarray, np.ndarray]]  # rows, and an output for each
 
@@ -53,11 +52,11 @@ class Forward:
         image_size: int | None,
         most: int = 256,
         precision: str = "float32",
-        resampling: str = "bilinear",
-        transformer: bool = False,
+        backbone: Backbone | None = None,
     ) -> None:
         self.image_size = image_size or 0  # 0 for embeddings
-        self.resampling = resampling
+        self.resampling = backbone.resampling if backbone else "bilinear"
+        transformer = backbone is not None and backbone.is_transformer
         self.batch_size = most
         if image_size:
             self.batch_size = min(images_per_batch(image_size, transformer), most)
@@ -152,22 +151,20 @@ def regrouped(parts: Batches, size: int) -> Batches:
         yield _joined(pending)
 
 
-class Coder:
-    """A network's codes for rows of one set of items, under variables that may change."""
+class RowEncoder:
+    """Computes a network's codes for rows of one set of items, under variables that may change."""
 
     def __init__(
-        self, network: "Network", items: Items, image_size: int, workers: int | None
+        self, model: Architecture, module: Any, items: Items, workers: int | None, *, whole: bool
     ) -> None:
-        self.items, self.workers = items, workers
-        size = None if items.width else image_size
-        body = network.backbone
-        self.forward = Forward(
-            network.apply,
-            {},
-            size,
-            resampling=body.resampling if body else "bilinear",
-            transformer=bool(body and body.is_transformer),
-        )
+        """Take the `whole` network of the `model`, or its head alone if the items are features."""
+        self.items = items
+        self.workers = workers
+        apply = model.network(module, whole=whole).apply
+        if items.width:
+            self.forward = Forward(apply, {}, None)
+        else:
+            self.forward = Forward(apply, {}, model.image_size, backbone=model.body(module))
 
     def __call__(self, variables: Variables, rows: np.ndarray) -> np.ndarray:
         """Return real-valued codes. Each process encodes its share, and all get the whole."""

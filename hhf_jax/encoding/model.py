@@ -17,7 +17,7 @@ from hhf_jax.models.variables import Variables, digest_of, require_fit, without_
 from hhf_jax.system import digests
 
 if TYPE_CHECKING:  # Flax is imported only if something has to be traced
-    from hhf_jax.models.network import Network
+    from hhf_jax.models.network import HashNetwork
 
 HEAD_BATCH = 16  # the head's batch after a backbone. It is small, as a lone picture is padded to it
 
@@ -73,7 +73,7 @@ class Model:
         return self.architecture.input_width is None
 
     @cached_property
-    def network(self) -> "Network":
+    def network(self) -> "HashNetwork":
         return self.architecture.network(self.module)
 
     @cached_property

@@ -16,7 +16,7 @@ from hhf_jax.data.items import Items, UnitEmbeddings
 from hhf_jax.data.protocols import APART
 from hhf_jax.encoding import detail
 from hhf_jax.encoding.features import CachedFeatures, Extractor
-from hhf_jax.encoding.forward import Coder
+from hhf_jax.encoding.forward import RowEncoder
 from hhf_jax.evaluation import scores
 from hhf_jax.evaluation.scores import Evaluation
 from hhf_jax.models.architecture import Architecture
@@ -53,10 +53,11 @@ class Scorer:
         The features go through the cache, so `hhf index` can reuse them.
         """
         config, dataset, split = self.config, self.dataset, self.split
-        (head, body), sides = without_backbone(variables), np.r_[split.query, split.database]
-        features = self._features(body, sides) if config.trains_backbone else self.inputs(sides)
-        network = self.model.network(whole=False)
-        encode = partial(Coder(network, features, 0, self.options.workers), head)
+        head, body = without_backbone(variables)
+        scored = np.concatenate([split.query, split.database])
+        features = self._features(body, scored) if config.trains_backbone else self.inputs(scored)
+        encoder = RowEncoder(self.model, None, features, self.options.workers, whole=False)
+        encode = partial(encoder, head)
         blend = None if dataset.items.width else detail.blend(is_label_free(config.loss))
         evaluation = scores.score_codes(encode, features, dataset, split, config, blend)
         more = self._protocol()
@@ -66,16 +67,16 @@ class Scorer:
         return replace(evaluation, scores=evaluation.scores | more)
 
     @cached_property
-    def _coder(self) -> Coder:
+    def _encoder(self) -> RowEncoder:
         inputs = self.inputs(self.split.rows)
-        network = self.model.network(self.config.module, whole=self.config.trains_backbone)
-        return Coder(network, inputs, self.config.image_size, self.options.workers)
+        whole = self.config.trains_backbone
+        return RowEncoder(self.model, self.config.module, inputs, self.options.workers, whole=whole)
 
     def epoch_metrics(self, variables: Variables, epoch: int) -> dict[str, float]:
         """Return an epoch's metrics: validation mAP with `patience`, and mAP with `eval_every`."""
 
         def measure(split: Split, top_n: int | None) -> float:
-            encode = partial(self._coder, jax.tree.map(np.array, variables))
+            encode = partial(self._encoder, jax.tree.map(np.array, variables))
             over = self.config.denominator
             return scores.mean_average_precision(encode, self.dataset, split, top_n, over)
 

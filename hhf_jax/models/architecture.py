@@ -8,7 +8,7 @@ from hhf_jax.models.backbones import BACKBONES, Backbone
 from hhf_jax.models.precision import activations
 
 if TYPE_CHECKING:  # a search that needs no tracing is spared Flax's import
-    from hhf_jax.models.network import Network
+    from hhf_jax.models.network import HashNetwork
 
 
 @dataclass(frozen=True)
@@ -46,18 +46,18 @@ class Architecture:
             backbone = user_module.as_backbone(module, str(self.backbone), self.input_shape)
         return backbone.with_preprocessing(self.resampling, self.normalisation)
 
-    def network(self, module: Any = None, *, dropout: float = 0, whole: bool = True) -> "Network":
+    def network(self, module: Any = None, *, whole: bool = True) -> "HashNetwork":
         """Assemble the network. If it is not `whole`, it is the head alone."""
-        from hhf_jax.models.network import Head, Network
+        from hhf_jax.models.network import HashNetwork
 
-        head = Head(
+        return HashNetwork(
+            self.body(module).module if whole and self.backbone else None,
             self.bits,
             self.hidden,
-            dropout,
-            self.code_norm,
-            self.slice_width,
-            self.wide_bits,
-            self.unit_length,
+            code_norm=self.code_norm,
+            normalisation=self.normalisation,
+            dtype=activations(self.precision),
+            slice_width=self.slice_width,
+            wide_bits=self.wide_bits,
+            unit_length=self.unit_length,
         )
-        body = self.body(module) if whole and self.backbone else None
-        return Network(head, body, activations(self.precision))

@@ -1,5 +1,13 @@
-"""Convolution and pooling in NHWC. GPUs and TPUs use XLA's own, and CPUs use `cpu.kernels`."""
+"""Convolution and pooling in NHWC. GPUs and TPUs use XLA's own, and CPUs use `cpu.kernels`.
 
+Those kernels have hand-written gradients, which JAX cannot use in forward mode. So only the train
+step asks for them. Anywhere else, a kernel's derivative is that of XLA's own operation.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 
 import jax
@@ -11,6 +19,27 @@ from hhf_jax.models.cpu import bfloat16, kernels
 from hhf_jax.models.cpu.kernels import native_convolve
 from hhf_jax.models.cpu.windows import Padding
 
+Operation = Callable[..., Array]
+_wants_hand_written_gradients = ContextVar("wants_hand_written_gradients", default=False)
+
+
+@contextmanager
+def hand_written_gradients() -> Iterator[None]:
+    """Give what is traced in this block the kernels' own gradients, and so no `jax.jvp`."""
+    token = _wants_hand_written_gradients.set(True)
+    try:
+        yield
+    finally:
+        _wants_hand_written_gradients.reset(token)
+
+
+def _differentiable(kernel: Operation, native: Operation) -> Operation:
+    if _wants_hand_written_gradients.get():
+        return kernel
+    function = jax.custom_jvp(lambda *arrays: kernel(*arrays))
+    function.defjvp(partial(jax.jvp, native))
+    return function
+
 
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     """Correlate `x` with an HWIO kernel. A kernel with one input channel is depthwise."""
@@ -21,31 +50,29 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
             cpu=partial(bfloat16.convolve, stride=stride, padding=padding),
             default=partial(bfloat16.native_convolve, stride=stride, padding=padding),
         )
-    return lax.platform_dependent(
-        x,
-        kernel,
-        cpu=partial(kernels.convolve, stride=stride, padding=padding),
-        default=partial(native_convolve, stride=stride, padding=padding),
-    )
+    native = partial(native_convolve, stride=stride, padding=padding)
+    on_cpu = _differentiable(partial(kernels.convolve, stride=stride, padding=padding), native)
+    return lax.platform_dependent(x, kernel, cpu=on_cpu, default=native)
 
 
 def max_pool(x: Array, padding: int = 0) -> Array:
     """Return the maximum of each 3×3 window, at stride 2.
 
-    A GPU takes the CPU's slices too. Under `--xla_gpu_deterministic_ops`, the gradient of XLA's own
-    pooling becomes a serial loop there.
+    Under `--xla_gpu_deterministic_ops`, the gradient of XLA's own pooling becomes a serial loop. So
+    a GPU then takes the CPU's slices too, although they move three times as many bytes.
     """
     margins = ((padding, padding), (padding, padding))
-    return lax.platform_dependent(
-        x,
-        tpu=partial(native_max_pool, padding=margins),
-        default=partial(kernels.max_pool, padding=margins),
-    )
+    native = partial(native_max_pool, padding=margins)
+    by_slices = _differentiable(partial(kernels.max_pool, padding=margins), native)
+    if "xla_gpu_deterministic_ops" in os.environ.get("XLA_FLAGS", ""):
+        return lax.platform_dependent(x, tpu=native, default=by_slices)
+    return lax.platform_dependent(x, cpu=by_slices, default=native)
 
 
 def stored_relu(x: Array) -> Array:
     """Apply ReLU and store the result, so that a CPU does not recompute earlier residual sums."""
-    return lax.platform_dependent(x, cpu=kernels.stored_relu, default=jax.nn.relu)
+    on_cpu = _differentiable(kernels.stored_relu, jax.nn.relu)
+    return lax.platform_dependent(x, cpu=on_cpu, default=jax.nn.relu)
 
 
 def native_max_pool(x: Array, padding: Padding) -> Array:

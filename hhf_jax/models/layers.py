@@ -15,10 +15,10 @@ from hhf_jax.models.cpu.windows import Padding
 MOMENTS = "moments"  # the collection where BatchNorm records its input's statistics at inference
 
 
-class Training(NamedTuple):
-    """What layers must know of a training batch. Outside training they are given None."""
+class Rows(NamedTuple):
+    """The rows of a training batch that lie on one device. `whole_batch` gives them to layers."""
 
-    where: Array  # [N] bool: the real rows
+    where: Array  # [N] bool: False for padding
     seeds: Array  # [N] uint32: each row's own randomness, the same on whichever device it lands
     axis_name: str | None = None  # the axis over which the rest of the batch lies
 
@@ -79,56 +79,69 @@ def _uniform(fan_in: int) -> Callable[[Array, tuple[int, ...]], Array]:
 class BatchNorm(nn.Module):
     """Batch normalisation over the real rows of all devices.
 
-    Flax's own averages the devices' means unweighted, which is wrong when padding is uneven.
+    Flax's own layer averages the devices' means unweighted, which is wrong when padding is uneven.
     """
 
     epsilon: float = 1e-5
     momentum: float = 0.9
 
     @nn.compact
-    def __call__(self, x: Array, training: Training | None) -> Array:
+    def __call__(self, x: Array, train: bool, rows: Rows | None = None) -> Array:
         shape = (x.shape[-1],)
         scale = self.param("scale", nn.initializers.ones, shape)
         bias = self.param("bias", nn.initializers.zeros, shape)
         running_mean = self.variable("batch_stats", "mean", jnp.zeros, shape)
         running_var = self.variable("batch_stats", "var", jnp.ones, shape)
-        mean, var = running_mean.value, running_var.value
-        if training is not None:
-            count, mean, var = moments(x.astype(jnp.float32), training)
+        mean = running_mean.value
+        var = running_var.value
+        if train and not self.is_initializing():
+            count, mean, var = moments(x.astype(jnp.float32), rows)
             unbiased = var * count / jnp.maximum(count - 1, 1)
             running_mean.value += (1 - self.momentum) * (mean - running_mean.value)
             running_var.value += (1 - self.momentum) * (unbiased - running_var.value)
         elif self.is_mutable_collection(MOMENTS) and not self.is_initializing():
-            _, *seen = moments(x, Training(jnp.ones(len(x), bool), jnp.zeros(0)))
-            self.put_variable(MOMENTS, "input", (*seen, self.epsilon))
+            _, input_mean, input_var = moments(x)
+            self.put_variable(MOMENTS, "input", (input_mean, input_var, self.epsilon))
         gain = scale * lax.rsqrt(var + self.epsilon)
         return (x * gain + (bias - mean * gain)).astype(x.dtype)
 
 
-def moments(x: Array, training: Training) -> tuple[Array, Array, Array]:
+def moments(x: Array, rows: Rows | None = None) -> tuple[Array, Array, Array]:
     """Return the count, the mean and the variance of each channel, over all devices' real rows."""
     x = x.reshape(len(x), -1, x.shape[-1])
-    real = training.where[:, None]
+    where = jnp.ones(len(x), bool) if rows is None else rows.where
     sums = (
-        training.where.sum(dtype=jnp.float32) * x.shape[1],
-        jnp.where(real, x.sum(1), 0).sum(0),
-        jnp.where(real, (x * x).sum(1), 0).sum(0),
+        where.sum(dtype=jnp.float32) * x.shape[1],
+        jnp.where(where[:, None], x.sum(1), 0).sum(0),
+        jnp.where(where[:, None], (x * x).sum(1), 0).sum(0),
     )
-    count, total, squares = lax.psum(sums, training.axis_name) if training.axis_name else sums
+    if rows is not None and rows.axis_name:
+        sums = lax.psum(sums, rows.axis_name)
+    count, total, squares = sums
     mean = total / count
     return count, mean, jnp.maximum(squares / count - mean**2, 0)
 
 
-def dropout(x: Array, rate: float, training: Training | None, stream: int = 0) -> Array:
-    """Apply dropout to [N, D]. Each layer of a model passes its own `stream`.
+class Dropout(nn.Module):
+    """Dropout of [N, D], with a mask that is a hash of each row's seed and the column.
 
-    The mask is a hash (MurmurHash3's finaliser) of the row's seed and the column, so it does not
-    depend on the number of devices, and costs far less on a CPU than `jax.random` does.
+    So the mask does not depend on the number of devices, and costs far less on a CPU than one from
+    `jax.random` does. Without `rows`, the seeds are drawn from Flax's "dropout" generator.
     """
-    if training is None or rate == 0:
-        return x
-    columns = jnp.arange(x.shape[1], dtype=jnp.uint32) + jnp.uint32(stream << 20)
-    noise = training.seeds[:, None] + columns * jnp.uint32(0x9E3779B9)
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        noise = (noise ^ (noise >> shift)) * jnp.uint32(factor)
-    return jnp.where(noise >= jnp.uint32(rate * 2**32), x / (1 - rate), 0)
+
+    rate: float
+    stream: int = 0  # each layer of a model needs its own
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool, rows: Rows | None = None) -> Array:
+        if not train or self.rate == 0 or self.is_initializing():
+            return x
+        if rows is None:
+            seeds = jax.random.bits(self.make_rng("dropout"), (len(x),), jnp.uint32)
+        else:
+            seeds = rows.seeds
+        columns = jnp.arange(x.shape[1], dtype=jnp.uint32) + jnp.uint32(self.stream << 20)
+        noise = seeds[:, None] + columns[None] * jnp.uint32(0x9E3779B9)
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's finaliser
+            noise = (noise ^ (noise >> shift)) * jnp.uint32(factor)
+        return jnp.where(noise >= jnp.uint32(self.rate * 2**32), x / (1 - self.rate), 0)

@@ -30,6 +30,11 @@ class Mixer(NamedTuple):
         return unit(mixed) * mixed.shape[1] ** 0.5
 
 
+def is_in(batch_stats: Variables) -> bool:
+    """Return whether these statistics of a network have a mixer."""
+    return set(batch_stats.get("head", {}).get("mixer", {})) == set(Mixer._fields)
+
+
 def with_mixer(batch_stats: Variables, **fields: Any) -> Variables:
     """Return a network's statistics, with these fields of its head's mixer set."""
     head = batch_stats["head"]

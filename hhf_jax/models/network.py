@@ -4,10 +4,65 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
+from hhf_jax.errors import InputError
 from hhf_jax.losses.terms import unit
-from hhf_jax.models.backbones import Backbone
-from hhf_jax.models.layers import BatchNorm, Linear, SlicedLinear, Training, dropout
+from hhf_jax.models.backbones import BACKBONES, Backbone, built_in_name, mode_keywords
+from hhf_jax.models.layers import BatchNorm, Dropout, Linear, SlicedLinear
 from hhf_jax.models.mixer import Mixer
+
+
+class HashNetwork(nn.Module):
+    """A backbone, called `body`, and a `head` that turns its features into real-valued codes.
+
+    It takes images [N, H, W, 3] with pixels from 0 to 255, of any type, and normalises them as the
+    backbone expects. With no backbone it takes embeddings [N, D]. It gives codes [N, bits], whose
+    signs are the bits. By default the head is one linear layer, as in the paper.
+
+    >>> import jax
+    >>> from hhf_jax.models import ResNet18
+    >>> model = HashNetwork(ResNet18(), bits=12)
+    >>> images = jnp.zeros((2, 32, 32, 3), jnp.uint8)
+    >>> codes, variables = jax.eval_shape(model.init_with_output, jax.random.key(0), images)
+    >>> codes.shape, sorted(variables["params"])
+    ((2, 12), ['body', 'head'])
+    """
+
+    body: nn.Module | None
+    bits: int
+    hidden: tuple[int, ...] = ()  # the widths of the head's hidden layers
+    dropout: float = 0.0  # the share of the features that training drops
+    code_norm: bool = False  # the head ends with BatchNorm
+    # Three means and three deviations, of pixels from 0 to 1. The default is that of a built-in
+    # backbone's published weights. Any other backbone is given pixels from −1 to 1.
+    normalisation: tuple[float, ...] = ()
+    dtype: str = "float32"  # of the backbone's activations. The weights and the head stay float32
+    stored_statistics: bool = False  # the backbone runs as in evaluation, even in training
+    slice_width: int = 0  # for DNNH: each bit comes from its own slice of this many features
+    wide_bits: int = 0  # see `Head`
+    unit_length: bool = False  # each embedding is first scaled to a length of 1
+
+    @nn.compact
+    def __call__(self, inputs: Array, train: bool = False) -> Array:
+        head = Head(
+            self.bits,
+            self.hidden,
+            self.dropout,
+            self.code_norm,
+            self.slice_width,
+            self.wide_bits,
+            self.unit_length,
+            name="head",
+        )
+        return head(self.features(inputs, train), train)
+
+    def features(self, inputs: Array, train: bool = False) -> Array:
+        """Return the backbone's features [N, D], as in `model.apply(..., method="features")`."""
+        if self.body is None:
+            return inputs.astype(jnp.float32)
+        backbone = BACKBONES.get(built_in_name(self.body) or "", Backbone(None))
+        normalised = backbone.with_preprocessing(None, self.normalisation).normalise(inputs)
+        mode = mode_keywords(self.body, train and not self.stored_statistics)
+        return self.body(normalised.astype(self.dtype), **mode).astype(jnp.float32)
 
 
 class Head(nn.Module):
@@ -20,51 +75,38 @@ class Head(nn.Module):
     """
 
     bits: int
-    hidden: tuple[int, ...] = ()
-    dropout: float = 0.0
-    code_norm: bool = False
-    slice_width: int = 0  # for DNNH: each bit comes from its own slice of this many features
-    wide_bits: int = 0
-    unit_length: bool = False  # scale each input to a length of 1 first
+    hidden: tuple[int, ...]
+    dropout: float
+    code_norm: bool
+    slice_width: int
+    wide_bits: int
+    unit_length: bool
 
     @nn.compact
-    def __call__(self, x: Array, training: Training | None = None) -> Array:
+    def __call__(self, x: Array, train: bool) -> Array:
         width = self.wide_bits or self.bits
         if self.unit_length:
             x = unit(x / jnp.maximum(jnp.abs(x).max(1, keepdims=True), 1e-30))
         if self.has_variable("batch_stats", "centre"):
             x = x - self.get_variable("batch_stats", "centre")[None]
         if self.wide_bits:
-            x = BatchNorm(name="input_norm")(x, training)
-        x = dropout(x, self.dropout, training, stream=1)
+            x = BatchNorm(name="input_norm")(x, train)
+        x = Dropout(self.dropout, stream=1)(x, train)
         for number, hidden_width in enumerate(self.hidden):
             x = Linear(hidden_width, name=f"hidden{number}")(x)
-            x = nn.relu(BatchNorm(name=f"norm{number}")(x, training))
+            x = nn.relu(BatchNorm(name=f"norm{number}")(x, train))
         if self.slice_width:
             x = nn.relu(Linear(width * self.slice_width, name="slices")(x))
             x = SlicedLinear(name="output")(x.reshape(len(x), width, self.slice_width))
         else:
             x = Linear(width, name="output")(x)
         if self.code_norm:
-            x = BatchNorm(name="code_norm")(x, training)
-        if self.wide_bits and training is None and not self.is_initializing():
-            x = Mixer(**self.get_variable("batch_stats", "mixer"))(x)
-        return x
-
-
-class Network(nn.Module):
-    """Takes uint8 images [N, H, W, 3], or embeddings [N, D]. With no head it gives features."""
-
-    head: Head | None
-    backbone: Backbone | None = None
-    dtype: str = "float32"  # of the backbone's activations; weights and the head stay float32
-    stored_statistics: bool = False  # the backbone runs in inference mode, even in training
-
-    @nn.compact
-    def __call__(self, x: Array, training: Training | None = None) -> Array:
-        if self.backbone is not None:
-            body = self.backbone.module.clone(parent=self, name="body")
-            x = self.backbone.normalise(x).astype(self.dtype)
-            x = self.backbone.run(body, x, None if self.stored_statistics else training)
-        x = x.astype(jnp.float32)
-        return x if self.head is None else self.head(x, training)
+            x = BatchNorm(name="code_norm")(x, train)
+        if not self.wide_bits or train or self.is_initializing():
+            return x
+        if not self.has_variable("batch_stats", "mixer"):
+            raise InputError(
+                "A wide head needs the codewords that hhf_jax.train makes for it. Take the "
+                "variables from hhf_jax.restore(run), or leave out wide_bits."
+            )
+        return Mixer(**self.get_variable("batch_stats", "mixer"))(x)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.models import hub, tensor_names
 from hhf_jax.models.backbones import RESAMPLING
 from hhf_jax.models.hub import HubModel
@@ -98,7 +98,7 @@ def settings_of(source: PublishedModel) -> dict[str, Any]:
         if "architecture" in config:
             if changed := [key for key in config.get("model_args", ()) if not HARMLESS.match(key)]:
                 raise InputError(
-                    f"{source} changes its architecture by the model_args {some(changed)}, which "
+                    f"{source} changes its architecture by the model_args {a_few(changed)}, which "
                     "are not built in. Choose a model without them."
                 )
             stated = config.get("pretrained_cfg", config)
@@ -167,7 +167,7 @@ def weight_file(source: PublishedModel) -> Path:
         if len(files) == 1:
             return files[0]
         if files:
-            names = some(sorted(path.name for path in files))
+            names = a_few(sorted(path.name for path in files))
             raise InputError(f"{source} holds several weight files ({names}). Give one of them.")
     raise InputError(
         f"{source} is no run, and has no {WEIGHT_FILES[0]} or {WEIGHT_FILES[2]}. Give a run, a "

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.errors import some
+from hhf_jax.errors import a_few
 from hhf_jax.models.backbones.efficientnet import STAGES
 from hhf_jax.system import progress
 
@@ -120,7 +120,7 @@ def without_prefix(tensors: Tensors, wanted: Collection[str], origin: object) ->
     prefix, *others = best
     if others:
         progress.warn(
-            f"{origin} holds this backbone under {some(best)}. Reading the first. For another, "
+            f"{origin} holds this backbone under {a_few(best)}. Reading the first. For another, "
             "save it alone."
         )
     return {n.removeprefix(prefix): x for n, x in tensors.items() if n.startswith(prefix)}

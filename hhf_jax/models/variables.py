@@ -1,5 +1,6 @@
 """A network's variables as plain nested dicts: making, joining, naming and storing them."""
 
+import re
 from collections.abc import Mapping
 from functools import reduce
 from pathlib import Path
@@ -9,17 +10,19 @@ import jax
 import numpy as np
 import safetensors.numpy
 
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import digests, storage
 
 if TYPE_CHECKING:  # a search that needs no tracing is spared Flax's import
     import flax.linen as nn
 
 Variables = dict[str, Any]  # {"params": ..., "batch_stats": ...}
+# A frozen run ends by rounding these arrays to bfloat16, so a grid can store them in two bytes.
+ROUNDED_ARRAYS = re.compile(r"params/head/hidden\d+/kernel")
 
 
 def initialise(
-    module: "nn.Module", sample: np.ndarray, seed: int, body: Variables | None = None
+    module: "nn.Module", sample: np.ndarray, key: Any, body: Variables | None = None
 ) -> Variables:
     """Draw random variables. If `body` is given, use it as the backbone's variables."""
 
@@ -31,7 +34,7 @@ def initialise(
         }
 
     with jax.enable_x64(False):  # the model must not depend on the user's setting
-        drawn = jax.device_get(jax.jit(draw)(jax.random.key(seed), sample))
+        drawn = jax.device_get(jax.jit(draw)(key, sample))
     return with_backbone(drawn, body)
 
 
@@ -44,24 +47,22 @@ def variable_shapes(module: "nn.Module", input_shape: tuple[int, ...]) -> Variab
 def require_fit(module: "nn.Module", input_shape: tuple[int, ...], variables: Variables) -> None:
     """Refuse a user's module whose variables are not these, by name and shape. Heads may vary."""
     wanted, given = (
-        {name: np.shape(x) for name, x in _leaves_by_name(tree).items() if "/head/" not in name}
+        {name: np.shape(x) for name, x in leaves_by_name(tree).items() if "/head/" not in name}
         for tree in (variable_shapes(module, input_shape), variables)
     )
     if odd := sorted({name for name, _ in wanted.items() ^ given.items()}):
         raise InputError(
-            f"The backbone does not fit these weights, at {some(odd, 3)}. Give the module that "
+            f"The backbone does not fit these weights, at {a_few(odd, 3)}. Give the module that "
             "they were made with, with the same arguments."
         )
 
 
 def flatten(variables: Any) -> dict[str, np.ndarray]:
     """Return contiguous host arrays by "/"-joined name, as safetensors and digests want them."""
-    return {
-        name: np.asarray(value, order="C") for name, value in _leaves_by_name(variables).items()
-    }
+    return {name: np.asarray(value, order="C") for name, value in leaves_by_name(variables).items()}
 
 
-def _leaves_by_name(tree: Any) -> dict[str, Any]:
+def leaves_by_name(tree: Any) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in leaves}
 

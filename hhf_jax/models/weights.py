@@ -4,14 +4,17 @@ import os
 from pathlib import Path
 from typing import Any
 
+import flax.linen as nn
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
+from jax import Array
 
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.models import hub, published, tensor_names
-from hhf_jax.models.backbones import BACKBONES, NAMED_WEIGHTS
+from hhf_jax.models.backbones import BACKBONES, NAMED_WEIGHTS, Backbone, built_in_name
+from hhf_jax.models.network import HashNetwork
 from hhf_jax.models.tensor_names import Tensors
-from hhf_jax.models.variables import Variables, variable_shapes
+from hhf_jax.models.variables import Variables, initialise, variable_shapes
 
 TORCH_NAMES = {
     "kernel": "weight", "scale": "weight", "bias": "bias",
@@ -19,6 +22,50 @@ TORCH_NAMES = {
 }  # fmt: skip
 UNUSED = ("fc.", "_fc.", "AuxLogits.", "classifier.", "head.", "pooler.", "embeddings.mask_token")
 AXES = {2: (1, 0), 3: (0, 1, 2), 4: (2, 3, 1, 0)}  # from PyTorch's order to Flax's
+
+
+def load_pretrained(
+    model: nn.Module, weights: str | os.PathLike[str] = "imagenet", key: Array | None = None
+) -> Variables:
+    """Return variables for a built-in backbone, or for a `HashNetwork` that has one.
+
+    `weights` is a name on the Hugging Face hub, a downloaded model's folder, a weight file, or
+    "imagenet" for the backbone's usual weights. A network's head is drawn at random from `key`.
+    """
+    is_network = isinstance(model, HashNetwork)
+    body = model.body if is_network else model
+    if (name := built_in_name(body)) is None:
+        raise InputError(
+            f"There are no pretrained weights for {type(body).__name__}. Give a backbone of "
+            "hhf_jax.models, such as ResNet50(), or a HashNetwork that has one."
+        )
+    if is_network and key is None:
+        raise InputError("The network's head starts at random. Pass key=jax.random.key(0).")
+    weights = portable(os.fspath(weights))
+    implied = implied_settings(weights, None)
+    if implied.get("backbone", name) != name:
+        raise InputError(f"{weights} holds a {implied['backbone']}. Give weights for a {name}.")
+    body_variables = load_backbone(name, implied.get("weights", weights))
+    if not is_network:
+        return body_variables
+    _require_normalisation(BACKBONES[name], model.normalisation, implied.get("normalisation"))
+    side = BACKBONES[name].image_size
+    return initialise(model, np.zeros((1, side, side, 3), np.uint8), key, body_variables)
+
+
+def _require_normalisation(
+    backbone: Backbone, used: tuple[float, ...], published: tuple[float, ...] | None
+) -> None:
+    """Refuse a network that would not normalise its images as the weights' publisher did."""
+    if used or published is None:
+        return
+    black_and_white = np.array([[0] * 3, [255] * 3]).reshape(1, 1, 2, 3)
+    wanted = backbone.with_preprocessing(None, published).normalise(black_and_white)
+    if not np.allclose(backbone.normalise(black_and_white), wanted, atol=0.02):
+        raise InputError(
+            "These weights were trained with their own normalisation. Make the network as "
+            f"HashNetwork(..., normalisation={published})."
+        )
 
 
 def portable(weights: str) -> str:
@@ -92,7 +139,7 @@ def backbone_variables(backbone: str, tensors: Tensors, path: object) -> Variabl
         "not finite": [name for name in given if not np.isfinite(given[name]).all()],
     }
     if any(faults.values()):
-        found = "; ".join(f"{fault}: {some(names, 3)}" for fault, names in faults.items() if names)
+        found = "; ".join(f"{fault}: {a_few(names, 3)}" for fault, names in faults.items() if names)
         raise InputError(
             f"{path} does not hold weights for {backbone} ({found}). Check that --backbone and "
             "--weights go together."

@@ -13,7 +13,7 @@ from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
 from hhf_jax.codes import bounds
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from hhf_jax.system.progress import printable
 
 STYLE: dict[Any, Any] = {

@@ -24,7 +24,7 @@ from hhf_jax.evaluation.scores import crowding_remark
 from hhf_jax.models import hub
 from hhf_jax.report import figures
 from hhf_jax.report.figures import Subject
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from hhf_jax.system import storage
 
 MAX_RUNS = 40

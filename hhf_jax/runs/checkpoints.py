@@ -14,9 +14,8 @@ import numpy as np
 
 from hhf_jax import migrate
 from hhf_jax.errors import InputError
-from hhf_jax.models.variables import flatten, unflatten
-from hhf_jax.system import digests, progress, storage
-from hhf_jax.training.step import ROUNDED, State
+from hhf_jax.models.variables import ROUNDED_ARRAYS, flatten, unflatten
+from hhf_jax.system import digests, progress
 
 KEPT = 2
 PLAIN = re.compile(r"([A-Z]:\\[\w .\\-]*)|[\w ./=-]*", re.ASCII)
@@ -27,28 +26,30 @@ def latest_step(folder: Path) -> int | None:
     return max((int(p.name) for p in folder.glob("*") if p.name.isdecimal()), default=None)
 
 
-def save(folder: Path, state: State, lean: bool = False) -> None:
-    """Save a state. A `lean` one is kept alone, and its moments are zeros, which compress.
+def save(folder: Path, contents: dict[str, Any], lean: bool = False) -> None:
+    """Save the fields of a state, and the epoch's totals.
 
-    Its hidden weights are also stored as bfloat16, wherever that loses nothing.
+    A `lean` checkpoint replaces all earlier ones. Its optimizer's moments are zeros, which
+    compress, and its hidden weights are stored as bfloat16 wherever that loses nothing.
     """
-    arrays = flatten(state)
+    step = int(contents["step"])
+    arrays = flatten(contents)
     if lean:
         moments = (x for x in arrays if x.startswith("opt_state") and not x.endswith("proxies"))
         arrays |= {name: np.zeros_like(arrays[name]) for name in moments}
     arrays["checksum"] = _checksum(arrays)
-    for name in filter(ROUNDED.fullmatch, arrays if lean else ()):
+    for name in filter(ROUNDED_ARRAYS.fullmatch, arrays if lean else ()):
         if np.array_equal(short := arrays[name].astype(jnp.bfloat16), arrays[name]):
             arrays[name] = short
     folder.mkdir(exist_ok=True)
     try:
         with _manager(folder, kept=1 if lean else KEPT) as (ocp, manager):
-            manager.save(int(state.step), args=ocp.args.StandardSave(unflatten(arrays)))
+            manager.save(step, args=ocp.args.StandardSave(unflatten(arrays)))
     except ValueError as error:  # which is how TensorStore reports a full disk
         code = re.search(r"os_error_code='(\d+)'", str(error))
         cause = os.strerror(int(code[1])) if code else str(error)[:200]
         raise InputError(
-            f"Step {state.step:,} could not be saved in {folder} ({cause}). Any earlier "
+            f"Step {step:,} could not be saved in {folder} ({cause}). Any earlier "
             "checkpoint is kept. Check the free space and the permissions, and run it again."
         ) from error
 
@@ -63,7 +64,7 @@ def read(folder: Path) -> dict[str, Any]:
             _manager(migrate.checkpoint_folder(folder, step, Path(scratch))) as (ocp, manager),
         ):
             arrays = flatten(manager.restore(step, args=ocp.args.StandardRestore()))
-        for name in filter(ROUNDED.fullmatch, arrays):
+        for name in filter(ROUNDED_ARRAYS.fullmatch, arrays):
             if arrays[name].dtype == jnp.bfloat16:
                 arrays[name] = arrays[name].astype(np.float32)
         if not np.array_equal(arrays.pop("checksum"), _checksum(arrays)):
@@ -76,11 +77,10 @@ def read(folder: Path) -> dict[str, Any]:
     return unflatten(migrate.checkpoint_arrays(arrays))
 
 
-def restore(folder: Path, like: State) -> State:
-    stored, wanted = flatten(read(folder)), flatten(like)
-    if {n: x.shape for n, x in stored.items()} != {n: x.shape for n, x in wanted.items()}:
-        raise storage.damaged(folder, "its arrays do not fit the run's config")
-    return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
+def proxies_in(stored: dict[str, Any]) -> np.ndarray | None:
+    """Return the proxies in a checkpoint that `read` gave, if its loss has any."""
+    arrays = flatten(stored.get("opt_state"))
+    return next((x for name, x in arrays.items() if name.endswith("proxies")), None)
 
 
 def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:

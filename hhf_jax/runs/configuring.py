@@ -17,7 +17,7 @@ from hhf_jax.data.items import Pixels
 from hhf_jax.errors import InputError
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import user_module
-from hhf_jax.runs.stored_run import Run, is_run
+from hhf_jax.runs.run import Run, is_run
 from hhf_jax.system import progress, storage
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from hhf_jax.config.settings import Config, Options
 from hhf_jax.custom import is_custom
 from hhf_jax.data import protocols
-from hhf_jax.data.batches import BatchOrder
 from hhf_jax.data.sources import cifar, named
 from hhf_jax.models import weights
 from hhf_jax.runs import monitor, opening
 from hhf_jax.system import processes, progress, storage
+from hhf_jax.training.examples import batch_order
 
 
 def check(config: Config, out: Path | None, options: Options) -> None:
@@ -40,7 +40,7 @@ def check(config: Config, out: Path | None, options: Options) -> None:
         network = f"{config.describe_model()}, {config.bits} bits"
         progress.note(f"Device: {processes.describe()}\nModel:  {network}")
         if (name := config.dataset.removesuffix("-mini")) in cifar.EDITIONS:
-            order = BatchOrder.of(config, np.arange(50_000 if name == config.dataset else 5_000))
+            order = batch_order(config, np.arange(50_000 if name == config.dataset else 5_000))
             progress.note(f"Recipe: preset {config.preset}, {order.steps:,} steps")
             cifar.download(name, config.data_dir, dry_run=True)
     if model:

@@ -12,11 +12,12 @@ from hhf_jax import losses
 from hhf_jax.config.methods import Method, is_label_free
 from hhf_jax.config.settings import Config
 from hhf_jax.custom import fingerprint, is_custom
-from hhf_jax.data.batches import BatchOrder
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.errors import InputError
+from hhf_jax.losses.signature import Signature
 from hhf_jax.models.variables import digest_of
 from hhf_jax.system import digests
+from hhf_jax.training.examples import batch_order
 from hhf_jax.training.start import WarmStart
 
 
@@ -44,7 +45,7 @@ class Facts:
 
 
 def facts_of(config: Config, dataset: Dataset, split: Split, warm_start: WarmStart) -> Facts:
-    count, batches = num_classes(dataset, split), BatchOrder.of(config, split.train)
+    count, batches = num_classes(dataset, split), batch_order(config, split.train)
     zeta = config.options(max(count, 1)).get("zeta")
     return Facts(
         fingerprint=dataset.fingerprint,
@@ -130,7 +131,8 @@ def _loss_and_batch(
     labels = labels if like.ndim == 1 else labels[..., None] == np.arange(count)
 
     def loss(codes: Any, labels: Any, proxies: Any, where: Any, step: Any) -> Any:
-        value = method(codes, labels, proxies, where, step, **config.options(count))
+        bound = Signature(method.with_options(config.options(count)))
+        value = bound(codes, labels, proxies, where, step)
         if np.shape(value) != ():
             raise InputError(f"The loss gives the shape {np.shape(value)}. Make it one number.")
         return value

@@ -21,13 +21,14 @@ from hhf_jax.config.conversion import Values
 from hhf_jax.config.methods import Projection
 from hhf_jax.config.settings import SETTINGS, Config, Options, Scoring, Source
 from hhf_jax.custom import name_of
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.models import hub
 from hhf_jax.models.backbones import NAMED_WEIGHTS
-from hhf_jax.runs import carry_out, opening
+from hhf_jax.runs import opening
 from hhf_jax.runs.configuring import resolve
 from hhf_jax.runs.monitor import NotFiniteError
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
+from hhf_jax.runs.train import train_run
 from hhf_jax.system import digests, processes, progress, storage
 
 MAX_RUNS = 10_000
@@ -79,16 +80,20 @@ class Grid:
         self.keywords = self.given.pop("loss_options", {})
         self.keywords |= {x: self.given.pop(x) for x in ("alpha", "delta") if x in self.given}
         if shared := SHARED & {name for own in losses.values() for name in own}:
-            raise InputError(f"All rows share {some(sorted(shared))}. Give that to compare itself.")
+            raise InputError(
+                f"All rows share {a_few(sorted(shared))}. Give that to compare itself."
+            )
         usual = {name: resolve(self.given | own) for name, own in losses.items()}
         self.known = {name: list(config.method.options) for name, config in usual.items()}
         self.is_frozen = not any(config.trains_backbone for config in usual.values())
         if fixed := search.keys() & {"loss", "loss_options", *SHARED}:
-            raise InputError(f"{some(sorted(fixed))} cannot be searched. Leave it out of --search.")
+            raise InputError(
+                f"{a_few(sorted(fixed))} cannot be searched. Leave it out of --search."
+            )
         offered = {keyword for keywords in self.known.values() for keyword in keywords}
         if unknown := (search.keys() - SETTINGS | self.keywords.keys()) - offered:
             raise InputError(
-                f"None of these losses has a setting {some(sorted(unknown))}. Theirs are: "
+                f"None of these losses has a setting {a_few(sorted(unknown))}. Theirs are: "
                 f"{', '.join(sorted(offered)) or 'none'}."
             )
         lists = {
@@ -200,7 +205,7 @@ class Grid:
         """Take a run to its end, and return why that failed, if it did."""
         try:
             if not _is_done(job):
-                carry_out.train(job.config, job.folder, options, lean=True, read=self._read)
+                train_run(job.config, job.folder, options, lean=True, read=self._read)
                 self._has_trained = True
         except Exception as error:  # a user's loss may raise anything
             if jax.process_count() > 1:  # the other processes may not have failed

@@ -8,10 +8,10 @@ from tqdm import tqdm
 
 from hhf_jax.errors import InputError, needing
 from hhf_jax.runs import collapse
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from hhf_jax.system import processes, progress
 from hhf_jax.training import devices
-from hhf_jax.training.step import Totals
+from hhf_jax.training.totals import Totals
 
 ENCODING_COST = 0.3  # of an image, as a share of a training step's time for it
 
@@ -100,22 +100,13 @@ class Monitor:
         return bool(processes.from_writer(np.int32(stalled)))
 
     def _summary(self, step: int, totals: Totals) -> dict[str, Any]:
-        totals = devices.to_host(totals)
-        metric, quantization = totals.metric / totals.steps, totals.quantization / totals.steps
-        if not np.isfinite([metric, quantization]).all():
+        means = devices.to_host(totals).means(self.run.config.beta)
+        if not np.isfinite([means["metric_loss"], means["quantization_loss"]]).all():
             raise NotFiniteError(step)
-        summary = {
-            "epoch": -(-step // self.run.facts.steps_per_epoch),
-            "step": step,
-            "loss": float(metric + self.run.config.beta * quantization),
-            "metric_loss": float(metric),
-            "quantization_loss": float(quantization),
-            "bit_bias": float(np.abs(totals.signs / totals.items).mean()),
-            "distinct_codes": float(totals.distinct_codes / totals.steps),
-        }
-        if not self.run.facts.label_free and totals.correct >= 0:  # see `migrate.checkpoint_arrays`
-            summary["accuracy"] = float(totals.correct / totals.items)
-        return summary
+        if self.run.facts.label_free or means["accuracy"] < 0:  # see `migrate.checkpoint_arrays`
+            del means["accuracy"]
+        position = {"epoch": -(-step // self.run.facts.steps_per_epoch), "step": step}
+        return position | {name: float(value) for name, value in means.items()}
 
     def _say_once(self, topic: str, message: str) -> None:
         if topic not in self.said and self.writes:

@@ -17,14 +17,13 @@ import numpy as np
 
 from hhf_jax.config import methods
 from hhf_jax.config.settings import PARTS, Config, Options
-from hhf_jax.custom import PREFIX, alike, is_custom, name_of
+from hhf_jax.custom import PREFIX, is_custom, isclose, name_of
 from hhf_jax.data import protocols, sources
-from hhf_jax.data.batches import BatchOrder, Examples
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.history import History, Role
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.quirks import Quirks
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.evaluation.scores import cutoff
 from hhf_jax.models.backbones import NAMED_WEIGHTS
 from hhf_jax.models.variables import digest_of
@@ -36,11 +35,11 @@ from hhf_jax.runs.facts import (
     programs_differ,
     split_digest,
 )
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from hhf_jax.runs.warm_start import load_warm_start
 from hhf_jax.system import digests, processes, progress, storage
-from hhf_jax.training.start import WarmStart, blank_state
-from hhf_jax.training.step import State
+from hhf_jax.training.examples import batch_order
+from hhf_jax.training.start import WarmStart
 
 FEW_IMAGES = 32  # on each device
 INCIDENTAL = dict.fromkeys(["data_dir", "top_n", "denominator"])  # they change no weights
@@ -122,7 +121,7 @@ def run_to_resume(setup: Setup) -> Run | None:
         is_edited = part == "loss" and programs_differ(
             earlier.facts.loss_program, run.facts.loss_program
         )
-        if is_edited or not alike(earlier.facts.own_parts.get(part), value):
+        if is_edited or not isclose(earlier.facts.own_parts.get(part), value):
             raise InputError(
                 f"{run.folder} holds a run whose {part} has this name, but computes something "
                 "else. Undo the change, or choose another out."
@@ -135,18 +134,6 @@ def run_to_resume(setup: Setup) -> Run | None:
             )
         progress.warn(f"Since this run began, {dataset.describe_changes(changed)}, all yet unused.")
     return earlier
-
-
-def resumed_state(run: Run, examples: Examples) -> State | None:
-    """Return the latest checkpoint, in every process, or None if there is none yet."""
-    if not processes.json_from_writer(processes.is_writer() and run.has_checkpoint):
-        return None
-    state = blank_state(run.config, examples)
-    with processes.broadcasting_errors():
-        if processes.is_writer():
-            state = checkpoints.restore(run.checkpoints, state)
-            progress.note(f"Resuming from step {state.step:,} of {run.facts.steps:,}.")
-    return processes.from_writer(state)
 
 
 def default_folder(config: Config, data: Dataset | None = None) -> Path:
@@ -179,7 +166,7 @@ def existing_run(folder: Path, config: Config) -> Run | None:
     old, new = _settings_to_match(run.config), _settings_to_match(config)
     if changes := [f"{k} is {old[k]}, not {new[k]}" for k in new if old[k] != new[k]]:
         raise InputError(
-            f"{folder} holds a run with another config: its {some(changes)}. Choose another --out, "
+            f"{folder} holds a run with another config: its {a_few(changes)}. Choose another --out, "
             f"or resume it with --config {folder} and no other settings."
         )
     return run
@@ -247,7 +234,7 @@ def _write_starting_files(setup: Setup) -> None:
         "proxy_learning_rate": config.proxy_rate(dataset.labels, split.train),
         "dropout": config.dropout_rate(run.facts.epochs, len(split.train)),
         "epochs": run.facts.epochs,
-        "batch_size": BatchOrder.of(config, split.train).size,
+        "batch_size": batch_order(config, split.train).size,
         "top_n": cutoff(dataset, split, config.top_n),
     }
     files = earlier.file_digests() if earlier and earlier.is_finished else dataset.items.digests()
@@ -273,7 +260,7 @@ def _used_rows(run: Run, split: Split) -> np.ndarray:
         return split.rows
     if run.config.freeze or run.config.head_steps or step >= run.facts.steps_per_epoch:
         return np.concatenate([split.train, split.validation])
-    return BatchOrder.of(run.config, split.train).epoch(0).rows[:step].ravel()
+    return batch_order(run.config, split.train).epoch(0).rows[:step].ravel()
 
 
 def announce(setup: Setup) -> None:

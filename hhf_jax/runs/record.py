@@ -7,7 +7,7 @@ import numpy as np
 from hhf_jax.config.settings import Config
 from hhf_jax.data.dataset import Dataset, Split, classes_of
 from hhf_jax.data.history import History, roles_in
-from hhf_jax.runs.stored_run import Run, is_run
+from hhf_jax.runs.run import Run, is_run
 from hhf_jax.system import progress, storage
 
 FILE = "items.npz"

@@ -3,7 +3,7 @@
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
@@ -15,39 +15,100 @@ from hhf_jax.errors import Interrupted
 from hhf_jax.evaluation.scorer import Scorer
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.monitor import Monitor, NotFiniteError
-from hhf_jax.runs.stored_run import Run
-from hhf_jax.system import processes, progress
+from hhf_jax.runs.run import Run
+from hhf_jax.system import processes
+from hhf_jax.system.progress import note
 from hhf_jax.training import devices
-from hhf_jax.training.loop import Watcher
-from hhf_jax.training.step import State, Totals
+from hhf_jax.training.loop import Progress
 
 SAVE_SECONDS = 300  # the time between saves within an epoch
 WORK_PER_SAVE = 50  # an epoch's end saves once training has run this many times as long as a save
+# What a process asks of all after a step. A higher number is a signal's, and means save and stop.
+GO_ON, SAVE = 0, 1
 
 
-def supervised(
-    fit: Callable[[State, Watcher], State],
-    state: State,
-    run: Run,
-    scorer: Scorer,
-    options: Options,
-    lean: bool,
-) -> State:
-    """Run `fit` from `state` to the end, with the final state saved."""
-    state, saver = processes.from_writer(state), _Saver(run, lean)
-    with processes.broadcasting_errors():
-        encoded_last = len(scorer.split.rows) * run.config.trains_backbone
-        monitor = Monitor(run, int(state.step), options.tensorboard, encoded_last)
-    with closing(monitor), _deferring_signals(run) as signals:
-        if not monitor.stalled():
-            state = fit(state, _Supervisor(run, scorer, monitor, saver, signals))
-        saver.save(state)
+class Supervisor:
+    """Is shown the progress after each call of the step, and does all that is not training."""
+
+    monitor: Monitor
+    saver: "_Saver"
+    signals: "_Signals"
+
+    def __init__(self, run: Run, scorer: Scorer, options: Options, lean: bool) -> None:
+        self.run = run
+        self.scorer = scorer
+        self.options = options
+        self.lean = lean
+        self.calls = 0
+        self.done_before = 0  # the steps that were done before the latest call
+        self.longest_call = 1  # in steps
+
+    @contextmanager
+    def watching(self, start: Progress) -> Iterator[Progress]:
+        """Open the log and defer signals. Yield the writer's `start`, so that all start alike."""
+        state, totals = processes.from_writer((start.state, start.totals))
+        encoded_last = len(self.scorer.split.rows) if self.run.config.trains_backbone else 0
+        self.saver = _Saver(self.run, self.lean)
+        self.done_before = start.done
+        with processes.broadcasting_errors():
+            self.monitor = Monitor(self.run, start.done, self.options.tensorboard, encoded_last)
+        with closing(self.monitor), _deferring_signals(self.run) as self.signals:
+            yield Progress(start.done, state, totals)
+
+    def has_ended(self, progress: Progress) -> bool:
+        """Return whether a run that has got this far has no training left."""
+        return self.monitor.stalled() or progress.done == self.run.facts.steps
+
+    def goes_on_after(self, progress: Progress) -> bool:
+        """Log and perhaps save the progress, and return whether another step is to follow.
+
+        The last step is left to `finish`, since the head may yet be fitted again.
+        """
+        run = self.run
+        self.calls += 1
+        self.monitor.show(progress.done, progress.totals)
+        if progress.done == run.facts.steps:
+            return False
+        epoch_ended = progress.done % run.facts.steps_per_epoch == 0
+        if epoch_ended:
+            self._log_epoch(progress)
+            if self.monitor.stalled():
+                note("Stopping: validation mAP is no longer rising.")
+                self.signals.deferring = not run.config.ends_with_a_refit
+                return False
+        own_request = self.signals.caught or self.saver.request(epoch_ended)
+        request = processes.highest(own_request, 0 if epoch_ended else self.calls)
+        if request >= SAVE:
+            self.saver.save(progress)
+        if request > SAVE:
+            raise _interrupted(run, request)
+        if run.config.ends_with_a_refit and self._is_next_call_last(progress.done):
+            self.saver.save(progress)  # the refit takes minutes, and no signal should wait for it
+            self.signals.deferring = False
+        return True
+
+    def finish(self, progress: Progress) -> None:
+        """Log the last epoch, and save the final state."""
+        if self.calls and progress.done == self.run.facts.steps:
+            self._log_epoch(progress)
+        self.saver.save(progress)
         with processes.broadcasting_errors():
             if processes.is_writer():  # a run that cannot be opened must not report success
-                checkpoints.read(run.checkpoints)
-        if signals.caught:
-            raise _interrupted(run, signals.caught)
-    return state
+                checkpoints.read(self.run.checkpoints)
+        if self.signals.caught:
+            raise _interrupted(self.run, self.signals.caught)
+
+    def _is_next_call_last(self, done: int) -> bool:
+        """Return whether the steps that are left are no more than the longest call so far took."""
+        self.longest_call = max(self.longest_call, done - self.done_before)
+        self.done_before = done
+        return self.run.facts.steps - done <= self.longest_call
+
+    def _log_epoch(self, progress: Progress) -> None:
+        epoch = progress.done // self.run.facts.steps_per_epoch
+        scores = self.scorer.epoch_metrics(progress.state.variables, epoch)
+        with processes.broadcasting_errors():
+            self.monitor.end_epoch(progress.done, progress.totals, scores)
 
 
 def _interrupted(run: Run, number: int) -> Interrupted:
@@ -56,60 +117,32 @@ def _interrupted(run: Run, number: int) -> Interrupted:
     return Interrupted(f"Step {step:,} of {run.facts.steps:,} is saved in {run.folder}.", number)
 
 
-@dataclass
-class _Supervisor:
-    run: Run
-    scorer: Scorer
-    monitor: Monitor
-    saver: "_Saver"
-    signals: "_Signals"
-    calls: int = 0
-
-    def __call__(self, done: int, state: State, totals: Totals) -> bool:
-        self.calls += 1
-        self.monitor.show(done, totals)
-        epoch, within = divmod(done, self.run.facts.steps_per_epoch)
-        if not within:
-            scores = self.scorer.epoch_metrics(state.variables, epoch)
-            with processes.broadcasting_errors():
-                self.monitor.end_epoch(done, totals, scores)
-            if self.monitor.stalled():
-                progress.note("Stopping: validation mAP is no longer rising.")
-                self.signals.deferring = not self.run.config.ends_with_a_refit  # it takes minutes
-                return False
-        # 0 means go on, and 1 means save. A higher number is a signal's, and means save and stop.
-        wish = self.signals.caught or self.saver.is_due(not within)
-        if request := processes.highest(wish, self.calls if within else 0):
-            self.saver.save(state)
-        if request > 1:
-            raise _interrupted(self.run, request)
-        if self.run.config.ends_with_a_refit and done == self.run.facts.steps - 1:
-            self.saver.save(state)  # the refit takes minutes, and no signal should wait for it
-            self.signals.deferring = False
-        return True
-
-
 class _Saver:
     def __init__(self, run: Run, lean: bool) -> None:
         self.lean_step = run.facts.steps if lean else None
-        self.folder, self.saved_at, self.cost = run.checkpoints, time.monotonic(), 0.0
+        self.folder = run.checkpoints
+        self.saved_at = time.monotonic()
+        self.cost = 0.0  # the seconds that the last save took
 
-    def is_due(self, epoch_ended: bool) -> int:
+    def request(self, epoch_ended: bool) -> int:
         wait = min(WORK_PER_SAVE * self.cost, SAVE_SECONDS) if epoch_ended else SAVE_SECONDS
-        return int(processes.is_writer() and time.monotonic() - self.saved_at >= wait)
+        is_due = processes.is_writer() and time.monotonic() - self.saved_at >= wait
+        return SAVE if is_due else GO_ON
 
-    def save(self, state: State) -> None:
-        """Have the writer save `state`. Every process calls this, and all stop if it fails."""
+    def save(self, progress: Progress) -> None:
+        """Have the writer save a checkpoint. Every process calls this, and all stop if it fails."""
         with processes.broadcasting_errors():
             if processes.is_writer():
-                self._write(state)
+                self._write(progress)
 
-    def _write(self, state: State) -> None:
-        state, start = devices.to_host(state), time.monotonic()
-        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
-            raise NotFiniteError(int(state.step))
-        if checkpoints.latest_step(self.folder) != state.step:
-            checkpoints.save(self.folder, state, lean=state.step == self.lean_step)
+    def _write(self, progress: Progress) -> None:
+        state, totals = devices.to_host((progress.state, progress.totals))
+        start = time.monotonic()
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((state, totals))):
+            raise NotFiniteError(progress.done)
+        if checkpoints.latest_step(self.folder) != progress.done:
+            contents = state._asdict() | {"totals": totals}
+            checkpoints.save(self.folder, contents, lean=progress.done == self.lean_step)
         self.saved_at = time.monotonic()
         self.cost = self.saved_at - start
 
@@ -130,13 +163,13 @@ class _Signals:
 
 @contextmanager
 def _deferring_signals(run: Run) -> Iterator[_Signals]:
-    note = _Signals(run)
+    handler = _Signals(run)
     in_main = threading.current_thread() is threading.main_thread()
     # A handler that was set outside Python shows as None, and could not be put back.
     numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) is not None]
-    before = {number: signal.signal(number, note) for number in numbers if in_main}
+    before = {number: signal.signal(number, handler) for number in numbers if in_main}
     try:
-        yield note
+        yield handler
     finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+        for number, earlier in before.items():
+            signal.signal(number, earlier)

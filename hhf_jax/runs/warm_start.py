@@ -10,10 +10,8 @@ from hhf_jax.custom import PREFIX, is_custom
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.errors import InputError
 from hhf_jax.models import weights
-from hhf_jax.models.network import Network
 from hhf_jax.models.variables import (
     Variables,
-    flatten,
     initialise,
     require_fit,
     with_backbone,
@@ -21,7 +19,7 @@ from hhf_jax.models.variables import (
 )
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.facts import classes_digest
-from hhf_jax.runs.stored_run import Run, is_run
+from hhf_jax.runs.run import Run, is_run
 from hhf_jax.system import progress
 from hhf_jax.training.start import WarmStart
 
@@ -35,17 +33,18 @@ def load_warm_start(config: Config, dataset: Dataset, split: Split) -> WarmStart
         warm_start = WarmStart(_backbone(config, dataset))
     if is_custom(config.backbone) and warm_start.backbone is not None:
         model = config.architecture(dataset.items.width)
-        network, shape = Network(None, model.body(config.module)), model.input_shape
-        require_fit(network, shape, with_backbone({}, warm_start.backbone))
+        variables = with_backbone({}, warm_start.backbone)
+        require_fit(model.network(config.module), model.input_shape, variables)
     return warm_start
 
 
 def _backbone(config: Config, dataset: Dataset) -> Variables | None:
     """Return the backbone's starting variables, or None if it is to start and train at random."""
-    given, own = config.weights, is_custom(config.backbone)
-    if not isinstance(given, str) and own:
+    given = config.weights
+    is_users_own = is_custom(config.backbone)
+    if not isinstance(given, str) and is_users_own:
         return jax.tree.map(np.asarray, dict(given))
-    if not isinstance(given, str) or given.startswith(PREFIX) or (own and given != "none"):
+    if not isinstance(given, str) or given.startswith(PREFIX) or (is_users_own and given != "none"):
         raise InputError(
             "Your own backbone takes weights=variables, as its init gives them, or an earlier run. "
             "A built-in one takes imagenet, a hub name, a folder, a file or a run."
@@ -55,10 +54,11 @@ def _backbone(config: Config, dataset: Dataset) -> Variables | None:
     if not config.freeze:
         return None
     model = config.architecture(dataset.items.width)
-    backbone, sample = model.body(config.module), np.zeros((1, *model.input_shape), np.float32)
-    if not own:
-        return initialise(backbone.module, sample, config.seed)
-    return without_backbone(initialise(Network(None, backbone), sample, config.seed))[1]
+    sample = np.zeros((1, *model.input_shape), np.float32)
+    key = jax.random.key(config.seed)
+    if not is_users_own:
+        return initialise(model.body().module, sample, key)
+    return without_backbone(initialise(model.network(config.module), sample, key))[1]
 
 
 def _of_run(run: Run, config: Config, dataset: Dataset, split: Split) -> WarmStart:
@@ -71,11 +71,9 @@ def _of_run(run: Run, config: Config, dataset: Dataset, split: Split) -> WarmSta
     stored = checkpoints.read(run.checkpoints)
     head, body = without_backbone(with_backbone(stored, run.frozen_backbone()))
     fitting = run.config.proxy_init == config.proxy_init and _same_classes(run, dataset, split)
-    found = (x for name, x in flatten(stored.get("opt_state")).items() if name.endswith("proxies"))
-    proxies = next(found, None) if fitting else None
-    progress.note(
-        f"Starting from the network{' and proxies' * (proxies is not None)} of {run.folder}."
-    )
+    proxies = checkpoints.proxies_in(stored) if fitting else None
+    inherited = "network" if proxies is None else "network and proxies"
+    progress.note(f"Starting from the {inherited} of {run.folder}.")
     return WarmStart(body if run.model.backbone else None, head, proxies)
 
 

@@ -106,6 +106,14 @@ def json_from_writer(value: Any) -> Any:
     return json.loads(np.asarray(text, np.uint8).tobytes())
 
 
+def arrays_from_writer(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the writer's arrays, whose names and shapes the other processes need not know."""
+    layout = json_from_writer({name: (x.shape, x.dtype.name) for name, x in arrays.items()})
+    if not is_writer():
+        arrays = {name: np.zeros(shape, dtype) for name, (shape, dtype) in layout.items()}
+    return from_writer(arrays)
+
+
 @contextmanager
 def broadcasting_errors() -> Iterator[None]:
     """Stop every process if the writer fails in this block, so that none is left waiting for it.

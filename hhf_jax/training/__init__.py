@@ -1,1 +1,30 @@
-"""From a config and examples to trained weights. The only files it writes are cached features."""
+"""The state, the sharded step, and the batches for it. The commands train with exactly these."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hhf_jax.training.augmentation import Augmentation
+    from hhf_jax.training.shuffling import batches
+    from hhf_jax.training.state import TrainState
+    from hhf_jax.training.step import make_train_step
+
+__all__ = ["Augmentation", "TrainState", "batches", "make_train_step"]
+
+# The names load when they are first used, so that an index can fit ITQ without importing Flax.
+_HOMES = {
+    "Augmentation": "augmentation",
+    "TrainState": "state",
+    "batches": "shuffling",
+    "make_train_step": "step",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -3,11 +3,13 @@
 Each image's crop and flip are a function of its row's seed, so a run can resume anywhere.
 """
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from hhf_jax.errors import InputError
 
 # Pillow's filters that JAX has too. Only with these can the device enlarge as encoding does.
 DEVICE_FILTERS = {"bilinear": "linear", "bicubic": "cubic", "lanczos": "lanczos3"}
@@ -15,24 +17,32 @@ DEVICE_FILTERS = {"bilinear": "linear", "bicubic": "cubic", "lanczos": "lanczos3
 
 @dataclass(frozen=True)
 class Augmentation:
+    """An `augment` for the train step. It enlarges images to `size`, and crops and flips them.
+
+    Larger images are shrunk, which is cheaper to do while reading them.
+    """
+
     size: int
-    resampling: str
-    flip: bool
-    crop: float  # the least share of the area that a crop keeps
+    _: KW_ONLY
+    flip: bool = True
+    crop: float = 1.0  # the least share of the area that a random crop keeps
+    resampling: str = "bilinear"  # the filter that enlarges: bilinear, bicubic or lanczos
 
     def __call__(self, images: Array, seeds: Array) -> Array:
-        """Turn images [N, H, W, 3], none larger than `size`, into [N, size, size, 3].
+        """Turn images [N, H, W, 3], with pixels from 0 to 255, into [N, size, size, 3].
 
         A seed's lowest bit decides the flip. Three groups of ten bits decide the crop's area and
         its two offsets.
         """
         if self.flip:
             images = jnp.where((seeds % 2 == 1)[:, None, None, None], images[:, :, ::-1], images)
-        is_small = images.shape[1:3] != (self.size, self.size)
-        if self.crop == 1 and not is_small:
+        is_resized = images.shape[1:3] != (self.size, self.size)
+        if self.crop == 1 and not is_resized:
             return images
+        if is_resized and self.resampling not in DEVICE_FILTERS:
+            raise InputError(f"The filter is one of {', '.join(DEVICE_FILTERS)}.")
         # A bilinear crop would blur, and the network would meet sharper images than it trained on.
-        method = DEVICE_FILTERS[self.resampling] if is_small else "cubic"
+        method = DEVICE_FILTERS[self.resampling] if is_resized else "cubic"
         draws = (seeds[:, None] >> jnp.array([[2, 12, 22]], jnp.uint32) & 1023) / 1023
 
         def crop_and_resize(image: Array, area: Array, offsets: Array) -> Array:

@@ -1,48 +1,74 @@
-"""The step on several devices. This is the only module that knows that it is sharded with pmap."""
+"""Sharing a batch among devices. This is the only module that knows that we shard with pmap."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from hhf_jax import dispatch
-from hhf_jax.training.step import Batch, Peers, State, Step, Totals
 
 AXIS = "batch"
 Tree = TypeVar("Tree")
-ParallelStep = Callable[[State, Batch, np.ndarray], tuple[State, Totals]]
 
 
-def parallel(step: Step) -> ParallelStep:
-    """Return a function that takes `count` steps on batches [local devices, steps, views, N, …].
+class Peers(NamedTuple):
+    """The devices that share a batch. A lone device has no axis, which avoids copies on a CPU."""
 
-    The state is donated. The totals are also returned separately, so that they can still be read
-    after the next call has taken the state.
+    axis_name: str | None
+
+    def gather(self, tree: Any) -> Any:
+        """Join the devices' shares [views, n, ...] into the whole batch [views, N, ...]."""
+        return lax.all_gather(tree, self.axis_name, axis=1, tiled=True) if self.axis_name else tree
+
+    def mean(self, tree: Any) -> Any:
+        return lax.pmean(tree, self.axis_name) if self.axis_name else tree
+
+    def row_numbers(self, count: int) -> Array:
+        """Return the positions in the whole batch of this device's `count` rows."""
+        device = lax.axis_index(self.axis_name) if self.axis_name else 0
+        return device * count + jnp.arange(count)
+
+
+def sharded(
+    function: Callable[[Peers, Any, Any, Any], Any], *, donate: bool, threads: bool
+) -> Callable[[Any, Any, Any], Any]:
+    """Run `function(peers, state, share, other)` on every device.
+
+    Each device gets its own share, from the first axis. The other arguments and the results are
+    the same on all of them. `threads` is an option of `dispatch.cpu_options`.
     """
 
-    def steps(state: State, batches: Batch, count: jax.Array) -> tuple[State, Totals]:
-        peers = Peers(AXIS if jax.lax.axis_size(AXIS) > 1 else None)
+    def on_one_device(state: Any, share: Any, other: Any) -> Any:
+        peers = Peers(AXIS if lax.axis_size(AXIS) > 1 else None)
+        return function(peers, state, share, other)
 
-        def one(number: Any, state: State) -> State:
-            return step(state, jax.tree.map(lambda x: x[number], batches), peers)
-
-        state = (
-            one(0, state) if len(batches.where) == 1 else jax.lax.fori_loop(0, count, one, state)
-        )
-        return state, state.totals
-
-    sharded = jax.pmap(steps, AXIS, in_axes=(None, 0, None), out_axes=None, donate_argnums=0)
-    if dispatch.on_cpu() and jax.process_count() == 1:  # pmap itself takes no compiler options
-        options = dispatch.cpu_options(threads=step.network.backbone is not None)
-        return jax.jit(sharded, donate_argnums=0, compiler_options=options)
-    return sharded
+    donated = (0,) if donate else ()
+    mapped = jax.pmap(
+        on_one_device, AXIS, in_axes=(None, 0, None), out_axes=None, donate_argnums=donated
+    )
+    if not dispatch.on_cpu() or jax.process_count() > 1:
+        return mapped
+    # pmap itself takes no compiler options, and only an outermost jit may have them.
+    options = dispatch.cpu_options(threads=threads)
+    tuned = jax.jit(mapped, donate_argnums=donated, compiler_options=options)
+    return lambda *arguments: (mapped if dispatch.tracing() else tuned)(*arguments)
 
 
-def replicate(state: State) -> State:
-    """Place the state on the devices as the step returns it, so that the step compiles once."""
+def replicate(tree: Tree) -> Tree:
+    """Copy arrays to the devices as a step returns them, so that the step compiles only once."""
+    return jax.device_put(tree, _on_every_device(), may_alias=False)
+
+
+def is_replicated(array: Any) -> bool:
+    return isinstance(array, Array) and array.committed and array.sharding == _on_every_device()
+
+
+def _on_every_device() -> jax.NamedSharding:
     mesh = jax.sharding.Mesh(np.array(jax.local_devices()), (AXIS,))
-    return jax.device_put(state, jax.NamedSharding(mesh, jax.P()), may_alias=False)
+    return jax.NamedSharding(mesh, jax.P())
 
 
 def to_host(tree: Tree) -> Tree:

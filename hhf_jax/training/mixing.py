@@ -11,10 +11,10 @@ from jax import Array
 from hhf_jax.arrays import AnyArray, has_several_labels
 from hhf_jax.config.presets import within_searched
 from hhf_jax.config.settings import FEW_ITEMS, Config
-from hhf_jax.data.batches import Examples
 from hhf_jax.models.mixer import Mixer, with_mixer
 from hhf_jax.models.variables import Variables
 from hhf_jax.training import proxy_rules
+from hhf_jax.training.examples import Examples
 
 # No cosine reaches this midpoint, so the weights rise exponentially, as those of a softmax do.
 ONE_LABEL_MIDPOINT = 2.0

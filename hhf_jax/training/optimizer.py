@@ -8,62 +8,64 @@ import optax
 
 from hhf_jax import optim
 from hhf_jax.config.settings import Config
-from hhf_jax.data.batches import BatchOrder, Examples
 from hhf_jax.training.proxy_rules import EACH_EPOCH
+from hhf_jax.training.shuffling import BatchOrder
 
 MOMENTUM = 0.9
 HALVING_EPOCHS = 10
 SHORT_RUN = 700  # steps. In a longer run, LAMB's rate falls with the square root of the length
 
 
-def make_optimizer(config: Config, examples: Examples) -> optax.GradientTransformationExtraArgs:
+def make_optimizer(
+    config: Config, order: BatchOrder, num_proxies: int, proxy_rate: float
+) -> optax.GradientTransformationExtraArgs:
     """Make the optimizer. Weight decay applies to BatchNorm and the proxies too, as in PyTorch.
 
-    Its proxies start at zero, for `State.with_proxies` or a checkpoint to fill in.
+    Its proxies start at zero, for `TrainState.with_proxies` or a checkpoint to fill in.
     """
-    batches = BatchOrder.of(config, examples.rows)
-    steps, steps_per_epoch = batches.steps, batches.steps_per_epoch
 
-    def group(rate: float, is_backbone: bool = False) -> optax.GradientTransformation:
+    def at_rate(rate: float, is_backbone: bool = False) -> optax.GradientTransformation:
         if rate == 0:
             return optax.set_to_zero()
-        if config.schedule == "cosine":
-            schedule = optax.cosine_decay_schedule(rate, max(steps, 1))
-        elif config.schedule == "warmup-cosine":
-            schedule = optax.warmup_cosine_decay_schedule(0, rate, steps // 20, max(steps, 1))
-        elif config.schedule == "warmup-linear":
-            warmup = steps // 20
-            rising = optax.linear_schedule(0, rate, warmup)
-            falling = optax.linear_schedule(rate, 0, steps - warmup)
-            schedule = optax.join_schedules([rising, falling], [warmup])
-        else:
-            period = HALVING_EPOCHS * steps_per_epoch
-            schedule = optax.exponential_decay(rate, period, 0.5, staircase=True)
+        schedule = _schedule(config.schedule, rate, order)
+        if config.optimizer == "sgd":
+            decay = optax.add_decayed_weights(config.weight_decay)
+            return optax.chain(decay, optax.sgd(schedule, MOMENTUM))
         if config.optimizer == "lamb" and is_backbone:
             # Each step moves a tensor by the same share of its norm. Pretrained ResNets differ
             # a hundredfold in those norms, so no absolute rate would suit them all.
             # The steps add up like a random walk, so a long run takes smaller ones.
-            share = min(1, (SHORT_RUN / max(steps, 1)) ** 0.5)
+            share = min(1, (SHORT_RUN / max(order.steps, 1)) ** 0.5)
             return _lamb(lambda step: share * schedule(step), config.weight_decay)
-        if config.optimizer != "sgd":
-            return optax.adamw(schedule, weight_decay=config.weight_decay)
-        decay = optax.add_decayed_weights(config.weight_decay)
-        return optax.chain(decay, optax.sgd(schedule, MOMENTUM))
+        return optax.adamw(schedule, weight_decay=config.weight_decay)
 
-    def part_names(params: dict[str, Any]) -> dict[str, str]:
-        return {name: name for name in params}
-
-    body = group(config.learning_rate * config.backbone_rate, is_backbone=True)
-    model = optax.partition({"head": group(config.learning_rate), "body": body}, part_names)
+    by_part = {
+        "head": at_rate(config.learning_rate),
+        "body": at_rate(config.learning_rate * config.backbone_rate, is_backbone=True),
+    }
+    of_the_model = optax.partition(by_part, lambda params: {name: name for name in params})
     if config.clip_norm:
-        model = optax.chain(optax.clip_by_global_norm(config.clip_norm), model)
-    parts = [model]
-    if config.method.has_proxies:
-        is_stepped = config.center_rule not in EACH_EPOCH
-        rate = config.proxy_rate(examples.labels, examples.rows) if is_stepped else 0
-        proxies = np.zeros((examples.num_classes, config.loss_bits), np.float32)
-        parts.append(optim.track_proxies(proxies, group(rate)))
-    return optax.chain(*parts)
+        of_the_model = optax.chain(optax.clip_by_global_norm(config.clip_norm), of_the_model)
+    if not config.method.has_proxies:
+        return optax.chain(of_the_model)
+    of_the_proxies = at_rate(0 if config.center_rule in EACH_EPOCH else proxy_rate)
+    proxies = np.zeros((num_proxies, config.loss_bits), np.float32)
+    return optax.chain(of_the_model, optim.track_proxies(proxies, of_the_proxies))
+
+
+def _schedule(name: str, rate: float, order: BatchOrder) -> optax.Schedule:
+    steps = order.steps
+    warmup = steps // 20
+    if name == "cosine":
+        return optax.cosine_decay_schedule(rate, max(steps, 1))
+    if name == "warmup-cosine":
+        return optax.warmup_cosine_decay_schedule(0, rate, warmup, max(steps, 1))
+    if name == "warmup-linear":
+        rising = optax.linear_schedule(0, rate, warmup)
+        falling = optax.linear_schedule(rate, 0, steps - warmup)
+        return optax.join_schedules([rising, falling], [warmup])
+    period = HALVING_EPOCHS * order.steps_per_epoch
+    return optax.exponential_decay(rate, period, 0.5, staircase=True)
 
 
 def _lamb(schedule: optax.Schedule, weight_decay: float) -> optax.GradientTransformation:

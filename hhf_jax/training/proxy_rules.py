@@ -1,6 +1,9 @@
 """Initialising a method's proxies, and the rules that update them without the loss's gradient."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import wraps
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,10 +14,10 @@ from hhf_jax.arrays import AnyArray
 from hhf_jax.codes import assignment
 from hhf_jax.codes.construction import csq_centers
 from hhf_jax.config.settings import Config
-from hhf_jax.data.batches import Examples
 from hhf_jax.data.dataset import label_pairs
 from hhf_jax.losses.terms import class_pairs, inner
 from hhf_jax.system import progress
+from hhf_jax.training.examples import Examples
 
 EACH_EPOCH = ("class-means", "class-signs")
 MEAN_SAMPLE = 100  # items a class
@@ -71,7 +74,19 @@ def cnnh_targets(config: Config, examples: Examples) -> np.ndarray:
     return codes.cnnh_targets(labels, config.bits, seed=config.seed)[firsts]
 
 
-def pull_to_batch_means(latent: Array, labels: Array, centers: Array, where: Array) -> Array:
+def with_centers_at_batch_means(loss: Callable[..., Array]) -> Callable[..., Array]:
+    """Return the same loss, but with a gradient that pulls the centres to the batch's means."""
+
+    @wraps(loss)
+    def pulling(latent: Array, labels: Array, centers: Array, **supplied: Any) -> Array:
+        pull = _pull_to_batch_means(latent, labels, centers, supplied.get("where"))
+        value = loss(latent, labels, lax.stop_gradient(centers), **supplied)
+        return value + (pull - lax.stop_gradient(pull))  # the pull adds nothing to the value
+
+    return pulling
+
+
+def _pull_to_batch_means(latent: Array, labels: Array, centers: Array, where: Any) -> Array:
     """Return half the squared distance of each centre from its class's mean in this batch."""
     pairs = class_pairs(lax.stop_gradient(latent), labels, centers, where)
     counts = pairs.positive.sum(0)[:, None]

@@ -1,6 +1,7 @@
-"""The state before the first update, and an empty one of its shape to restore a checkpoint into."""
+"""The weights and proxies that a run starts with. Nothing here trains."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,10 +9,8 @@ import numpy as np
 from hhf_jax.arrays import AnyArray
 from hhf_jax.config.methods import Projection
 from hhf_jax.config.settings import Config
-from hhf_jax.data.batches import BatchOrder, Examples
-from hhf_jax.data.quirks import Quirk
+from hhf_jax.encoding.features import Extractor
 from hhf_jax.errors import InputError
-from hhf_jax.models.mixer import Mixer, with_mixer
 from hhf_jax.models.variables import (
     Variables,
     flatten,
@@ -23,70 +22,89 @@ from hhf_jax.models.variables import (
 )
 from hhf_jax.system import progress
 from hhf_jax.training import projections, proxy_rules
-from hhf_jax.training.loop import fit_head, new_state, sampled_features
+from hhf_jax.training.examples import Examples, batch_order
+from hhf_jax.training.loop import Progress
 from hhf_jax.training.mixing import with_new_mixer
-from hhf_jax.training.rebase_batchnorm import rebased
-from hhf_jax.training.step import State, trained_network
+from hhf_jax.training.parts import Parts
+from hhf_jax.training.state import TrainState
+from hhf_jax.training.totals import Totals
 
-PROJECTION_SAMPLE, HEAD_SAMPLE = 100_000, 10_000  # items
+PROJECTION_SAMPLE = 100_000  # items
+HEAD_SAMPLE = 10_000
 CENTRE = "batch_stats/head/centre"
 
 
 @dataclass(frozen=True)
 class WarmStart:
-    """What a run starts from. Whatever is None starts at random."""
+    """What `--weights` gives a run. Whatever is None starts at random."""
 
     backbone: Variables | None = None
     head: Variables | None = None
     proxies: np.ndarray | None = None
 
 
-def blank_state(config: Config, examples: Examples) -> State:
-    sample = examples.items.read(examples.rows[:1], config.image_size)
-    count = examples.num_classes
-    shapes = variable_shapes(trained_network(config, examples.items.width), sample.shape[1:])
-    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-    variables = _centred(with_backbone(zeros, None), config, examples)
-    if config.wide_bits:
-        mixer = Mixer((count, config.wide_bits), (count, config.bits), (), ())
-        fields = {name: np.zeros(shape, np.float32) for name, shape in mixer._asdict().items()}
-        variables["batch_stats"] = with_mixer(variables["batch_stats"], **fields)
-    return new_state(config, examples, variables, None)
+class Weights(NamedTuple):
+    """All that is learnt. Each stage of the recipe takes these, and returns better ones."""
+
+    head: Variables
+    body: Variables  # it is empty unless the backbone trains
+    proxies: AnyArray | None
+
+    @classmethod
+    def of(cls, state: TrainState) -> "Weights":
+        return cls(*without_backbone(state.variables), state.proxies)
+
+    def put_into(self, state: TrainState) -> TrainState:
+        state = state._replace(**with_backbone(self.head, self.body))
+        if self.proxies is None:
+            return state
+        return state.with_proxies(np.asarray(self.proxies, np.float32))
 
 
-def first_state(config: Config, examples: Examples, warm_start: WarmStart) -> State:
+def initial_weights(config: Config, examples: Examples, warm_start: WarmStart) -> Weights:
+    """Return the pretrained or inherited weights, with random ones for the rest."""
     sample = examples.items.read(examples.rows[:1], config.image_size)
-    body = warm_start.backbone if config.trains_backbone else None
-    variables = initialise(trained_network(config, examples.items.width), sample, config.seed, body)
-    variables = _centred(variables, config, examples)
+    pretrained = warm_start.backbone if config.trains_backbone else None
+    network = Parts.of(config, examples).network
+    variables = initialise(network, sample, jax.random.key(config.seed), pretrained)
+    if isinstance(config.method, Projection):
+        layer = _hash_layer(config.method, config, examples)
+        return Weights(with_backbone({"params": {"head": {"output": layer}}}, None), {}, None)
+    if config.backbone is None:
+        variables = _centred(variables, examples, config.seed)
     if warm_start.head is not None:
         variables = _inherit_head(variables, warm_start.head)
-    if isinstance(config.method, Projection):
-        variables["params"]["head"] = {"output": _hash_layer(config.method, config, examples)}
-    order = BatchOrder.of(config, examples.rows)
-    # What comes before the first step sees the images at the size that this step has.
-    config = _at_first_size(config, order.total_epochs)
     head, body = without_backbone(variables)
-    features = _starting_features(config, examples, warm_start.backbone)
-    proxies = None
-    if config.method.has_proxies:
-        head, proxies = _with_proxies(config, examples, head, features, warm_start.proxies)
-    if config.trains_backbone and order.steps:
-        if config.head_steps:
-            # The gradients that a random head sends back would undo the backbone's pretraining.
-            features = features or sampled_features(config, examples, body, HEAD_SAMPLE)
-            head, proxies = fit_head(config, features, head, proxies, epochs=1)
-        if config.statistics == "rebased":
-            body = rebased(config, examples, body)
-    return new_state(config, examples, with_backbone(head, body), proxies)
+    if not config.method.has_proxies:
+        return Weights(head, body, None)
+    if config.proxy_init == "cnnh":
+        return Weights(head, body, proxy_rules.cnnh_targets(config, examples))
+
+    proxies: AnyArray | None = warm_start.proxies
+    if proxies is not None and proxies.shape != (examples.num_classes, config.loss_bits):
+        proxies = None
+    class_means = None
+    if config.proxy_init == "semantic" and (proxies is None or config.wide_bits):
+        features = _starting_features(config, examples, warm_start.backbone)
+        class_means = proxy_rules.semantic_means(config, features)
+    if proxies is None:
+        proxies = proxy_rules.starting(config, examples.num_classes, class_means)
+    return Weights(with_new_mixer(config, examples, head, proxies, class_means), body, proxies)
 
 
-def _at_first_size(config: Config, epochs: int) -> Config:
+def at_step_zero(config: Config, examples: Examples, weights: Weights) -> Progress:
+    """Return the progress of a training that is about to start from these weights."""
+    optimizer = Parts.of(config, examples).optimizer
+    state = TrainState.create(with_backbone(weights.head, weights.body), optimizer)
+    return Progress(0, weights.put_into(jax.device_get(state)), Totals.zeros(config.loss_bits))
+
+
+def at_first_size(config: Config, examples: Examples) -> Config:
     """Return the config with the first epoch's image size, which the same network must take."""
-    size = config.image_size_in(0, epochs)
+    size = config.image_size_in(0, batch_order(config, examples.rows).total_epochs)
     if size == config.image_size or not config.trains_backbone:
         return config
-    network = trained_network(config)
+    network = Parts.of(config, examples).network
     first, last = (variable_shapes(network, (x, x, 3)) for x in (size, config.image_size))
     if first != last:
         raise InputError(
@@ -96,15 +114,30 @@ def _at_first_size(config: Config, epochs: int) -> Config:
     return replace(config, image_size=size)
 
 
-def _centred(variables: Variables, config: Config, examples: Examples) -> Variables:
+def sampled_features(config: Config, examples: Examples, body: Variables, most: int) -> Examples:
+    """Return at most this many of the examples, with features in place of their items."""
+    rows = np.sort(examples.sample(most, config.seed))
+    extractor = Extractor.of(config.architecture(examples.items.width), body, config.module)
+    features = extractor.cached(examples.items, rows, examples.workers)
+    return replace(examples, items=features, rows=rows)
+
+
+def _starting_features(
+    config: Config, examples: Examples, pretrained: Variables | None
+) -> Examples | None:
+    """Return the examples as features, or None if the backbone starts at random."""
+    if not config.trains_backbone:
+        return examples
+    if pretrained is None:
+        return None
+    return sampled_features(config, examples, pretrained, HEAD_SAMPLE)
+
+
+def _centred(variables: Variables, examples: Examples, seed: int) -> Variables:
     """Give a head on embeddings their mean, so that it trains alike wherever their centre lies."""
-    items, statistics = examples.items, variables["batch_stats"]
-    is_trained_head = config.backbone is None and not isinstance(config.method, Projection)
-    if is_trained_head and Quirk.UNCENTRED_EMBEDDINGS not in items.quirks:
-        sample = examples.sample(HEAD_SAMPLE, config.seed)
-        centre = items.read(sample, 0).mean(0, np.float64).astype(np.float32)
-        statistics["head"] = statistics.get("head", {}) | {"centre": centre}
-    return variables
+    sample = examples.items.read(examples.sample(HEAD_SAMPLE, seed), 0)
+    centre = sample.mean(0, np.float64).astype(np.float32)
+    return with_backbone(unflatten(flatten(variables) | {CENTRE: centre}), None)
 
 
 def _inherit_head(variables: Variables, head: Variables) -> Variables:
@@ -120,36 +153,6 @@ def _inherit_head(variables: Variables, head: Variables) -> Variables:
         )
     new |= {name: old[name] for name, layer in layers.items() if layer not in unfit}
     return with_backbone(unflatten(new), None)
-
-
-def _starting_features(
-    config: Config, examples: Examples, body: Variables | None
-) -> Examples | None:
-    """Return the examples as features from the starting backbone, if any are needed and known."""
-    if not config.trains_backbone:
-        return examples
-    if body is None or not (config.head_steps or config.proxy_init == "semantic"):
-        return None
-    return sampled_features(config, examples, body, HEAD_SAMPLE)
-
-
-def _with_proxies(
-    config: Config,
-    examples: Examples,
-    head: Variables,
-    features: Examples | None,
-    inherited: np.ndarray | None,
-) -> tuple[Variables, AnyArray]:
-    """Return the head, with a mixer if it learns a wide code, and the loss's proxies."""
-    if config.proxy_init == "cnnh":
-        return head, proxy_rules.cnnh_targets(config, examples)
-    means = proxy_rules.semantic_means(config, features)
-    proxies: AnyArray
-    if inherited is not None and inherited.shape == (examples.num_classes, config.loss_bits):
-        proxies = inherited
-    else:
-        proxies = proxy_rules.starting(config, examples.num_classes, means)
-    return with_new_mixer(config, examples, head, proxies, means), proxies
 
 
 def _hash_layer(method: Projection, config: Config, examples: Examples) -> dict[str, np.ndarray]:

@@ -1,227 +1,237 @@
-"""One state, and one pure step on it."""
+"""One step of the paper's Algorithm 1, for any model, loss and optimizer, on all devices."""
 
-import re
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
 
-from hhf_jax import losses, optim
-from hhf_jax.config.methods import Method
-from hhf_jax.config.settings import Config
-from hhf_jax.data.batches import BatchOrder, Examples
-from hhf_jax.hamming.packing import differing_bits, pack_signs
-from hhf_jax.losses.terms import class_pairs, item_pairs
-from hhf_jax.models.layers import Training
-from hhf_jax.models.mixer import with_mixer
-from hhf_jax.models.network import Network
-from hhf_jax.models.variables import Variables
-from hhf_jax.training.augmentation import Augmentation
-from hhf_jax.training.optimizer import make_optimizer
-from hhf_jax.training.proxy_rules import pull_to_batch_means
+from hhf_jax import arrays, dispatch, losses, optim
+from hhf_jax.errors import InputError
+from hhf_jax.losses.signature import Signature
+from hhf_jax.models import convolution, mixer, whole_batch
+from hhf_jax.models.layers import Rows
+from hhf_jax.training import devices, totals
+from hhf_jax.training.devices import Peers
+from hhf_jax.training.shuffling import Batch
+from hhf_jax.training.state import TrainState
+from hhf_jax.training.totals import Totals
 
-# A frozen run ends by rounding these of its state's arrays, so a grid can store them in two bytes.
-ROUNDED = re.compile(r"params/head/hidden\d+/kernel")
+Augment = Callable[[Array, Array], Array]  # from inputs [N, ...] and a uint32 seed for each row
 
 
-class Batch(NamedTuple):
-    """One device's share. Each field starts with the axes [views, N]."""
+def make_train_step(
+    model: nn.Module,
+    loss: Callable[..., Array],
+    optimizer: optax.GradientTransformation,
+    *,
+    beta: float = 0.0,
+    augment: Augment | None = None,
+    frozen: Sequence[str] = (),
+    donate: bool = False,
+) -> "TrainStep":
+    """Return `step(state, inputs, labels)`, which gives the next state and a dict of figures.
 
-    inputs: Any
-    labels: Any
-    where: Any
-    seeds: Any
+    The step is compiled, and sharded over all devices with `jax.pmap`. It minimises the loss of the
+    whole batch plus `beta` times the quantisation loss, so the number of devices changes only the
+    rounding. A batch need not divide by that number.
 
+    - `model` is any Linen module from inputs to codes [N, K]. It may take `train`, and may use
+      Flax's BatchNorm and Dropout.
+    - `loss` takes the codes and the labels. If it takes proxies too, the `optimizer` must include
+      `optim.track_proxies`. It may declare `where` and `step`. Bind its settings with `partial`.
+    - `augment(inputs, seeds)` changes the inputs on the devices, as `Augmentation` does.
+    - `frozen` lists the beginnings of the paths of parameters that stay as they are, such as
+      "body/layer1". No gradient is computed for them.
+    - `donate` lets the new state reuse the old one's memory. The old state is then unusable.
 
-class Totals(NamedTuple):
-    """Sums over the epoch so far. They stay on the device, and resume with the state."""
-
-    steps: Any
-    metric: Any
-    quantization: Any
-    distinct_codes: Any
-    items: Any
-    signs: Any  # [K]
-    correct: Any  # the items whose nearest proxy is that of one of their own classes
-
-
-class State(NamedTuple):
-    step: Any
-    params: Any  # the model only
-    batch_stats: Any
-    opt_state: Any  # the proxies are in here
-    totals: Totals
-
-    @classmethod
-    def first(
-        cls, variables: Variables, optimizer: optax.GradientTransformation, bits: int
-    ) -> "State":
-        params, zero = variables["params"], np.zeros((), np.float32)
-        totals = Totals(zero, zero, zero, zero, zero, np.zeros(bits, np.float32), zero)
-        opt_state = jax.jit(optimizer.init)(params)
-        return cls(np.zeros((), np.int32), params, variables["batch_stats"], opt_state, totals)
-
-    @property
-    def variables(self) -> Variables:
-        return {"params": self.params, "batch_stats": self.batch_stats}
-
-    def with_proxies(self, proxies: Any) -> "State":
-        return self._replace(opt_state=optim.with_proxies(self.opt_state, proxies))
+    >>> model, optimizer = nn.Dense(8), optax.sgd(0.1)
+    >>> inputs, labels = np.eye(4, dtype=np.float32), np.array([0, 0, 1, 1])
+    >>> state = TrainState.create(model.init(jax.random.key(0), inputs), optimizer)
+    >>> step = make_train_step(model, losses.dhn_loss, optimizer)
+    >>> state, before = step(state, inputs, labels)
+    >>> state, after = step(state, inputs, labels)
+    >>> bool(after["loss"] < before["loss"])
+    True
+    """
+    if not isinstance(model, nn.Module):
+        raise InputError(f"The model must be a Flax Linen module, not {model!r:.80}.")
+    prefixes = (frozen,) if isinstance(frozen, str) else tuple(frozen)
+    optimizer = optax.with_extra_args_support(optimizer)
+    return TrainStep(model, Signature(loss), optimizer, beta, augment, prefixes, donate)
 
 
-class Peers(NamedTuple):
-    """The devices that share a batch. A lone device has no axis, which avoids copies on a CPU."""
-
-    axis_name: str | None
-
-    def gather(self, tree: Any) -> Any:
-        return lax.all_gather(tree, self.axis_name, axis=1, tiled=True) if self.axis_name else tree
-
-    def mean(self, tree: Any) -> Any:
-        return lax.pmean(tree, self.axis_name) if self.axis_name else tree
-
-
-def trained_network(config: Config, input_width: int | None = None, dropout: float = 0) -> Network:
-    """Return the network as it trains, which is without a frozen backbone."""
-    model, whole = config.architecture(input_width), config.trains_backbone
-    network = model.network(config.module, dropout=dropout, whole=whole)
-    return network.clone(dtype=config.precision, stored_statistics=config.statistics == "stored")
-
-
-@dataclass(frozen=True)
-class Step:
-    network: Network
-    augment: Augmentation | None  # None for features and embeddings
-    method: Method
-    loss_options: dict[str, Any]  # ζ among them
-    beta: float
-    center_rule: str | None
+@dataclass(frozen=True, eq=False)
+class TrainStep:
+    model: nn.Module
+    loss: Signature
     optimizer: optax.GradientTransformationExtraArgs
-    steps_per_epoch: int
-    batch_size: int
-    frozen_layers: tuple[str, ...] = ()  # how the names of the backbone's frozen layers begin
+    beta: float
+    augment: Augment | None
+    frozen: tuple[str, ...]
+    donate: bool
+    _compiled: dict[int, Callable[..., Any]] = field(default_factory=dict)  # by the batch's size
 
-    @classmethod
-    def of(cls, config: Config, examples: Examples) -> "Step":
-        assert isinstance(config.method, Method)
-        order = BatchOrder.of(config, examples.rows)
-        dropout = config.dropout_rate(order.total_epochs, len(examples.rows))
-        network = trained_network(config, examples.items.width, dropout)
-        backbone = network.backbone
-        augment = None
-        if backbone and not examples.items.width:
-            augment = Augmentation(config.image_size, backbone.resampling, config.flip, config.crop)
-        frozen_layers = backbone.early_layers if backbone and config.freeze_early else ()
-        return cls(
-            network, augment, config.method,
-            config.options(examples.num_classes), config.beta, config.center_rule,
-            make_optimizer(config, examples), order.steps_per_epoch, order.size, frozen_layers,
-        )  # fmt: skip
+    def __call__(
+        self, state: TrainState, inputs: Any, labels: Any, where: Any = None, seeds: Any = None
+    ) -> tuple[TrainState, dict[str, Array]]:
+        """Take a step on a batch. On several machines, each process passes the whole batch.
 
-    def __call__(self, state: State, batch: Batch, peers: Peers) -> State:
-        """Take one step of the paper's Algorithm 1.
+        `where` is False for rows of padding. `seeds` holds each row's randomness for augmentation
+        and dropout. By default that follows from the step's number and the row's position.
+        """
+        batch = Batch(inputs, labels, where, seeds)
+        if not dispatch.tracing() and not devices.is_replicated(state.step):
+            state = devices.replicate(state)
+        state, sums = self.repeat(state, None, self._shared_out(batch), 1, len(inputs))
+        logs = _means(sums, self.beta)
+        if not self._has_labels:
+            del logs["accuracy"]
+        return state, logs
+
+    def repeat(
+        self, state: TrainState, sums: Totals | None, batches: Batch, count: int, batch_size: int
+    ) -> tuple[TrainState, Totals]:
+        """Take `count` steps in one call to the devices, and add their figures to `sums`.
+
+        The batches are already shared out, as [local devices, steps, views, N, ...]. Before they
+        were padded for that, each had `batch_size` rows.
+        """
+        if batch_size not in self._compiled:
+            takes_images = batches.inputs.ndim > 5
+            self._compiled[batch_size] = devices.sharded(
+                partial(self._steps, batch_size), donate=self.donate, threads=takes_images
+            )
+        return self._compiled[batch_size](state, batches, (sums, np.int32(count)))
+
+    def _steps(
+        self, size: int, peers: Peers, state: TrainState, batches: Batch, start: tuple[Any, Array]
+    ) -> tuple[TrainState, Totals]:
+        def one(number: Any, carry: tuple[TrainState, Any]) -> tuple[TrainState, Totals]:
+            state, sums = carry
+            batch = jax.tree.map(lambda x: x[number], batches)
+            state, new = self._step(state, batch, size, peers)
+            return state, new if sums is None else jax.tree.map(jnp.add, sums, new)
+
+        sums, count = start
+        if len(batches.where) == 1:
+            return one(0, (state, sums))
+        return lax.fori_loop(0, count, one, (state, sums))
+
+    def _step(
+        self, state: TrainState, batch: Batch, size: int, peers: Peers
+    ) -> tuple[TrainState, Totals]:
+        """Take one step, as one device sees it. Each field of the batch is [views, N, ...].
 
         Every device computes the loss of the whole batch, so the number of devices does not change
         the result. That is also why their gradients are averaged, and not summed.
         """
         labels, where = peers.gather((batch.labels, batch.where))
 
-        def total_loss(params: Any, proxies: Array | None) -> tuple[Array, tuple[Any, Totals]]:
-            params = self._with_frozen_layers(params, lax.stop_gradient(params))
-            codes, batch_stats = self._encode(params, state.batch_stats, batch, peers)
-            metric = self._metric_loss(codes, labels, proxies, where[0], state.step)
+        def objective(params: Any, proxies: Array | None) -> tuple[Array, tuple[Any, Totals]]:
+            params = self._keeping_frozen(lax.stop_gradient(params), params)
+            codes, batch_stats = self._encode(state._replace(params=params), batch, peers)
+            rows = slice(None) if "where" in self.loss.parameters else slice(size)
+            metric = self.loss(codes[:, rows], labels[:, rows], proxies, where[0], state.step)
             quantization = losses.quantization_loss(jnp.concatenate(codes), where=where.ravel())
-            observed = _observe(metric, quantization, codes[0], labels[0], proxies, where[0])
-            return metric + self.beta * quantization, (batch_stats, observed)
+            known = labels[0] if self._has_labels else None
+            figures = totals.of_one_step(metric, quantization, codes[0], known, proxies, where[0])
+            return metric + self.beta * quantization, (batch_stats, figures)
 
-        proxies = optim.get_proxies(state.opt_state) if self.method.has_proxies else None
-        differentiate = jax.grad(total_loss, (0, 1), has_aux=True)
-        grads, (batch_stats, observed) = differentiate(state.params, proxies)
-        grads, proxy_grads = peers.mean(grads)
+        differentiate = jax.grad(objective, (0, 1), has_aux=True)
+        with convolution.hand_written_gradients():
+            gradients, (batch_stats, figures) = differentiate(state.params, self._proxies(state))
+        grads, proxy_grads = peers.mean(gradients)
         updates, opt_state = self.optimizer.update(
             grads, state.opt_state, state.params, proxy_grads=proxy_grads
         )
-        params = self._with_frozen_layers(optax.apply_updates(state.params, updates), state.params)
-        if self.network.head and self.network.head.wide_bits:
-            batch_stats = with_mixer(batch_stats, proxies=optim.get_proxies(opt_state))
-        return State(
-            state.step + 1, params, batch_stats, opt_state, self._new_totals(state, observed)
-        )
+        params = self._keeping_frozen(state.params, optax.apply_updates(state.params, updates))
+        if mixer.is_in(batch_stats):
+            batch_stats = mixer.with_mixer(batch_stats, proxies=optim.get_proxies(opt_state))
+        return TrainState(state.step + 1, params, batch_stats, opt_state), figures
 
-    def _with_frozen_layers(self, params: Any, source: Any) -> Any:
-        """Return `params`, with the backbone's frozen layers taken from `source`."""
-        if not (prefixes := self.frozen_layers):
-            return params
-        frozen = {name: x for name, x in source["body"].items() if name.startswith(prefixes)}
-        return params | {"body": params["body"] | frozen}
-
-    def _encode(
-        self, params: Any, batch_stats: Any, batch: Batch, peers: Peers
-    ) -> tuple[Array, Any]:
-        """Return the whole batch's latent codes [views, N, K], and BatchNorm's new statistics."""
+    def _encode(self, state: TrainState, batch: Batch, peers: Peers) -> tuple[Array, Any]:
+        """Return the whole batch's real-valued codes [views, N, K], and the new statistics."""
         codes = []
-        for inputs, _, where, seeds in zip(*batch, strict=True):
-            view, changed = self.network.apply(
-                {"params": params, "batch_stats": batch_stats},
-                self.augment(inputs, seeds) if self.augment else inputs,
-                Training(where, seeds, peers.axis_name),
-                mutable="batch_stats",
-                rngs={"dropout": jax.random.key(seeds[0])},  # only a user's module draws on it
+        for view, (inputs, where) in enumerate(zip(batch.inputs, batch.where, strict=True)):
+            if batch.seeds is None:
+                seeds = _row_seeds(state.step, peers.row_numbers(len(inputs)))
+            else:
+                seeds = batch.seeds[view]
+            if self.augment:
+                inputs = self.augment(inputs, seeds)
+            rows = Rows(where, seeds, peers.axis_name)
+            own, changed = whole_batch.apply_in_training(self.model, state.variables, inputs, rows)
+            state = state._replace(batch_stats=changed)
+            codes.append(own)
+        return peers.gather(jnp.stack(codes)), state.batch_stats
+
+    @property
+    def _has_labels(self) -> bool:
+        """Return False for a loss that takes features where the others take labels."""
+        return list(self.loss.parameters)[1:2] != ["features"]
+
+    def _proxies(self, state: TrainState) -> Array | None:
+        if self.loss.has_proxies:
+            return optim.get_proxies(state.opt_state)
+        if state.proxies is not None:
+            raise InputError(
+                "This loss takes no proxies. Leave track_proxies out of the optimizer."
             )
-            batch_stats = changed.get("batch_stats", {})
-            codes.append(view)
-        return peers.gather(jnp.stack(codes)), batch_stats
+        return None
 
-    def _metric_loss(
-        self, codes: Array, labels: Array, proxies: Any, where: Array, step: Array
-    ) -> Array:
-        if "where" not in self.method.parameters:  # it has no mask, so cut off the devices' padding
-            codes, labels = codes[:, : self.batch_size], labels[:, : self.batch_size]
-        if self.center_rule != "batch-means":
-            return self.method(codes, labels, proxies, where, step, **self.loss_options)
-        # The centres get their gradient only from the pull, whose value stays out of the loss.
-        pull = pull_to_batch_means(codes[0], labels[0], proxies, where[: codes.shape[1]])
-        held = lax.stop_gradient(proxies)
-        loss = self.method(codes, labels, held, where, step, **self.loss_options)
-        return loss + (pull - lax.stop_gradient(pull))
+    def _keeping_frozen(self, old: Any, new: Any) -> Any:
+        """Return the `new` parameters, but the `old` ones of the frozen layers."""
+        unused = set(self.frozen)
 
-    def _new_totals(self, state: State, observed: Totals) -> Totals:
-        carry = state.step % self.steps_per_epoch > 0
-        return jax.tree.map(lambda old, new: jnp.where(carry, old, 0) + new, state.totals, observed)
+        def choose(path: Any, old_value: Array, new_value: Array) -> Array:
+            name = jax.tree_util.keystr(path, simple=True, separator="/")
+            unused.difference_update(x for x in self.frozen if name.startswith(x))
+            return old_value if name.startswith(self.frozen) else new_value
+
+        chosen = jax.tree.map_with_path(choose, old, new)
+        if unused:
+            raise InputError(
+                f"No parameter's path begins with {min(unused)!r}, so it cannot be frozen. Join "
+                f"the names with slashes. The first is one of: {', '.join(old)}."
+            )
+        return chosen
+
+    def _shared_out(self, batch: Batch) -> Batch:
+        """Check a user's batch, and lay it out as `repeat` takes it."""
+        given = Batch(*(x if x is None else arrays.as_array(x) for x in batch))
+        size = len(given.inputs)
+        lengths = {name: len(x) for name, x in given._asdict().items() if x is not None}
+        if not size or set(lengths.values()) != {size}:
+            raise InputError(f"A batch needs the same rows in each of its parts, not {lengths}.")
+        is_padded = isinstance(given.where, np.ndarray) and not given.where.all()
+        if is_padded and "where" not in self.loss.parameters:
+            raise InputError(
+                "This batch is padded, and the loss has no `where` to leave the padding out. Give "
+                "it that keyword, or make the batches with drop_remainder=True."
+            )
+        rows = devices.local_share(np.arange(size)[None, None])
+        is_real = devices.local_share(np.ones((1, 1, size), bool), padding=False)
+        if jax.device_count() == 1:
+            shares = jax.tree.map(lambda x: x[None, None, None], given)
+        else:
+            shares = jax.tree.map(
+                lambda x: (x if dispatch.tracing() else np.asarray(x))[rows], given
+            )
+        where = is_real if shares.where is None else is_real & shares.where.astype(bool)
+        seeds = None if shares.seeds is None else shares.seeds.astype(np.uint32)
+        return shares._replace(where=where, seeds=seeds)
 
 
-def _observe(
-    metric: Array,
-    quantization: Array,
-    codes: Array,
-    labels: Array,
-    proxies: Array | None,
-    where: Array,
-) -> Totals:
-    words = pack_signs(codes)
-    same = (differing_bits(words[:, None], words[None]) == 0) & where[None]
-    distinct = (1 / same.sum(1).clip(1)).sum(where=where)
-    signs = jnp.where(codes >= 0, 1.0, -1.0).sum(0, where=where[:, None])
-    correct = _nearest_is_right(codes, labels, proxies, where).sum(dtype=jnp.float32)
-    items = where.sum(dtype=jnp.float32)
-    return Totals(1.0, metric, quantization, distinct, items, signs, correct)
+_means = jax.jit(Totals.means)
 
 
-def _nearest_is_right(codes: Array, labels: Array, proxies: Array | None, where: Array) -> Array:
-    """Flag the items that are nearest to a proxy of their own class.
-
-    If the loss has no proxies, the nearest other item of the batch must share a label instead.
-    """
-    if jnp.issubdtype(labels.dtype, jnp.floating):  # a label-free loss has features in their place
-        return jnp.zeros(len(codes), bool)
-    if proxies is None:
-        pairs = item_pairs(codes, labels, where)
-    else:
-        pairs = class_pairs(codes, labels, proxies, where)
-    nearest_right = pairs.cosine.max(1, where=pairs.positive, initial=-jnp.inf)
-    nearest_wrong = pairs.cosine.max(1, where=pairs.negative, initial=-jnp.inf)
-    return nearest_right > nearest_wrong
+def _row_seeds(step: Array, rows: Array) -> Array:
+    key = jax.random.key(step)
+    return jax.vmap(lambda row: jax.random.bits(jax.random.fold_in(key, row), dtype="uint32"))(rows)

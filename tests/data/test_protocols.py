@@ -4,10 +4,10 @@ import pytest
 from hhf_jax import InputError
 from hhf_jax.config.settings import Config, Options
 from hhf_jax.data import protocols
-from hhf_jax.data.batches import BatchOrder
 from hhf_jax.data.dataset import Dataset
 from hhf_jax.data.items import Embeddings
 from hhf_jax.data.sources import named
+from hhf_jax.training.shuffling import BatchOrder
 
 
 def split_of(labels, protocol="standard", seed=0, validate=False):

@@ -12,7 +12,7 @@ from hhf_jax import InputError
 from hhf_jax.encoding.encoder import model_of
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import BACKBONES
-from hhf_jax.models.network import Head, Network
+from hhf_jax.models.network import HashNetwork
 from hhf_jax.models.precision import in_precision
 from hhf_jax.models.variables import initialise
 from tests import samples
@@ -95,7 +95,7 @@ def test_an_accelerator_encodes_with_full_float32_products(platform, monkeypatch
 @pytest.mark.skipif(jax.default_backend() == "cpu", reason="compares an accelerator with the CPU")
 @pytest.mark.device
 def test_this_accelerator_gives_the_cpu_s_codes():
-    network = Network(Head(48), BACKBONES["efficientnet_lite0"])
+    network = HashNetwork(BACKBONES["efficientnet_lite0"].module, 48)
     images = (
         np.random.default_rng(0)
         .integers(0, 256, (8, 7, 7, 3), np.uint8)
@@ -104,7 +104,7 @@ def test_this_accelerator_gives_the_cpu_s_codes():
     )
     body = weights.load_backbone("efficientnet_lite0", "imagenet")
     inputs, apply = (
-        (initialise(network, images, 0, body), images),
+        (initialise(network, images, jax.random.key(0), body), images),
         jax.jit(in_precision(network.apply)),
     )
     on_cpu = apply(*jax.device_put(inputs, jax.devices("cpu")[0]))

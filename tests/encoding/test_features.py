@@ -3,6 +3,7 @@ import os
 import shutil
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 
@@ -48,7 +49,9 @@ def test_features_are_cached_resumed_and_never_stale(tmp_path, monkeypatch):
 def cached(tmp_path, monkeypatch):
     """The features of some of 20 files, and how many images that took."""
     samples.photos(tmp_path / "photos", 5)
-    variables = initialise(BACKBONES["small_cnn"].module, np.zeros((1, 8, 8, 3), "f4"), 0)
+    variables = initialise(
+        BACKBONES["small_cnn"].module, np.zeros((1, 8, 8, 3), "f4"), jax.random.key(0)
+    )
     extractor, read = Extractor(BACKBONES["small_cnn"], variables, 8), mock.Mock(wraps=images.read)
     monkeypatch.setattr(images, "read", read)
     monkeypatch.setenv("HHF_CACHE", str(tmp_path / "cache"))

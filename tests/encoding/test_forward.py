@@ -5,9 +5,9 @@ import pytest
 
 from hhf_jax import InputError
 from hhf_jax.data.items import Pixels
-from hhf_jax.encoding.forward import Coder, Forward
+from hhf_jax.encoding.forward import Forward, RowEncoder
+from hhf_jax.models.architecture import Architecture
 from hhf_jax.models.backbones import BACKBONES
-from hhf_jax.models.network import Network
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def shapes_for(size, *counts, transformer=False):
         shapes.append(images.shape[0])
         return images[:, 0, 0]
 
-    forward = Forward(apply, {}, size, transformer=transformer)
+    forward = Forward(apply, {}, size, backbone=BACKBONES["vit_base"] if transformer else None)
     for count in counts:
         images = np.random.default_rng(0).integers(0, 256, (count, size, size, 3), np.uint8)
         outputs = [x for _, x in forward.over(Pixels(images), np.arange(count), None)]
@@ -53,7 +53,8 @@ def test_a_transformer_on_a_cpu_takes_two_images_at_once_even_for_one_query():
 def test_a_fine_tuned_transformer_is_scored_in_the_same_batches_as_a_frozen_one():
     items = Pixels(np.zeros((1, 224, 224, 3), np.uint8))
     for name, batch in ("dinov2_small", 2), ("resnet18", 1):
-        assert Coder(Network(None, BACKBONES[name]), items, 224, None).forward.batch_size == batch
+        encoder = RowEncoder(Architecture(12, name, 224), None, items, None, whole=True)
+        assert encoder.forward.batch_size == batch
 
 
 def test_the_batch_can_be_lowered(accelerator, monkeypatch):

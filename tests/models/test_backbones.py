@@ -4,7 +4,7 @@ import pytest
 
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import BACKBONES
-from hhf_jax.models.layers import BatchNorm, Training, dropout
+from hhf_jax.models.layers import BatchNorm, Dropout, Rows
 from hhf_jax.models.precision import in_precision
 from tests.golden import seeded_weights
 
@@ -22,12 +22,10 @@ def test_features_match_pytorch(name, case):
         variables = weights.backbone_variables(name, seeded_weights.seeded_state_dict(name), name)
     else:
         variables = weights.load_backbone(name, "imagenet")
-    training = Training(np.ones(case["count"], bool), None) if case["train"] else None
 
     def features(variables, images):
-        return module.apply(variables, backbone.normalise(images), training, mutable="batch_stats")[
-            0
-        ]
+        inputs = backbone.normalise(images)
+        return module.apply(variables, inputs, train=case["train"], mutable="batch_stats")[0]
 
     found = jax.jit(in_precision(features))(
         variables, seeded_weights.seeded_images(case["count"], case["size"])
@@ -48,8 +46,8 @@ def test_the_vit_matches_transformers_with_interpolated_positions(name):
 
 def test_batch_norm_ignores_padding_and_keeps_the_unbiased_variance():
     x = np.random.default_rng(0).normal(2, 3, (7, 4)).astype("f4")
-    variables = BatchNorm().init(jax.random.key(0), x, None)
-    y, changed = BatchNorm().apply(variables, x, Training(np.arange(7) < 5, None), mutable=True)
+    variables = BatchNorm().init(jax.random.key(0), x, False)
+    y, changed = BatchNorm().apply(variables, x, True, Rows(np.arange(7) < 5, None), mutable=True)
     np.testing.assert_allclose(y[:5], (x[:5] - x[:5].mean(0)) / x[:5].std(0), atol=1e-4)
     np.testing.assert_allclose(
         changed["batch_stats"]["var"], 0.9 + 0.1 * x[:5].var(0, ddof=1), 1e-5
@@ -58,9 +56,9 @@ def test_batch_norm_ignores_padding_and_keeps_the_unbiased_variance():
 
 def test_dropout_drops_its_share_by_each_row_s_own_seed():
     seeds = np.random.default_rng(0).integers(0, 2**32, 64, np.uint32)
-    kept = np.asarray(dropout(np.ones((64, 512)), 0.25, Training(None, seeds)))
+    kept = np.asarray(Dropout(0.25).apply({}, np.ones((64, 512)), True, Rows(None, seeds)))
     assert (kept == 0).mean() == pytest.approx(0.25, abs=0.01)
     assert kept.mean() == pytest.approx(1, abs=0.02)
     np.testing.assert_array_equal(
-        dropout(np.ones((2, 512)), 0.25, Training(None, seeds[5:7])), kept[5:7]
+        Dropout(0.25).apply({}, np.ones((2, 512)), True, Rows(None, seeds[5:7])), kept[5:7]
     )

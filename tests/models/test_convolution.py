@@ -16,7 +16,7 @@ def assert_same_with_gradients(ours, native, *inputs):
             output, backward = jax.vjp(function, *inputs)
             return output, backward(np.random.default_rng(1).normal(size=output.shape).astype("f4"))
 
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), convolution.hand_written_gradients():
             return jax.tree.leaves(jax.jit(both)(*inputs))
 
     for found, expected in zip(run(ours), run(native), strict=True):

@@ -14,11 +14,11 @@ import hhf_jax
 from hhf_jax.encoding.encoder import model_of
 from hhf_jax.encoding.features import Extractor
 from hhf_jax.encoding.model import Model
-from hhf_jax.indexes import model_choice
 from hhf_jax.models import weights
 from hhf_jax.models.architecture import Architecture
 from hhf_jax.models.precision import MIXED, ROUNDED
 from hhf_jax.models.variables import with_backbone
+from hhf_jax.photos import model_choice
 from hhf_jax.runs.configuring import resolve
 from tests import samples
 from tests.golden import make_hub
@@ -73,6 +73,9 @@ def test_dinov2_multiplies_in_bfloat16_but_a_version_2_model_only_rounds_its_ker
     assert 1e-3 < np.abs(features(variables, precision=MIXED) - expected).max() < 0.3
 
 
-def test_a_new_index_takes_dinov2_where_the_hub_has_it(real_hub):
+def test_a_new_index_takes_dinov2_at_168_px(real_hub):
     real_hub("facebook/dinov2-small")
-    assert model_choice.unfitted(None).architecture.backbone == "dinov2_small"
+    pixels = make_hub.picture().resize((168, 168), make_hub.Image.Resampling.BICUBIC)
+    features = model_choice.unfitted(None).extractor.forward(np.asarray(pixels)[None])
+    expected = GOLDEN["facebook/dinov2-small"]["168"]
+    np.testing.assert_allclose(features[0, :256], expected, rtol=0, atol=1e-3)

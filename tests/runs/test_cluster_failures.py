@@ -10,9 +10,8 @@ import pytest
 import hhf_jax
 from hhf_jax import InputError
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from hhf_jax.system import processes
-from hhf_jax.training.step import State
 from tests import samples
 
 HEAD = samples.HEAD | {"epochs": 3}
@@ -55,7 +54,7 @@ def test_the_others_stop_when_the_writer_cannot_write(tmp_path, monkeypatch, tar
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # orbax's threads
 def test_a_checkpoint_that_does_not_fit_on_the_disk_is_one_clear_error(tmp_path):
     resource = pytest.importorskip("resource")
-    state = State(*[np.int32(1)] + [np.random.default_rng(0).random(50_000)] * 4)
+    state = {"step": np.int32(1), "params": np.random.default_rng(0).random(200_000)}
     checkpoints.save(tmp_path, state)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))
@@ -63,7 +62,7 @@ def test_a_checkpoint_that_does_not_fit_on_the_disk_is_one_clear_error(tmp_path)
         with pytest.raises(
             InputError, match=r"Step 2 could not be saved.*File too large.*free space"
         ):
-            checkpoints.save(tmp_path, state._replace(step=np.int32(2)))
+            checkpoints.save(tmp_path, state | {"step": np.int32(2)})
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert checkpoints.read(tmp_path)["step"] == 1

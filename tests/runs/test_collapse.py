@@ -9,9 +9,9 @@ import pytest
 
 from hhf_jax.runs import collapse, long_run, monitor
 from hhf_jax.runs.configuring import resolve
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from hhf_jax.system import progress
-from hhf_jax.training.step import Totals
+from hhf_jax.training.totals import Totals
 from tests import samples
 
 PAPER = resolve({"dataset": "cifar100", "preset": "paper"})

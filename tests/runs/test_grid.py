@@ -18,9 +18,8 @@ from hhf_jax.data import sources
 from hhf_jax.models.variables import flatten
 from hhf_jax.report import comparison
 from hhf_jax.report.table import Table
-from hhf_jax.runs import carry_out, checkpoints
+from hhf_jax.runs import checkpoints, grid
 from hhf_jax.runs.grid import Cell
-from hhf_jax.training.step import State
 from tests import samples
 from tests.samples import hhf
 
@@ -50,7 +49,7 @@ def stored(folder):
 
 def test_the_table_has_the_runs_means_and_a_wider_grid_runs_only_what_is_new(tmp_path, monkeypatch):
     assert compare("--losses", "mine:soft_hinge", "--bits", 12).status == 0
-    monkeypatch.setattr(carry_out, "train", train := mock.Mock(wraps=carry_out.train))
+    monkeypatch.setattr(grid, "train_run", train := mock.Mock(wraps=grid.train_run))
     monkeypatch.setattr(sources, "load", load := mock.Mock(wraps=sources.load))
     result = compare("--losses", "mine:soft_hinge", "csq", "--bits", 12, "--seeds", 2)
     assert load.call_count == 1
@@ -76,14 +75,14 @@ def test_the_table_has_the_runs_means_and_a_wider_grid_runs_only_what_is_new(tmp
 
 def test_the_time_left_leaves_out_finished_runs_and_the_first_to_train(monkeypatch):
     compare("--losses", "csq")
-    now, seconds, train = [0], iter([9_000, 60, 60]), carry_out.train
+    now, seconds, train = [0], iter([9_000, 60, 60]), grid.train_run
 
     def slow(*arguments, **keywords):
         train(*arguments, **keywords)
         now[0] += next(seconds)
 
     monkeypatch.setattr("tqdm.std.time", lambda: now[0])
-    monkeypatch.setattr(carry_out, "train", slow)
+    monkeypatch.setattr(grid, "train_run", slow)
     said = compare("--losses", "csq", "--seeds", 4).err
     assert "2/4, ? left\n" in said
     assert "3/4, 01:00 left\n" in said
@@ -155,7 +154,7 @@ def test_a_frozen_backbone_is_stored_once_and_a_run_copied_out_opens(tmp_path, p
     shutil.rmtree("moved")
     assert hhf_jax.evaluate(run) == stored(run)
     assert len(list(run.glob("checkpoints/*"))) == 1
-    assert np.abs(checkpoints.read(run / "checkpoints")["opt_state"]["1"]["proxies"]).min() == 1
+    assert np.abs(checkpoints.proxies_in(checkpoints.read(run / "checkpoints"))).min() == 1
 
 
 def test_a_cell_is_the_run_that_train_gives_in_a_fraction_of_the_space(tmp_path):
@@ -172,7 +171,7 @@ def test_a_cell_is_the_run_that_train_gives_in_a_fraction_of_the_space(tmp_path)
 @pytest.mark.parametrize("lean", [False, True])
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, np.float16, np.float32])
 def test_a_user_s_own_weights_keep_their_type_in_a_checkpoint(tmp_path, lean, dtype):
-    state = State(np.int32(1), {"body": {"kernel": np.ones(3, dtype)}}, {}, {}, {})
+    state = {"step": np.int32(1), "params": {"body": {"kernel": np.ones(3, dtype)}}}
     checkpoints.save(tmp_path / "saved", state, lean)
     assert checkpoints.read(tmp_path / "saved")["params"]["body"]["kernel"].dtype == dtype
 

@@ -7,7 +7,7 @@ import pytest
 
 import hhf_jax
 from hhf_jax import InputError
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from tests import samples
 
 RNG = np.random.default_rng(0)

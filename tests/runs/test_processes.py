@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from hhf_jax.system import feature_store
 from tests import samples
 

@@ -8,14 +8,14 @@ import pytest
 import safetensors.numpy
 
 import hhf_jax
-from hhf_jax import InputError, metrics, optim
+from hhf_jax import InputError, metrics
 from hhf_jax.config.methods import METHODS, Method
 from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
 from hhf_jax.models.backbones import BACKBONES, vit
 from hhf_jax.models.variables import flatten
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from hhf_jax.system import storage
 from hhf_jax.training import feed
 from tests import samples
@@ -150,8 +150,7 @@ def test_best_is_the_default_and_learns_several_labels(tmp_path):
 
 def test_fixed_centres_stay_where_they_start(tmp_path, vectors):
     train(vectors, tmp_path / "run", **HEAD, proxy_init="codebook", proxy_learning_rate=0.0)
-    stored = checkpoints.read(tmp_path / "run" / "checkpoints")["opt_state"]["1"]
-    assert set(np.unique(stored[optim.ProxyState._fields[0]])) == {-1, 1}
+    assert set(np.unique(hhf_jax.restore(tmp_path / "run").proxies)) == {-1, 1}
 
 
 def test_an_unreadable_image_is_named_or_skipped(tmp_path):

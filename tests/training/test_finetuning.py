@@ -1,5 +1,7 @@
 """The parts of `--preset finetune`, and the rivals that do more than descend a loss."""
 
+import os
+import signal
 from dataclasses import replace
 
 import jax
@@ -7,16 +9,17 @@ import numpy as np
 import pytest
 
 import hhf_jax
-from hhf_jax.data.batches import Examples
 from hhf_jax.data.items import Pixels
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.variables import initialise
-from hhf_jax.runs import checkpoints, supervisor
+from hhf_jax.models.weights import load_backbone
+from hhf_jax.runs import checkpoints, monitor
 from hhf_jax.runs.configuring import resolve
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from hhf_jax.training.augmentation import DEVICE_FILTERS, Augmentation
+from hhf_jax.training.batch_norm import rebased
+from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
-from hhf_jax.training.rebase_batchnorm import rebased
 from tests import samples
 from tests.samples import HEAD, train
 
@@ -34,14 +37,13 @@ def test_rebasing_takes_the_data_s_statistics_and_keeps_the_function():
     config = resolve({})
     backbone = config.architecture().body()
     x = backbone.normalise(pixels)
-    before = initialise(backbone.module, x, 0)
+    before = initialise(backbone.module, x, jax.random.key(0))
     after = rebased(config, Examples(Pixels(pixels), np.zeros(32), np.arange(32), 2), before)
     old, new = (backbone.module.apply(variables, x) for variables in (before, after))
     np.testing.assert_allclose(new, old, atol=1e-4)
 
     def in_training(variables):
-        batch = hhf_jax.models.layers.Training(np.ones(32, bool), None)
-        return backbone.module.apply(variables, x, batch, mutable="batch_stats")[0]
+        return backbone.module.apply(variables, x, train=True, mutable="batch_stats")[0]
 
     np.testing.assert_allclose(in_training(after), old, atol=1e-3)
     assert np.abs(in_training(before) - old).max() > 1
@@ -50,7 +52,7 @@ def test_rebasing_takes_the_data_s_statistics_and_keeps_the_function():
 def test_a_crop_keeps_at_least_its_share_and_depends_on_the_seed_alone():
     ramp = np.broadcast_to(np.linspace(0, 255, 64).astype(np.uint8)[:, None], (50, 64, 64, 3))
     seeds = np.random.default_rng(0).integers(0, 2**32, 50, np.uint32)
-    augment = jax.jit(Augmentation(64, "bilinear", False, 0.25))
+    augment = jax.jit(Augmentation(64, flip=False, crop=0.25))
     cropped = np.asarray(augment(ramp, seeds))
     sides = np.ptp(cropped, (1, 2, 3)) / 255
     assert 0.49 < sides.min() < 0.6 < 0.9 < sides.max()
@@ -67,31 +69,26 @@ def test_training_sees_small_images_as_encoding_does_but_for_the_flip(resampling
     assert batch.inputs.shape[1:3] == ((20, 20) if resampling == "box" else (6, 9))
     expected, flipped = items.read(batch.labels, 20, resampling), batch.seeds % 2 == 1
     expected[flipped] = expected[flipped, :, ::-1]
-    found = jax.jit(
-        Augmentation(
-            config.image_size, config.architecture().body().resampling, config.flip, config.crop
-        )
-    )(batch.inputs, batch.seeds)
+    found = jax.jit(Augmentation(20, resampling=resampling))(batch.inputs, batch.seeds)
     np.testing.assert_allclose(found, expected.astype(float), atol=1.5)
 
 
 def test_finetuning_resumes_exactly_and_eval_every_changes_nothing(tmp_path, monkeypatch):
     samples.photos(tmp_path / "photos")
     assert train(tmp_path / "photos", tmp_path / "whole", **FINETUNE)["map"] > 0.9
-    call = supervisor._Supervisor.__call__
+    show = monitor.Monitor.show
 
-    def stopping(self, done, *rest):
-        self.signals.caught = 2 * (done == 3)
-        return call(self, done, *rest)
+    def interrupting(self, step, totals):
+        if step == 3:
+            os.kill(os.getpid(), signal.SIGINT)
+        show(self, step, totals)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(supervisor._Supervisor, "__call__", stopping)
+        patch.setattr(monitor.Monitor, "show", interrupting)
         train(tmp_path / "photos", tmp_path / "broken", **FINETUNE)
     assert final(tmp_path / "broken")["step"] == 3
     config, options = resolve(FINETUNE | {"dataset": tmp_path / "photos"}), samples.Options()
-    run, scores = samples.carry_out.train(
-        config, tmp_path / "broken", replace(options, eval_every=3)
-    )
+    run, scores = samples.train_run(config, tmp_path / "broken", replace(options, eval_every=3))
     np.testing.assert_equal(final(tmp_path / "broken"), final(tmp_path / "whole"))
     assert [entry.get("map") for entry in run.log()] == [None, None, pytest.approx(scores["map"])]
 
@@ -99,7 +96,7 @@ def test_finetuning_resumes_exactly_and_eval_every_changes_nothing(tmp_path, mon
 def test_stored_statistics_stay_while_the_weights_move(tmp_path):
     samples.photos(tmp_path / "photos")
     train(tmp_path / "photos", tmp_path / "run", **FINETUNE | {"statistics": "stored"})
-    start, end = hhf_jax.models.weights.load_backbone("small_cnn", WEIGHTS), final(tmp_path / "run")
+    start, end = load_backbone("small_cnn", WEIGHTS), final(tmp_path / "run")
     np.testing.assert_equal(end["batch_stats"]["body"], start["batch_stats"])
     assert np.any(end["params"]["body"]["conv1"]["kernel"] != start["params"]["conv1"]["kernel"])
 
@@ -116,7 +113,7 @@ def test_centres_are_recomputed_from_the_whole_training_set(tmp_path, loss, cent
     means = np.array(
         [(codes if centers else np.tanh(codes))[labels == c].mean(0) for c in range(8)]
     )
-    found = final(tmp_path / "run")["opt_state"]["1"]["proxies"]
+    found = checkpoints.proxies_in(final(tmp_path / "run"))
     np.testing.assert_allclose(found, means if centers else np.sign(means), atol=1e-5)
 
 
@@ -141,7 +138,7 @@ def test_cnnh_has_a_target_for_each_set_of_labels(tmp_path):
     labels = np.eye(4, dtype=bool)[rng.integers(0, 4, (2, 400))].any(0)
     vectors = labels @ rng.normal(size=(4, 20)) + rng.normal(size=(400, 20)) / 100
     scores = train((vectors, labels), tmp_path, **HEAD, loss="cnnh")
-    assert len(final(tmp_path)["opt_state"]["1"]["proxies"]) == 10
+    assert len(checkpoints.proxies_in(final(tmp_path))) == 10
     assert scores["map"] > 0.8
 
 
@@ -175,7 +172,7 @@ def test_the_step_takes_each_size_and_leaves_the_early_layers(tmp_path, monkeypa
     growing = {"first_image_size": 9, "image_size": 10, "freeze_early": True}
     train(tmp_path / "photos", tmp_path / "run", **FINETUNE | growing)
     assert sizes == [9, 10]
-    start = hhf_jax.models.weights.load_backbone("small_cnn", WEIGHTS)["params"]
+    start = load_backbone("small_cnn", WEIGHTS)["params"]
     end = final(tmp_path / "run")["params"]["body"]
     np.testing.assert_array_equal(end["conv1"]["kernel"], start["conv1"]["kernel"])
     assert np.any(end["conv2"]["kernel"] != start["conv2"]["kernel"])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from hhf_jax.config import methods
+from hhf_jax.losses.signature import Signature
 from tests import samples
 
 
@@ -44,4 +45,5 @@ def annotated(codes, labels, *, margin: float):
 def test_an_argument_that_is_set_is_not_taken_for_the_proxies(loss, expected):
     method = methods.find(loss, {"margin": 2.0})
     assert list(method.options) == ["margin"]
-    assert repr(method(np.ones(1), np.ones(1), "proxies", None, 0, margin=2.0)) == repr(expected)
+    bound = Signature(method.with_options({"margin": 2.0}))
+    assert repr(bound(np.ones(1), np.ones(1), "proxies", None, 0)) == repr(expected)

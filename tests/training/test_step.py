@@ -1,222 +1,182 @@
-from dataclasses import replace
+"""The public step, as a JAX programmer would use it."""
+
 from functools import partial
 
+import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
-from flax.training.train_state import TrainState
 
-from hhf_jax import InputError, optim
-from hhf_jax.data.batches import Examples
-from hhf_jax.data.items import Pixels
-from hhf_jax.models.variables import initialise
-from hhf_jax.runs.configuring import resolve
-from hhf_jax.training import devices, proxy_rules
-from hhf_jax.training.loop import new_state
-from hhf_jax.training.optimizer import make_optimizer
-from hhf_jax.training.step import Batch, State, Step
+from hhf_jax import InputError, losses, models, optim, training
+from hhf_jax.models.backbones.small_cnn import SmallCNN
+from hhf_jax.training import devices
+from hhf_jax.training.shuffling import Batch
+from hhf_jax.training.totals import Totals
 from tests import samples
 
-
-def examples(count):
-    return Examples(Pixels(np.zeros((1, 8, 8, 3), np.uint8)), np.zeros(0), np.arange(5 * count), 10)
-
-
-def setup(count, **settings):
-    config = resolve({"bits": 12, "proxy_init": "random", "batch_size": count, **settings})
-    step, rng = Step.of(config, examples(count)), np.random.default_rng(0)
-    shape, size = (1, step.method.views, count), config.image_size
-    batch = Batch(
-        rng.integers(0, 256, (*shape, size, size, 3), np.uint8),
-        rng.integers(0, 10, shape, np.int32),
-        np.ones(shape, bool),
-        rng.integers(0, 2**32, shape, np.uint32),
-    )
-    return config, step, batch
+close = partial(jax.tree.map, partial(np.testing.assert_allclose, rtol=2e-4, atol=2e-5))
+SMALL = models.HashNetwork(SmallCNN(), 12, hidden=(16,), dropout=0.3)
+OWN = models.HashNetwork(samples.OwnNet(), 12)
 
 
-def shard(batch, count):
-    """Padded with zeros, and laid out as [devices, steps, views, N, ...]."""
+def data(count, size=8):
+    rng = np.random.default_rng(0)
+    return rng.integers(0, 256, (count, size, size, 3), np.uint8), rng.integers(0, 10, count)
 
-    def split(x):
-        margins = [(0, 0)] * x.ndim
-        margins[2] = (0, -x.shape[2] % count)
-        return np.stack(np.split(np.pad(x, margins), count, 2))
 
-    return Batch(*map(split, batch))
+def start(model, inputs, with_proxies=True):
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(0.05, 0.9))
+    if with_proxies:
+        proxies = optim.init_proxies(jax.random.key(1), 10, 12)
+        optimizer = optax.chain(optimizer, optim.track_proxies(proxies, optax.sgd(0.1)))
+    variables = jax.jit(model.init)(jax.random.key(0), inputs)
+    return training.TrainState.create(variables, optimizer), optimizer
 
 
 @pytest.mark.parametrize(
-    ("count", "settings"),
+    ("count", "model", "loss"),
     [
-        (85, {"dropout": 0.3, "clip_norm": 1.0}),
-        (85, {"loss": "hhf-dhn"}),
-        (5, {"loss": "hhf-proxy-nca"}),
-        (
-            13,
-            {
-                "loss": samples.unmasked_loss,
-                "backbone": samples.OwnNet(),
-                "proxy_learning_rate": 0.1,
-            },
-        ),
+        (85, SMALL, losses.hhf_proxy_anchor_loss),
+        (85, SMALL, partial(losses.hhf_dhn_loss, zeta=0.0)),
+        (5, SMALL, losses.hhf_proxy_nca_loss),
+        (13, OWN, samples.unmasked_loss),
     ],
     ids=["85", "85 in pairs", "one device holds only padding", "a user's loss and BatchNorm"],
 )
-def test_a_step_is_the_same_on_1_2_and_4_devices(count, settings):
-    config, step, batch = setup(count, **settings)
-    variables = initialise(step.network, batch.inputs[0, 0], 0)
-    start = new_state(
-        config,
-        examples(count),
-        variables,
-        proxy_rules.starting(config, 10) if step.method.has_proxies else None,
+def test_a_step_is_the_same_on_1_2_and_4_devices(count, model, loss):
+    inputs, labels = data(count)
+    before, optimizer = start(model, inputs, with_proxies=not isinstance(loss, partial))
+    results = []
+    for device_count in (1, 2, 4):
+        with samples.only_devices(device_count):
+            augment = training.Augmentation(8, crop=0.8)
+            step = training.make_train_step(model, loss, optimizer, beta=0.001, augment=augment)
+            results.append(devices.to_host(step(before, inputs, labels)))
+    close(results[1], results[0])
+    close(results[2], results[0])
+    after = results[0][0]
+    kernels = [state.params["body"]["conv1"]["kernel"] for state in (before, after)]
+    assert np.abs(kernels[1] - kernels[0]).max() > 1e-4
+    assert after.proxies is None or np.abs(after.proxies - before.proxies).max() > 1e-3
+
+
+def test_the_step_is_the_one_that_plain_jax_takes():
+    inputs, labels = data(10)
+    model = models.HashNetwork(samples.OwnNet(dropout=0.0), 12)
+    state, optimizer = start(model, inputs)
+
+    def objective(params, proxies):
+        variables = state.variables | {"params": params}
+        codes, changed = model.apply(variables, inputs, train=True, mutable="batch_stats")
+        metric = losses.hhf_proxy_anchor_loss(codes, labels, proxies)
+        return metric + 0.01 * losses.quantization_loss(codes), changed["batch_stats"]
+
+    differentiate = jax.jit(jax.value_and_grad(objective, (0, 1), has_aux=True))
+    (value, batch_stats), (grads, proxy_grads) = differentiate(state.params, state.proxies)
+    updates, opt_state = optimizer.update(grads, state.opt_state, proxy_grads=proxy_grads)
+    expected = training.TrainState(
+        1, optax.apply_updates(state.params, updates), batch_stats, opt_state
     )
-    one, *others = (
-        devices.to_host(devices.parallel(step)(start, shard(batch, n), np.int32(1))[0])
-        for n in (1, 2, 4)
-    )
-    for other in others:
-        jax.tree.map(partial(np.testing.assert_allclose, rtol=2e-4, atol=2e-5), other, one)
-    assert set(one.params) == {"body", "head"}
-    assert (
-        np.abs(
-            one.params["body"]["conv1"]["kernel"] - start.params["body"]["conv1"]["kernel"]
-        ).max()
-        > 1e-4
-    )
-    if step.method.has_proxies:
-        assert (
-            np.abs(optim.get_proxies(one.opt_state) - optim.get_proxies(start.opt_state)).max()
-            > 1e-3
-        )
+    step = training.make_train_step(model, losses.hhf_proxy_anchor_loss, optimizer, beta=0.01)
+    on_one_device = jax.device_put((inputs, labels), jax.devices()[1])
+    for found, logs in (step(state, *on_one_device), jax.jit(step)(state, inputs, labels)):
+        close(found, expected)
+        close(logs["loss"], value)
+
+
+def test_padding_changes_nothing_and_needs_a_loss_that_can_leave_it_out():
+    inputs, labels = data(8)
+    state, optimizer = start(SMALL, inputs)
+    step = training.make_train_step(SMALL, losses.proxy_nca_loss, optimizer, beta=0.01)
+    where = np.arange(8) < 6
+    close(step(state, inputs, labels, where), step(state, inputs[:6], labels[:6]))
+    unmasked = training.make_train_step(SMALL, samples.unmasked_loss, optimizer)
+    with pytest.raises(InputError, match="drop_remainder=True"):
+        unmasked(state, inputs, labels, where)
+    with pytest.raises(InputError, match="'inputs': 8, 'labels': 6"):
+        step(state, inputs, labels[:6])
+
+
+def test_any_linen_module_trains_compiles_once_and_keeps_its_old_state():
+    traces = []
+
+    def loss(codes, labels, proxies):
+        traces.append(codes.shape)
+        return losses.hhf_proxy_anchor_loss(codes, labels, proxies)
+
+    labels = np.eye(10, dtype=np.float32)[np.arange(20) % 10]
+    model = nn.Sequential([nn.Dense(16), nn.relu, nn.Dense(12)])
+    first, optimizer = start(model, labels)
+    step = training.make_train_step(model, loss, optimizer)
+    state = second = step(first, labels, labels)[0]
+    for batch in training.batches(labels, labels, 20, epochs=150):
+        state, logs = step(state, *batch[:2])
+    assert (len(traces), state.step, logs["accuracy"]) == (1, 151, 1)
+    assert second.step == 1 and np.isfinite(second.proxies).all()
+
+
+def test_frozen_layers_stay_and_a_wrong_name_is_refused():
+    inputs, labels = data(8)
+    before, optimizer = start(SMALL, inputs)
+    make = partial(training.make_train_step, SMALL, losses.proxy_nca_loss, optimizer)
+    after, _ = make(frozen="body/conv1")(before, inputs, labels)
+    has_moved = jax.tree.map(lambda a, b: bool((a != b).any()), before.params, after.params)["body"]
+    assert (has_moved["conv1"]["kernel"], has_moved["conv2"]["kernel"]) == (False, True)
+    with pytest.raises(InputError, match=r"'conv1'.*body, head"):
+        make(frozen=["conv1"])(before, inputs, labels)
+
+
+@pytest.mark.parametrize(
+    ("with_proxies", "loss", "remedy"),
+    [(False, losses.proxy_nca_loss, "optim.track_proxies"), (True, losses.dhn_loss, "Leave track")],
+)
+def test_the_loss_and_the_optimizer_must_agree_on_proxies(with_proxies, loss, remedy):
+    inputs, labels = data(8)
+    state, optimizer = start(OWN, inputs, with_proxies)
+    with pytest.raises(InputError, match=remedy):
+        training.make_train_step(OWN, loss, optimizer)(state, inputs, labels)
 
 
 def test_the_bare_pmap_of_an_accelerator_takes_the_steps_that_a_cpu_takes(monkeypatch):
-    config, step, batch = setup(13, backbone=samples.OwnNet())
-    variables = initialise(step.network, batch.inputs[0, 0], 0)
-    start = new_state(config, examples(13), variables, proxy_rules.starting(config, 10))
-    stacked = shard(Batch(*(np.concatenate([x, x[:, :, ::-1]]) for x in batch)), 4)
+    inputs, labels = data(13)
+    state, optimizer = start(OWN, inputs)
+    rows = devices.local_share(np.stack([np.arange(13), np.arange(13)[::-1]])[:, None])
+    where = devices.local_share(np.ones((2, 1, 13), bool), padding=False)
+    batches = Batch(inputs[rows], labels[rows], where, rows.astype(np.uint32))
 
-    def three_steps(advance):
+    def three_steps():
         """As the loop takes them: the first totals are read after their state has been donated."""
-        state, totals = advance(placed := devices.replicate(start), stacked, np.int32(2))
-        state, _ = advance(state, stacked, np.int32(1))
+        step = training.make_train_step(OWN, losses.proxy_nca_loss, optimizer, donate=True)
+        placed, zeros = devices.replicate(devices.to_host((state, Totals.zeros(12))))
+        later, totals = step.repeat(placed, zeros, batches, 2, 13)
+        later, _ = step.repeat(later, totals, batches, 1, 13)
         assert all(leaf.is_deleted() for leaf in jax.tree.leaves(placed.params))
-        return devices.to_host((state, totals))
+        return devices.to_host((later, totals))
 
-    expected = three_steps(devices.parallel(step))
-    made, pmap = [], jax.pmap
-    monkeypatch.setattr(jax, "pmap", lambda *a, **k: made.append(pmap(*a, **k)) or made[0])
+    expected = three_steps()
     monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: False)
-    assert [devices.parallel(step)] == made
-    state, totals = three_steps(made[0])
-    assert (state.step, totals.steps) == (3, 2)
-    close = partial(np.testing.assert_allclose, rtol=2e-4, atol=2e-5)
-    jax.tree.map(close, (state, totals), expected)
+    monkeypatch.setattr("hhf_jax.dispatch.cpu_options", None)  # so that calling it would fail
+    found = three_steps()
+    assert (found[0].step, found[1].steps) == (3, 2)
+    close(found, expected)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_resnet50_step_lowers_for_accelerators_with_native_convolutions(platform, monkeypatch):
-    monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: False)
-    _, step, batch = setup(85, dataset="cifar100", precision="bfloat16")
-    variables = jax.eval_shape(step.network.init, jax.random.key(0), batch.inputs[0, 0])
-    arguments = (
-        jax.eval_shape(lambda v: State.first(v, step.optimizer, 12), variables),
-        shard(batch, 4),
-        np.int32(1),
-    )
+@pytest.mark.parametrize(
+    ("platform", "flags"), [("cuda", "--xla_gpu_deterministic_ops"), ("tpu", "")]
+)
+def test_the_resnet50_step_lowers_for_accelerators(platform, flags, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    inputs, labels = data(85, 64)
+    model = models.HashNetwork(models.ResNet50(), 12, dtype="bfloat16")
+    optimizer = optax.chain(optax.sgd(1.0), optim.track_proxies(jnp.ones((10, 12)), optax.sgd(1.0)))
+    variables = jax.eval_shape(model.init, jax.random.key(0), inputs)
+    state = jax.eval_shape(partial(training.TrainState.create, optimizer=optimizer), variables)
+    step = training.make_train_step(model, losses.hhf_proxy_anchor_loss, optimizer)
     text = (
-        jax.jit(devices.parallel(step))
-        .trace(*arguments)
-        .lower(lowering_platforms=(platform,))
-        .as_text()
+        jax.jit(step).trace(state, inputs, labels).lower(lowering_platforms=(platform,)).as_text()
     )
     assert text.count("stablehlo.convolution") >= 3 * 53 - 1
     assert "all_gather" in text
     assert ("select_and_scatter" in text) == (platform == "tpu")  # serial on a deterministic GPU
-
-
-def test_the_paper_s_optimizer_is_sgd_with_decay_momentum_and_halving():
-    config = resolve({"preset": "paper", "bits": 1})
-    optimizer = make_optimizer(config, replace(examples(17), num_classes=1))
-    params = {"head": np.float32(1), "body": np.float32(1)}
-    state, values, velocity = (
-        optim.with_proxies(optimizer.init(params), np.ones((1, 1))),
-        np.ones(2),
-        np.zeros(2),
-    )
-    for epoch in range(22):
-        updates, state = optimizer.update(
-            dict.fromkeys(params, 2.0), state, params, proxy_grads=np.full((1, 1), 2.0)
-        )
-        params = optax.apply_updates(params, updates)
-        velocity = 0.9 * velocity + 2 + 5e-4 * values
-        values -= np.array([0.001, 0.01]) * 0.5 ** (epoch // 10) * velocity
-    found = [params["head"], params["body"], optim.get_proxies(state)[0, 0]]
-    np.testing.assert_allclose(found, values[[0, 0, 1]], 1e-5)
-
-
-def test_lamb_moves_small_and_large_kernels_by_the_same_share():
-    config = resolve({"dataset": "cifar100", "loss": "dhn", "schedule": "cosine"})
-    optimizer, ones = make_optimizer(config, examples(64)), np.ones(4, np.float32)
-    params = {"head": 100 * ones, "body": {"small": ones / 100, "large": 100 * ones}}
-    updates, _ = optimizer.update(jax.tree.map(np.sign, params), optimizer.init(params), params)
-    for name, kernel in params["body"].items():
-        share = -updates["body"][name] / kernel
-        np.testing.assert_allclose(share, config.learning_rate * config.backbone_rate, 1e-4)
-
-
-def test_lamb_moves_a_bias_of_zero_and_decays_the_backbone():
-    config = resolve({"dataset": "cifar100", "loss": "dhn", "schedule": "cosine"})
-    optimizer, ones = make_optimizer(config, examples(64)), np.ones(4, np.float32)
-    params = {"head": ones, "body": {"bias": ones * 1e-9, "kernel": ones}}
-    grads = {"head": ones, "body": {"bias": ones, "kernel": 0 * ones}}
-    updates, _ = optimizer.update(grads, optimizer.init(params), params)
-    rate = config.learning_rate * config.backbone_rate
-    np.testing.assert_allclose(updates["body"]["bias"], -rate, 1e-3)
-    assert (updates["body"]["kernel"] < 0).all()
-
-
-def test_lamb_s_rate_falls_with_the_root_of_a_long_run_s_length():
-    def first_update(steps):
-        given = {"dataset": "cifar100", "loss": "dhn", "schedule": "cosine", "epochs": steps // 5}
-        optimizer = make_optimizer(resolve(given), examples(64))
-        params = {"head": np.ones(4, np.float32), "body": {"kernel": np.ones(4, np.float32)}}
-        return optimizer.update(params, optimizer.init(params), params)[0]["body"]["kernel"]
-
-    np.testing.assert_allclose(first_update(2800), first_update(100) / 2, 1e-4)
-
-
-def test_clipping_scales_the_whole_gradient():
-    optimizer = make_optimizer(
-        resolve({"loss": "dhn", "preset": "paper", "clip_norm": 1.0}), examples(1)
-    )
-    params = {"head": np.float32(0), "body": np.float32(0)}
-    grads = {"head": np.float32(30), "body": np.float32(40)}
-    updates, _ = optimizer.update(grads, optimizer.init(params), params)
-    np.testing.assert_allclose([updates["head"], updates["body"]], [-6e-4, -8e-4], 1e-5)
-
-
-def test_proxies_cannot_be_left_out_silently():
-    optimizer = optim.track_proxies(np.ones((2, 2)), optax.sgd(1.0))
-    with pytest.raises(InputError, match="proxy_grads"):
-        optimizer.update({}, optimizer.init({}))
-
-
-def test_a_train_state_that_cannot_pass_the_proxies_gradient_is_named():
-    optimizer = optim.track_proxies(np.ones((2, 2)), optax.sgd(1.0))
-    state = TrainState.create(apply_fn=None, params={}, tx=optimizer)
-    with pytest.raises(InputError, match="apply_gradients cannot"):
-        state.apply_gradients(grads={}, proxy_grads=np.ones((2, 2)))
-
-
-def test_the_proxies_are_found_in_a_state_that_orbax_restored_with_no_target(tmp_path):
-    optimizer = optax.chain(optax.adam(0.1), optim.track_proxies(np.eye(4), optax.sgd(0.5)))
-    with ocp.StandardCheckpointer() as saver:
-        saver.save(tmp_path / "state", optimizer.init({"w": np.zeros(3, np.float32)}))
-        saver.wait_until_finished()
-        restored = saver.restore(tmp_path / "state")
-    np.testing.assert_array_equal(optim.get_proxies(restored), np.eye(4))

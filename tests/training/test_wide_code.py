@@ -7,7 +7,7 @@ import hhf_jax
 from hhf_jax.models.mixer import Mixer
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.configuring import resolve
-from hhf_jax.runs.stored_run import Run
+from hhf_jax.runs.run import Run
 from tests import samples
 
 SMALL = {"bits": 12, "wide_bits": 32, "hidden": (16,), "epochs": 60}
@@ -62,7 +62,7 @@ def test_the_mixer_follows_proxies_that_move(trained, tmp_path):
     samples.train(trained[1], tmp_path, **SMALL | {"epochs": 5}, proxy_learning_rate=0.05)
     stored = checkpoints.read(tmp_path / "checkpoints")
     mixed_by = stored["batch_stats"]["head"]["mixer"]["proxies"]
-    np.testing.assert_array_equal(mixed_by, stored["opt_state"]["1"]["proxies"])
+    np.testing.assert_array_equal(mixed_by, checkpoints.proxies_in(stored))
     assert np.abs(np.abs(mixed_by) - 1).max() > 0.05
 
 

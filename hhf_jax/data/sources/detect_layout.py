@@ -17,7 +17,7 @@ from hhf_jax.data.sources import annotations, coco_annotations, embeddings, hub_
 from hhf_jax.data.sources.folders import read_folders, split_folders
 from hhf_jax.data.sources.named import NAMED
 from hhf_jax.data.sources.tables import has_labels, is_metadata, read_tables
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 Parts = list[tuple[str, Path]]  # each file's part of the split
@@ -81,7 +81,7 @@ def _unused_annotations(root: Path, layout: Layout, num_classes: int) -> str | N
         return None
     remedy = "If the folders are the classes, give --classes top. Otherwise name"
     return (
-        f"Read as {layout.description}, {root} would leave {some(unused, 8)} unused, which could "
+        f"Read as {layout.description}, {root} would leave {a_few(unused, 8)} unused, which could "
         f"hold labels or a split. {'Name' if layout.used else remedy} the parts with --train, "
         "--queries and --database, or give --dataset one table of file names, labels and splits."
     )
@@ -144,7 +144,7 @@ def _recognise_folder(path: Path, request: Request) -> Layout:
         if len(folders) == 1 and not is_part and not folders[0].is_symlink():
             return _recognise_folder(folders[0], request)  # archives often add an outer folder
         if not folders and (found := [f.name for f in files if f.name.endswith(EMBEDDING_FILES)]):
-            raise InputError(f"{path} holds {some(found)}. Give --dataset the file of embeddings.")
+            raise InputError(f"{path} holds {a_few(found)}. Give --dataset the file of embeddings.")
     description = "a folder per class" if len(folders) > 1 else "a folder"
     return Layout(description, partial(read_folders, path), used=[], folder=path)
 
@@ -202,7 +202,7 @@ def _a_table_in_each_part(folders: list[Path], request: Request) -> Parts:
 
 def _one_a_part(files: Parts, folder: Path) -> Parts:
     if len(dict(files)) < len(files):
-        names = some([file.relative_to(folder) for _, file in files])
+        names = a_few([file.relative_to(folder) for _, file in files])
         raise InputError(
             f"{folder} holds the tables {names}. Give --dataset one of them, or name "
             "the parts with --train, --queries and --database."
@@ -215,7 +215,7 @@ def _text_files(files: Parts, request: Request, *, named: bool = False) -> Layou
 
     With `named`, the files have names such as train.txt, and an ambiguous one is read as a list.
     """
-    first, names = files[0][1], some([file.name for _, file in files])
+    first, names = files[0][1], a_few([file.name for _, file in files])
     is_list = first.suffix.lower() == ".txt" and (
         not lists.is_delimited(first, request.encoding)
         if named
@@ -233,6 +233,6 @@ def _warn_of_links(items: ImageFiles) -> None:
     counts = Counter(targets)
     if twice := [path for path, real in zip(paths, targets, strict=True) if counts[real] > 1]:
         progress.warn(
-            f"Links lead to the same files from {some(twice, 6)}. Each path counts as an item, so "
+            f"Links lead to the same files from {a_few(twice, 6)}. Each path counts as an item, so "
             "one photo may be in two classes. Remove the links."
         )

@@ -22,7 +22,7 @@ from hhf_jax.data.names import EMBEDDING_FILES, METADATA, PARQUET, ROLES, TABLE_
 from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.data.sources import parquet
 from hhf_jax.data.sources.array_files import Loaders, arrays_in
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 Words = tuple[str, ...]
@@ -69,7 +69,7 @@ def read_embeddings(path: Path, request: Request, part: str | None = None) -> Da
         _refuse_rival_labels(path, arrays, names, part)
     if part is None:
         _refuse_unused_parts(path, arrays, names)
-    progress.note(f"Reading {some([key for pair in names.values() for key in pair if key], 6)}.")
+    progress.note(f"Reading {a_few([key for pair in names.values() for key in pair if key], 6)}.")
     pairs = [_pair(arrays, *keys, path) for keys in names.values()]
     if len({(x.shape[1:], y.shape[1:], y.dtype.kind in "SUO") for x, y in pairs}) > 1:
         raise InputError(f"{path}: the parts differ in width or kind of label. Make them alike.")
@@ -119,7 +119,7 @@ def _names(path: Path, arrays: Loaders, request: Request) -> Names:
     if not chosen and (vectors := found[""][0] or (len(arrays) == 1 and next(iter(arrays)))):
         return {"": (vectors, None)}
     raise InputError(
-        f"{path} holds {some(list(arrays), 12) or 'nothing'}. {HOW} {_label_advice(path)}"
+        f"{path} holds {a_few(list(arrays), 12) or 'nothing'}. {HOW} {_label_advice(path)}"
     )
 
 
@@ -128,7 +128,7 @@ def _names_of(part: str, path: Path, arrays: Loaders, request: Request) -> Names
     vectors, labels = (_find(arrays, keys, part) for keys in (MORE_VECTOR_KEYS, label_keys))
     if vectors is None or (request.label_column and labels is None):
         raise InputError(
-            f"{path} holds {some(list(arrays), 12)}. The part {part} needs arrays such as "
+            f"{path} holds {a_few(list(arrays), 12)}. The part {part} needs arrays such as "
             f"{part}_x and {part}_{label_keys[0]}. Give another name, or the path of a file."
         )
     return {"": (vectors, labels)}
@@ -141,7 +141,7 @@ def _refuse_rival_labels(path: Path, arrays: Loaders, names: Names, part: str | 
         rivals = {word: key for word, key in found.items() if key not in (None, labels)}
         if rivals and path.suffix.lower() != ".npy":
             raise InputError(
-                f"{path}: the labels could be {some([*filter(None, [labels]), *rivals.values()])}. "
+                f"{path}: the labels could be {a_few([*filter(None, [labels]), *rivals.values()])}. "
                 f"Choose them with --label-column, as in --label-column {next(iter(rivals))}."
             )
 
@@ -157,7 +157,7 @@ def _refuse_unused_parts(path: Path, arrays: Loaders, names: Names) -> None:
     ]
     if unused:
         raise InputError(
-            f"{path} also holds {some(unused)}, which is no part that is known. Name the parts "
+            f"{path} also holds {a_few(unused)}, which is no part that is known. Name the parts "
             "with --train, --queries and --database, as in --queries test."
         )
 

@@ -18,7 +18,7 @@ from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES, part_name
 from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.data.walking import Walk, subfolders
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 Labelled = list[tuple[str, str]]  # (path, class name) for each image
@@ -53,7 +53,7 @@ def _read_unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
     found = [] if parted else _classes(root, walk, request)
     if parted:
         advice = (
-            f"{root} has the parts {some(folders)}, but no class folders inside them. If they are "
+            f"{root} has the parts {a_few(folders)}, but no class folders inside them. If they are "
             "the classes, pass --classes top. Otherwise add class folders,"
         )
     elif len({name for _, name in found}) > 1:
@@ -96,11 +96,11 @@ def _from_parts(root: Path, parts: dict[Path, str], walk: Walk, request: Request
     others = [x for x in subfolders(root) if not any(part.is_relative_to(x) for part in parts)]
     if unused := [folder.name for folder in others if _has_class_folders(folder, walk)]:
         raise InputError(
-            f"{root} has class folders in {some(unused)} too, which is no part that is known. Name "
+            f"{root} has class folders in {a_few(unused)} too, which is no part that is known. Name "
             "the parts with --train, --queries and --database."
         )
     if others:
-        progress.warn(f"{root}: ignoring {some([x.name for x in others])}, with no class folders.")
+        progress.warn(f"{root}: ignoring {a_few([x.name for x in others])}, with no class folders.")
     found: dict[str, Labelled] = {}
     for folder, name in parts.items():
         if not (labelled := _classes(folder, walk, request)):
@@ -139,11 +139,11 @@ def _warn_of_layout(folder: Path, found: Labelled, request: Request) -> None:
     holding = {Path(x).relative_to(folder) for x in {os.path.dirname(path) for path, _ in found}}
     tops = {inner.parts[0] for inner in holding}
     if loose := [x.name for x in walking.files(folder) if images.is_image(str(x), request.quirks)]:
-        progress.warn(f"{folder}: ignoring images that are in no class folder: {some(loose)}.")
+        progress.warn(f"{folder}: ignoring images that are in no class folder: {a_few(loose)}.")
     if empty := [x.name for x in subfolders(folder) if x.name not in tops]:
-        progress.warn(f"{folder}: ignoring folders with no images: {some(empty)}.")
+        progress.warn(f"{folder}: ignoring folders with no images: {a_few(empty)}.")
     if request.classes is None and (nested := sorted(x for x in holding if len(x.parts) > 1)):
         progress.warn(
             f"{folder}: the classes are its {len(tops)} top folders, each with its subfolders, "
-            f"such as {some(nested, 3)}. To make those the classes, pass --classes innermost."
+            f"such as {a_few(nested, 3)}. To make those the classes, pass --classes innermost."
         )

@@ -16,7 +16,7 @@ from hhf_jax.data.dataset import Request
 from hhf_jax.data.sources import text
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS, chosen_columns, labels_of
 from hhf_jax.data.sources.table_cells import Grid, plain
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 USUAL_HEADERS = ("label", "labels", "finelabel")  # in order of preference
@@ -67,7 +67,7 @@ def _candidate_columns(grid: Grid, columns: list[int], declared: Declared) -> li
         or [c for c in columns if headers[c] in LABEL_HEADERS or _recurs(grid.columns[c])]
     )
     if not likeliest:
-        others = some([grid.header[c] for c in columns], 12)
+        others = a_few([grid.header[c] for c in columns], 12)
         remedy = f"Add one, or give --label-column one of {others}." if others else "Add one."
         raise InputError(f"{grid.files[0]} has no column of labels. {remedy}")
     return likeliest
@@ -113,7 +113,7 @@ def _names_for_numbers(numbers: list[str], names: list[str]) -> list[str]:
     beyond = [x for x in numbers if x not in known]
     if beyond and any(map(str.isdecimal, numbers)):
         progress.warn(
-            f"The data names {len(names):,} classes, from 0, and has the labels {some(beyond)} "
+            f"The data names {len(names):,} classes, from 0, and has the labels {a_few(beyond)} "
             "too. So all classes keep their numbers."
         )
     return numbers if beyond else [known[x] for x in numbers]

@@ -20,7 +20,7 @@ from hhf_jax.data.quirks import Quirk
 from hhf_jax.data.sources import hub_labels, parquet, typed_tables
 from hhf_jax.data.sources.table_cells import column_named
 from hhf_jax.data.sources.tables import parts_in_a_column, split_of
-from hhf_jax.errors import InputError, UnreadableImageError, needing, some
+from hhf_jax.errors import InputError, UnreadableImageError, a_few, needing
 from hhf_jax.system import digests, progress
 
 DEPTH = 4  # enough for the hub's cache: snapshots/REVISION/CONFIG/PART/0000.parquet
@@ -82,12 +82,12 @@ def _parts(root: Path, paths: list[Path], request: Request) -> dict[Path, str]:
     if exact and Quirk.LOOSE_SHARD_PARTS not in request.quirks:
         named = exact  # beside test, test_corrupted is a split of its own
     if named and (others := [places[path] for path in paths if path not in named]):
-        progress.warn(f"Ignoring {some(others)}, which is no train, test or validation part.")
+        progress.warn(f"Ignoring {a_few(others)}, which is no train, test or validation part.")
     parts = named or dict.fromkeys(paths, "train")
     subsets = {Path(*(x for x in places[path].parent.parts if not part_name(x))) for path in parts}
     if len(subsets) > 1:
         raise InputError(
-            f"{root} holds the subsets {some(sorted(subsets), 12)}. Give --dataset the folder of "
+            f"{root} holds the subsets {a_few(sorted(subsets), 12)}. Give --dataset the folder of "
             "one of them."
         )
     return dict(sorted(parts.items(), key=lambda pair: list(ROLES).index(pair[1])))
@@ -126,12 +126,12 @@ def _picture_column(tables: Tables, request: Request) -> str:
     if request.file_column:
         chosen = [offered[column_named(request.file_column, offered, first)]]
     if len(chosen) != 1:
-        found = some(chosen) or "no column"
+        found = a_few(chosen) or "no column"
         raise InputError(f"{first} has pictures in {found}. Give one column as --file-column.")
     if len(offered) > 1:
         progress.note(f"The pictures are those in the column {chosen[0]!r} (see --file-column).")
     if lacking := [path for path, table in tables.items() if chosen[0] not in table.column_names]:
-        raise InputError(f"{some(lacking)} lacks the column {chosen[0]!r}. Move it elsewhere.")
+        raise InputError(f"{a_few(lacking)} lacks the column {chosen[0]!r}. Move it elsewhere.")
     return chosen[0]
 
 

@@ -23,7 +23,7 @@ from hhf_jax.data.names import ROLES
 from hhf_jax.data.python_inputs import PATHS, Pictures, is_picture
 from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.data.sources.embeddings import labels_from
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 ORIGIN = "dataset"
@@ -86,7 +86,7 @@ def _items(parts: list[Any]) -> Items:
     pictures = Pictures(chain(*parts))
     paths = [os.path.abspath(x) for x in pictures.pictures if isinstance(x, PATHS)]
     if missing := [path for path in paths if not os.path.isfile(path)]:
-        raise InputError(f"There is no {some(missing)}. Give the paths of image files.")
+        raise InputError(f"There is no {a_few(missing)}. Give the paths of image files.")
     if len(paths) == len(pictures):
         return ImageFiles(paths)
     if len(pictures.whites) == 1:

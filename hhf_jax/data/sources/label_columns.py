@@ -11,7 +11,7 @@ import numpy as np
 from hhf_jax.data.dataset import Request, encode_labels, named_labels, one_spelling
 from hhf_jax.data.names import natural_order
 from hhf_jax.data.sources.table_cells import FILE_HEADERS, Grid, plain
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 PLURAL_HEADERS = {"labels", "classes", "categories", "tags"}
@@ -34,14 +34,14 @@ def chosen_columns(grid: Grid, columns: list[int], source: Request) -> list[int]
         flags = sorted({*flags, *signs}) if len(flags) < 2 or {*flags} & {*signs} else flags
         if not chosen and len(flags) > 1:
             if ignored := [grid.header[c] for c in rest if c not in flags]:
-                progress.warn(f"Ignoring the columns {some(ignored)}. See --label-column.")
+                progress.warn(f"Ignoring the columns {a_few(ignored)}. See --label-column.")
             return flags
         chosen = chosen or rest
     if len(chosen) != 1:
         offered = [f"{grid.header[c]} ({len(set(grid.columns[c])):,} values)" for c in columns]
         raise InputError(
             f"{grid.files[0]}: cannot tell which column holds the labels. Choose one of "
-            f"{some(offered, 12)} with --label-column."
+            f"{a_few(offered, 12)} with --label-column."
         )
     return chosen
 
@@ -55,7 +55,7 @@ def labels_of(
         return _flag_columns(grid, chosen)
     cells, header = grid.columns[chosen[0]], grid.header[chosen[0]]
     if unused := [grid.header[c] for c in columns if c not in chosen and grid.header[c]]:
-        progress.note(f"Ignoring the columns {some(unused)}.")
+        progress.note(f"Ignoring the columns {a_few(unused)}.")
     if vectors := _flag_vectors(set(cells)):
         progress.note(f"Labels are the 0/1 vectors in the column {header!r}.")
         return named_labels([vectors[cell] for cell in cells])
@@ -117,7 +117,7 @@ def _flag_columns(grid: Grid, columns: list[int]) -> tuple[np.ndarray, list[str]
             )
         flags[:, place] = [meanings[cell] for cell in cells]
     names = [grid.header[column] for column in columns]
-    progress.note(f"Labels are the 0/1 columns {some(names)}.")
+    progress.note(f"Labels are the 0/1 columns {a_few(names)}.")
     items, classes = np.nonzero(flags)
     return encode_labels(items, classes, (len(flags), len(names))), names
 

@@ -24,7 +24,7 @@ from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES, part_name
 from hhf_jax.data.quirks import Quirk
 from hhf_jax.data.sources import table_cells, text
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 NUMBER = re.compile(r"-?[0-9]{1,18}(\.0*)?")
@@ -114,7 +114,7 @@ def labelled_by_folder(files: list[str], split: Split | None, origin: Path) -> D
         advice = f"{origin} has no labels. After each path put a class number or 0/1 columns."
         return Dataset.unlabelled(ImageFiles(files), advice, split)
     labels, class_names = named_labels([[name] for name in names])
-    progress.note(f"{origin.name} has no labels, so they are the folders: {some(class_names)}.")
+    progress.note(f"{origin.name} has no labels, so they are the folders: {a_few(class_names)}.")
     return Dataset(ImageFiles(files), labels, class_names, split, classes_are_folders=True)
 
 

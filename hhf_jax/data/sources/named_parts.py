@@ -21,7 +21,7 @@ from hhf_jax.data.dataset import (
 from hhf_jax.data.items import Embeddings, ImageFiles, Items
 from hhf_jax.data.names import ROLES, natural_order, part_name
 from hhf_jax.data.sources import detect_layout, embeddings
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import digests
 
 
@@ -57,7 +57,7 @@ def _training_part(root: Path, queries: str) -> str:
     entries = walking.entries(root)
     found = [x.name for x in entries if ROLES.get(part_name(x.name) or "") == "train"]
     if len(found) != 1:
-        which = f"may be any of {some(found)}" if found else "has no name that says so"
+        which = f"may be any of {a_few(found)}" if found else "has no name that says so"
         raise InputError(f"The training part of {root} {which}. Name it with --train.")
     return found[0]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from hhf_jax.data import images
 from hhf_jax.data.dataset import check_size
 from hhf_jax.data.sources import text
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 DELIMITERS = "\t,;|"  # and spaces, if the header has none of these
@@ -83,7 +83,7 @@ def read_grid(
 def column_named(name: str, header: list[str], path: Path) -> int:
     if plain(name) not in (names := [plain(cell) for cell in header]):
         raise InputError(
-            f"{path} has no column {name!r}. Give --file-column one of {some(header, 12)}."
+            f"{path} has no column {name!r}. Give --file-column one of {a_few(header, 12)}."
         )
     return names.index(plain(name))
 

@@ -15,7 +15,7 @@ from hhf_jax.data.sources import hub_labels, typed_tables
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS, flag, labels_of
 from hhf_jax.data.sources.lists import labelled_by_folder
 from hhf_jax.data.sources.table_cells import Grid, NoColumnsError, plain, read_grid
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 SPLIT_HEADERS = {"split", "set", "subset", "partition", "dataset", "datasplit", "usage", "role"}
@@ -133,13 +133,13 @@ def _joined(tables: list[tuple[str, Path]], request: Request) -> tuple[Grid, lis
         grid = _read(path, request, alone=True)
         columns = dict(zip(map(plain, grid.header), grid.columns, strict=True))
         if missing := [name for name in whole.header if plain(name) not in columns]:
-            progress.warn(f"Ignoring {path}, which lacks the columns {some(missing)}.")
+            progress.warn(f"Ignoring {path}, which lacks the columns {a_few(missing)}.")
             continue
         if not any(any(x) for n, x in enumerate(grid.columns) if n != grid.file_column):
             progress.warn(f"Ignoring {path}, whose labels are empty.")
             continue
         if extra := [x for x in grid.header if plain(x) not in map(plain, whole.header)]:
-            progress.warn(f"{path}: ignoring {some(extra)}, which {tables[0][1].name} lacks.")
+            progress.warn(f"{path}: ignoring {a_few(extra)}, which {tables[0][1].name} lacks.")
         for name, column in zip(whole.header, whole.columns, strict=True):
             column += columns[plain(name)]
         whole.lines.extend(grid.lines)

@@ -11,7 +11,7 @@ from hhf_jax.data.names import PARQUET
 from hhf_jax.data.sources import parquet, text
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS
 from hhf_jax.data.sources.table_cells import FILE_HEADERS, Grid, column_named, plain
-from hhf_jax.errors import InputError, some
+from hhf_jax.errors import InputError, a_few
 
 Record = tuple[Path, int, dict[str, Any]]  # a file, a line or row in it, and the values there
 
@@ -28,7 +28,7 @@ def read_metadata(path: Path, request: Request) -> Grid:
     names += [x for x in grid.header if plain(x) in FILE_HEADERS - {"id"}]
     if not request.file_column and not names:
         raise InputError(
-            f"{path} has no file_name. Give --file-column one of {some(grid.header, 12)}."
+            f"{path} has no file_name. Give --file-column one of {a_few(grid.header, 12)}."
         )
     column = column_named(request.file_column or names[0], grid.header, path)
     if "" in grid.columns[column]:

@@ -3,6 +3,7 @@
 An architecture is imported only when it is used, since a search may need no Flax.
 """
 
+import inspect
 import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -63,13 +64,34 @@ class Backbone:
         return replace(self, resampling=resampling or self.resampling, mean=mean, std=std)
 
     def normalise(self, images: Any) -> Any:
-        """Scale pixels from 0 to 255, [N, H, W, 3], as they were scaled to train the weights."""
+        """Scale pixels from 0 to 255, [N, H, W, 3], as they were scaled to train the weights.
+
+        Embeddings [N, D], which a user's backbone may take, are left as they are.
+        """
+        if images.ndim == 2:
+            return images
         mean, std = (np.array(x, np.float32).reshape(1, 1, 1, -1) for x in (self.mean, self.std))
         return (images.astype(np.float32) - mean) / std
 
-    def run(self, body: Any, x: Any, training: Any) -> Any:
-        """Return features [N, D] from `body`, which is `module` bound to its variables."""
-        return body(x, training)
+    def features(self, variables: Any, images: Any, dtype: str = "float32") -> Any:
+        """Return float32 features [N, D] of pixels, computed with activations of this type."""
+        inputs = self.normalise(images).astype(dtype)
+        features = self.module.apply(variables, inputs, **mode_keywords(self.module, train=False))
+        return features.astype(np.float32)
+
+
+def mode_keywords(module: Any, train: bool) -> dict[str, Any]:
+    """Return the keywords that tell a Flax module whether it is training, under its own names."""
+    modes = dict.fromkeys(("train", "training", "is_training"), train)
+    modes |= dict.fromkeys(("deterministic", "use_running_average"), not train)
+    taken = inspect.signature(type(module).__call__).parameters
+    return {name: value for name, value in modes.items() if name in taken}
+
+
+def built_in_name(module: Any) -> str | None:
+    """Return the name in `BACKBONES` of this Flax module, or None if it is a user's own."""
+    names = (name for name, known in BACKBONES.items() if type(module) is type(known.module))
+    return next(names, None)
 
 
 BACKBONES = {

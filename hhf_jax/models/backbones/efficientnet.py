@@ -5,7 +5,7 @@ from functools import partial
 import flax.linen as nn
 from jax import Array
 
-from hhf_jax.models.layers import BatchNorm, Conv, Training
+from hhf_jax.models.layers import BatchNorm, Conv
 
 # Blocks, kernel size, stride, expansion and output channels of each stage.
 STAGES = (
@@ -32,25 +32,25 @@ class InvertedResidual(nn.Module):
     features: int
 
     @nn.compact
-    def __call__(self, x: Array, training: Training | None) -> Array:
+    def __call__(self, x: Array, train: bool) -> Array:
         y, width = x, x.shape[-1] * self.expansion
         if self.expansion > 1:
-            y = nn.relu6(Norm(name="_bn0")(Conv(width, 1, name="_expand_conv")(y), training))
+            y = nn.relu6(Norm(name="_bn0")(Conv(width, 1, name="_expand_conv")(y), train))
         y = Conv(width, self.size, self.stride, "same", depthwise=True, name="_depthwise_conv")(y)
-        y = nn.relu6(Norm(name="_bn1")(y, training))
-        y = Norm(name="_bn2")(Conv(self.features, 1, name="_project_conv")(y), training)
+        y = nn.relu6(Norm(name="_bn1")(y, train))
+        y = Norm(name="_bn2")(Conv(self.features, 1, name="_project_conv")(y), train)
         return x + y if x.shape == y.shape else y
 
 
 class EfficientNetLite0(nn.Module):
-    """Normalised images [N, H, W, 3] to 1,280 pooled features."""
+    """EfficientNet-Lite0. It turns normalised images [N, H, W, 3] into features [N, 1280]."""
 
     @nn.compact
-    def __call__(self, x: Array, training: Training | None = None) -> Array:
-        x = nn.relu6(Norm(name="_bn0")(Conv(32, 3, 2, "same", name="_conv_stem")(x), training))
+    def __call__(self, x: Array, train: bool = False) -> Array:
+        x = nn.relu6(Norm(name="_bn0")(Conv(32, 3, 2, "same", name="_conv_stem")(x), train))
         for number, block in enumerate(BLOCKS):
-            x = InvertedResidual(*block, name=f"_blocks.{number}")(x, training)
-        x = nn.relu6(Norm(name="_bn1")(Conv(1280, 1, name="_conv_head")(x), training))
+            x = InvertedResidual(*block, name=f"_blocks.{number}")(x, train)
+        x = nn.relu6(Norm(name="_bn1")(Conv(1280, 1, name="_conv_head")(x), train))
         return x.mean((1, 2))
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hhf_jax.models.convolution import average_pool, max_pool
-from hhf_jax.models.layers import BatchNorm, Conv, Training, dropout
+from hhf_jax.models.layers import BatchNorm, Conv, Dropout
 
 Size = int | tuple[int, int]
 ROW, COLUMN = (1, 7), (7, 1)
@@ -25,10 +25,10 @@ class Unit(nn.Module):
     pooled: bool = False
 
     @nn.compact
-    def __call__(self, x: Array, training: Training | None) -> Array:
+    def __call__(self, x: Array, train: bool) -> Array:
         x = Conv(self.features, self.size, self.stride, self.padding, name="conv")(x)
         x = average_pool(x) if self.pooled else x
-        return nn.relu(BatchNorm(epsilon=1e-3, name="bn")(x, training))
+        return nn.relu(BatchNorm(epsilon=1e-3, name="bn")(x, train))
 
 
 class Mixed(nn.Module):
@@ -38,19 +38,19 @@ class Mixed(nn.Module):
     width: int = 0  # of the pooling branch in A, and of the 7×7 branches in C
 
     @nn.compact
-    def __call__(self, x: Array, training: Training | None) -> Array:
+    def __call__(self, x: Array, train: bool) -> Array:
         def branch(name: str, x: Array, *plan: tuple[int, Size], halve: bool = False) -> Array:
             for number, (features, size) in enumerate(plan, 1):
                 stride, padding = (2, "valid") if halve and number == len(plan) else (1, "half")
                 suffix = f"_{number}" if len(plan) > 1 else ""
-                x = Unit(features, size, stride, padding, name=f"branch{name}{suffix}")(x, training)
+                x = Unit(features, size, stride, padding, name=f"branch{name}{suffix}")(x, train)
             return x
 
         def fork(name: str, x: Array) -> list[Array]:
             return [branch(f"{name}a", x, (384, (1, 3))), branch(f"{name}b", x, (384, (3, 1)))]
 
         def pool(features: int) -> Array:
-            return Unit(features, 1, pooled=True, name="branch_pool")(x, training)
+            return Unit(features, 1, pooled=True, name="branch_pool")(x, train)
 
         w = self.width
         if self.kind == "A":
@@ -97,20 +97,23 @@ BLOCKS = {
 
 
 class InceptionV3(nn.Module):
-    """Normalised images [N, H, W, 3], 75 px or more, to 2,048 pooled features."""
+    """Inception-v3. It turns normalised images of 75 px or more into features [N, 2048].
+
+    With `train=True` it has dropout, and so needs `rngs={"dropout": key}`.
+    """
 
     dropout_rate: float = 0.5
 
     @nn.compact
-    def __call__(self, x: Array, training: Training | None = None) -> Array:
-        x = Unit(32, 3, 2, "valid", name="Conv2d_1a_3x3")(x, training)
-        x = Unit(32, 3, 1, "valid", name="Conv2d_2a_3x3")(x, training)
-        x = max_pool(Unit(64, 3, name="Conv2d_2b_3x3")(x, training))
-        x = Unit(80, 1, name="Conv2d_3b_1x1")(x, training)
-        x = max_pool(Unit(192, 3, 1, "valid", name="Conv2d_4a_3x3")(x, training))
+    def __call__(self, x: Array, train: bool = False) -> Array:
+        x = Unit(32, 3, 2, "valid", name="Conv2d_1a_3x3")(x, train)
+        x = Unit(32, 3, 1, "valid", name="Conv2d_2a_3x3")(x, train)
+        x = max_pool(Unit(64, 3, name="Conv2d_2b_3x3")(x, train))
+        x = Unit(80, 1, name="Conv2d_3b_1x1")(x, train)
+        x = max_pool(Unit(192, 3, 1, "valid", name="Conv2d_4a_3x3")(x, train))
         for name, (kind, width) in BLOCKS.items():
-            x = Mixed(kind, width, name=f"Mixed_{name}")(x, training)
-        return dropout(x.mean((1, 2)), self.dropout_rate, training)
+            x = Mixed(kind, width, name=f"Mixed_{name}")(x, train)
+        return Dropout(self.dropout_rate)(x.mean((1, 2)), train)
 
 
 INCEPTION_V3 = InceptionV3()

@@ -4,7 +4,7 @@ import flax.linen as nn
 from jax import Array
 
 from hhf_jax.models.convolution import max_pool, stored_relu
-from hhf_jax.models.layers import BatchNorm, Conv, Training
+from hhf_jax.models.layers import BatchNorm, Conv
 
 
 class Block(nn.Module):
@@ -15,38 +15,57 @@ class Block(nn.Module):
     bottleneck: bool
 
     @nn.compact
-    def __call__(self, x: Array, training: Training | None) -> Array:
+    def __call__(self, x: Array, train: bool) -> Array:
         if self.bottleneck:
             plan = [(self.width, 1, 1), (self.width, 3, self.stride), (4 * self.width, 1, 1)]
         else:
             plan = [(self.width, 3, self.stride), (self.width, 3, 1)]
         y = x
         for number, (features, size, stride) in enumerate(plan, 1):
-            y = Conv(features, size, stride, name=f"conv{number}")(nn.relu(y) if number > 1 else y)
-            y = BatchNorm(name=f"bn{number}")(y, training)
+            if number > 1:
+                y = nn.relu(y)
+            y = Conv(features, size, stride, name=f"conv{number}")(y)
+            y = BatchNorm(name=f"bn{number}")(y, train)
         if self.stride > 1 or x.shape != y.shape:
             x = Conv(y.shape[-1], 1, self.stride, name="downsample.0")(x)
-            x = BatchNorm(name="downsample.1")(x, training)
+            x = BatchNorm(name="downsample.1")(x, train)
         return stored_relu(x + y)
 
 
 class ResNet(nn.Module):
-    """Normalised images [N, H, W, 3] to pooled features."""
+    """A ResNet with `depths` blocks in its four stages. It ends with the pooled features."""
 
     depths: tuple[int, ...]
     bottleneck: bool
 
     @nn.compact
-    def __call__(self, x: Array, training: Training | None = None) -> Array:
-        x = BatchNorm(name="bn1")(Conv(64, 7, 2, name="conv1")(x), training)
+    def __call__(self, x: Array, train: bool = False) -> Array:
+        x = BatchNorm(name="bn1")(Conv(64, 7, 2, name="conv1")(x), train)
         x = nn.relu(max_pool(x, padding=1))  # the same as ReLU first, on a quarter of the pixels
         for stage, depth in enumerate(self.depths):
             for number in range(depth):
                 stride = 2 if stage > 0 and number == 0 else 1
                 name = f"layer{stage + 1}.{number}"
-                x = Block(64 << stage, stride, self.bottleneck, name=name)(x, training)
+                x = Block(64 << stage, stride, self.bottleneck, name=name)(x, train)
         return x.mean((1, 2))
 
 
-RESNET18 = ResNet((2, 2, 2, 2), bottleneck=False)
-RESNET50 = ResNet((3, 4, 6, 3), bottleneck=True)
+class ResNet18(ResNet):
+    """ResNet-18. It turns normalised images [N, H, W, 3] into features [N, 512]."""
+
+    depths: tuple[int, ...] = (2, 2, 2, 2)
+    bottleneck: bool = False
+
+
+class ResNet50(ResNet):
+    """ResNet-50. It turns normalised images [N, H, W, 3] into features [N, 2048].
+
+    With `train=True`, BatchNorm uses the batch's statistics, and "batch_stats" must be mutable.
+    """
+
+    depths: tuple[int, ...] = (3, 4, 6, 3)
+    bottleneck: bool = True
+
+
+RESNET18 = ResNet18()
+RESNET50 = ResNet50()

@@ -4,17 +4,17 @@ import flax.linen as nn
 from jax import Array
 
 from hhf_jax.models.convolution import max_pool
-from hhf_jax.models.layers import BatchNorm, Conv, Training
+from hhf_jax.models.layers import BatchNorm, Conv
 
 
 class SmallCNN(nn.Module):
-    """Normalised images [N, H, W, 3] to a flattened feature map of half their size."""
+    """Turn normalised images [N, H, W, 3] into a flattened feature map of half their size."""
 
     @nn.compact
-    def __call__(self, x: Array, training: Training | None = None) -> Array:
+    def __call__(self, x: Array, train: bool = False) -> Array:
         for number, width in enumerate((32, 64), 1):
             x = Conv(width, 3, name=f"conv{number}")(x)
-            x = nn.relu(BatchNorm(name=f"bn{number}")(x, training))
+            x = nn.relu(BatchNorm(name=f"bn{number}")(x, train))
         return max_pool(x, padding=1).reshape(len(x), -1)
 
 

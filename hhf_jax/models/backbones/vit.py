@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from hhf_jax.models.convolution import convolve
-from hhf_jax.models.layers import Training
 
 HEAD_WIDTH = 64
 SMALL = nn.initializers.truncated_normal(0.02)
@@ -122,7 +121,7 @@ class VisionTransformer(nn.Module):
     depth: int = 12
 
     @nn.compact
-    def __call__(self, x: Array, training: Training | None = None) -> Array:
+    def __call__(self, x: Array, train: bool = False) -> Array:
         x = Embeddings(self.width, self.patch, self.grid, name="embeddings")(x)
         for number in range(self.depth):
             block = Block(self.epsilon, self.layer_scale, name=f"encoder.layer.{number}")
@@ -130,6 +129,28 @@ class VisionTransformer(nn.Module):
         return layer_norm(x, self.epsilon, "layernorm")[:, 0]
 
 
-DINOV2_SMALL = VisionTransformer(384)
-DINOV2_BASE = VisionTransformer(768)
-VIT_BASE = VisionTransformer(768, patch=16, grid=14, epsilon=1e-12, layer_scale=False)
+class DINOv2Small(VisionTransformer):
+    """DINOv2's ViT-S/14. It turns normalised square images into features [N, 384]."""
+
+    width: int = 384
+
+
+class DINOv2Base(VisionTransformer):
+    """DINOv2's ViT-B/14. It turns normalised square images into features [N, 768]."""
+
+    width: int = 768
+
+
+class ViTBase(VisionTransformer):
+    """Google's ViT-B/16. It turns normalised square images into features [N, 768]."""
+
+    width: int = 768
+    patch: int = 16
+    grid: int = 14
+    epsilon: float = 1e-12
+    layer_scale: bool = False
+
+
+DINOV2_SMALL = DINOv2Small()
+DINOV2_BASE = DINOv2Base()
+VIT_BASE = ViTBase()

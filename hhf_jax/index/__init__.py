@@ -1,0 +1,1 @@
+"""Codes under ids: the index, its files, its search and its exports."""

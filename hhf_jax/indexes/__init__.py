@@ -1,1 +1,0 @@
-"""Indexes of codes: their files, keeping them in step with a folder, and searching them."""
