@@ -66,7 +66,9 @@ def what_ran(found: Comparison, cell: tuple[str, int]) -> str:
 
 
 def reproduce(args: argparse.Namespace) -> int:
-    is_paper, rows, status = args.preset == "paper", [], 0
+    is_paper = args.preset == "paper"
+    rows = []
+    status = 0
     listed = set()  # under another preset, the paper's two backbones share a grid
     for (dataset, backbone), figures in published(args).items():
         losses = {

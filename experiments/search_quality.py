@@ -22,11 +22,12 @@ from hhf_jax.evaluation import neighbours
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags
 from hhf_jax.photos import model_choice
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.runs.train import train_run
 from hhf_jax.system import digests
 
-ORIGINALS, MOST_QUERIES = 150, 1500
+ORIGINALS = 150
+MOST_QUERIES = 1500
 LITE0 = "efficientnet_lite0"
 
 # The head and the codewords of `best`, with OrthoHash's loss.
@@ -78,7 +79,8 @@ class Collection:
         """
         name, _, column = spec.partition("@")
         dataset = sources.load(Source(name, data_dir, label_column=column or None))
-        labels, rows = dataset.labels, np.arange(len(dataset.labels))
+        labels = dataset.labels
+        rows = np.arange(len(dataset.labels))
         if labels.ndim == 2:
             labels, rows = labels.argmax(1).astype(np.int32), rows[labels.sum(1) == 1]
         given = dataset.split
@@ -129,7 +131,7 @@ class Collection:
         queries, database = self.sides()
         parts = {"train": database[:2], "test": queries[:2]}
         folder = runs / f"likeness-{digests.digest(*database[:2], settings)}"
-        train_run(resolve({"dataset": parts} | settings), folder, Options())
+        train_run(make_config({"dataset": parts} | settings), folder, Options())
         return model_of(hhf_jax.load(folder)).head
 
     def edited(
@@ -139,7 +141,8 @@ class Collection:
         places = np.random.default_rng(seed).permutation(len(whole.labels))[:count]
         originals = [Image.open(whole.pictures[place]).convert("RGB") for place in places]
         pictures = [edit(image) for image in originals for edit in edits.values()]
-        items, rows = Pictures(pictures, self.model.architecture.quirks), np.arange(len(pictures))
+        items = Pictures(pictures, self.model.architecture.quirks)
+        rows = np.arange(len(pictures))
         features = self.model.extractor.cached(items, rows).read(rows, 0)
         return Side(features, places.repeat(len(edits)), pictures)
 

@@ -95,7 +95,8 @@ def cifar100_cut(study: Study, data_dir: str | None) -> Dataset:
     def of_each_class(rows: np.ndarray, start: int, count: int) -> np.ndarray:
         return np.concatenate([rows[dataset.labels[rows] == c][start:][:count] for c in range(100)])
 
-    train, test = dataset.split.train, dataset.split.query
+    train = dataset.split.train
+    test = dataset.split.query
     first = RESERVED if study.validation else 0
     parts = {
         "train": np.sort(of_each_class(train, first, study.per_class)),
@@ -103,7 +104,8 @@ def cifar100_cut(study: Study, data_dir: str | None) -> Dataset:
     }
     arrays = {k: (dataset.items.read(rows, 32), dataset.labels[rows]) for k, rows in parts.items()}
     name = f"{study.per_class} CIFAR-100 images a class"
-    name += ", with other training images in place of the test part" * study.validation
+    if study.validation:
+        name += ", with other training images in place of the test part"
     return replace(sources.from_python(arrays), split_name=name)
 
 
@@ -114,7 +116,8 @@ def name_of(row: Settings) -> str:
 
 def run(args: argparse.Namespace) -> int:
     study = STUDIES[args.study]
-    rows, given = {name_of(row): row for row in study.rows}, dict(study.shared)
+    rows = {name_of(row): row for row in study.rows}
+    given = dict(study.shared)
     if args.dataset:
         given |= {"dataset": args.dataset, "label_column": args.label_column}
         given["data_dir"] = args.data_dir

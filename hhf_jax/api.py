@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from hhf_jax.config import conversion
-from hhf_jax.config.settings import DEFAULTS, Options, Scoring
+from hhf_jax.config.settings import DEFAULTS, POSITIVE, Options, check_range
 from hhf_jax.custom import PREFIX, name_of
 from hhf_jax.data import sources
 from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.errors import InputError
 from hhf_jax.report.table import Table
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.runs.evaluate import KEYWORDS, score_authors_file, score_run
 from hhf_jax.runs.grid import Grid
 from hhf_jax.runs.load import load
@@ -53,7 +53,7 @@ def train(dataset: Any = None, out: Place | None = None, **given: Any) -> Traine
     your own Flax module.
     """
     given = conversion.checked(given | {"dataset": dataset})
-    config = resolve(given)
+    config = make_config(given)
     if not config.freeze:
         runtime.keep_large_scratch()  # this does nothing outside a command's process
     folder = None if out is None else Path(os.path.expanduser(out))
@@ -76,14 +76,28 @@ def evaluate(run_folder: Place | TrainedRun, dataset: Any = None, **given: Any) 
     if isinstance(run_folder, TrainedRun):
         given = {"backbone": run_folder._backbone} | given
         run_folder = run_folder.folder
-    asked = [conversion.checked({"top_n": n}) for n in np.ravel(given.pop("top_n", None)).tolist()]
-    cutoffs = [Scoring(**each).top_n or 0 for each in asked] if len(asked) > 1 else []
-    given = conversion.checked(given | {"dataset": dataset, **next(iter(asked), {})}, EVALUATING)
-    options, path = _start_execution(given), Path(os.path.expanduser(run_folder))
+    cutoffs = _cutoffs(given.pop("top_n", None))
+    if cutoffs:
+        given["top_n"] = cutoffs[0]
+    if len(cutoffs) == 1:  # `map` is then the only mAP
+        cutoffs = []
+    given = conversion.checked(given | {"dataset": dataset}, EVALUATING)
+    options = _start_execution(given)
+    path = Path(os.path.expanduser(run_folder))
     given = {name: value for name, value in given.items() if name not in OPTIONS}
     if path.is_file():
         return score_authors_file(path, given, options, cutoffs)
     return score_run(Run.open(path), given, options, cutoffs)
+
+
+def _cutoffs(top_n: Any) -> list[int]:
+    """Return `top_n`, which may be None, a number or several, as a checked list."""
+    if top_n is None:
+        return []
+    cutoffs = [conversion.checked({"top_n": n})["top_n"] for n in np.ravel(top_n).tolist()]
+    for cutoff in cutoffs:
+        check_range("top_n", cutoff, *POSITIVE)
+    return cutoffs
 
 
 @dataclass(frozen=True, repr=False)

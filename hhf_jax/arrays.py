@@ -39,7 +39,8 @@ def check_signs(codes: AnyArray, name: str = "codes") -> None:
     """
     if codes.dtype == bool:
         return
-    least, most = codes.min(), codes.max()
+    least = codes.min()
+    most = codes.max()
     if codes.dtype == np.int8 and (least < -1 or most > 1):
         raise InputError(
             f"{name} is int8 beyond ±1, so it may hold packed bits. If so, add 128, or view it as "

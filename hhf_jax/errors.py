@@ -35,6 +35,15 @@ def needing(extra: str, work: str) -> Iterator[None]:
         raise InputError(f'{work} needs an extra. Run: pip install "hhf-jax[{extra}]"') from error
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a number with its noun.
+
+    >>> counted(1, "file"), counted(2000, "file")
+    ('1 file', '2,000 files')
+    """
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def a_few(items: Sequence[object], most: int = 5) -> str:
     """List the first few items for a message.
 

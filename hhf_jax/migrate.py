@@ -1,4 +1,4 @@
-"""What earlier releases stored, turned into today's fields. No other module knows of versions.
+"""What earlier releases stored, turned into today's fields.
 
 Migrating happens in memory, when a run or an index is opened. A save then writes today's format.
 To change a format, raise `FORMAT_VERSION`, add a step here, and add fixtures of the new one.
@@ -20,18 +20,17 @@ Stored = dict[str, Any]
 
 FORMAT_VERSION = 5
 # Up to format 3, a model stored the version of the reader, as `rules`. These ended with each one.
-QUIRKS_UNTIL = {
+# Those in quotes have no effect any more. They are listed because they are part of a model's id.
+QUIRKS_UNTIL: dict[int, tuple[str, ...]] = {
     1: (
-        Quirk.WHOLE_JPEGS, Quirk.FLAT_DEEP_GREYS, Quirk.FEWER_FORMATS, Quirk.REPEATED_LINKS,
-        Quirk.NO_JOINED_PART_NAMES, Quirk.FLOATS_ARE_CLASSES, Quirk.LABEL_COLUMN_OF_TABLES,
-        Quirk.NO_TABLES_IN_PARTS,
+        Quirk.WHOLE_JPEGS, Quirk.FLAT_DEEP_GREYS, "fewer_formats", "repeated_links",
+        "no_joined_part_names", "floats_are_classes", "label_column_of_tables",
+        "no_tables_in_parts",
     ),
-    2: (
-        Quirk.ZERO_IS_BLACK, Quirk.ONE_RANGE_FOR_ARRAYS, Quirk.SYSTEM_FOLDERS, Quirk.NO_HUB_LAYOUTS,
-    ),
+    2: (Quirk.ZERO_IS_BLACK, Quirk.ONE_RANGE_FOR_ARRAYS, "system_folders", "no_hub_layouts"),
     3: (
-        Quirk.FLAT_HDR, Quirk.TRUSTED_CLASS_FOLDERS, Quirk.RAW_LABELS, Quirk.LOOSE_SHARD_PARTS,
-        Quirk.NO_QUERY_COLUMNS, Quirk.UNCENTRED_EMBEDDINGS,
+        Quirk.FLAT_HDR, "trusted_class_folders", "raw_labels", "loose_shard_parts",
+        "no_query_columns", "uncentred_embeddings",
     ),
     4: (Quirk.NO_COLOUR_PROFILES,),
 }  # fmt: skip
@@ -49,7 +48,8 @@ def run_settings(stored: Stored, path: Path) -> Stored:
     if version > 4:
         return stored
     facts = dict(stored.get("facts", {}))
-    rules, frozen = facts.pop("rules", 1), bool(stored["backbone"] and stored["freeze"])
+    rules = facts.pop("rules", 1)
+    frozen = bool(stored["backbone"] and stored["freeze"])
     if rules == 1:  # a backbone that trained in bfloat16 also encoded in it
         precision = "float32" if stored["freeze"] else stored["precision"]
     else:
@@ -116,9 +116,10 @@ def _model_of_format_4(entry: Stored) -> Stored:
 
 def _model(entry: Stored) -> Stored:
     model = dict(entry)
-    rules, backbone = model.pop("rules", 1), model["backbone"] or ""
+    rules = model.pop("rules", 1)
+    backbone = model["backbone"] or ""
     model["quirks"] = [
-        x.value for last, some in QUIRKS_UNTIL.items() if rules <= last for x in some
+        str(x) for last, ended in QUIRKS_UNTIL.items() if rules <= last for x in ended
     ]
     if rules <= 2 and backbone.startswith("dinov2"):  # the others have always had this filter
         model["resampling"] = "bilinear"

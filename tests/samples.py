@@ -25,7 +25,7 @@ from PIL import Image
 
 from hhf_jax import cli, migrate
 from hhf_jax.config.settings import Options
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.runs.train import train_run
 
 ROOT = Path(__file__).parents[1]
@@ -67,7 +67,7 @@ def embeddings(path, count=240, classes=8, **more):
 
 def train(dataset, folder, **settings):
     """The scores of a run, without its report."""
-    return train_run(resolve({"dataset": dataset, **settings}), folder, Options())[1]
+    return train_run(make_config({"dataset": dataset, **settings}), folder, Options())[1]
 
 
 @contextlib.contextmanager

@@ -17,7 +17,7 @@ import hhf_jax
 from hhf_jax import InputError, cli
 from hhf_jax.config.settings import KEYWORDS
 from hhf_jax.runs import checkpoints, opening
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.system import progress
 from tests import samples
 from tests.samples import OwnNet, hhf, train, unmasked_loss
@@ -91,7 +91,7 @@ def test_a_mistake_is_named_and_leaves_nothing(tmp_path, given, message):
 
 def test_arrays_may_be_floats_grey_paths_or_split(tmp_path):
     def read(data):
-        return resolve({"dataset": data}).dataset
+        return make_config({"dataset": data}).dataset
 
     np.testing.assert_array_equal(read((IMAGES / 255, NAMES)).items.array, IMAGES)
     np.testing.assert_array_equal(read((IMAGES[..., 0], NAMES)).items.array[..., 2], IMAGES[..., 0])
@@ -161,9 +161,7 @@ class Bridged(nnx.Module):
         return self.norm(self.linear(x.mean((1, 2))))
 
 
-def test_an_nnx_backbone_trains_through_the_bridge_and_its_batch_norm_is_warned_of(
-    tmp_path, capsys
-):
+def test_an_nnx_backbone_trains_through_the_bridge_and_its_batch_norm_is_refused(tmp_path):
     backbone = nnx.bridge.to_linen(Bridged, nnx.LayerNorm)
     images = list(IMAGES / 255)
     assert (
@@ -172,9 +170,10 @@ def test_an_nnx_backbone_trains_through_the_bridge_and_its_batch_norm_is_warned_
     )
     codes = hhf_jax.load(tmp_path, backbone=backbone).encode(images)
     assert hhf_jax.metrics.mean_average_precision(codes, codes, NAMES, NAMES) > 0.9
-    assert "NNX BatchNorm" not in capsys.readouterr().err
-    resolve({"backbone": nnx.bridge.to_linen(Bridged, nnx.BatchNorm)})
-    assert "NNX BatchNorm" in capsys.readouterr().err
+    switched_off = partial(nnx.BatchNorm, use_running_average=True)
+    make_config({"backbone": nnx.bridge.to_linen(Bridged, switched_off)})
+    with pytest.raises(InputError, match="NNX BatchNorm"):
+        make_config({"backbone": nnx.bridge.to_linen(Bridged, nnx.BatchNorm)})
 
 
 def test_a_user_s_pretrained_backbone_can_be_frozen(tmp_path):
@@ -198,22 +197,24 @@ def test_config_json_holds_the_values_used_and_repeats_a_run(tmp_path, vectors):
         == 0
     )
     np.testing.assert_equal(final(tmp_path / "second"), final(tmp_path / "first"))
-    changed = resolve({"config": tmp_path / "first", "dataset": "digits", "loss": "dch", "seed": 3})
+    changed = make_config(
+        {"config": tmp_path / "first", "dataset": "digits", "loss": "dch", "seed": 3}
+    )
     assert (changed.bits, changed.hidden, changed.seed) == (12, (16,), 3)
     assert (changed.backbone, changed.image_size) == ("dinov2_small", 224)
     assert set(changed.loss_options) == {"gamma", "quantization"}
     stored["epochs"], stored["loss_options"]["delta"] = 5, 0.1
     (tmp_path / "edited.json").write_text(json.dumps(stored))
-    edited = resolve({"config": tmp_path / "edited.json"})
+    edited = make_config({"config": tmp_path / "edited.json"})
     assert (edited.epochs, edited.loss_options) == (5, {"zeta": None, "delta": 0.1})
 
 
 def test_config_takes_yaml(tmp_path):
     (path := tmp_path / "c.yaml").write_text("# short\nlearning_rate: 1e-4\nhidden: [8, 4]\n")
-    assert resolve({"config": path}) == resolve({"learning_rate": 0.0001, "hidden": (8, 4)})
+    assert make_config({"config": path}) == make_config({"learning_rate": 0.0001, "hidden": (8, 4)})
     path.write_text("bits: [")
     with pytest.raises(InputError, match="cannot be read"):
-        resolve({"config": path})
+        make_config({"config": path})
 
 
 def test_embeddings_train_alike_wherever_their_centre_lies(tmp_path, vectors):
@@ -230,7 +231,7 @@ def test_a_setting_that_was_given_outlasts_another_preset_though_it_was_the_defa
     train(vectors, run := tmp_path / "run", bits=8, hidden=(), epochs=1, dropout=0.1)
     stored = json.loads((run / "config.json").read_text())
     assert stored["given"] == ["bits", "dataset", "dropout", "epochs", "hidden"]
-    changed = resolve({"config": run, "preset": "paper"})
+    changed = make_config({"config": run, "preset": "paper"})
     assert (changed.dropout, changed.optimizer) == (0.1, "sgd")
 
 
@@ -250,14 +251,14 @@ def test_a_setting_that_was_given_outlasts_another_preset_though_it_was_the_defa
 )
 def test_a_config_and_a_change_equal_the_first_settings_with_that_change(tmp_path, first, change):
     first, change = {"dataset": "t.csv"} | first, first if change is None else change
-    (tmp_path / "c.json").write_text(json.dumps(resolve(first).to_json()))
-    found = resolve({"config": tmp_path / "c.json"} | change)
-    assert found.to_json() == resolve(first | change).to_json()
+    (tmp_path / "c.json").write_text(json.dumps(make_config(first).to_json()))
+    found = make_config({"config": tmp_path / "c.json"} | change)
+    assert found.to_json() == make_config(first | change).to_json()
 
 
 def test_whatever_differs_gets_another_default_folder():
     def folder(data=(IMAGES, NAMES), **given):
-        config = resolve({"dataset": data, **given})
+        config = make_config({"dataset": data, **given})
         return opening.default_folder(config, config.dataset)
 
     def warming(weight):
@@ -325,4 +326,4 @@ def test_a_notebook_gets_one_bar_that_redraws_in_place(monkeypatch):
 
 def test_only_an_automatic_setting_of_a_loss_may_be_none():
     with pytest.raises(hhf_jax.InputError, match="cannot work out margin"):
-        resolve({"loss": "orthohash", "set": {"margin": None}})
+        make_config({"loss": "orthohash", "set": {"margin": None}})

@@ -13,7 +13,7 @@ from experiments.benchmarks import device
 from hhf_jax import api
 from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from tests import samples
 
 
@@ -66,7 +66,10 @@ def test_a_study_s_rows_are_valid_and_differ(name):
     rows = [row for row in study.rows if "weights" not in row]  # which would ask the hub
     configs = {
         str(
-            [resolve({"dataset": "cifar100", "bits": x} | shared | row).to_json() for x in (12, 48)]
+            [
+                make_config({"dataset": "cifar100", "bits": x} | shared | row).to_json()
+                for x in (12, 48)
+            ]
         )
         for row in rows
     }

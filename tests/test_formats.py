@@ -14,7 +14,7 @@ from hhf_jax.config.settings import Config
 from hhf_jax.index import index_files
 from hhf_jax.models.architecture import Architecture
 from hhf_jax.models.precision import MIXED, ROUNDED
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.runs.run import Run
 from tests import samples
 
@@ -199,7 +199,7 @@ def test_config_gives_back_each_recipe_that_a_release_stored(tmp_path, case):
     stored = case["config"] | {"given": list(case["given"]), "format_version": 3}
     stored |= {"facts": {"rules": 3}, "automatic": {}}
     (tmp_path / "config.json").write_text(json.dumps(stored))
-    assert resolve({"config": tmp_path}) == Config(**as_asked(stored))
+    assert make_config({"config": tmp_path}) == Config(**as_asked(stored))
 
 
 def test_a_run_resumes_without_the_source_of_its_backbone_s_own_weights(v1):

@@ -42,12 +42,10 @@ def reader(tmp_path, monkeypatch, photo_run):
     monkeypatch.setenv("HHF_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr("hhf_jax.photos.model_choice.BACKBONE", "efficientnet_lite0")
     monkeypatch.setattr("hhf_jax.photos.model_choice.IMAGE_SIZES", {"efficientnet_lite0": 32})
+    tiny = PRESETS["digits"] | {"epochs": 1, "wide_bits": 0}
     for name in ("best", "finetune", "digits"):
-        monkeypatch.setitem(PRESETS, name, PRESETS["digits"] | {"epochs": 1})
-    monkeypatch.setattr("hhf_jax.config.presets.ALL_LAYERS", {"backbone_rate": 1})
-    monkeypatch.setattr("hhf_jax.config.presets.UNTRAINED", {})
-    monkeypatch.setattr("hhf_jax.config.presets.WIDE_HEAD", {"hidden": (8,)})
-    monkeypatch.setattr("hhf_jax.config.presets.WIDE_HEAD_STEPS", 0)
+        monkeypatch.setitem(PRESETS, name, tiny)
+    monkeypatch.setattr("hhf_jax.config.presets.adapted", lambda case: tiny)
     rows = samples.photos(tmp_path / "photos", names=("albums", "shoes", "hats"))
     (tmp_path / "labels.csv").write_text("".join(f"{path},{label}\n" for path, label in rows))
     shutil.copytree("photos", "other_photos", ignore=shutil.ignore_patterns("hats"))

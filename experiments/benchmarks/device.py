@@ -32,7 +32,8 @@ rng = np.random.default_rng(0)
 
 
 def network_rows(args: argparse.Namespace, peer: Any) -> Iterator[Row]:
-    count, size = args.batch_size, args.image_size
+    count = args.batch_size
+    size = args.image_size
     config = paper_config(args.backbone, size, count)
     images = rng.integers(0, 256, (count, size, size, 3), np.uint8)
     labels = rng.integers(0, CLASSES, count, np.int32)
@@ -45,7 +46,8 @@ def network_rows(args: argparse.Namespace, peer: Any) -> Iterator[Row]:
     ours = partial(OurTrainer(config, variables), batch, 1)
     yield f"Train step, {what}", ours, peer and peer.step(config, variables, images, labels)
     forward = Extractor.of(config.architecture(), without_backbone(variables)[1]).forward
-    pictures, numbers = Pixels(images), np.arange(count)
+    pictures = Pixels(images)
+    numbers = np.arange(count)
     theirs = peer and peer.encoding(args.backbone, variables, images)
     yield f"Encoding, {what}", lambda: list(forward.over(pictures, numbers, None)), theirs
 

@@ -19,13 +19,15 @@ from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.precision import MIXED
 from hhf_jax.models.variables import Variables
 
-NAME, HUB_NAME = "dinov2_small", "facebook/dinov2-small"
+NAME = "dinov2_small"
+HUB_NAME = "facebook/dinov2-small"
 TORCH_BATCHES = (1, 8)
 
 
 def cases(images: np.ndarray) -> Iterator[Case]:
     """Yield the comparisons for uint8 images [N, S, S, 3]."""
-    size, variables = images.shape[1], weights.load_backbone(NAME, "imagenet")
+    size = images.shape[1]
+    variables = weights.load_backbone(NAME, "imagenet")
     model = transformers.AutoModel.from_pretrained(HUB_NAME, use_kernels=False).eval()
     exact, rounded = (
         partial(_our_features, Extractor(BACKBONES[NAME], variables, size, precision), images)
@@ -72,7 +74,9 @@ def _their_features(model: Any, images: np.ndarray, batch: int) -> np.ndarray:
 
 def _graph(model: Any, size: int, image: ov.Node) -> ov.Node:
     """Write the whole model out in OpenVINO's operations, as its converter would."""
-    embeddings, patch, width = model.embeddings, model.config.patch_size, model.config.hidden_size
+    embeddings = model.embeddings
+    patch = model.config.patch_size
+    width = model.config.hidden_size
     tokens = torch.zeros(1, 1 + (size // patch) ** 2, width)
     positions = _constant(embeddings.interpolate_pos_encoding(tokens, size, size))
     project = embeddings.patch_embeddings.projection

@@ -30,7 +30,9 @@ def chat(rng: Random, last: str) -> Image.Image:
     draw.text((110, 55), _words(rng, 2), "white", font_size=36)
     messages = [_words(rng, int(rng.integers(2, 6))) for _ in range(10)]
     for number, message in enumerate([*messages, last]):
-        top, width, mine = 160 + 100 * number, draw.textlength(message, font_size=28), rng.random()
+        top = 160 + 100 * number
+        width = draw.textlength(message, font_size=28)
+        mine = rng.random()
         left, colour = (680 - width, "#dcf8c6") if mine < 0.5 else (30, "white")
         draw.rounded_rectangle((left, top, left + width + 40, top + 70), 14, colour)
         draw.text((left + 20, top + 18), message, "#222", font_size=28)
@@ -54,7 +56,8 @@ def bill(rng: Random, cents: int) -> Image.Image:
 
 def scanned(rng: Random, page: Image.Image) -> Image.Image:
     """Skew, blur and shade a page as a scanner does."""
-    angle, shift = rng.normal(0, 0.3), tuple(rng.normal(0, 2, 2))
+    angle = rng.normal(0, 0.3)
+    shift = tuple(rng.normal(0, 2, 2))
     page = page.rotate(angle, Image.Resampling.BICUBIC, translate=shift, fillcolor="white")
     shade = np.linspace(0.95, 0.88, page.height)[:, None, None]
     return grainy(rng, 12 + shade * np.asarray(page.filter(ImageFilter.GaussianBlur(0.7))), 4)
@@ -69,7 +72,8 @@ def photographed(page: Image.Image, table: Image.Image) -> Image.Image:
 
 def meme(rng: Random, photo: Image.Image) -> Image.Image:
     photo = photo.resize((600, 600 * photo.height // photo.width), Image.Resampling.BICUBIC)
-    place, text = (300, photo.height - 20), _words(rng, 3).upper()
+    place = (300, photo.height - 20)
+    text = _words(rng, 3).upper()
     ImageDraw.Draw(photo).text(
         place, text, "white", anchor="ms", font_size=44, stroke_width=3, stroke_fill="black"
     )

@@ -24,7 +24,7 @@ from experiments.benchmarks import documents, harness, messy_library
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.photos.duplicates import THRESHOLD, finder, grouping, picture_files
 from hhf_jax.photos.duplicates.listing import Listing
-from hhf_jax.photos.searcher import Searcher
+from hhf_jax.photos.gallery import Gallery
 from hhf_jax.report.table import Table
 from hhf_jax.system import runtime
 
@@ -41,12 +41,10 @@ class Library:
             messy_library.build(folder, args.photos, args.repeats, HALVES[name])
         if not note.exists():
             note.write_text(json.dumps(timed(lambda: hhf_jax.Gallery.build(folder, index))[1]))
-        self.name, self.searcher, self.indexing = (
-            name,
-            Searcher(index),
-            json.loads(note.read_text()),
-        )
-        self.paths = list(map(self.searcher.path, range(len(self.searcher))))
+        self.name = name
+        self.gallery = Gallery(index)
+        self.indexing = json.loads(note.read_text())
+        self.paths = list(map(self.gallery.path, range(len(self.gallery))))
         self.families, self.edits, _ = zip(*(x.name.split(".") for x in self.paths), strict=True)
         families = np.array(self.families)
         self.copies = pairs_where(families[:, None] == families)
@@ -54,8 +52,9 @@ class Library:
     def distances(self) -> dict[str, np.ndarray]:
         """Return each peer's distances between all pictures."""
         hashes = np.stack([imagehash.phash(Image.open(x)).hash.ravel() for x in self.paths])
-        items, rows = ImageFiles(list(map(str, self.paths))), np.arange(len(self.paths))
-        features = self.searcher.model.extractor.cached(items, rows).read(rows, 0)
+        items = ImageFiles(list(map(str, self.paths)))
+        rows = np.arange(len(self.paths))
+        features = self.gallery.model.extractor.cached(items, rows).read(rows, 0)
         features = features / np.linalg.norm(features, axis=1, keepdims=True)
         return {
             "pHash": (hashes[:, None] != hashes).sum(2),
@@ -70,7 +69,8 @@ class Library:
         return float(of_copies[np.argmax(right / (found + len(of_copies)))])
 
     def scores(self, found: Pairs) -> list[str]:
-        right, is_document = found & self.copies, messy_library.DOCUMENTS
+        right = found & self.copies
+        is_document = messy_library.DOCUMENTS
         mixed = sum(all(self.families[x].startswith(is_document) for x in p) for p in found - right)
         shares = len(right) / len(self.copies), len(right) / max(len(found), 1)
         return [*(f"{share:.3f}" for share in shares), f"{mixed:,}"]
@@ -101,7 +101,7 @@ def pairs_in(found: Listing) -> Pairs:
 
 
 def measure(library: Library, limits: dict[str, float], threshold: float) -> None:
-    found, seconds = timed(lambda: finder.find(library.searcher, threshold))
+    found, seconds = timed(lambda: finder.find(library.gallery, threshold))
     methods = {
         "`hhf duplicates`": (ours := pairs_in(found)),
     }
@@ -149,13 +149,15 @@ def _cost(paths: list[Path]) -> str:
         for row, path in enumerate(paths)
         if (status := picture_files.status(path))
     ]
-    codes, groups = np.zeros((len(paths), 1), np.uint32), []
+    codes = np.zeros((len(paths), 1), np.uint32)
+    groups = []
 
     def group() -> None:
         groups.extend(grouping.find(present, codes, THRESHOLD, ())[0])
 
     memory, seconds = timed(lambda: harness.extra_memory(group))
-    each, sizes = 1000 * seconds / len(paths), list(map(len, groups))
+    each = 1000 * seconds / len(paths)
+    sizes = list(map(len, groups))
     return f"{each:.0f} CPU ms each, {memory / 2**20:.0f} MB more in all, groups of {sizes}"
 
 

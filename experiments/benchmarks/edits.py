@@ -21,7 +21,8 @@ def cropped(image: Image.Image) -> Image.Image:
 
 
 def captioned(image: Image.Image) -> Image.Image:
-    (width, height), image = image.size, image.copy()
+    width, height = image.size
+    image = image.copy()
     draw = ImageDraw.Draw(image)
     draw.rectangle((0, 0.85 * height, width, height), "black")
     draw.text((0.04 * width, 0.87 * height), "Greetings from here", "white", font_size=height / 11)

@@ -21,7 +21,7 @@ from experiments.benchmarks import harness
 from hhf_jax.data import walking
 from hhf_jax.dispatch import pad_rows
 from hhf_jax.index import index_files
-from hhf_jax.photos.searcher import Searcher
+from hhf_jax.photos.gallery import Gallery
 from hhf_jax.system import runtime
 
 MILLION = 1_000_000
@@ -31,7 +31,8 @@ rng = np.random.default_rng(0)
 def command(*words: object, cache: Path) -> str:
     """Run a command, and return its time and peak memory as text."""
     line = [sys.executable, "-m", "hhf_jax", *map(str, words)]
-    start, place = time.perf_counter(), os.environ | {"HHF_CACHE": str(cache)}
+    start = time.perf_counter()
+    place = os.environ | {"HHF_CACHE": str(cache)}
     with subprocess.Popen(line, env=place, stdout=subprocess.DEVNULL) as process:
         peak = 0
         while process.poll() is None:
@@ -58,7 +59,7 @@ def indexing(photos: Path, scratch: Path) -> None:
         print(f"Indexing {count:,} files: {run(*words)}. Again: {run(*words)}", flush=True)
 
 
-def padded_index(photos: Path, folder: Path, encoder: hhf_jax.Encoder | None = None) -> Searcher:
+def padded_index(photos: Path, folder: Path, encoder: hhf_jax.Encoder | None = None) -> Gallery:
     """Index the photos, and add random codes up to a million."""
     real = len(hhf_jax.Gallery.build(photos, folder, encoder))
     contents = index_files.read(folder, mmap=False).with_rows(partial(pad_rows, count=MILLION))
@@ -67,11 +68,11 @@ def padded_index(photos: Path, folder: Path, encoder: hhf_jax.Encoder | None = N
         words[real:] = rng.integers(0, 2**32, words[real:].shape, np.uint32)
     contents.ids[real:] = [f"{number}.jpg" for number in range(real, MILLION)]
     index_files.write(folder, contents)
-    return Searcher(folder)
+    return Gallery(folder)
 
 
 def search(photos: Path, scratch: Path) -> None:
-    searcher = padded_index(photos, scratch / "index")
+    gallery = padded_index(photos, scratch / "index")
     picture = Image.open(walking.images_under(photos)[0])
 
     def median(work: harness.Work) -> str:
@@ -79,11 +80,11 @@ def search(photos: Path, scratch: Path) -> None:
         return harness.duration(statistics.median(harness.seconds(work) for _ in range(50)))
 
     def whole(order: str) -> object:
-        return searcher.rank(next(searcher.encode([picture]))[1], 10, order)
+        return gallery.rank(next(gallery.queries.of_pictures([picture]))[1], 10, order)
 
-    _, query = next(searcher.encode([picture]))
+    _, query = next(gallery.queries.of_pictures([picture]))
     for order in ("code", "similar"):
-        times = median(partial(whole, order)), median(partial(searcher.rank, query, 10, order))
+        times = median(partial(whole, order)), median(partial(gallery.rank, query, 10, order))
         print(f"A million items, order {order}: a search {times[0]}, of which ranking {times[1]}")
 
 

@@ -25,7 +25,8 @@ START = "import flax.linen, jax; jax.devices()"
 
 def cases(photos: list[str], images: np.ndarray) -> Iterator[Case]:
     encoder = Encoder(model_with("efficientnet_lite0"))
-    one, batch = partial(encoder.encode, images[0]), partial(encoder.encode, images)
+    one = partial(encoder.encode, images[0])
+    batch = partial(encoder.encode, images)
     peers: Any = {"Its share of 128": batch}
     yield Case("One image through Lite0", one, peers, lambda a, b: same(a, b[:1]), 3, len(images))
     with tempfile.TemporaryDirectory() as folder:

@@ -22,7 +22,8 @@ from hhf_jax.system import runtime
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
 
-STEPS, WINDOW = 100, 10
+STEPS = 100
+WINDOW = 10
 TOLERANCE = 0.1  # for the mean of each ten steps, as a share of how far the loss falls
 
 
@@ -34,10 +35,12 @@ def curves(data_dir: str | None) -> np.ndarray:
     variables = unflatten(
         {k: x * (0.1 if k.endswith("bn3/scale") else 1) for k, x in arrays.items()}
     )
-    ours, layout = OurTrainer(config, variables), torch.contiguous_format
+    ours = OurTrainer(config, variables)
+    layout = torch.contiguous_format
     theirs = their_trainer(config, torch_models.network("resnet50", variables))
     feed = Feed(config, Examples(dataset.items, dataset.labels, np.arange(50_000), CLASSES))
-    totals, their_losses = [0.0], []
+    totals = [0.0]
+    their_losses = []
     for step, (batch, count) in zip(range(1, STEPS + 1), feed.calls(0), strict=False):
         totals.append(float(ours(batch, count)) * step)
         images, labels = (torch.tensor(x[0, 0, 0]) for x in (batch.inputs, batch.labels))
@@ -60,7 +63,8 @@ if __name__ == "__main__":
     means = losses.reshape(-1, WINDOW, 2).mean(1)
     for number, (our_mean, their_mean) in enumerate(means):
         print(f"steps {number * WINDOW + 1:3} on: ours {our_mean:.4f}, PyTorch {their_mean:.4f}")
-    gap, fall = np.abs(means[:, 0] - means[:, 1]).max(), means[0, 1] - means[-1, 1]
+    gap = np.abs(means[:, 0] - means[:, 1]).max()
+    fall = means[0, 1] - means[-1, 1]
     worst = np.abs(losses[:, 0] / losses[:, 1] - 1).max()
     print(
         f"The loss falls by {fall:.4f}. The means differ by up to {gap:.4f}, a step by {worst:.2%}."

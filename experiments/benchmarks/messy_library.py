@@ -32,8 +32,11 @@ EDITED: dict[str, edits.Edit] = {
 }
 EDITS = SAME | EDITED
 DOCUMENTS = ("letter", "chat", "bill", "scan", "desk", "meme", "dark", "icon")
-PHOTOS, REPEAT_SHOTS, CAMERA_SIZED = 240, 360, 16
-COPIES_OF_PHOTOS, COPIES_OF_PAPERS = 198, 30
+PHOTOS = 240
+REPEAT_SHOTS = 360
+CAMERA_SIZED = 16
+COPIES_OF_PHOTOS = 198
+COPIES_OF_PAPERS = 30
 
 
 def build(folder: Path, photos: list[Path], repeats: Path, half: int) -> None:
@@ -80,11 +83,9 @@ def _papers(
     for _ in range(4):
         yield "icon", "png", documents.icon(rng)
     for _ in range(4):
-        seed, cents, backdrop = (
-            rng.integers(1 << 30),
-            int(rng.integers(10_000, 90_000)),
-            next(backdrops),
-        )
+        seed = rng.integers(1 << 30)
+        cents = int(rng.integers(10_000, 90_000))
+        backdrop = next(backdrops)
         forms = (documents.bill(np.random.default_rng(seed), cents + 100 * n) for n in range(12))
         for n in range(5):
             yield "chat", "png", documents.chat(np.random.default_rng(seed), f"see you at {n + 4}")

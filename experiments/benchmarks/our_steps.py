@@ -7,7 +7,7 @@ import numpy as np
 
 from hhf_jax.config.settings import Config
 from hhf_jax.models.variables import Variables, initialise
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.training import devices, proxy_rules
 from hhf_jax.training.examples import batch_order
 from hhf_jax.training.parts import Parts
@@ -21,7 +21,7 @@ CLASSES = 100
 def paper_config(backbone: str, size: int, batch_size: int, **more: Any) -> Config:
     """Return the paper's recipe without its flips, so that both sides see the same images."""
     settings = {"backbone": backbone, "image_size": size, "batch_size": batch_size, "flip": False}
-    return resolve({"dataset": "cifar100", "preset": "paper"} | settings | more)
+    return make_config({"dataset": "cifar100", "preset": "paper"} | settings | more)
 
 
 def random_variables(config: Config, sample: np.ndarray) -> Variables:

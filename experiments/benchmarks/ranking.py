@@ -16,7 +16,8 @@ def problem(
     queries: int, size: int, bits: int, multi_label: bool = False
 ) -> tuple[np.ndarray, ...]:
     """Draw noisy codes round the centres of 100 classes, or of 80 labels as uneven as COCO's."""
-    rng, count = np.random.default_rng(0), queries + size
+    rng = np.random.default_rng(0)
+    count = queries + size
     if multi_label:
         labels: Any = rng.random((count, 80)) < 0.55 / np.arange(1, 81)
         centers = labels @ rng.normal(size=(80, bits))
@@ -41,7 +42,8 @@ def _average_precision(hits: np.ndarray) -> float:
 
 def popcount_loop(*inputs: np.ndarray, top_n: int | None = None) -> float:
     """Compute mAP by popcount and a stable argsort of uint8, which NumPy does as a radix sort."""
-    (queries,), (database,) = _words(inputs[0] >= 0), _words(inputs[1] >= 0)
+    (queries,) = _words(inputs[0] >= 0)
+    (database,) = _words(inputs[1] >= 0)
     multi_label = inputs[2].ndim == 2
     query_labels, labels = (_words(x) if multi_label else x for x in inputs[2:])
     scores = []

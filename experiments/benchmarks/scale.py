@@ -36,7 +36,8 @@ def report(name: str, work: harness.Work) -> None:
 def search(_: argparse.Namespace) -> None:
     words = np.random.default_rng(0).integers(0, 2**32, (100_000_000, 2), np.uint32)
     rows = np.linspace(0, len(words) - 1, 1000).astype(int)
-    queries, database = words[rows], jax.device_put(words)
+    queries = words[rows]
+    database = jax.device_put(words)
     for count, name in ((1, "1 query"), (1000, "1,000 queries")):
         work = partial(hamming.search, queries[:count], database, 10)
         np.testing.assert_array_equal(work()[1][:, 0], rows[:count])
@@ -84,10 +85,8 @@ def rerank(args: argparse.Namespace) -> None:
         index = Index(database.shape[1])
         index.add(np.arange(len(database)), database)
         for candidates in (None, 1000):
-            found, own = (
-                labels[index.search(queries, 10, rerank=candidates).ids],
-                query_labels[:, None],
-            )
+            found = labels[index.search(queries, 10, rerank=candidates).ids]
+            own = query_labels[:, None]
             right = found == own if labels.ndim == 1 else (found & own).any(-1)
             print(f"{folder.name}, rerank={candidates}: precision@10 {right.mean():.4f}")
 

@@ -24,7 +24,8 @@ def cases(real_codes: tuple[np.ndarray, np.ndarray] | None) -> Iterator[Case]:
         yield _case(name, queries, database, bits, k)
     if real_codes:
         queries, database = (np.packbits(codes >= 0, axis=1) for codes in real_codes)
-        bits, repeated = real_codes[0].shape[1], database[rng.integers(0, len(database), SIZE)]
+        bits = real_codes[0].shape[1]
+        repeated = database[rng.integers(0, len(database), SIZE)]
         name = f"Top-100, 1,000 × 2²⁰ drawn from a run's {bits}-bit codes"
         yield _case(name, queries[:1000], repeated, bits, 100)
 

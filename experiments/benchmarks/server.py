@@ -21,20 +21,23 @@ from experiments.benchmarks import harness
 from experiments.benchmarks.galleries import padded_index
 from hhf_jax.photos.server.handlers import item_id
 
-PHOTOS, CLIENTS, SECONDS, K = 40, 16, 60, 10
+PHOTOS = 40
+CLIENTS = 16
+SECONDS = 60
+K = 10
 Upload = tuple[bytes, list[int]]  # a photo, and the rows that are its right answer
 
 
 def build(run: Path, photos: Path, folder: Path) -> list[Upload]:
     """Make the index, and return photos with the answers that a search gives for each alone."""
-    searcher = padded_index(photos, folder, hhf_jax.load(run))
-    contents = [searcher.path(row).read_bytes() for row in range(PHOTOS)]
+    gallery = padded_index(photos, folder, hhf_jax.load(run))
+    contents = [gallery.path(row).read_bytes() for row in range(PHOTOS)]
     return [
         (
             contents[row],
-            [item_id(searcher.name(match.row)) for match in searcher.rank(query, K, "similar")],
+            [item_id(gallery.name(match.row)) for match in gallery.rank(query, K, "similar")],
         )
-        for row, query in searcher.encode(contents)
+        for row, query in gallery.queries.of_pictures(contents)
     ]
 
 
@@ -55,7 +58,9 @@ def request(client: httpx.Client, uploads: list[Upload], kind: str, row: int) ->
 
 
 def client_loop(url: str, uploads: list[Upload], seed: int) -> list[tuple[str, float]]:
-    rng, end, outcomes = np.random.default_rng(seed), time.monotonic() + SECONDS, []
+    rng = np.random.default_rng(seed)
+    end = time.monotonic() + SECONDS
+    outcomes = []
     kinds = ["upload"] * 24 + ["click"] * 15 + ["truncated", "junk"] * 5 + ["oversized"]
     with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
         while time.monotonic() < end:
@@ -78,7 +83,8 @@ def load_test(url: str, uploads: list[Upload], process: int) -> None:
             for kind in ("upload", "click")
         ]
     with ThreadPoolExecutor(CLIENTS) as pool:
-        pending, memory = pool.map(partial(client_loop, url, uploads), range(CLIENTS)), []
+        pending = pool.map(partial(client_loop, url, uploads), range(CLIENTS))
+        memory = []
         for _ in range(6):
             time.sleep(SECONDS / 6)
             memory.append(harness.resident("VmRSS", process) >> 20)

@@ -33,7 +33,8 @@ from hhf_jax.index import index_files
 from hhf_jax.photos import model_choice
 from hhf_jax.system import runtime
 
-QUERIES, TIMED_ITEMS = 300, 100_000
+QUERIES = 300
+TIMED_ITEMS = 100_000
 COUNTS = (10, 30, 100, 300, 1000)
 Search = Callable[[np.ndarray], np.ndarray]  # features to the rows of their top ten
 ONNX_PROGRAM = """
@@ -70,7 +71,8 @@ class Coded:
 
     def reranked(self, queries: np.ndarray, count: int) -> np.ndarray:
         """Rank an engine's `count` nearest as `among` does."""
-        found, values = [], (half(queries) for half in self.halves)
+        found = []
+        values = (half(queries) for half in self.halves)
         for rows, code, finer in zip(np.sort(self.hamming(queries, count)), *values, strict=True):
             table = weighted.Table(*(words[rows] for words in self.words))
             found.append(rows[table.nearest(code, finer, self.blend, 10)[0]])
@@ -98,7 +100,8 @@ def candidates(args: argparse.Namespace) -> None:
         cases["a run on other classes"] = model_of(run.encoder).head, unseen.sides()[0].features
     print(f"Of {len(items):,} items, with {COUNTS} candidates:")
     for name, (head, asked) in cases.items():
-        coded, asked = Coded(head, head is untrained, items, items), asked[:QUERIES]
+        coded = Coded(head, head is untrained, items, items)
+        asked = asked[:QUERIES]
         best = coded.search(asked)
         print(name, *(f"{kept(coded.reranked(asked, n), best):.3f}" for n in COUNTS), flush=True)
 
@@ -110,10 +113,12 @@ def quantisers(args: argparse.Namespace) -> None:
     parts = np.s_[:QUERIES], np.s_[QUERIES:]
     queries, database = (Side(test.features[x], test.labels[x], []) for x in parts)
     many = np.resize(database.features, (TIMED_ITEMS, sample.shape[1]))
-    head, nearest = model_choice.fitted(whole.model, sample).head, BY_FLOATS(queries, database, 10)
+    head = model_choice.fitted(whole.model, sample).head
+    nearest = BY_FLOATS(queries, database, 10)
 
     def report(name: str, small: Search, large: Search) -> None:
-        found, work = small(queries.features), partial(large, queries.features)
+        found = small(queries.features)
+        work = partial(large, queries.features)
         right = (database.labels[found] == queries.labels[:, None]).mean()
         speed = QUERIES / statistics.median(harness.seconds(work) for _ in range(3))
         print(f"| {name} | {kept(found, nearest):.3f} | {right:.3f} | {speed:,.0f} |", flush=True)
@@ -136,9 +141,11 @@ def _top_ten(index: faiss.Index, queries: np.ndarray) -> np.ndarray:
 
 
 def onnx(args: argparse.Namespace) -> None:
-    contents, gallery = index_files.read(Path(args.source)), hhf_jax.Gallery(args.source)
+    contents = index_files.read(Path(args.source))
+    gallery = hhf_jax.Gallery(args.source)
     assert contents.model and contents.root
-    paths, body = [contents.root / x for x in contents.ids[:64]], contents.model.extractor
+    paths = [contents.root / x for x in contents.ids[:64]]
+    body = contents.model.extractor
     pixels = [images.read(path, body.size, body.backbone.resampling) for path in paths]
     np.save(inputs := args.scratch / "pixels.npy", pixels)
     gallery.export(model := args.scratch / "model.onnx")
@@ -157,7 +164,8 @@ def onnx(args: argparse.Namespace) -> None:
 
 
 def export(args: argparse.Namespace) -> None:
-    rng, contents = np.random.default_rng(0), index_files.read(Path(args.source))
+    rng = np.random.default_rng(0)
+    contents = index_files.read(Path(args.source))
     for count in (10**6, 10**7):
         ids = np.array([f"2024/album {n // 1000}/IMG_{n}.jpg" for n in range(count)], object)
         words = rng.integers(0, 2**32, (count, 2 + detail.WORDS), np.uint32)

@@ -23,7 +23,10 @@ from experiments.search_quality import Collection, Ranking, Side
 from hhf_jax.encoding import detail
 from hhf_jax.report.table import Table
 
-CLASSES, DATABASE, QUERIES, ORIGINALS = 20, 500, 150, 50  # limits on the sample of --compare
+CLASSES = 20  # limits on the sample of --compare
+DATABASE = 500
+QUERIES = 150
+ORIGINALS = 50
 
 
 def phash(side: Side) -> np.ndarray:
@@ -75,12 +78,14 @@ def models_compared(
 ) -> Table:
     """Compare models. Validation leaves out the other edits, which take no part in any choice."""
     edits = {"Original first": EDITS} | ({} if validation else {"With other edits": OTHER_EDITS})
-    models, rows = {spec: search_quality.pretrained(spec) for spec in specs}, []
+    models = {spec: search_quality.pretrained(spec) for spec in specs}
+    rows = []
     for name, collection in collections.items():
         for spec, model in models.items():
             sample = replace(collection, model=model).sampled(CLASSES, DATABASE, QUERIES)
             queries, database = sample.sides()
-            whole, seed = database + queries, int(validation)
+            whole = database + queries
+            seed = int(validation)
             copies = [sample.edited(whole, each, seed, ORIGINALS) for each in edits.values()]
             rank = search_quality.by_both_codes(model, detail.LABEL_FREE)
             rows.append([name, spec, *scores(rank, queries, database, copies)])

@@ -21,7 +21,8 @@ def tensor(array: Any) -> torch.Tensor:
 
 def conv(params: Tree, stride: int = 1, depthwise: bool = False, pad: bool = True) -> nn.Conv2d:
     height, width, inputs, outputs = params["kernel"].shape
-    groups, padding = outputs if depthwise else 1, (height // 2, width // 2) if pad else 0
+    groups = outputs if depthwise else 1
+    padding = (height // 2, width // 2) if pad else 0
     size = height, width
     layer = nn.Conv2d(inputs * groups, outputs, size, stride, padding, groups=groups, bias=False)
     layer.weight.data = tensor(params["kernel"].transpose(3, 2, 0, 1))
@@ -30,21 +31,25 @@ def conv(params: Tree, stride: int = 1, depthwise: bool = False, pad: bool = Tru
 
 def norm(params: Tree, stats: Tree, epsilon: float = 1e-5, kind: Any = nn.BatchNorm2d) -> nn.Module:
     layer = kind(len(params["scale"]), epsilon)
-    layer.weight.data, layer.bias.data = tensor(params["scale"]), tensor(params["bias"])
-    layer.running_mean, layer.running_var = tensor(stats["mean"]), tensor(stats["var"])
+    layer.weight.data = tensor(params["scale"])
+    layer.bias.data = tensor(params["bias"])
+    layer.running_mean = tensor(stats["mean"])
+    layer.running_var = tensor(stats["var"])
     return layer
 
 
 def linear(params: Tree) -> nn.Linear:
     layer = nn.Linear(*params["kernel"].shape)
-    layer.weight.data, layer.bias.data = tensor(params["kernel"].T), tensor(params["bias"])
+    layer.weight.data = tensor(params["kernel"].T)
+    layer.bias.data = tensor(params["bias"])
     return layer
 
 
 class Residual(nn.Module):
     def __init__(self, branch: list[nn.Module], shortcut: list[nn.Module]) -> None:
         super().__init__()
-        self.branch, self.shortcut = nn.Sequential(*branch), nn.Sequential(*shortcut)
+        self.branch = nn.Sequential(*branch)
+        self.shortcut = nn.Sequential(*shortcut)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return self.branch(x).add_(self.shortcut(x))
@@ -70,7 +75,8 @@ def resnet50(params: Tree, stats: Tree) -> nn.Module:
     layers = [conv(params["conv1"], 2), norm(params["bn1"], stats["bn1"]), nn.ReLU(True)]
     layers.append(nn.MaxPool2d(3, 2, 1))
     for name in sorted(name for name in params if name.startswith("layer")):
-        p, s = params[name], stats[name]
+        p = params[name]
+        s = stats[name]
         stride = 2 if name.endswith(".0") and name != "layer1.0" else 1
         branch: list[nn.Module] = []
         for n in (1, 2, 3):
@@ -90,9 +96,11 @@ def lite0(params: Tree, stats: Tree) -> nn.Module:
         activation = [] if "project" in name else [nn.ReLU6(True)]
         return [*pad, layer, norm(p[bn], s[bn], 1e-3), *activation]
 
-    layers, width = unit(params, stats, "_conv_stem", "_bn0", 2), 32
+    layers = unit(params, stats, "_conv_stem", "_bn0", 2)
+    width = 32
     for number, (_, stride, expansion, features) in enumerate(BLOCKS):
-        p, s = params[f"_blocks.{number}"], stats[f"_blocks.{number}"]
+        p = params[f"_blocks.{number}"]
+        s = stats[f"_blocks.{number}"]
         block = unit(p, s, "_expand_conv", "_bn0") if expansion > 1 else []
         block += unit(p, s, "_depthwise_conv", "_bn1", stride) + unit(p, s, "_project_conv", "_bn2")
         layers += [Residual(block, [])] if stride == 1 and features == width else block
@@ -148,8 +156,10 @@ def normalised(images: torch.Tensor, backbone: str, layout: torch.memory_format)
 def network(
     backbone: str | None, variables: Tree, layout: torch.memory_format = torch.contiguous_format
 ) -> nn.Module:
-    params, stats = variables["params"], variables["batch_stats"]
-    layers, head = [], params["head"]
+    params = variables["params"]
+    stats = variables["batch_stats"]
+    layers = []
+    head = params["head"]
     if backbone:
         make = {"resnet50": resnet50, "inception_v3": inception_v3, "efficientnet_lite0": lite0}
         layers.append(make[backbone](params["body"], stats["body"]))

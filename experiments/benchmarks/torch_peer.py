@@ -31,7 +31,8 @@ class Peer:
         if config.backbone not in torch_models.NAMES:
             return None
         model = torch_models.network(config.backbone, variables, LAYOUT).to(self.device)
-        train, classes = their_trainer(config, model), self._tensor(labels).long()
+        train = their_trainer(config, model)
+        classes = self._tensor(labels).long()
         return lambda: train(self._inputs(images, config.backbone), classes).item()
 
     def encoding(self, backbone: str, variables: Any, images: np.ndarray) -> Work | None:
@@ -42,12 +43,15 @@ class Peer:
 
     def search(self, queries: np.ndarray, database: np.ndarray, k: int) -> Work:
         """Rank by the inner products of signs, since PyTorch has no popcount."""
-        parts, items = self._signs(queries).split(QUERIES_AT_ONCE), self._signs(database)
+        parts = self._signs(queries).split(QUERIES_AT_ONCE)
+        items = self._signs(database)
         return lambda: torch.cat([(x @ items.T).topk(k).indices for x in parts]).cpu().numpy()
 
     def mean_ap(self, queries: Any, database: Any, query_labels: Any, labels: Any) -> Work:
-        codes, items = self._signs(queries), self._signs(database)
-        asked, known = self._tensor(query_labels), self._tensor(labels)
+        codes = self._signs(queries)
+        items = self._signs(database)
+        asked = self._tensor(query_labels)
+        known = self._tensor(labels)
         ranks = torch.arange(1, len(items) + 1, device=self.device)
 
         def average_precision(rows: torch.Tensor) -> torch.Tensor:

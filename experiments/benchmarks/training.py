@@ -18,7 +18,7 @@ from hhf_jax import losses
 from hhf_jax.config.settings import Config
 from hhf_jax.data.items import Embeddings
 from hhf_jax.models.backbones import inception
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.training import proxy_rules
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
@@ -48,7 +48,8 @@ def their_trainer(config: Config, model: torch.nn.Module) -> Callable[[Any, Any]
     zeta = losses.zeta(config.bits, CLASSES)
 
     def train(inputs: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
-        codes, member = model(inputs), functional.one_hot(labels, CLASSES)
+        codes = model(inputs)
+        member = functional.one_hot(labels, CLASSES)
         cosine = functional.normalize(codes) @ functional.normalize(proxies).T
         pull = (torch.expm1(16 * torch.relu(0.8 - cosine)) * member).sum(0).log1p()
         push = (torch.expm1(16 * torch.relu(cosine - zeta - 0.2)) * (1 - member)).sum(0).log1p()
@@ -69,10 +70,12 @@ def _step(backbone: str, size: int, count: int) -> Case:
     fields = images, labels.astype(np.int32), np.ones(count, bool), np.zeros(count, np.uint32)
     batch = Batch(*(x[None, None, None] for x in fields))
     variables = random_variables(config, images)
-    trainer, stem = OurTrainer(config, variables), _first_kernel(variables["params"])
+    trainer = OurTrainer(config, variables)
+    stem = _first_kernel(variables["params"])
     layout = torch.channels_last
     model = torch_models.network(backbone, variables, layout)
-    train, kernel = their_trainer(config, model), next(model.parameters()).detach()
+    train = their_trainer(config, model)
+    kernel = next(model.parameters()).detach()
 
     def ours() -> tuple[Any, np.ndarray]:
         return trainer(batch, 1), _first_kernel(trainer.state.params) - stem
@@ -102,23 +105,19 @@ def _same_step(ours: tuple[Any, np.ndarray], theirs: tuple[float, np.ndarray]) -
 def head_epoch() -> Case:
     frozen = {"dataset": "cifar100", "backbone": "efficientnet_lite0", "freeze": True}
     head = {"hidden": (512,), "learning_rate": 0.02, "schedule": "cosine", "drop_remainder": True}
-    config = resolve(frozen | head | {"preset": "paper", "epochs": 20})
+    config = make_config(frozen | head | {"preset": "paper", "epochs": 20})
     labels = rng.integers(0, CLASSES, 50_000)
     features = rng.random((CLASSES, 1280), np.float32)[labels] / 4 + rng.random(
         (50_000, 1280), np.float32
     )
     variables = random_variables(config, features)
-    ours, theirs = (
-        OurTrainer(config, variables),
-        their_trainer(config, torch_models.network(None, variables)),
-    )
+    ours = OurTrainer(config, variables)
+    theirs = their_trainer(config, torch_models.network(None, variables))
     examples = Examples(Embeddings(features), labels.astype(np.int32), np.arange(50_000), CLASSES)
     feed = Feed(replace(config, epochs=1), examples)
-    x, y, order = (
-        torch.from_numpy(features),
-        torch.tensor(labels),
-        torch.tensor(feed.order.epoch(0).rows[:, 0]),
-    )
+    x = torch.from_numpy(features)
+    y = torch.tensor(labels)
+    order = torch.tensor(feed.order.epoch(0).rows[:, 0])
 
     def our_epoch() -> Any:
         return [ours(*call) for call in feed.calls(0)][-1]

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from experiments import command, search_quality
 from experiments.search_quality import Collection
-from hhf_jax.config.presets import WIDE_BITS
+from hhf_jax.config.presets import BEST
 from hhf_jax.encoding import detail
 from hhf_jax.report.table import Table
 
@@ -22,7 +22,7 @@ HEADER = ["Data", "Bits", "--wide-bits", "Seen: search", "code", "Unseen: search
 def rows_of(collection: Collection, name: str, runs: Path) -> list[list[str]]:
     seen, unseen = search_quality.seen_and_unseen(collection)
     rows = []
-    for bits, wide_bits in product((12, 48), (WIDE_BITS, 0)):
+    for bits, wide_bits in product((12, 48), (BEST["wide_bits"], 0)):
         head = seen.head(runs, {"preset": "best", "bits": bits, "wide_bits": wide_bits})
         by_search = search_quality.by_both_codes(head, detail.WITH_CLASSES)
         scores = [

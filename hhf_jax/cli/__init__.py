@@ -70,7 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Its status is 1 for a failed run, 2 for bad input, or 128 + a signal."""
     argv = sys.argv[1:] if argv is None else argv
     runtime.collect_garbage_rarely()
-    args, training = parse(argv), argv[0] in ("train", "compare")
+    args = parse(argv)
+    training = argv[0] in ("train", "compare")
     runtime.prepare(keep_memory=argv[0] != "serve", share_gpu=not training)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # file names may be in any encoding
@@ -101,4 +102,4 @@ def _remedy(error: Exception, args: argparse.Namespace) -> str:
         return " Replace it, or pass --skip-unreadable." if skippable else " Give another image."
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return ". Free some space, and run it again."
-    return ". Check the path and its permissions." * isinstance(error, OSError)
+    return ". Check the path and its permissions." if isinstance(error, OSError) else ""

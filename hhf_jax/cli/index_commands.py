@@ -16,7 +16,7 @@ from hhf_jax.models.precision import PRECISIONS
 from hhf_jax.photos import sheet
 from hhf_jax.photos.duplicates import THRESHOLD, finder, listing
 from hhf_jax.photos.gallery import Gallery
-from hhf_jax.photos.searcher import ORDERS, Searcher
+from hhf_jax.photos.ranking import ORDERS
 from hhf_jax.system import cache as cache_folder
 from hhf_jax.system.progress import note, printable, warn
 
@@ -45,7 +45,8 @@ def index_flags(parser: argparse.ArgumentParser) -> None:
 
 def index(args: argparse.Namespace) -> None:
     names = "backbone", "weights", "precision", "exclude", "workers", "refit"
-    encoder, options = args.run and hhf_jax.load(args.run), {x: getattr(args, x) for x in names}
+    encoder = args.run and hhf_jax.load(args.run)
+    options = {x: getattr(args, x) for x in names}
     gallery = Gallery.build(args.images, args.out, encoder, **options)
     assert gallery.changes is not None
     counts = ", ".join(f"{count:,} {name}" for name, count in gallery.changes._asdict().items())
@@ -92,7 +93,8 @@ def search(args: argparse.Namespace) -> None:
 
 def duplicates_flags(parser: argparse.ArgumentParser) -> None:
     _add_index(parser)
-    add, output = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add = parser.add_argument
+    output = parser.add_mutually_exclusive_group().add_argument
     keep = "make this folder's files the keepers, and never extras. It may be repeated"
     add("--keep", type=Path, action="append", default=[], metavar="FOLDER", help=keep)
     add("--threshold", type=float, help=f"0.3 is strict, and 0.8 loose ({THRESHOLD})")
@@ -104,7 +106,7 @@ def duplicates_flags(parser: argparse.ArgumentParser) -> None:
 def duplicates(args: argparse.Namespace) -> None:
     if args.sheet:
         sheet.check_target(args.sheet)
-    found = finder.find(Searcher(args.index, args.images), args.threshold, args.keep)
+    found = finder.find(Gallery(args.index, args.images), args.threshold, args.keep)
     if args.sheet:
         sheet.write_groups(args.sheet, found.groups)
     if args.extras:  # they are absolute, so that none is mistaken for a flag
@@ -128,7 +130,8 @@ def _print_table(groups: list[listing.Group]) -> None:
     rows: list[tuple[str, ...]] = [("group", "kind", "extra", "pixels", "bytes", "date", "path")]
     for number, group in enumerate(groups, 1):
         for member in group:
-            path, extra = printable(str(member.file.path)), "yes" * member.is_extra
+            path = printable(str(member.file.path))
+            extra = "yes" if member.is_extra else ""
             rows.append((str(number), member.label, extra, *member.sizes, member.file.date, path))
         rows.append(("",) * len(rows[0]))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -173,7 +176,7 @@ def serve_flags(parser: argparse.ArgumentParser) -> None:
 def serve(args: argparse.Namespace) -> None:
     with needing("serve", "The server"):
         from hhf_jax.photos.server import app
-    app.serve(Searcher(args.index, args.images), args.host, args.port, args.order)
+    app.serve(Gallery(args.index, args.images), args.host, args.port, args.order)
 
 
 def cache_flags(parser: argparse.ArgumentParser) -> None:

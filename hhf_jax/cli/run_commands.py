@@ -15,23 +15,33 @@ from hhf_jax.data.sources.named import CATALOGUES, NAMED
 from hhf_jax.errors import InputError
 from hhf_jax.evaluation.scores import summary
 from hhf_jax.runs import dry_run
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.system import processes
+
+# The settings that most people need. With --out, they come first in the help of `hhf train`.
+MAIN_SETTINGS = (
+    "dataset", "data_dir", "bits", "preset", "loss", "weights", "image_size", "epochs",
+    "batch_size",
+)  # fmt: skip
 
 
 def train_flags(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [--dataset D] [--bits K] [--preset NAME] [--out RUN] [options]"
     parser.description = f"{parser.description}\nA flag overrides the preset's value."
-    parser.add_argument("--out", type=Path, metavar="RUN", help="the run's folder (under runs/)")
-    parser.add_argument("--dry-run", action="store_true", help="check all, print the config, stop")
-    _add_settings(parser, KEYWORDS)
+    main = parser.add_argument_group("The main flags")
+    for name in MAIN_SETTINGS:
+        _add_setting(main, name)
+    main.add_argument("--out", type=Path, metavar="RUN", help="the run's folder (under runs/)")
+    _add_settings(parser, KEYWORDS.keys() - MAIN_SETTINGS).add_argument(
+        "--dry-run", action="store_true", help="make every check, print the config, and stop"
+    )
 
 
 def train(args: argparse.Namespace) -> None:
     given = _given(args)
     if not args.dry_run:
         return _print_scores(api.train(out=args.out, **given).scores, args)
-    print(json.dumps((config := resolve(given)).to_json(), indent=2), flush=True)
+    print(json.dumps((config := make_config(given)).to_json(), indent=2), flush=True)
     options = Options(**{name: given[name] for name in api.OPTIONS if name in given})
     dry_run.check(config, args.out, options)
 
@@ -53,7 +63,8 @@ def evaluate(args: argparse.Namespace) -> None:
 
 def compare_flags(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s --losses LOSS... [--bits K...] [--seeds N] [--out GRID] [options]"
-    add, lengths = parser.add_argument, [DEFAULTS["bits"]]
+    add = parser.add_argument
+    lengths = [DEFAULTS["bits"]]
     add("--losses", nargs="+", required=True, metavar="LOSS", help="any that hhf train takes")
     add("--bits", nargs="+", type=int, default=lengths, dest="lengths", metavar="K", help="lengths")
     add("--seeds", type=int, default=1, metavar="N", help="how many, from --seed up (1)")
@@ -65,7 +76,8 @@ def compare_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def compare(args: argparse.Namespace) -> int:
-    given, search = _given(args), defaultdict[str, list[str]](list)
+    given = _given(args)
+    search = defaultdict[str, list[str]](list)
     for name, *values in args.search:
         search[name.replace("-", "_")] += values
     axes = {"losses": args.losses, "bits": args.lengths, "seeds": args.seeds, "search": search}
@@ -93,13 +105,20 @@ def report(args: argparse.Namespace) -> None:
     print(page.write(args.runs, args.out or folder / "report.html"))
 
 
-def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
-    parser.add_argument("--json", action="store_true", help="print the scores as JSON")
+def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> Any:
+    """Add these settings' flags, under the headings of their groups. Return the last section."""
     for group in GROUPS:
         section = parser.add_argument_group(str(group.__doc__).rstrip("."))
-        for declared in (x for x in fields(group) if x.name in names):
-            spelling = "--set" if declared.name == "loss_options" else flag(declared.name)
-            section.add_argument(spelling, dest=declared.name, **_argument(declared))
+        for declared in fields(group):
+            if declared.name in names:
+                _add_setting(section, declared.name)
+    section.add_argument("--json", action="store_true", help="print the scores as JSON")
+    return section
+
+
+def _add_setting(section: Any, name: str) -> None:
+    spelling = "--set" if name == "loss_options" else flag(name)
+    section.add_argument(spelling, dest=name, **_argument(KEYWORDS[name]))
 
 
 def _argument(declared: Field) -> dict[str, Any]:

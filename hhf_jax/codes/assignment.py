@@ -17,7 +17,8 @@ def assign(words: np.ndarray, class_means: np.ndarray, rng: np.random.Generator)
 
     Unassigned words take part in the swaps, as dummy classes with zero affinity.
     """
-    count, bits = len(class_means), words.shape[1]
+    count = len(class_means)
+    bits = words.shape[1]
     affinity = np.zeros((len(words), len(words)), np.float32)
     cosine = _cosines(class_means)
     affinity[:count, :count] = cosine * np.abs(cosine)  # stresses the nearest pairs
@@ -55,7 +56,8 @@ def relax(words: np.ndarray, class_means: np.ndarray) -> np.ndarray:
         for _ in range(max(bits // 4, 1)):
             own = (words @ words[i]).astype(np.float64)
             # A flip moves word i away from the words that share that bit, and towards the rest.
-            apart, nearer = cost(own - 2, i), cost(own + 2, i)
+            apart = cost(own - 2, i)
+            nearer = cost(own + 2, i)
             after = ((apart + nearer).sum() + (apart - nearer) @ words * words[i]) / 2
             if after.min() >= cost(own, i).sum() - 1e-6:
                 break

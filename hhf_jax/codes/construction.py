@@ -54,7 +54,8 @@ def _generator(bits: int, num_classes: int, rng: np.random.Generator) -> np.ndar
     A move takes out a random column and puts in the one that most lowers Σ 4^−weight over the
     nonzero words. One Walsh-Hadamard transform scores all 2^k candidates at once.
     """
-    k, (goal, _) = dimension(bits, num_classes), distance_bounds(bits, num_classes)
+    k = dimension(bits, num_classes)
+    goal, _ = distance_bounds(bits, num_classes)
     messages = np.arange(1 << k, dtype=np.uint32)
     columns = np.resize(1 + rng.permutation(messages[:-1]), bits).astype(np.uint32)
     columns[:k] = 1 << np.arange(k)  # full rank from the start
@@ -62,7 +63,8 @@ def _generator(bits: int, num_classes: int, rng: np.random.Generator) -> np.ndar
     for column in columns:
         weights += _parity(messages & column)
     weights[0] = 4 * bits  # so that the zero word never sets the minimum distance
-    best, best_distance = columns.copy(), weights.min()
+    best = columns.copy()
+    best_distance = weights.min()
     penalties = (4.0 ** -np.minimum(np.arange(5 * bits + 1), 30)).astype(np.float32)
     for move in range(np.clip((1 << 26) >> k, 2 * bits if k < 18 else 64, 20_000)):
         if best_distance >= goal:
@@ -75,7 +77,8 @@ def _generator(bits: int, num_classes: int, rng: np.random.Generator) -> np.ndar
         columns[place] = rng.choice(np.flatnonzero(cost == cost.min()))
         weights += _parity(messages & columns[place])
         if weights.min() > best_distance:
-            best, best_distance = columns.copy(), weights.min()
+            best = columns.copy()
+            best_distance = weights.min()
     return best
 
 

@@ -55,12 +55,15 @@ def _descend(
     Let the row h stand for n items. Over the other rows j, let G = Σ nⱼ·hⱼhⱼᵀ and p = Σ nⱼ·Sⱼ·hⱼ.
     Up to a constant, the cost is n times 2·hᵀGh − 4K·hᵀp + n·(‖h‖² − K)².
     """
-    own, count, bits = relaxed[row], counts[row], relaxed.shape[1]
+    own = relaxed[row]
+    count = counts[row]
+    bits = relaxed.shape[1]
     gram -= count * np.outer(own, own)
     pull = (similarity * counts) @ relaxed + count * own  # cancels the row's own term
     values = np.append(np.linspace(-1, 1, 32), 0)  # the last slot is for the current value
     for bit in rng.permutation(bits):
-        values[-1], own[bit] = own[bit], 0
+        values[-1] = own[bit]
+        own[bit] = 0
         linear = 4 * (gram[bit] @ own - bits * pull[bit])
         length = own @ own + values**2
         costs = 2 * gram[bit, bit] * values**2 + linear * values + count * (length - bits) ** 2

@@ -37,11 +37,11 @@ def checked(given: Mapping[str, Any], known: Collection[str] = KEYWORDS) -> Valu
     """Check and convert settings. Drop those that are None, and rename `set` to `loss_options`."""
     values: Values = {}
     for name, value in given.items():
-        if (name := "loss_options" if name == "set" else name) not in known:
-            near = [f" Did you mean {n}?" for n in difflib.get_close_matches(name, list(known), 1)]
-            raise InputError(
-                f"There is no setting {name}.{''.join(near) or ' See the flags of --help.'}"
-            )
+        name = "loss_options" if name == "set" else name
+        if name not in known:
+            near = difflib.get_close_matches(name, list(known), 1)
+            advice = f"Did you mean {near[0]}?" if near else "See the flags of --help."
+            raise InputError(f"There is no setting {name}. {advice}")
         if value is not None:
             value = _convert(name, os.fspath(value) if isinstance(value, os.PathLike) else value)
             values[name] = values.get(name, {}) | value if name == "loss_options" else value
@@ -52,11 +52,16 @@ def listed(name: str, values: Any) -> list[Any]:
     """Convert the values to search for a setting, or for a loss's keyword. Text is read as YAML."""
     name = name.replace("-", "_")
     if isinstance(values, str) or not isinstance(values, Iterable) or not (values := list(values)):
-        raise InputError(f"To search {name}, give it a list of values.")
-    values = [yaml.load(x, _Yaml) if re.fullmatch(r"'[\w.+-]+'", repr(x)) else x for x in values]
+        raise InputError(f"To search or vary {name}, give it a list of values.")
+    values = [_parsed(x) if isinstance(x, str) else x for x in values]
     if name in SETTINGS and name != "loss_options":
         return list(dict.fromkeys(_convert(name, x) for x in values))
     return list(dict.fromkeys(_convert("loss_options", {name: x})[name] for x in values))
+
+
+def _parsed(text: str) -> Any:
+    """Return the number or the truth value that one word spells, and any other text as it is."""
+    return yaml.load(text, _Yaml) if re.fullmatch(r"[\w.+-]+", text) else text
 
 
 def kind_of(name: str) -> Any:
@@ -124,7 +129,8 @@ _Yaml.add_implicit_resolver(
 def read_file(path: Path) -> Values:
     """Read a JSON or YAML file of settings."""
     try:
-        is_yaml, content = path.suffix.lower() in (".yaml", ".yml"), path.read_bytes()
+        is_yaml = path.suffix.lower() in (".yaml", ".yml")
+        content = path.read_bytes()
         return dict(yaml.load(content, _Yaml) if is_yaml else json.loads(content))
     except (OSError, ValueError, TypeError, yaml.YAMLError) as error:
         raise InputError(

@@ -144,4 +144,5 @@ def is_label_free(loss: object) -> bool:
 
 def label(loss: str) -> str:
     """Return a method's name, as tables and messages give it."""
-    return loss + " (after the abstract)" * (loss in METHODS and METHODS[loss].after_abstract)
+    is_reconstructed = loss in METHODS and METHODS[loss].after_abstract
+    return f"{loss} (after the abstract)" if is_reconstructed else loss

@@ -18,7 +18,8 @@ from hhf_jax.models.backbones import BACKBONES, NAMED_WEIGHTS, Backbone
 # DHN's loss is a mean and the quantisation term is a sum, so on frozen features the paper's β
 # collapses the codes.
 FROZEN_DHN_BETA = 1e-5
-TINY = 64  # pixels a side. Fine-tuning enlarges such images to half the backbone's own size
+ADAPTING = ("finetune", "best")  # the presets that `presets.adapted` fits to each case
+TINY = 64  # pixels a side, at most
 SIDES = {"digits": 8, "cifar10": 32, "cifar10-mini": 32, "cifar100": 32}
 FROZEN = {"flip": False, "crop": 1.0, "statistics": "batch", "head_steps": 0, "refit_head": False}
 NO_IMAGES = {"image_size": 0, "flip": False, "crop": 1.0}
@@ -56,67 +57,85 @@ def resolve(asked: Values, clues: Clues) -> Config:
 
 
 def _values(asked: Values, clues: Clues) -> Values:
-    implied = clues.implied or {}
-    pinned = {name: implied[name] for name in {"weights"} & implied.keys()}
-    if _trains_at_its_length(asked):
-        implied = {name: value for name, value in implied.items() if name != "wide_bits"}
-    asked = {"dataset": DEFAULTS["dataset"]} | implied | asked | pinned
+    asked = _with_what_the_weights_imply(asked, clues)
     values = _preset_values(asked, clues)
+
     usual_loss = values.get("loss", DEFAULTS["loss"])
-    method = _method(loss := asked.get("loss", usual_loss), asked.get("loss_options", {}))
+    loss = asked.get("loss", usual_loss)
+    method = _method(loss, asked.get("loss_options", {}))
     if loss != usual_loss:
         values |= {"loss_options": {}, **method.settings}
-    if values["preset"] in presets.WITH_CODEWORDS and not values["wide_bits"]:
+    if values["preset"] in ADAPTING and not values["wide_bits"]:
         values |= presets.for_loss(loss, asked.get("bits", DEFAULTS["bits"]))
     if method.views == 2 and values["freeze"]:
         values["beta"] = FROZEN_DHN_BETA
     if "epochs" in asked:
         values["min_steps"] = 0
+
     options = _loss_options(method, values.get("loss_options", {}) | asked.get("loss_options", {}))
     values |= asked | {"backbone": values["backbone"], "loss_options": options}
     return values | _ruled_out(values, asked, clues)
 
 
+def _with_what_the_weights_imply(asked: Values, clues: Clues) -> Values:
+    implied = dict(clues.implied or {})
+    if _trains_at_its_length(asked):
+        implied.pop("wide_bits", None)
+    completed = {"dataset": DEFAULTS["dataset"]} | implied | asked
+    if "weights" in implied:  # the same weights, pinned to a commit
+        completed["weights"] = implied["weights"]
+    return completed
+
+
 def _preset_values(asked: Values, clues: Clues) -> Values:
-    """Return the preset's settings, as they are for this data, backbone and `freeze`."""
-    data, own = name_of(asked["dataset"]), is_custom(asked.get("backbone"))
-    label_free, side = methods.is_label_free(asked.get("loss")), SIDES.get(data, clues.image_side)
-    usual = "finetune" if (clues.is_named or own) and not label_free else "best"
-    preset = asked.get("preset") or ("digits" if data == "digits" else usual)
-    values = {"preset": preset, **PRESETS.get(preset, {})}  # a stored run may name any preset
-    if preset == "paper" and data.startswith("cifar"):
-        values["backbone"] = "inception_v3"
+    """Return the preset's settings, as they are for this data and this backbone."""
+    preset = asked.get("preset") or _usual_preset(asked, clues)
+    values = PRESETS.get(preset, {})  # a stored run may name a preset that is gone
+    dataset = name_of(asked["dataset"])
+    side = SIDES.get(dataset, clues.image_side)
+
     name = asked.get("backbone") or values.get("backbone", DEFAULTS["backbone"])
-    check_choice("backbone", None if own else name, BACKBONES)
-    known = Backbone(None, side or 224) if own else BACKBONES[name]
-    start = asked.get("weights", "imagenet" if known.weights else "none")
-    freeze = values.get("freeze", False) and start != "none"  # random features are of little use
-    freeze = asked.get("freeze", freeze or label_free or (clues.are_embeddings and not own))
-    values |= {"backbone": name, "weights": start, "freeze": freeze, "image_size": known.image_size}
-    if preset not in presets.WITH_CODEWORDS:
-        return values
+    if preset == "paper" and dataset.startswith("cifar"):
+        name = asked.get("backbone") or "inception_v3"
+    if is_custom(name):
+        backbone = Backbone(None, side or 224)
+    else:
+        check_choice("backbone", name, BACKBONES)
+        backbone = BACKBONES[name]
+    weights = asked.get("weights", "imagenet" if backbone.weights else "none")
+    freeze = asked.get("freeze", _is_usually_frozen(values, asked, clues, weights))
+    chosen = {"preset": preset, "backbone": name, "weights": weights, "freeze": freeze}
+    if preset not in ADAPTING:
+        return {"image_size": backbone.image_size} | values | chosen
+
     if name == "resnet50" and "weights" not in asked:
-        values |= presets.RESNET50
-    usual_width = 0 if _trains_at_its_length(asked) else presets.WIDE_BITS
-    values["wide_bits"] = asked.get("wide_bits", usual_width)
-    if values["wide_bits"]:
-        values |= presets.WIDE_HEAD
-    if values["wide_bits"] and freeze:
-        values |= presets.FINAL_WIDE_HEAD
-    if freeze:
-        steps = presets.least_head_steps(asked.get("bits", DEFAULTS["bits"]), values["wide_bits"])
-        return values | presets.HEAD_ALONE | {"min_steps": steps}
-    values |= presets.ALL_LAYERS
-    if values["wide_bits"]:
-        values["head_steps"] = presets.WIDE_HEAD_STEPS
-    values["backbone_rate"] *= known.tuning_rate
-    if own:
-        values["statistics"] = "batch"
-    elif 0 < side <= TINY and known.early_layers and start != "none":
-        values |= presets.TINY_IMAGES
-    elif 0 < side <= TINY and known.weights:
-        values["image_size"] //= 2
-    return values | presets.UNTRAINED if start == "none" else values
+        chosen |= {"weights": presets.RESNET50_WEIGHTS, "resampling": "bicubic"}
+    case = presets.Case(
+        backbone,
+        freeze,
+        is_pretrained=weights != "none",
+        is_users_own=is_custom(name),
+        has_tiny_images=0 < side <= TINY,
+        bits=asked.get("bits", DEFAULTS["bits"]),
+        has_wide_code=bool(asked.get("wide_bits", not _trains_at_its_length(asked))),
+    )
+    return {"image_size": backbone.image_size} | presets.adapted(case) | chosen
+
+
+def _usual_preset(asked: Values, clues: Clues) -> str:
+    if name_of(asked["dataset"]) == "digits":
+        return "digits"
+    if methods.is_label_free(asked.get("loss")):
+        return "best"
+    return "finetune" if clues.is_named or is_custom(asked.get("backbone")) else "best"
+
+
+def _is_usually_frozen(preset: Values, asked: Values, clues: Clues, weights: Any) -> bool:
+    if methods.is_label_free(asked.get("loss")):
+        return True
+    if clues.are_embeddings and not is_custom(asked.get("backbone")):
+        return True
+    return preset.get("freeze", False) and weights != "none"  # random features are of little use
 
 
 def _trains_at_its_length(asked: Values) -> bool:
@@ -153,11 +172,11 @@ def _ruled_out(values: Values, asked: Values, clues: Clues) -> Values:
     if clues.are_embeddings and not is_custom(asked.get("backbone")):
         head = {"weights": asked.get("weights", "none") if clues.weights_are_a_run else "none"}
         return forced(NO_BACKBONE | FROZEN | head, "Embeddings train the head alone. Leave out {}.")
-    found = forced(NO_IMAGES, "These are no images. Leave out {}.") if clues.are_embeddings else {}
+    found: Values = {}
+    if clues.are_embeddings:
+        found |= forced(NO_IMAGES, "These are no images. Leave out {}.")
     if values["freeze"]:
-        found = found | forced(
-            FROZEN, "Frozen features are computed once, so {} needs --no-freeze."
-        )
+        found |= forced(FROZEN, "Frozen features are computed once, so {} needs --no-freeze.")
     return found
 
 

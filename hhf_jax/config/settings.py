@@ -33,7 +33,10 @@ SCHEDULES = ("step", "cosine", "warmup-cosine", "warmup-linear")
 PROXY_RATE = 0.01  # the paper's learning rate for the proxies
 FEW_ITEMS = 10_000
 SIZE_STEP = 32  # growing images grow by multiples of this many pixels, so that few sizes compile
-SEEDS, POSITIVE, FACTOR, STEPS = (0, 2**32 - 1), (1, math.inf), (0, 1e6), (0, 10**9)
+SEEDS = (0, 2**32 - 1)
+POSITIVE = (1, math.inf)
+FACTOR = (0, 1e6)
+STEPS = (0, 10**9)
 OPTION_SPANS = {"zeta": (-1, 1), "delta": (0, 1), "ridge": (1e-6, 1e6), "threshold_steps": POSITIVE}
 # The loss keywords that may be None, and how each then follows from the config and the class count.
 AUTOMATIC: dict[str, Callable[["Config", int], float]] = {
@@ -55,7 +58,8 @@ def setting(
 class _Checked:
     def __post_init__(self) -> None:
         for declared in filter(lambda x: x.metadata, fields(self)):
-            name, value = declared.name, getattr(self, declared.name)
+            name = declared.name
+            value = getattr(self, declared.name)
             if declared.metadata["choices"] and not is_custom(value):
                 check_choice(name, value, declared.metadata["choices"])
             if declared.metadata["span"]:
@@ -220,7 +224,8 @@ class Config(Optimization, Layers, Objective, Scoring, Source):
             self._check_method()
 
     def _check_method(self) -> None:
-        method, loss = self.method, f"--loss {name_of(self.loss)}"
+        method = self.method
+        loss = f"--loss {name_of(self.loss)}"
         for name, value in self.loss_options.items():
             if name not in method.options:
                 known = ", ".join(method.options) or "none"
@@ -335,7 +340,8 @@ class Config(Optimization, Layers, Objective, Scoring, Source):
         if self.backbone is None:
             return "a head on embeddings"
         size = f" at {self.image_size} px" if self.image_size else ""
-        return f"{'frozen ' * self.freeze}{name_of(self.backbone)}{size}"
+        frozen = "frozen " if self.freeze else ""
+        return f"{frozen}{name_of(self.backbone)}{size}"
 
     def to_json(self) -> dict[str, Any]:
         """Return the settings as JSON values, with a name in place of each object from Python."""

@@ -3,8 +3,11 @@
 from typing import IO, NamedTuple
 
 MAX_BYTES = 1 << 30
-JPEG, PNG = b"\xff\xd8\xff", b"\x89PNG\r\n\x1a\n"
-SCAN, EXIF, COMMENT = 0xDA, 0xE1, 0xFE
+JPEG = b"\xff\xd8\xff"
+PNG = b"\x89PNG\r\n\x1a\n"
+SCAN = 0xDA
+EXIF = 0xE1
+COMMENT = 0xFE
 JPEG_METADATA = {*range(0xE0, 0xEE), 0xEF, COMMENT}  # 0xEE gives the colour space
 PNG_PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
 
@@ -26,10 +29,13 @@ def _jpeg(content: bytes) -> Repaired:
 
     With that marker, a file that ends early decodes as far as it goes. COCO has such a file.
     """
-    kept, exif, place = [content[:2]], b"", 2
+    kept = [content[:2]]
+    exif = b""
+    place = 2
     while place + 4 <= len(content) and content[place] == 0xFF and content[place + 1] != SCAN:
         end = place + 2 + int.from_bytes(content[place + 2 : place + 4])
-        kind, segment = content[place + 1], content[place:end]
+        kind = content[place + 1]
+        segment = content[place:end]
         if kind not in JPEG_METADATA:
             kept.append(segment)
         elif kind == EXIF and segment[4:8] == b"Exif":
@@ -39,10 +45,13 @@ def _jpeg(content: bytes) -> Repaired:
 
 
 def _png(content: bytes) -> Repaired:
-    kept, exif, place = [PNG], b"", len(PNG)
+    kept = [PNG]
+    exif = b""
+    place = len(PNG)
     while place + 8 <= len(content):
         end = place + 12 + int.from_bytes(content[place : place + 4])
-        kind, chunk = content[place + 4 : place + 8], content[place:end]
+        kind = content[place + 4 : place + 8]
+        chunk = content[place:end]
         if kind in PNG_PIXELS:
             kept.append(chunk)
         elif kind == b"eXIf":

@@ -1,30 +1,22 @@
-"""The `Dataset` that every reader returns, its `Split`, and the `Request` that a reader takes."""
+"""The `Dataset` that every reader returns, and its `Split`."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hhf_jax.config.settings import Source
 from hhf_jax.data.items import Items
 from hhf_jax.data.names import ROLES, natural_order
-from hhf_jax.data.quirks import Quirk, Quirks
+from hhf_jax.data.quirks import Quirks
 from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import digests, progress
 
 MAX_ROWS = 20_000_000
 MAX_CLASSES = 100_000
 MAX_LABEL_CELLS = 4_000_000_000  # rows × classes, when items have several labels
-
-
-@dataclass(frozen=True)
-class Request(Source):
-    """What a reader is given."""
-
-    quirks: Quirks = ()
 
 
 def _nothing() -> np.ndarray:
@@ -82,6 +74,10 @@ class Dataset:
         """Return for each row the first row that has the same content."""
         _, firsts, groups = np.unique(self.digests, return_index=True, return_inverse=True)
         return np.where(self.digests == b"", np.arange(len(groups)), firsts[groups])
+
+    def with_quirks(self, quirks: Quirks) -> "Dataset":
+        """Return the data set, with its pictures decoded as a stored model needs them."""
+        return replace(self, items=self.items.with_quirks(quirks)) if quirks else self
 
     def labels_among(self, classes: np.ndarray) -> np.ndarray:
         """Return labels numbered by position in `classes`, or all labels if `classes` is empty.
@@ -154,14 +150,14 @@ def named_labels(rows: Sequence[Iterable[str]]) -> tuple[np.ndarray, list[str]]:
     return encode_labels(pairs[:, 0], pairs[:, 1], (len(rows), len(names))), names
 
 
-def one_spelling(rows: Sequence[list[str]], quirks: Quirks) -> Sequence[list[str]]:
+def one_spelling(rows: Sequence[list[str]]) -> Sequence[list[str]]:
     """Write the label 1.0 as 1 where both occur, as when part of a column was saved as floats."""
     spellings: dict[str, list[str]] = {}
     for name in sorted({name for row in rows for name in row}, key=len):
         whole = re.fullmatch(r"(-?[0-9]+)[.,]0+", name)
         spellings.setdefault(whole[1] if whole else name, []).append(name)
     merged = {name: same[0] for same in spellings.values() for name in same[1:]}
-    if not merged or Quirk.FLOATS_ARE_CLASSES in quirks:
+    if not merged:
         return rows
     progress.note(f"Reading {a_few([f'{name} as {first}' for name, first in merged.items()])}.")
     return [[merged.get(name, name) for name in row] for row in rows]
@@ -173,7 +169,8 @@ def given_split(parts: Mapping[str, np.ndarray], origin: object) -> Split | None
     rows = {ROLES[name.lower()]: np.sort(part) for name, part in parts.items()}
     if "val" in rows and "query" in rows:
         progress.note(f"The test part is the queries; {len(rows['val']):,} val items go unused.")
-    query, train = rows.get("query", rows.get("val")), rows.get("train", rows.get("database"))
+    query = rows.get("query", rows.get("val"))
+    train = rows.get("train", rows.get("database"))
     if train is None or (query is None and len(rows) > 1):
         raise InputError(
             f"{origin} has only the parts {a_few(list(parts))}. A split needs train (or database) "

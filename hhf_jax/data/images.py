@@ -179,25 +179,23 @@ def _is_heif(start: bytes) -> bool:
     return start[4:8] == b"ftyp" and start[8:12] in HEIF_BRANDS
 
 
-def is_image(path: str, quirks: Quirks = ()) -> bool:
+def is_image(path: str) -> bool:
     """Return whether a file is an image, by its suffix or else by its first bytes."""
     if path.lower().endswith(SUFFIXES):
         return True
-    if Quirk.FEWER_FORMATS not in quirks and path.lower().endswith(UNSUPPORTED):
+    if path.lower().endswith(UNSUPPORTED):
         return False
     try:
         with Path(path).open("rb") as file:
-            return has_image_header(file, quirks)
+            return has_image_header(file)
     except OSError:
         return False
 
 
-def has_image_header(file: IO[bytes], quirks: Quirks = ()) -> bool:
-    more = Quirk.FEWER_FORMATS not in quirks
+def has_image_header(file: IO[bytes]) -> bool:
     try:
-        if more and _is_heif(file.read(12)):
-            return True
-        Image.open(file, formats=FORMATS if more else FORMATS[:-1])
+        if not _is_heif(file.read(12)):
+            Image.open(file, formats=FORMATS)
     except Exception as error:
-        return more and isinstance(error, Image.DecompressionBombError)
+        return isinstance(error, Image.DecompressionBombError)
     return True

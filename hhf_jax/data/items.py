@@ -74,7 +74,8 @@ class Items(ABC):
 
 class _InMemory(Items):
     def __init__(self, array: np.ndarray) -> None:
-        self.array, self._digest = array, ""
+        self.array = array
+        self._digest = ""
 
     def __len__(self) -> int:
         return len(self.array)
@@ -103,7 +104,9 @@ class UnitEmbeddings(Items):
     """Other embeddings, each scaled to a length of 1 as it is read."""
 
     def __init__(self, source: Items) -> None:
-        self.source, self.width, self.quirks = source, source.width, source.quirks
+        self.source = source
+        self.width = source.width
+        self.quirks = source.quirks
 
     def __len__(self) -> int:
         return len(self.source)
@@ -154,7 +157,8 @@ def checked_vectors(vectors: np.ndarray, origin: object) -> np.ndarray:
 def _are_packed_bits(octets: np.ndarray) -> bool:
     """Tell packed bits by their lowest bits, which in quantised numbers are independent noise."""
     sample = octets[:: len(octets) // 4096 + 1, :256].astype(np.uint8)
-    lowest, (count, width) = (sample & 1) - (sample & 1).mean(0), sample.shape
+    lowest = (sample & 1) - (sample & 1).mean(0)
+    count, width = sample.shape
     if width < 4 or np.bincount(sample.ravel()).max() > sample.size / 10:  # as blank pixels do
         return False
     lowest /= np.linalg.norm(lowest, axis=0).clip(1e-9)

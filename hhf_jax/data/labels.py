@@ -41,13 +41,15 @@ def _with_spellings_merged(dataset: Dataset) -> Dataset:
     Single letters stay apart, and so do spellings with over half as many items as the usual one.
     Those are classes, as the dog Cardigan and the garment cardigan are in ImageNet.
     """
-    names, twins = dataset.class_names, defaultdict(list)
+    names = dataset.class_names
+    twins = defaultdict(list)
     for number, name in enumerate(names):
         twins[name.casefold()].append(number)
     if len(twins) == len(names):
         return dataset
     items, classes = label_pairs(dataset.labels)
-    counts, target = np.bincount(classes, minlength=len(names)), np.arange(len(names))
+    counts = np.bincount(classes, minlength=len(names))
+    target = np.arange(len(names))
     for usual, *others in (sorted(x, key=lambda c: -counts[c]) for x in twins.values()):
         for other in others:
             is_slip = len(names[other]) > 1 and 2 * counts[other] <= counts[usual]
@@ -68,7 +70,8 @@ def _with_missing_set_aside(dataset: Dataset, placeholders: set[str]) -> Dataset
     A label is missing if it is a placeholder. It is also missing if it is empty, unless items may
     have several labels. With only one other class, -1 is a class, since labels may be ±1.
     """
-    names, count = dataset.class_names, len(dataset.labels)
+    names = dataset.class_names
+    count = len(dataset.labels)
     is_real = np.array([name.casefold() not in placeholders for name in names], bool)
     if is_real.sum() < 2:
         return dataset

@@ -2,8 +2,6 @@
 
 import re
 
-from hhf_jax.data.quirks import Quirk, Quirks
-
 PARQUET = (".parquet", ".pq")
 TABLE_SUFFIXES = (".csv", ".tsv", ".tab")
 EMBEDDING_FILES = (".npz", ".npy", ".mat", *PARQUET)
@@ -22,14 +20,14 @@ def natural_order(name: str) -> tuple[str, str]:
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name), name
 
 
-def part_name(name: str, quirks: Quirks = ()) -> str | None:
+def part_name(name: str, *, whole_words: bool = False) -> str | None:
     """Return the part of a split that a name stands for, or None.
 
     >>> [part_name(name) for name in ("seg_test", "TrainImages", "valset", "contest")]
     ['test', 'train', 'val', None]
     """
     words = re.findall("[a-z]+", name.lower())
-    if Quirk.NO_JOINED_PART_NAMES not in quirks:
+    if not whole_words:
         words += [JOINED_ON.sub("", word) for word in words]
         words += [word.lower() for word in re.findall("[A-Z][a-z]+", name)]
     return next((word for word in words if word in ROLES), None)

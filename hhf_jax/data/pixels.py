@@ -13,7 +13,8 @@ from hhf_jax.system import progress
 
 # An array whose maximum is below this is taken to run from 0 to 1, since resizing can exceed 1.
 UNIT_CEILING = 2
-PQ, HLG = 16, 18  # the numbers of the two HDR transfer curves
+PQ = 16  # the numbers of the two HDR transfer curves
+HLG = 18
 BT2020_TO_SRGB = (1.661, -0.588, -0.073, 0, -0.125, 1.133, -0.008, 0, -0.018, -0.101, 1.119, 0)
 STRAIGHT_ALPHA = {"La": "LA", "RGBa": "RGBA"}
 TURNS = {
@@ -29,7 +30,8 @@ TURNS = {
 
 def white_of(array: np.ndarray) -> int:
     """Return the value of white in one picture whose type is not uint8."""
-    low, high = array.min(), array.max()
+    low = array.min()
+    high = array.max()
     if 0 <= low <= high <= 255:
         return 1 if high < UNIT_CEILING else 255
     if array.ndim == 2 and array.dtype.name == "uint16":
@@ -50,7 +52,8 @@ def from_array(array: np.ndarray) -> Image.Image:
 def to_rgb(image: Image.Image, quirks: Quirks = ()) -> Image.Image:
     """Apply the colours' profile and the orientation, scale deep greys, and blend onto white."""
     photometric = getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation)
-    zero_is_white, turn = photometric == 0 and Quirk.ZERO_IS_BLACK not in quirks, _turn(image)
+    zero_is_white = photometric == 0 and Quirk.ZERO_IS_BLACK not in quirks
+    turn = _turn(image)
     transfer = image.info.get("nclx_profile", {}).get("transfer_characteristics")
     if transfer in (PQ, HLG) and image.mode == "RGB" and Quirk.FLAT_HDR not in quirks:
         image = _standard_range(image, transfer)
@@ -120,14 +123,17 @@ def _eight_bits(image: Image.Image, stretches: bool) -> Image.Image:
     """Scale greys to 8 bits from their type's usual range, or from their own if that fits badly."""
     values = np.asarray(image, np.float32)
     values = np.nan_to_num(values, posinf=0, neginf=0) if stretches else np.nan_to_num(values)
-    low, high = float(values.min()), float(values.max())
-    black, white = 0.0, 65535.0 if ";16" in image.mode or high > 255 else 255.0
+    low = float(values.min())
+    high = float(values.max())
+    black = 0.0
+    white = 65535.0 if ";16" in image.mode or high > 255 else 255.0
     white = 1 if image.mode == "F" and high <= 1 else white
     if stretches and low < high and (low < 0 or high > white or high - low < white / 4):
         progress.warn_once(
             "Some grey images do not use the usual range of their type, so each is stretched to "
             "its own. To set the scale yourself, convert them to 8 bits."
         )
-        black, white = 0 if 0 <= low < high / 2 else low, high
+        black = 0 if 0 <= low < high / 2 else low
+        white = high
     scaled = (values - black) * (255 / (white - black))
     return Image.fromarray(scaled.round().clip(0, 255).astype(np.uint8))

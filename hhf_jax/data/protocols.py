@@ -30,8 +30,10 @@ def make_split(
     """
     history = history or History()
     was_trained = history.had_role(dataset, Role.TRAIN)
-    protocol, rng = config.protocol, np.random.default_rng(config.split_seed)
-    validate, label_free = config.patience is not None, is_label_free(config.loss)
+    protocol = config.protocol
+    rng = np.random.default_rng(config.split_seed)
+    validate = config.patience is not None
+    label_free = is_label_free(config.loss)
     if dataset.no_labels and not label_free:
         raise InputError(f"{dataset.no_labels} Or do without labels, with --loss itq, sdc or lsh.")
     if dataset.no_labels and (validate or options.eval_every or protocol.startswith("unseen")):
@@ -266,7 +268,8 @@ def _tests_other_classes(dataset: Dataset, split: Split) -> bool:
 
 
 def _split_test_classes(dataset: Dataset, split: Split, rng: np.random.Generator) -> Split:
-    seen, scored = classes_of(dataset, split.train), classes_of(dataset, split.query)
+    seen = classes_of(dataset, split.train)
+    scored = classes_of(dataset, split.query)
     names = a_few([dataset.class_names[c] for c in scored.tolist()], 3)
     progress.warn(
         f"No test class ({names}) is a training class, so the queries are {APART}. If the classes "
@@ -291,7 +294,13 @@ def _check_classes(dataset: Dataset, split: Split) -> None:
 
 
 def _check_queries(dataset: Dataset, split: Split, validate: bool) -> None:
-    parts = [split.train, split.query, split.database, *[split.validation] * validate]
+    parts = [
+        split.train,
+        split.query,
+        split.database,
+    ]
+    if validate:
+        parts.append(split.validation)
     if not all(map(len, parts)):
         raise InputError("There are too few distinct items to hold any out. Add more per class.")
     if dataset.class_names:
@@ -305,8 +314,8 @@ def _check_relevance(dataset: Dataset, split: Split) -> None:
     ]
     if len(absent) == len(asked):
         raise InputError(
-            f"No class of the queries ({a_few(absent)}) is in the database, so every score would be "
-            "0. Check that both parts name their classes alike."
+            f"No class of the queries ({a_few(absent)}) is in the database, so every score would "
+            "be 0. Check that both parts name their classes alike."
         )
     if absent:
         progress.warn(f"The database has no item of {a_few(absent)}, so those queries score 0.")

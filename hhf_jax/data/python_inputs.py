@@ -59,7 +59,9 @@ class Pictures(Items):
 
     def __init__(self, pictures: Any, quirks: Quirks = (), limit: int = images.MAX_PIXELS) -> None:
         self.pictures = [_checked(picture) for picture in pictures]
-        self.quirks, self.limit, self._digest = quirks, limit, ""
+        self.quirks = quirks
+        self.limit = limit
+        self._digest = ""
         arrays = (x for x in self.pictures if isinstance(x, np.ndarray) and x.dtype != np.uint8)
         self.whites = {pixels.white_of(array) for array in arrays if array.any()}
         if self.whites >= {1, 255}:
@@ -75,7 +77,7 @@ class Pictures(Items):
         return self.pictures[row]
 
     def name(self, row: int) -> str:
-        return "that was given" + f" as item {row}" * (len(self) > 1)
+        return "that was given" + (f" as item {row}" if len(self) > 1 else "")
 
     def identity(self) -> str:
         self._digest = self._digest or digests.digest(*map(self._digest_of, range(len(self))))

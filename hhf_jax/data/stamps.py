@@ -24,11 +24,14 @@ from hhf_jax.system import cache, feature_store, progress
 
 # A stamp is a row of int64.
 SIZE, MODIFIED, CHANGED, INODE = range(4)
-STATUS, DIGEST, WIDTH = slice(0, 4), slice(4, 6), 6  # a digest of zeros is unknown
+STATUS = slice(0, 4)
+DIGEST = slice(4, 6)  # a digest of zeros is unknown
+WIDTH = 6
 GONE = (-1, -1, -1, 0)
 LARGEST = 2**63 - 1  # an inode may have 128 bits, and a wrong date may be centuries away
 FILES_PER_TASK = 64
-FINE_TICK, COARSE_TICK = 0.02, 2.0  # seconds within which two writes may get the same time
+FINE_TICK = 0.02  # seconds within which two writes may get the same time
+COARSE_TICK = 2.0
 
 File = str | os.PathLike[str]
 
@@ -79,7 +82,8 @@ def digests(stamps: np.ndarray) -> np.ndarray:
 
 def _repeated_rows(table: np.ndarray) -> np.ndarray:
     """Return for each row whether another is equal to it."""
-    order, ties = np.lexsort(table.T), np.zeros(len(table), bool)
+    order = np.lexsort(table.T)
+    ties = np.zeros(len(table), bool)
     equal = (table[order[1:]] == table[order[:-1]]).all(1)
     ties[order[1:][equal]] = ties[order[:-1][equal]] = True
     return ties
@@ -110,12 +114,14 @@ def read_digest(path: File) -> np.ndarray:
 
 def _cached_digests(paths: list[str], stamps: np.ndarray) -> np.ndarray:
     """Return the files' digests, and cache new ones under each file's path and status."""
-    folder, everything = cache.writable("features", "digests"), np.arange(len(paths))
+    folder = cache.writable("features", "digests")
+    everything = np.arange(len(paths))
     names = (os.fsencode(os.path.abspath(path)) for path in paths)
     pairs = zip(names, stamps[:, STATUS], strict=True)
     hashed = (hashlib.sha256(name + status.tobytes()).digest() for name, status in pairs)
     keys = np.fromiter(hashed, feature_store.KEY, len(paths))
-    table, found = feature_store.Table(folder, keys), np.zeros((len(paths), 2), np.int64)
+    table = feature_store.Table(folder, keys)
+    found = np.zeros((len(paths), 2), np.int64)
     if (known := table.has(everything)).any():
         found[known] = table.take(everything[known]).view(np.int64)
     if known.all():
@@ -129,7 +135,8 @@ def _cached_digests(paths: list[str], stamps: np.ndarray) -> np.ndarray:
     bar = progress.bar("reading files", int((~known).sum()), "file")
     with feature_store.writing(folder) as segment, bar:
         for piece, values in zip(pieces, prefetch(read, pieces), strict=True):
-            found[piece], readable = values, values.any(1)
+            found[piece] = values
+            readable = values.any(1)
             segment.add(keys[piece[readable]], values[readable].view(np.float32))
             bar.update(len(piece))
     return found

@@ -10,8 +10,7 @@ from pathlib import Path
 
 from hhf_jax.data import images
 from hhf_jax.data.names import natural_order
-from hhf_jax.data.quirks import Quirk, Quirks
-from hhf_jax.errors import a_few
+from hhf_jax.errors import a_few, counted
 from hhf_jax.system import progress
 
 CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "__pycache__"}
@@ -74,11 +73,10 @@ class Walk:
     def __init__(
         self,
         root: str | Path,
-        quirks: Quirks = (),
         is_excluded: Callable[[str], bool] | None = None,
     ) -> None:
-        self.start, self.root = Path(root), Path(os.path.realpath(root))
-        self.quirks = quirks
+        self.start = Path(root)
+        self.root = Path(os.path.realpath(root))
         self.is_excluded = is_excluded  # called with the path of a file or a folder
         self.closed: list[str] = []  # forbidden folders and dead links, which may hold images
         self.emptied: list[str] = []  # links to empty folders, such as a drive's bare mount point
@@ -94,7 +92,7 @@ class Walk:
             return self._images(self._wanted(_all_entries(folder)), [top], set(), linked=False)
         if self._passes_over(str(folder), Path(folder).name):
             return iter(())
-        if Quirk.REPEATED_LINKS not in self.quirks and self.root.is_relative_to(top):
+        if self.root.is_relative_to(top):
             self.repeating.append(str(folder))
             return iter(())
         return self._images(self._entries(str(folder)), [top], set(), linked=False)
@@ -138,14 +136,15 @@ class Walk:
 
     def _passes_over(self, path: str, name: str) -> bool:
         """Return whether to skip this as a system folder, and record it if so."""
-        found = Quirk.SYSTEM_FOLDERS not in self.quirks and SYSTEM_FOLDER.fullmatch(name)
-        self.system_folders += [path] if found else []
-        return bool(found)
+        if not SYSTEM_FOLDER.fullmatch(name):
+            return False
+        self.system_folders.append(path)
+        return True
 
     def _is_image(self, entry: os.DirEntry[str]) -> bool:
         """Count a dead link with an image's name as an image, so that reading it reports it."""
         dead = entry.is_symlink() and not os.path.exists(entry)
-        if (dead or entry.is_file()) and images.is_image(entry.path, self.quirks):
+        if (dead or entry.is_file()) and images.is_image(entry.path):
             return True
         if entry.name.lower().endswith(images.UNSUPPORTED):
             self.unsupported.append(entry.path)
@@ -156,8 +155,6 @@ class Walk:
         return False
 
     def _repeats(self, real: Path, above: list[Path], seen: set[Path]) -> bool:
-        if Quirk.REPEATED_LINKS in self.quirks:
-            return real in above
         top = above[0]
         inside = real.is_relative_to(top) and not any(map(_is_hidden, real.relative_to(top).parts))
         if inside or real in seen or self.root.is_relative_to(real) or top.is_relative_to(real):
@@ -183,7 +180,7 @@ class Walk:
             )
         if count := len(self.archives):
             progress.warn(
-                f"Skipped {count:,} archive{'s' * (count > 1)}: {a_few(self.archives, 3)}. Unpack "
+                f"Skipped {counted(count, 'archive')}: {a_few(self.archives, 3)}. Unpack "
                 "any whose pictures you want."
             )
         if self.unsupported:

@@ -108,6 +108,7 @@ def _pca(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _random_planes(width: int) -> np.ndarray:
     """Draw orthogonal hyperplanes. Features that are narrower than the code need several sets."""
-    rng, each = np.random.default_rng(0), min(width, BITS)
+    rng = np.random.default_rng(0)
+    each = min(width, BITS)
     sets = [rng.standard_normal((width, each), np.float32) for _ in range(-(-BITS // each))]
     return np.hstack([np.linalg.qr(vectors)[0] for vectors in sets])[:, :BITS]

@@ -81,7 +81,8 @@ class Encoder:
         or 4 channels, or grey [S, S] or [N, S, S]. As in `encode`, each image runs from 0 to 255
         or from 0 to 1. To differentiate by the pixels, give them as floats.
         """
-        inputs, shape = jnp.asarray(as_array(inputs)), self._model.architecture.input_shape
+        inputs = jnp.asarray(as_array(inputs))
+        shape = self._model.architecture.input_shape
         if self._model.takes_images:
             inputs = _as_rgb(inputs, shape[0])
         if inputs.shape[-len(shape) :] != shape:
@@ -101,8 +102,10 @@ class Encoder:
         bytes, PIL images, or grey, RGB or RGBA arrays from 0 to 255 or from 0 to 1. A run on
         embeddings takes [D] or [N, D]. An item's code never depends on the others.
         """
-        model, items = self._model, self._items(inputs)
-        latent, rows = np.empty((len(items), self.bits), np.float32), np.arange(len(items))
+        model = self._model
+        items = self._items(inputs)
+        latent = np.empty((len(items), self.bits), np.float32)
+        rows = np.arange(len(items))
         if model.architecture.backbone is None:
             for piece, codes in model.head.over(items, rows, None):
                 latent[piece] = codes

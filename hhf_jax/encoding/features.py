@@ -22,7 +22,8 @@ from hhf_jax.models.variables import Variables, digest_of, with_backbone, withou
 from hhf_jax.system import cache, digests, feature_store, processes, progress
 
 CACHE_VERSION = 3  # part of the key: raise it when resizing or a backbone's arithmetic changes
-READ_AT_ONCE, EXCHANGED_AT_ONCE = 256, 4096
+READ_AT_ONCE = 256
+EXCHANGED_AT_ONCE = 4096
 
 
 class CachedFeatures(feature_store.Table, Items):
@@ -48,7 +49,9 @@ class Extractor:
     def __init__(
         self, backbone: Backbone, variables: Variables, size: int, precision: str = "float32"
     ) -> None:
-        self.backbone, self.variables, self.size = backbone, variables, size
+        self.backbone = backbone
+        self.variables = variables
+        self.size = size
         self.precision = precision
         self.reused = 0  # how many features `streamed` has taken from the cache
 
@@ -88,7 +91,8 @@ class Extractor:
 
     def cached(self, items: Items, rows: np.ndarray, workers: int | None = None) -> CachedFeatures:
         """Return the features of `rows`, to be read in any order."""
-        rows, start = np.unique(rows), time.time() - 2
+        rows = np.unique(rows)
+        start = time.time() - 2
         folder, keys = self._folder_and_keys(items, rows)
         stored = CachedFeatures(folder, keys)
         if not len(missing := rows[processes.anywhere(~stored.has(rows))]):
@@ -142,7 +146,8 @@ def _exchange(folder: Path, keys: np.ndarray, shares: list[np.ndarray]) -> None:
     """Give every process the others' shares of features, unless they have one cache already."""
     processes.anywhere(np.zeros(1, bool))  # waits until all have written theirs
     stored = CachedFeatures(folder, keys)
-    width, own = processes.highest(stored.width or 0, 0), jax.process_index()
+    width = processes.highest(stored.width or 0, 0)
+    own = jax.process_index()
     with feature_store.writing(folder) as segment:
         for owner, share in enumerate(shares):
             lost = processes.anywhere(~stored.has(share) & (owner == own))

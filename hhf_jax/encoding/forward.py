@@ -22,7 +22,8 @@ Batches = Iterator[tuple[np.ndarray, np.ndarray]]  # rows, and an output for eac
 # The pixels in a batch. A CPU is fastest while a batch's activations stay in its cache. An
 # accelerator's batches are small too, because a lone query is padded to a whole batch. Queueing
 # several calls keeps the accelerator busy.
-CPU_PIXELS, ACCELERATOR_PIXELS = 224 * 224, 8 * 224 * 224
+CPU_PIXELS = 224 * 224
+ACCELERATOR_PIXELS = 8 * 224 * 224
 ACCELERATOR_IMAGES = 16  # at most
 # A CPU repacks a transformer's large weights for every batch, and two images share that cost.
 CPU_TRANSFORMER_IMAGES = 2  # at least

@@ -33,7 +33,9 @@ class Model:
         label_free: bool = False,
     ) -> None:
         """Make a model. A user's backbone needs its `module` to run, but not to be stored."""
-        self.architecture, self.variables, self.module = architecture, variables, module
+        self.architecture = architecture
+        self.variables = variables
+        self.module = module
         self.label_free = label_free  # if so, a picture search gives the main code less weight
         if module is not None:
             from hhf_jax.models.backbones import user_module

@@ -13,7 +13,8 @@ from hhf_jax.encoding import detail
 from hhf_jax.hamming import weighted
 from hhf_jax.hamming.packing import pack_flags
 
-QUERIES, NEIGHBOURS = 500, 10
+QUERIES = 500
+NEIGHBOURS = 10
 AT_ONCE = 4096
 
 
@@ -45,8 +46,10 @@ def find(
 ) -> Neighbours:
     """Find some queries' neighbours by cosine, by main code, and by any `blend` of both codes."""
     rng = np.random.default_rng(0)
-    chosen, k = rng.permutation(len(split.query))[:QUERIES], min(NEIGHBOURS, len(split.database))
-    queries, codes = features.read(split.query[chosen], 0), query_codes[chosen]
+    chosen = rng.permutation(len(split.query))[:QUERIES]
+    k = min(NEIGHBOURS, len(split.database))
+    queries = features.read(split.query[chosen], 0)
+    codes = query_codes[chosen]
     words = np.asarray(pack_flags(database_codes >= 0))
     by_code = np.asarray(hamming.search(pack_flags(codes >= 0), words, k)[1])
     by_search = None
@@ -62,7 +65,8 @@ def find(
 
 def by_cosine(queries: np.ndarray, features: Items, rows: np.ndarray, k: int) -> np.ndarray:
     """Return each query's k nearest items, as positions in `rows`, in no order."""
-    cosines, places = np.zeros((len(queries), 0), np.float32), np.zeros((len(queries), 0), int)
+    cosines = np.zeros((len(queries), 0), np.float32)
+    places = np.zeros((len(queries), 0), int)
     for piece in pieces(np.arange(len(rows)), AT_ONCE):
         part = features.read(rows[piece], 0)
         new = queries @ part.T / np.linalg.norm(part, axis=1).clip(1e-12)

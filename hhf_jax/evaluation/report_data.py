@@ -10,7 +10,8 @@ from hhf_jax.metrics import ranking
 
 SAMPLE = 600
 SAMPLE_CLASSES = 10
-EXAMPLES, THUMBNAIL = 6, 96
+EXAMPLES = 6
+THUMBNAIL = 96
 
 
 def collect(
@@ -30,12 +31,14 @@ def _by_labels(dataset: Dataset, split: Split, evaluation: Evaluation) -> dict[s
     size = len(split.database)
     precision, recall = ranking.radius_curve(counts)
     cutoffs = np.unique(np.geomspace(1, size, 40).round().astype(int))
-    top_n, over = evaluation.scores["top_n"], evaluation.scores["denominator"]
+    top_n = evaluation.scores["top_n"]
+    over = evaluation.scores["denominator"]
     each = np.asarray(ranking.scores_from(counts, top_n, size, "average", over))
     queries, classes = label_pairs(dataset.labels[split.query])
     if len(split.scored_classes):
         scored = np.isin(classes, split.scored_classes)
-        queries, classes = queries[scored], classes[scored]
+        queries = queries[scored]
+        classes = classes[scored]
     asked, places, sizes = np.unique(classes, return_inverse=True, return_counts=True)
     return {
         "precision": precision,

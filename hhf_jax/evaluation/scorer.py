@@ -52,7 +52,9 @@ class Scorer:
 
         The features go through the cache, so `hhf index` can reuse them.
         """
-        config, dataset, split = self.config, self.dataset, self.split
+        config = self.config
+        dataset = self.dataset
+        split = self.split
         head, body = without_backbone(variables)
         scored = np.concatenate([split.query, split.database])
         features = self._features(body, scored) if config.trains_backbone else self.inputs(scored)
@@ -80,7 +82,9 @@ class Scorer:
             over = self.config.denominator
             return scores.mean_average_precision(encode, self.dataset, split, top_n, over)
 
-        split, every, found = self.split, self.options.eval_every, {}
+        split = self.split
+        every = self.options.eval_every
+        found = {}
         if self.config.patience:
             held_out = Split(split.train, split.validation, split.train)
             found["validation_map"] = measure(held_out, len(split.train))
@@ -89,7 +93,8 @@ class Scorer:
         return found
 
     def _protocol(self) -> dict[str, Any]:
-        config, dataset = self.config, self.dataset
+        config = self.config
+        dataset = self.dataset
         seeded = f"a stratified split with seed {config.split_seed}"
         origin = dataset.split_name if dataset.split else seeded
         name = sources.short_name(config.dataset, dataset.fingerprint)

@@ -45,7 +45,8 @@ def cutoff(dataset: Dataset, split: Split, top_n: int | None) -> int:
 def mean_average_precision(
     encode: Encode, dataset: Dataset, split: Split, top_n: int | None, denominator: Any
 ) -> float:
-    labels, sides = dataset.labels_among(split.scored_classes), (split.query, split.database)
+    labels = dataset.labels_among(split.scored_classes)
+    sides = (split.query, split.database)
     both = [*(encode(rows) >= 0 for rows in sides), *(labels[rows] for rows in sides)]
     top_n = cutoff(dataset, split, top_n)
     return float(
@@ -61,10 +62,13 @@ def score_codes(
     scoring: Scoring,
     blend: Blend | None,
 ) -> Evaluation:
-    queries, database = encode(split.query), encode(split.database)
+    queries = encode(split.query)
+    database = encode(split.database)
     if np.isnan(queries).any() or np.isnan(database).any():
         raise InputError("Some codes hold NaN. Check the inputs and the weights.")
-    top_n, counts, scores = cutoff(dataset, split, scoring.top_n), None, dict.fromkeys(BY_LABELS)
+    top_n = cutoff(dataset, split, scoring.top_n)
+    counts = None
+    scores = dict.fromkeys(BY_LABELS)
     if dataset.class_names:
         counts, scores = _by_labels(queries, database, dataset, split, top_n, scoring.denominator)
     near = neighbours.find(features, split, queries, database, blend)
@@ -84,7 +88,8 @@ def score_codes(
 def _by_labels(
     queries: np.ndarray, database: np.ndarray, dataset: Dataset, split: Split, top_n: int, over: Any
 ) -> tuple[counting.Counts, dict[str, Any]]:
-    labels, size = dataset.labels_among(split.scored_classes), len(database)
+    labels = dataset.labels_among(split.scored_classes)
+    size = len(database)
     packed = ranking.prepare(
         queries >= 0, database >= 0, labels[split.query], labels[split.database]
     )
@@ -111,7 +116,8 @@ def _held_out(queries: Packed, bits: int, depth: float, over: Any) -> float | No
     a label with no other is left out, since no code could find it anything.
     """
     counts = counting.count(queries, queries, bits)
-    items, relevant = np.array(counts.items), np.array(counts.relevant)
+    items = np.array(counts.items)
+    relevant = np.array(counts.relevant)
     items[:, 0] -= 1  # each query has found itself
     relevant[:, 0] -= 1
     has_match = relevant.sum(1) > 0

@@ -14,7 +14,8 @@ from hhf_jax.index.index_files import Contents
 
 def packed(codes: AnyArray, contents: Contents) -> np.ndarray:
     """Return real, ±1 or packed codes as packed words. Refuse those of another model or length."""
-    maker, bits = getattr(codes, "model_id", None), contents.bits
+    maker = getattr(codes, "model_id", None)
+    bits = contents.bits
     if maker and contents.model and maker != contents.model.id:
         raise InputError(
             f"These codes are from the model {maker}, and the index holds those of "
@@ -43,7 +44,8 @@ class CodeSearch:
         self, contents: Contents, queries: AnyArray, k: int, rerank: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return (rows, distances), each [queries, min(k, size)]."""
-        codes, words = contents.codes, packed(queries, contents)
+        codes = contents.codes
+        words = packed(queries, contents)
         queries = on_host(queries, "queries")
         if rerank is not None and (queries.dtype.kind in "ub" or not 1 <= k <= rerank):
             raise InputError("Re-ranking needs real-valued query codes, and at least k candidates.")
@@ -52,7 +54,8 @@ class CodeSearch:
             for number, query in enumerate(np.atleast_2d(np.asarray(queries, np.float64))):
                 flags = np.unpackbits(codes[rows[number]].view(np.uint8), axis=1, count=len(query))
                 order = np.argsort(-(flags * query).sum(1), kind="stable")
-                rows[number], distances[number] = rows[number, order], distances[number, order]
+                rows[number] = rows[number, order]
+                distances[number] = distances[number, order]
         return rows[:, :k], distances[:, :k]
 
     def within(
@@ -61,14 +64,17 @@ class CodeSearch:
         """Return (rows, distances) of all items at most `radius` bits from each query."""
         if radius < 0:
             raise InputError(f"A radius is 0 or more, not {radius}.")
-        words, found = packed(queries, contents), {}
-        pending, k = np.arange(len(words)), 32
+        words = packed(queries, contents)
+        found = {}
+        pending = np.arange(len(words))
+        k = 32
         while len(pending):
             rows, distances = self.nearest(contents, words[pending], k)
             counts = (distances <= radius).sum(1)
             for row in np.flatnonzero(counts < k):  # the other queries need a larger k
                 found[pending[row]] = rows[row, : counts[row]], distances[row, : counts[row]]
-            pending, k = pending[counts == k], 8 * k
+            pending = pending[counts == k]
+            k = 8 * k
         return [found[query] for query in range(len(words))]
 
     def _on_device(self, codes: np.ndarray) -> AnyArray:

@@ -131,7 +131,8 @@ def _onnx(file: IO[bytes], first: Contents, _: Pieces) -> None:
         from hhf_jax.encoding import onnx_graph
     if (model := first.model) is None:
         raise InputError("This index has no model. Export the run that made its codes.")
-    plan, facts = model.architecture, search_codes.description(first)
+    plan = model.architecture
+    facts = search_codes.description(first)
 
     def encode(variables: Any, inputs: Any) -> Any:
         features: Any = model.network.apply(variables[0], inputs, method="features")

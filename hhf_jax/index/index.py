@@ -123,7 +123,8 @@ class Index:
                 "This is an index of pictures, whose items need detail codes. Put the file in "
                 f"{self._stored.root}, and run hhf index or Gallery.build again."
             )
-        new, words = self._checked_ids(ids), packed(codes, self._stored).copy()
+        new = self._checked_ids(ids)
+        words = packed(codes, self._stored).copy()
         if len(new) != len(words):
             raise InputError(f"There are {len(new):,} ids for {len(words):,} codes. Give one each.")
         if _has_repeats(new):
@@ -138,7 +139,8 @@ class Index:
 
     def remove(self, ids: Iterable[Id]) -> None:
         """Remove items. If any id is unknown, nothing is removed."""
-        gone, contents = set(self._checked_ids(ids).tolist()), self._contents
+        gone = set(self._checked_ids(ids).tolist())
+        contents = self._contents
         if contents.ids.dtype == object:
             kept = ~np.fromiter(map(gone.__contains__, contents.ids), bool, len(self))
         else:
@@ -168,7 +170,8 @@ class Index:
     def _contents(self) -> Contents:
         with _JOINING:
             if self._added:
-                self._stored, self._added = _joined(self._stored, self._added), []
+                self._stored = _joined(self._stored, self._added)
+                self._added = []
             return self._stored
 
     def _known_ids(self) -> set[Id]:

@@ -111,7 +111,8 @@ def require_replaceable(folder: Path, contents: Contents) -> None:
 
 def write(folder: Path, contents: Contents) -> None:
     """Save the index. The caller holds the folder's lock."""
-    tag, files = os.urandom(4).hex(), {}
+    tag = os.urandom(4).hex()
+    files = {}
     manifest: dict[str, Any] = {"format_version": migrate.FORMAT_VERSION, "bits": contents.bits}
     try:
         for role in COLUMNS:
@@ -226,10 +227,13 @@ def _manifest(folder: Path) -> dict[str, Any]:
 def _contents(
     folder: Path, manifest: dict[str, Any], columns: dict, module: Any, weights: bool = True
 ) -> Contents:
-    model, root, fit = None, None, None
+    model = None
+    root = None
+    fit = None
     if manifest["model"]:
         entry = dict(manifest["model"])
-        path, digest = folder / entry.pop("name"), entry.pop("digest")
+        path = folder / entry.pop("name")
+        digest = entry.pop("digest")
         variables = restore_variables(path, digest) if weights else {}
         model = Model(Architecture.from_json(entry), variables, module)
         model.weights_digest = digest

@@ -57,7 +57,8 @@ def given(queries: Any, contents: Contents) -> np.ndarray | None:
     parts = [_as_bytes(part, width(contents)) for part in parts]
     if not parts or not all(_is_code(part, width(contents)) for part in parts):
         return None
-    codes, own = [], model_id(contents)
+    codes = []
+    own = model_id(contents)
     for part in parts:
         if (maker := getattr(part, "model_id", None)) not in (None, own):
             raise InputError(

@@ -19,7 +19,8 @@ def _as_stored(pattern: str, root: Path) -> str:
     if "/" not in text:
         return text
     # A shell completes a path from the working folder, so that is understood too.
-    whole, first = Path(os.path.abspath(text)), text.removeprefix("./").lstrip("/").split("/")[0]
+    whole = Path(os.path.abspath(text))
+    first = text.removeprefix("./").lstrip("/").split("/")[0]
     if os.path.isabs(text) or first == ".." or not os.path.lexists(root / first):
         for folder in whole.parents:
             if os.path.realpath(folder) == str(root):

@@ -1,10 +1,12 @@
-"""`Gallery`, the public face of an index of pictures."""
+"""An open index of pictures. Python programs, the commands and the server all use it."""
 
 import os
+import shlex
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +17,14 @@ from hhf_jax.data.python_inputs import several
 from hhf_jax.data.walking import images_under
 from hhf_jax.encoding.encoder import Encoder, marked, model_of
 from hhf_jax.errors import InputError, a_few
-from hhf_jax.index import export, search_codes
+from hhf_jax.index import export, index_files, search_codes
 from hhf_jax.photos import indexer
 from hhf_jax.photos.duplicates import finder
 from hhf_jax.photos.model_choice import ModelChoice
-from hhf_jax.photos.searcher import Match, Searcher
+from hhf_jax.photos.queries import Queries
+from hhf_jax.photos.ranking import ORDERS, EncodedQuery, Match, Ranking
+from hhf_jax.photos.selection import SortedNames
+from hhf_jax.system import progress
 
 PathLike = str | os.PathLike[str]
 
@@ -36,7 +41,19 @@ class Gallery:
     def __init__(
         self, index: PathLike, images: PathLike | None = None, *, backbone: Any = None
     ) -> None:
-        self._searcher = Searcher(_path(index), None if images is None else _path(images), backbone)
+        self.folder = _path(index)
+        self._images = None if images is None else _path(images)
+        self.contents = index_files.read(self.folder, module=backbone)
+        if (model := self.contents.model) is None or not model.takes_images:
+            raise InputError(
+                f"{self.folder} has no model that takes images. Search it with hhf_jax.Index."
+            )
+        if self._images is not None and not self._images.is_dir():
+            raise InputError(f"--images {self._images} is not a folder.")
+        self.model = model
+        self.root = self._images or self.contents.root or Path()
+        self.queries = Queries(self.contents, model, self.root)
+        self.rank = Ranking(self.contents, self.root)
 
     @classmethod
     def build(
@@ -74,32 +91,31 @@ class Gallery:
         return gallery
 
     def __len__(self) -> int:
-        return len(self._searcher)
+        return len(self.contents.ids)
 
     def __repr__(self) -> str:
-        return f"<Gallery: {len(self):,} pictures under {self._searcher.root}>"
+        return f"<Gallery: {len(self):,} pictures under {self.root}>"
 
     def __getstate__(self) -> tuple[Path, Path, Any]:
-        searcher = self._searcher
-        return searcher.folder.absolute(), searcher.root.absolute(), searcher.model.module
+        return self.folder.absolute(), self.root.absolute(), self.model.module
 
     def __setstate__(self, state: tuple[Path, Path, Any]) -> None:
         folder, root, module = state
-        self._searcher = Searcher(folder, root if root.is_dir() else None, module)
+        Gallery.__init__(self, folder, root if root.is_dir() else None, backbone=module)
 
     @property
     def model_id(self) -> str | None:
         """Return the id that exports carry. Only search codes of one id can be compared."""
-        return search_codes.model_id(self._searcher.contents)
+        return search_codes.model_id(self.contents)
 
     def encode(self, pictures: Picture | Iterable[Picture], *, packed: bool = True) -> np.ndarray:
         """Return each picture's search code: its main and detail codes, as `numpy.packbits` gives.
 
         Unless they are `packed`, they are real values, by which `search` ranks more finely.
         """
-        queries = (query for _, query in self._searcher.encode(several(pictures)))
+        queries = (query for _, query in self.queries.of_pictures(several(pictures)))
         values = [search_codes.joined(query.code, query.detail) for query in queries]
-        codes = np.reshape(values, (-1, search_codes.width(self._searcher.contents)))
+        codes = np.reshape(values, (-1, search_codes.width(self.contents)))
         return marked(np.packbits(codes >= 0, 1) if packed else codes, self.model_id)
 
     def search(
@@ -117,8 +133,8 @@ class Gallery:
         search to these indexed files and folders. `order="code"` ranks by `distance` alone. With a
         `radius`, only matches within that `distance` count, and `k=None` gives all.
         """
-        rank, searcher = self._ranking(k, order, radius, among)
-        return list(map(rank, searcher.queries(pictures)))
+        rank = self._ranking(k, order, radius, among)
+        return list(map(rank, self.queries.of_anything(pictures)))
 
     def search_files(
         self,
@@ -133,13 +149,14 @@ class Gallery:
 
         An unreadable file is an error if it is named, and is skipped with a warning in a folder.
         """
-        (rank, searcher), results = self._ranking(k, order, radius, among), []
+        rank = self._ranking(k, order, radius, among)
+        results = []
         for are_folders, group in groupby(map(_path, _texts(paths)), os.path.isdir):
             named = list(group)
             files = [Path(y) for x in named for y in images_under(x)] if are_folders else named
             found = [
                 (files[position], rank(query))
-                for position, query in searcher.encode(files, skipping=are_folders)
+                for position, query in self.queries.of_pictures(files, skipping=are_folders)
             ]
             if not found:
                 raise InputError(
@@ -155,23 +172,62 @@ class Gallery:
 
         A lower `threshold`, down to 0, is stricter. Files under `keep` become the keepers.
         """
-        found = finder.find(self._searcher, threshold, list(map(_path, _texts(keep))))
+        found = finder.find(self, threshold, list(map(_path, _texts(keep))))
         return [[member.file.path for member in group] for group in found.groups]
 
     def export(self, file: PathLike) -> None:
         """Write the paths and codes as .parquet, .tsv, .csv or .npz, or the encoder as .onnx."""
-        root = self._searcher.root  # it is empty for an index of the user's own ids
-        contents = replace(self._searcher.contents, root=root if root.parts else None)
+        root = self.root  # it is empty for an index of the user's own ids
+        contents = replace(self.contents, root=root if root.parts else None)
         export.write(contents.pieces, _path(file))
+
+    # The rest is for the commands and the server, and is not public.
+
+    def name(self, row: int) -> str:
+        return str(self.contents.ids[row])
+
+    def path(self, row: int) -> Path:
+        return self.root / self.name(row)
+
+    def is_stale(self) -> bool:
+        """Return whether the index has been saved again since it was opened."""
+        origin = self.contents.origin
+        return origin is not None and origin[1] != index_files.revision(self.folder)
+
+    def reopened(self) -> "Gallery":
+        return Gallery(self.folder, self._images, backbone=self.model.module)
+
+    @property
+    def lacks_details(self) -> str:
+        """Return a sentence that says how an index without detail codes gains them."""
+        images, out = (self.root, self.folder) if self.contents.root else ("IMAGES", "NEW_INDEX")
+        command = shlex.join(["hhf", "index", str(images), "--out", str(out)])
+        return f"{self.folder} has no detail codes. It gains them with: {command}"
+
+    def order(self, asked: str | None) -> str:
+        """Return the order that a search will have, and warn if the index lacks detail codes."""
+        if asked not in (None, *ORDERS):
+            raise InputError(f"The order is {' or '.join(ORDERS)}, not {asked!r}.")
+        if asked != "code" and self.contents.fit is None:
+            progress.warn(f"Pictures with one code come in file order. {self.lacks_details}")
+            return "code"
+        return asked or "similar"
 
     def _ranking(
         self, k: int | None, order: str, radius: int | None, among: Any
-    ) -> tuple[Callable[[Any], list[Match]], Searcher]:
-        """Check the arguments of a search. Return its ranking, and the part that it searches."""
+    ) -> Callable[[EncodedQuery], list[Match]]:
+        """Check the arguments of a search, and return the function that answers one query."""
         _require_whole_number("k", k, 1)
         _require_whole_number("radius", radius, 0)
-        searcher = self._searcher if among is None else self._searcher.among(_texts(among))
-        return partial(searcher.rank, k=k, order=searcher.order(order), radius=radius), searcher
+        rank = self.rank
+        if among is not None:
+            rows = self._sorted_names.rows_among(_texts(among))
+            rank = Ranking(self.contents.with_rows(itemgetter(rows)), self.root, rows)
+        return partial(rank, k=k, order=self.order(order), radius=radius)
+
+    @cached_property
+    def _sorted_names(self) -> SortedNames:
+        return SortedNames(self.contents.ids, self.root, self.folder)
 
 
 def _require_whole_number(name: str, value: object, least: int) -> None:

@@ -100,8 +100,12 @@ class _Draft:
 
     def __init__(self, folder: Path, scan: Scan, start: Contents, workers: int | None) -> None:
         assert start.model is not None
-        self.folder, self.scan, self.start, self.workers = folder, scan, start, workers
-        self.model, self.fit = start.model, start.fit
+        self.folder = folder
+        self.scan = scan
+        self.start = start
+        self.workers = workers
+        self.model = start.model
+        self.fit = start.fit
         self.files = ImageFiles(scan.files, scan.stamps).with_quirks(self.model.architecture.quirks)
         self.failed = np.zeros(len(scan.files), bool)  # so that no file is reported twice
         self.due = time.monotonic() + SAVE_SECONDS
@@ -175,14 +179,16 @@ class _Draft:
             return
         rows, sample = (np.concatenate(column) for column in zip(*parts, strict=True))
         order = np.argsort(rows)  # so that the fit does not depend on what was cached
-        rows, sample = rows[order], sample[order]
+        rows = rows[order]
+        sample = sample[order]
         spread = sample[:: -(-len(sample) // detail.sample_size(sample.shape[1]))]
         # Offline pictures cannot be coded anew, so the head stays as it is while there are any.
         new_head = self.start.owns_model and not self.scan.offline.any()
         model = model_choice.fitted(self.model, spread) if new_head else self.model
         fit = Fit(detail.Detail.fitted(spread, self.blend), self.blend, len(present))
 
-        codes, details = self.codes.copy(), np.zeros_like(self.details)
+        codes = self.codes.copy()
+        details = np.zeros_like(self.details)
         others = np.setdiff1d(np.flatnonzero(self.coded & ~self.scan.offline & ~self.failed), rows)
         for done, features in chain([(rows, sample)], self._features(others, "recoding")):
             details[done] = pack_flags(fit.detail(features) >= 0)
@@ -192,7 +198,10 @@ class _Draft:
             which = "codes" if new_head else "detail codes"
             progress.note(f"All the index's {which} are new, so earlier exports are stale.")
         self.coded_at[self.failed] = NEVER  # these still have codes of the old fit
-        self.model, self.fit, self.codes, self.details = model, fit, codes, details
+        self.model = model
+        self.fit = fit
+        self.codes = codes
+        self.details = details
 
     def save(self, keep: np.ndarray) -> None:
         if not keep.any():

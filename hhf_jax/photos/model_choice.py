@@ -101,8 +101,10 @@ def unfitted(
     if source == "none":
         raise InputError("An index with no run needs pretrained weights. Leave out --weights none.")
     implied = weights.implied_settings(source, backbone)
-    name, source = implied.pop("backbone", backbone or BACKBONE), implied.pop("weights", source)
-    known, body = BACKBONES[name], weights.load_backbone(name, source)
+    name = implied.pop("backbone", backbone or BACKBONE)
+    source = implied.pop("weights", source)
+    known = BACKBONES[name]
+    body = weights.load_backbone(name, source)
     size = IMAGE_SIZES.get(name, known.image_size)
     plan = Architecture(BITS, name, size, precision=precision or "float32", **implied)
     image = jax.ShapeDtypeStruct((1, size, size, 3), np.float32)

@@ -59,7 +59,8 @@ def scan_folder(root: Path, old: Contents | None, folder: Path, excluded: Sequen
     in_doubt = (earlier >= 0) & ~stamps.has_digest(before) & (now[:, SIZE] == before[:, SIZE])
     _require_same_folder(unchanged | in_doubt | offline, root, old, folder)
     if renamed := _find_renames(now, stored, earlier, unchanged | offline):
-        earlier[list(renamed)], unchanged[list(renamed)] = list(renamed.values()), True
+        earlier[list(renamed)] = list(renamed.values())
+        unchanged[list(renamed)] = True
         progress.note(f"{len(renamed):,} images have been renamed or moved, and keep their codes.")
     if offline.any():
         progress.warn(
@@ -71,7 +72,8 @@ def scan_folder(root: Path, old: Contents | None, folder: Path, excluded: Sequen
 
 def _names(root: Path, indexed: list[str], excluded: Sequence[str]) -> list[str]:
     """Return the images' paths within `root`, plus indexed ones in folders now out of reach."""
-    start, matches = len(os.path.join(root, "")), Counter[str]()
+    start = len(os.path.join(root, ""))
+    matches = Counter[str]()
 
     def name_of(path: str) -> str:
         return path[start:].replace(os.sep, "/")

@@ -9,10 +9,13 @@ from PIL import ExifTags, Image, ImageDraw, ImageFont, ImageOps
 from hhf_jax.data import images
 from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.photos.duplicates import listing
-from hhf_jax.photos.searcher import Match
+from hhf_jax.photos.ranking import Match
 from hhf_jax.system import progress, storage
 
-TILE, MARGIN, LINE, BAND = 160, 6, 16, 34  # pixels
+TILE = 160  # pixels
+MARGIN = 6
+LINE = 16
+BAND = 34
 COLUMNS = 8  # in a sheet of duplicates
 MAX_TILES = 2000
 MAX_SIDE = {"PNG": 1_000_000, "JPEG": 65_500, "WEBP": 16_383}  # pixels
@@ -66,13 +69,16 @@ def write_groups(path: Path, groups: list[listing.Group]) -> None:
 
 
 def _tile(member: listing.Member, heading: str) -> Tile:
-    file, kind = member.file, member.label + " (extra)" * member.is_extra
+    file = member.file
+    kind = f"{member.label} (extra)" if member.is_extra else member.label
     name = str(Path(*file.path.parts[-2:]))
     return Tile(file.path, [kind, ", ".join(member.sizes), file.date, name], heading)
 
 
 def _write(path: Path, rows: list[list[Tile]]) -> None:
-    columns, width, height = max(map(len, rows)), TILE + MARGIN, _row_height(rows[0][0])
+    columns = max(map(len, rows))
+    width = TILE + MARGIN
+    height = _row_height(rows[0][0])
     size = (columns * width + MARGIN, len(rows) * height + MARGIN)
     kind = FORMATS[path.suffix.lower()]
     if columns * len(rows) > MAX_TILES or max(size) > MAX_SIDE[kind]:
@@ -95,7 +101,8 @@ def _row_height(tile: Tile) -> int:
 
 
 def _draw(sheet: Image.Image, tile: Tile, left: int, top: int) -> None:
-    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(12)
+    draw = ImageDraw.Draw(sheet)
+    font = ImageFont.load_default(12)
     if tile.heading is not None:
         start = left if tile.heading else left - MARGIN
         draw.rectangle((start, top + 10, left + TILE - 1, top + BAND - 4), "#345")

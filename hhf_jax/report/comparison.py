@@ -78,7 +78,8 @@ def _held_out(cell: Cell) -> list[float]:
 def _caption(cells: Sequence[Cell]) -> str:
     if not (runs := max((cell.runs for cell in cells), key=len)):
         return "Every run failed."
-    scores, config = runs[0].metrics(), runs[0].config
+    scores = runs[0].metrics()
+    config = runs[0].config
     measure = (
         "The share of each query's ten nearest items that its code keeps in the top ten"
         if scores["map"] is None
@@ -128,7 +129,8 @@ def write(cells: Sequence[Cell], table: Table, folder: Path) -> None:
     for bits in dict.fromkeys(cell.bits for cell in cells):
         curves = {cell.name: _mean_curve(cell) for cell in cells if cell.bits == bits}
         if any(curve.size for curve in curves.values()):
-            name, size = f"precision_recall_{bits}", (5, 3.4 + len(curves) / 11)
+            name = f"precision_recall_{bits}"
+            size = (5, 3.4 + len(curves) / 11)
             how = figures.mean_precision_recall, f"{bits} bits", curves, f"{bits} bits"
             plots.append(page.plot(folder / "report_plots", name, *how, size=size))
     failures = [cell for cell in cells if cell.failure]

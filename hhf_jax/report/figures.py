@@ -57,7 +57,8 @@ def training_curve(axes: Axes, subjects: Sequence[Subject], key: str, label: str
 
 def precision_recall(axes: Axes, subjects: Sequence[Subject]) -> None:
     for subject in subjects:
-        precision, recall = subject.details["precision"], subject.details["recall"]
+        precision = subject.details["precision"]
+        recall = subject.details["recall"]
         axes.plot(recall[recall > 0], precision[recall > 0], marker="o", markersize=2.5)
     axes.set(xlabel="recall", ylabel="precision", xlim=(0, 1.02), ylim=(0, 1.02))
     _name_lines(axes, subjects)
@@ -84,7 +85,8 @@ def precision_at(axes: Axes, subjects: Sequence[Subject]) -> None:
 def embedding(axes: Axes, subject: Subject) -> None:
     from sklearn.manifold import TSNE
 
-    codes, classes = subject.details["sample_codes"], subject.details["sample_classes"]
+    codes = subject.details["sample_codes"]
+    classes = subject.details["sample_classes"]
     points = np.column_stack([codes[:, 0], codes[:, -1]])  # if the codes are too small for t-SNE
     if len(np.unique(codes, axis=0)) > 3 and codes.shape[1] > 2:
         perplexity = min(30, (len(codes) - 1) / 3)
@@ -101,7 +103,8 @@ def embedding(axes: Axes, subject: Subject) -> None:
 
 
 def distances(axes: Axes, subject: Subject) -> None:
-    config, facts = subject.run.config, subject.run.facts
+    config = subject.run.config
+    facts = subject.run.facts
     bits = config.bits
     # A wide code's ζ says nothing of the short code, whose own limit is marked instead.
     zeta = bounds.zeta(bits, facts.num_classes) if config.wide_bits else facts.zeta

@@ -97,7 +97,8 @@ def _manager(folder: Path, kept: int = 0) -> Iterator[tuple[Any, Any]]:
     with progress.quiet_absl(), tempfile.TemporaryDirectory() as scratch:
         import orbax.checkpoint as ocp
 
-        folder, me = folder.absolute(), jax.process_index()
+        folder = folder.absolute()
+        me = jax.process_index()
         if not PLAIN.fullmatch(str(folder)):  # orbax would read the path as a pattern or a URL
             (link := Path(scratch, "checkpoints")).symlink_to(folder, True)
             folder = link

@@ -43,7 +43,8 @@ def judge_end(config: Config, scores: dict[str, Any]) -> None:
 
 def is_near_chance(scores: dict[str, Any]) -> bool:
     """Tell whether the mAP is little above chance, allowing for the luck of a few queries."""
-    score, chance = scores["map"], scores["map_chance"]
+    score = scores["map"]
+    chance = scores["map_chance"]
     luck = 1.5 * math.sqrt(chance * (1 - chance) / scores["queries"])
     margin = min(LEAST_GAIN * (1 - chance) + luck, (1 - chance) / 2)
     return score < chance + margin and score < CLEAR_MULTIPLE * chance

@@ -21,11 +21,13 @@ from hhf_jax.runs.run import Run, is_run
 from hhf_jax.system import progress, storage
 
 
-def resolve(given: Mapping[str, Any]) -> Config:
+def make_config(given: Mapping[str, Any]) -> Config:
     """Make a config of the settings in `given`. Those that are absent or None are worked out."""
     given = conversion.checked(given)
     check_choice("preset", given.get("preset"), PRESETS)
     asked = usable({name: value for name, value in given.items() if name in SETTINGS})
+    if not isinstance(asked.get("backbone", ""), str):
+        user_module.check_layers(asked["backbone"])
     if "loss" in asked:  # never a file's or a run's
         asked["loss"] = methods.imported(asked["loss"])
     if "config" in given:
@@ -48,18 +50,23 @@ def usable(values: Values) -> Values:
         user_module.check(values["backbone"])
     if "weights" in values and not is_custom(values["weights"]):
         values["weights"] = weights.portable(values["weights"])
-    paths = ["dataset"] * sources.is_path(dataset) + ["data_dir"] * ("data_dir" in values)
-    return values | {name: os.path.abspath(os.path.expanduser(values[name])) for name in paths}
+    if sources.is_path(dataset):
+        values["dataset"] = os.path.abspath(os.path.expanduser(dataset))
+    if "data_dir" in values:
+        values["data_dir"] = os.path.abspath(os.path.expanduser(values["data_dir"]))
+    return values
 
 
 def _filed(path: Path) -> tuple[Values, list[str]]:
     """Return the settings of a run or a file, and the names of those that a run was given."""
     path = path / "config.json" if path.is_dir() else path
-    filed, given = conversion.read_file(path), []
+    filed = conversion.read_file(path)
+    given = []
     if "format_version" in filed:
         with storage.reporting_damage(path):
             stored = migrate.run_settings(filed, path)
-            filed, given = conversion.as_asked(stored), stored["given"]
+            filed = conversion.as_asked(stored)
+            given = stored["given"]
     try:
         return usable(conversion.checked(filed, SETTINGS)), given
     except InputError as error:
@@ -67,8 +74,10 @@ def _filed(path: Path) -> tuple[Values, list[str]]:
 
 
 def _clues(asked: Values) -> resolution.Clues:
-    dataset, start = asked.get("dataset", DEFAULTS["dataset"]), asked.get("weights")
-    items, backbone = getattr(dataset, "items", None), asked.get("backbone")
+    dataset = asked.get("dataset", DEFAULTS["dataset"])
+    start = asked.get("weights")
+    items = getattr(dataset, "items", None)
+    backbone = asked.get("backbone")
     side = max(items.array.shape[1:3]) if isinstance(items, Pixels) else 0
     is_named = isinstance(dataset, str) and dataset in sources.NAMED
     are_embeddings = sources.is_embeddings(dataset)

@@ -20,14 +20,17 @@ from hhf_jax.training.examples import batch_order
 def check(config: Config, out: Path | None, options: Options) -> None:
     if options.tensorboard:
         monitor.board_writer()
-    folder, model = out or opening.default_folder(config), None
+    folder = out or opening.default_folder(config)
+    model = None
     storage.require_writable(folder, "Choose another --out.")
     has_weights = opening.has_its_weights(opening.existing_run(folder, config), config)
     if config.backbone and not is_custom(config.backbone) and not has_weights:
         model = weights.to_download(config.backbone, config.weights)
     downloads = [f"{model.repository} from the Hugging Face hub"] if model else []
     lacks_data = named.needs_download(config)
-    progress.note(f"Downloads: {' and '.join(downloads + [config.dataset] * lacks_data) or 'none'}")
+    if lacks_data:
+        downloads.append(config.dataset)
+    progress.note(f"Downloads: {' and '.join(downloads) or 'none'}")
     if not lacks_data:
         read = opening.reader(config)
         setup = opening.planned_run(config, out, options, read, with_weights=model is None)

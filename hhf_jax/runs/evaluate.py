@@ -20,7 +20,7 @@ from hhf_jax.models.precision import parse_precision
 from hhf_jax.models.torch_file import read_state_dict
 from hhf_jax.models.variables import with_backbone
 from hhf_jax.runs import collapse, record
-from hhf_jax.runs.configuring import resolve, usable
+from hhf_jax.runs.configuring import make_config, usable
 from hhf_jax.runs.load import model_of_run
 from hhf_jax.runs.run import Run
 from hhf_jax.system import progress
@@ -50,16 +50,17 @@ def score_run(
 
 def _data(run: Run, given: Mapping[str, Any]) -> tuple[Config, Dataset]:
     """Read the run's own data as training did, wherever it is now, or else the data named."""
-    own, dataset = replace(run.config, **given), None
+    own = replace(run.config, **given)
+    dataset = None
     if "dataset" in given and not _is_where_the_parts_are(own):
         parts: dict[str, Any] = {name: given.get(name) for name in PARTS}
         own = replace(own, **parts)
     if sources.is_path(own.dataset) and not os.path.exists(own.dataset):
         raise InputError(f"There is no {own.dataset}. Say where the data is with --dataset.")
     try:
-        dataset = sources.load(own, run.model.quirks)
+        dataset = sources.load(own).with_quirks(run.model.quirks)
         if dataset.fingerprint != run.facts.fingerprint:
-            raise _changed(run, own, "its items or labels differ")
+            raise _changed(run, own, "its items or labels, as they are read now, differ")
         return own, dataset
     except InputError:
         if not given.keys() & {"dataset", *PARTS}:
@@ -70,12 +71,12 @@ def _data(run: Run, given: Mapping[str, Any]) -> tuple[Config, Dataset]:
         usual = {"patience": None}
     other = replace(run.config, **usual | dict(given))
     is_read = all(getattr(own, x.name) == getattr(other, x.name) for x in fields(Source)[1:])
-    if dataset is None or run.model.quirks or not is_read:
-        dataset = sources.load(other)  # today's reader finds the items, and the run's decodes them
+    if dataset is None or not is_read:
+        dataset = sources.load(other).with_quirks(run.model.quirks)
     if (width := run.model.input_width) != dataset.items.width:
         takes = f"embeddings of {width} numbers" if width else "images"
         raise InputError(f"{run.folder} takes {takes}, and this data is not that. Give {takes}.")
-    return other, replace(dataset, items=dataset.items.with_quirks(run.model.quirks))
+    return other, dataset
 
 
 def _is_where_the_parts_are(config: Config) -> bool:
@@ -119,9 +120,10 @@ def score_authors_file(
     if backbone is None or not {"fc.weight", "fc.bias"} <= set(tensors):
         raise InputError(f"{path} is no ResNet or Inception-v3 with an `fc`. Give their .ckpt.")
     output = {"kernel": tensors["fc.weight"].T.astype(np.float32), "bias": tensors["fc.bias"]}
-    body, head = weights.backbone_variables(backbone, tensors, path), {"head": {"output": output}}
+    body = weights.backbone_variables(backbone, tensors, path)
+    head = {"head": {"output": output}}
     layers = {"backbone": backbone, "bits": len(output["bias"]), "weights": "none", "freeze": True}
-    config = resolve({**given, **layers, "preset": "paper"})
+    config = make_config({**given, **layers, "preset": "paper"})
     split = protocols.make_split(dataset := sources.load(config), config, options)
     scorer = Scorer(config, config.architecture(), dataset, split, body, options)
     return scorer.final(with_backbone({"params": head}, None), cutoffs).scores

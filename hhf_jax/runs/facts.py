@@ -45,7 +45,8 @@ class Facts:
 
 
 def facts_of(config: Config, dataset: Dataset, split: Split, warm_start: WarmStart) -> Facts:
-    count, batches = num_classes(dataset, split), batch_order(config, split.train)
+    count = num_classes(dataset, split)
+    batches = batch_order(config, split.train)
     zeta = config.options(max(count, 1)).get("zeta")
     return Facts(
         fingerprint=dataset.fingerprint,
@@ -122,7 +123,9 @@ def _loss_and_batch(
     config: Config, like: np.ndarray, count: int
 ) -> tuple[Callable[..., Any], tuple[np.ndarray, ...]]:
     """Return the loss as the step calls it, and all its arguments but the step's number."""
-    method, rng, rows = config.method, np.random.RandomState(0), 16
+    method = config.method
+    rng = np.random.RandomState(0)
+    rows = 16
     assert isinstance(method, Method)
     codes, proxies = (
         rng.normal(size=(*n, config.loss_bits)).astype("f4") for n in ([2, rows], [count])
@@ -137,7 +140,11 @@ def _loss_and_batch(
             raise InputError(f"The loss gives the shape {np.shape(value)}. Make it one number.")
         return value
 
-    positional = [None] * (4 if method.views == 2 else 2 + method.has_proxies)
+    positional = ["codes", "labels"]
+    if method.views == 2:
+        positional += ["other_codes", "other_labels"]
+    elif method.has_proxies:
+        positional.append("proxies")
     supplied = dict.fromkeys({*config.loss_options, *({"where", "step"} & {*method.parameters})})
     try:
         inspect.signature(method.function).bind(*positional, **supplied)

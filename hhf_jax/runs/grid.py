@@ -25,7 +25,7 @@ from hhf_jax.errors import InputError, a_few
 from hhf_jax.models import hub
 from hhf_jax.models.backbones import NAMED_WEIGHTS
 from hhf_jax.runs import opening
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.runs.monitor import NotFiniteError
 from hhf_jax.runs.run import Run
 from hhf_jax.runs.train import train_run
@@ -75,7 +75,9 @@ class Grid:
 
         A loss's keyword, whether it is given or searched, applies to the losses that have it.
         """
-        self.folder, self.given, self.losses = folder, dict(given), losses
+        self.folder = folder
+        self.given = dict(given)
+        self.losses = losses
         self.seeds = range(first := self.given.pop("seed", 0), first + seeds)
         self.keywords = self.given.pop("loss_options", {})
         self.keywords |= {x: self.given.pop(x) for x in ("alpha", "delta") if x in self.given}
@@ -83,7 +85,7 @@ class Grid:
             raise InputError(
                 f"All rows share {a_few(sorted(shared))}. Give that to compare itself."
             )
-        usual = {name: resolve(self.given | own) for name, own in losses.items()}
+        usual = {name: make_config(self.given | own) for name, own in losses.items()}
         self.known = {name: list(config.method.options) for name, config in usual.items()}
         self.is_frozen = not any(config.trains_backbone for config in usual.values())
         if fixed := search.keys() & {"loss", "loss_options", *SHARED}:
@@ -122,7 +124,7 @@ class Grid:
         options |= own.get("loss_options", {}) | {k: choice[k] for k in choice.keys() - SETTINGS}
         settings = self.given | own | {k: x for k, x in choice.items() if k in SETTINGS}
         settings = {k: x for k, x in settings.items() if k in SETTINGS or k not in choice}
-        config = resolve(settings | {"bits": cell.bits, "seed": seed, "loss_options": options})
+        config = make_config(settings | {"bits": cell.bits, "seed": seed, "loss_options": options})
         chosen = [f"{name}={_slug(str(value))}" for name, value in sorted(choice.items())]
         name = "-".join([_slug(cell.name), f"{cell.bits}bit", *chosen, f"seed{seed}"])
         if not is_trial:
@@ -161,7 +163,7 @@ class Grid:
                 yield job, _is_done(job)
 
     def run(self, options: Options) -> None:
-        self._read(())  # before the bar, which would hide how the data was read
+        self._read()  # before the bar, which would hide how the data was read
         with progress.covering(self.size, "run") as bar:
             for _ in self.check(options):
                 pass
@@ -238,7 +240,8 @@ def _require_the_same_queries(
     job: Job, setup: opening.Setup, firsts: dict[str, tuple[Path, np.ndarray]]
 ) -> None:
     """Refuse a run that has other queries or another database than the first of its protocol."""
-    split, digests = setup.split, setup.dataset.digests
+    split = setup.split
+    digests = setup.dataset.digests
     sides = np.concatenate([np.sort(digests[split.query]), np.sort(digests[split.database])])
     first, its_sides = firsts.setdefault(job.config.protocol, (job.folder, sides))
     if not np.array_equal(sides, its_sides):
@@ -261,7 +264,8 @@ def _is_done(job: Job) -> bool:
     if not Run.has_results(job.folder):
         return False
     run = Run.open(job.folder)
-    used, scores = run.used_settings(), run.metrics()
+    used = run.used_settings()
+    scores = run.metrics()
     is_scored = all(scores.get(name) == used[name] for name in ("top_n", "denominator"))
     stored, asked = ((x.top_n, x.denominator) for x in (run.config, job.config))
     return is_scored and stored == asked

@@ -28,7 +28,8 @@ class NotFiniteError(InputError):
 class Monitor:
     def __init__(self, run: Run, step: int, tensorboard: bool, encoded_last: int) -> None:
         """Start at `step`. The time left includes encoding `encoded_last` images at the end."""
-        self.run, self.writes = run, processes.is_writer()
+        self.run = run
+        self.writes = processes.is_writer()
         self.entries = run.rewind_log(step) if self.writes else []
         self.board = None
         if tensorboard and self.writes:
@@ -49,7 +50,8 @@ class Monitor:
 
     def show(self, step: int, totals: Totals) -> None:
         """Show the previous call's totals, since reading the latest would wait for the device."""
-        earlier, self.pending = self.pending, (step, totals)
+        earlier = self.pending
+        self.pending = (step, totals)
         if earlier is None:
             return
         step, totals = earlier
@@ -65,7 +67,8 @@ class Monitor:
 
         That is the last encoding, and what the remaining steps cost more for their larger images.
         """
-        config, facts = self.run.config, self.run.facts
+        config = self.run.config
+        facts = self.run.facts
         if not config.first_image_size or not config.image_size or step == first:
             return self.closing_steps
         sizes = [config.image_size_in(epoch, facts.epochs) for epoch in range(facts.epochs)]

@@ -22,7 +22,6 @@ from hhf_jax.data import protocols, sources
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.history import History, Role
 from hhf_jax.data.items import ImageFiles
-from hhf_jax.data.quirks import Quirks
 from hhf_jax.errors import InputError, a_few
 from hhf_jax.evaluation.scores import cutoff
 from hhf_jax.models.backbones import NAMED_WEIGHTS
@@ -43,7 +42,7 @@ from hhf_jax.training.start import WarmStart
 
 FEW_IMAGES = 32  # on each device
 INCIDENTAL = dict.fromkeys(["data_dir", "top_n", "denominator"])  # they change no weights
-Reader = Callable[[Quirks], Dataset]
+Reader = Callable[[], Dataset]
 
 
 class Setup(NamedTuple):
@@ -83,7 +82,8 @@ def planned_run(
     split, inherited = _agree_on_split(config, dataset, options, earlier)
     warm_start = WarmStart()
     if earlier and has_its_weights(earlier, config):
-        warm_start, with_weights = WarmStart(earlier.frozen_backbone()), False
+        warm_start = WarmStart(earlier.frozen_backbone())
+        with_weights = False
     elif with_weights:
         warm_start = load_warm_start(config, dataset, split)
     facts = facts_of(config, dataset, split, warm_start)
@@ -114,8 +114,9 @@ def run_to_resume(setup: Setup) -> Run | None:
         return None
     if earlier.facts != run.facts:
         raise InputError(
-            f"{run.folder} holds a run on other data or weights than these: the files, or those "
-            "skipped, have changed since it began. Choose another --out."
+            f"{run.folder} holds a run on other data or weights than these. Since it began, the "
+            "files have changed, or the way that they are read. Choose another --out. To go on "
+            f"from its network there, add --weights {run.folder}."
         )
     for part, value in run.facts.own_parts.items():
         is_edited = part == "loss" and programs_differ(
@@ -163,11 +164,12 @@ def existing_run(folder: Path, config: Config) -> Run | None:
     run = Run.open(folder)
     if not (run.is_finished or run.has_checkpoint):
         return None
-    old, new = _settings_to_match(run.config), _settings_to_match(config)
+    old = _settings_to_match(run.config)
+    new = _settings_to_match(config)
     if changes := [f"{k} is {old[k]}, not {new[k]}" for k in new if old[k] != new[k]]:
         raise InputError(
-            f"{folder} holds a run with another config: its {a_few(changes)}. Choose another --out, "
-            f"or resume it with --config {folder} and no other settings."
+            f"{folder} holds a run with another config: its {a_few(changes)}. Choose another "
+            f"--out, or resume it with --config {folder} and no other settings."
         )
     return run
 
@@ -175,16 +177,16 @@ def existing_run(folder: Path, config: Config) -> Run | None:
 def _locate(config: Config, out: Path | None, read: Reader) -> tuple[Path, Dataset, Run | None]:
     """Return the folder, the data, and in the writer process any run that is already there.
 
-    The data is read with that run's quirks.
+    The pictures are decoded as that run's model needs them.
     """
     named_by_code = out is None and (is_custom(config.loss) or is_custom(config.backbone))
-    folder = out or default_folder(config, read(()) if named_by_code else None)
+    folder = out or default_folder(config, read() if named_by_code else None)
     earlier = None
     with processes.broadcasting_errors():
         if processes.is_writer():
             earlier = existing_run(folder, config)
     quirks = processes.json_from_writer(earlier.model.quirks if earlier else ())
-    return folder, read(tuple(quirks)), earlier
+    return folder, read().with_quirks(tuple(quirks)), earlier
 
 
 def _agree_on_split(
@@ -194,7 +196,8 @@ def _agree_on_split(
 
     The writer also returns the history of the run's starting model.
     """
-    rows, inherited = {}, History()
+    rows = {}
+    inherited = History()
     with processes.broadcasting_errors():
         if processes.is_writer():
             inherited = record.inheritance(config, dataset, earlier)
@@ -210,7 +213,8 @@ def _split(
     """Return a new split, or the earlier run's, even if more images have become readable."""
     if earlier is None or earlier.facts.fingerprint != dataset.fingerprint:
         return protocols.make_split(dataset, config, options, inherited)
-    split, usable = earlier.split(), protocols.usable_rows(dataset.items, options)
+    split = earlier.split()
+    usable = protocols.usable_rows(dataset.items, options)
     if not earlier.has_the_split_of(dataset):
         raise InputError(
             f"{earlier.folder} began on another split of this data. Choose another --out."
@@ -265,7 +269,8 @@ def _used_rows(run: Run, split: Split) -> np.ndarray:
 
 def announce(setup: Setup) -> None:
     run, dataset, split, *_ = setup
-    config, facts = run.config, run.facts
+    config = run.config
+    facts = run.facts
     fixed = config.center_rule == "learned" and not config.proxy_rate(dataset.labels, split.train)
     loss = methods.label(name_of(config.loss))
     if fixed:

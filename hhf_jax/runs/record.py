@@ -52,7 +52,8 @@ def _inherited(arrays: dict[str, np.ndarray]) -> History:
 
 def _reconstructed(run: Run, dataset: Dataset) -> History:
     """Return the history of a run that has only its split, and perhaps its files' digests."""
-    split, protocol = run.split(), run.config.protocol
+    split = run.split()
+    protocol = run.config.protocol
     if (digests := run.file_digests()) is not None:
         return History(digests, roles_in(split, len(digests), protocol))
     if dataset.fingerprint == run.facts.fingerprint:

@@ -52,7 +52,8 @@ class Run:
             )
         with storage.reporting_damage(path):
             stored = migrate.run_settings(storage.read_json(path), path)
-            model, facts = Architecture.from_json(stored["model"]), Facts(**stored["facts"])
+            model = Architecture.from_json(stored["model"])
+            facts = Facts(**stored["facts"])
         return cls(folder, model, facts, stored)
 
     @cached_property
@@ -110,7 +111,8 @@ class Run:
         if not (self.is_finished or self.has_checkpoint):
             return {"versions": today}
         stored = storage.read_json(self.folder / "config.json")
-        first, later = stored.get("versions", {}), stored.get("resumed_with", [])
+        first = stored.get("versions", {})
+        later = stored.get("resumed_with", [])
         if not self.is_finished and today != [first, *later][-1]:
             later = [*later, today]
         return {"versions": first} | ({"resumed_with": later} if later else {})
@@ -121,7 +123,8 @@ class Run:
             storage.write_json(self.folder / "metrics.json", scores)
 
     def provenance(self, step: int) -> dict[str, Any]:
-        config, epoch = self.config, step // self.facts.steps_per_epoch
+        config = self.config
+        epoch = step // self.facts.steps_per_epoch
         recipe = {
             "trained_on": sources.short_name(config.dataset, self.facts.fingerprint),
             "loss": name_of(config.loss),

@@ -24,7 +24,8 @@ from hhf_jax.training.loop import Progress
 SAVE_SECONDS = 300  # the time between saves within an epoch
 WORK_PER_SAVE = 50  # an epoch's end saves once training has run this many times as long as a save
 # What a process asks of all after a step. A higher number is a signal's, and means save and stop.
-GO_ON, SAVE = 0, 1
+GO_ON = 0
+SAVE = 1
 
 
 class Supervisor:

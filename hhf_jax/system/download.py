@@ -41,7 +41,8 @@ def fetch(url: str, path: Path, sha256: str) -> None:
 
 def _complete(url: str, partial: Path) -> None:
     """Fetch the rest of the file, and try again for as long as attempts bring more of it."""
-    pauses, most = iter(PAUSES), partial.stat().st_size
+    pauses = iter(PAUSES)
+    most = partial.stat().st_size
     while True:
         try:
             return _append(url, partial)
@@ -50,7 +51,8 @@ def _complete(url: str, partial: Path) -> None:
             if status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:  # nothing is missing
                 return
             if (size := partial.stat().st_size) > most:
-                pauses, most = iter(PAUSES), size
+                pauses = iter(PAUSES)
+                most = size
             pause = next(pauses, None)
             if pause is None or status not in (None, *PASSING_STATUSES):
                 raise OSError(str(error)) from error

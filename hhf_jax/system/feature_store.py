@@ -20,10 +20,12 @@ from hhf_jax.errors import InputError
 KEY = np.dtype("S20")
 RECORD = np.dtype([("key", KEY), ("checksum", "<u4")])
 CHECKED_AT_ONCE = 1024  # rows
-FLUSH_SECONDS, FLUSH_BYTES = 5, 1 << 23
+FLUSH_SECONDS = 5
+FLUSH_BYTES = 1 << 23
 MAPPED_FROM = 1 << 22  # bytes. Smaller segments are read whole, since each map holds a descriptor
 # Segments of under SMALL bytes are joined once there are more than MOST_SMALL of them.
-SMALL, MOST_SMALL = 1 << 25, 16
+SMALL = 1 << 25
+MOST_SMALL = 16
 
 
 class Table:
@@ -44,7 +46,8 @@ class Table:
                 with suppress(OSError, ValueError):  # the cache has just been trimmed
                     self._blocks.append(self._opened(path, len(known), width))
                     rows = self._undamaged(rows, records)
-                    places[at[rows], 0], places[at[rows], 1] = len(self._blocks) - 1, rows
+                    places[at[rows], 0] = len(self._blocks) - 1
+                    places[at[rows], 1] = rows
                     self.width = width
         self._places = places[position]
 
@@ -117,7 +120,8 @@ class Segment:
         self._folder = folder
         self._path: Path | None = None
         self._pending: list[tuple[np.ndarray, np.ndarray]] = []
-        self._flushed_at, self._flushed_size = time.monotonic(), 0
+        self._flushed_at = time.monotonic()
+        self._flushed_size = 0
 
     def add(self, keys: np.ndarray, values: np.ndarray) -> None:
         if not len(keys):
@@ -129,7 +133,8 @@ class Segment:
             self.flush()
 
     def flush(self) -> None:
-        pending, self._pending = self._pending, []
+        pending = self._pending
+        self._pending = []
         try:
             if pending:
                 self._write(*(np.concatenate(column) for column in zip(*pending, strict=True)))
@@ -138,11 +143,13 @@ class Segment:
                 f"{self._folder} cannot be written ({error.strerror}). Free some space, or set "
                 "HHF_CACHE to a folder that has room."
             ) from error
-        self._flushed_at, self._flushed_size = time.monotonic(), self.size
+        self._flushed_at = time.monotonic()
+        self._flushed_size = self.size
 
     def _write(self, keys: np.ndarray, values: np.ndarray) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
-        path, self._path = self._path, None  # a failed write leaves no segment to append to
+        path = self._path
+        self._path = None  # a failed write leaves no segment to append to
         with suppress(FileNotFoundError):  # the segment has been deleted, so another begins
             self._path = path and _append_rows(path, "r+b", keys, values)
         if self._path is None:

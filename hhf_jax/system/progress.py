@@ -26,7 +26,8 @@ class _Bar(tqdm):
 
     def update_untimed(self) -> None:
         """Count one more unit, and leave all the units so far out of the mean rate."""
-        self.initial, self.untimed = self.n + 1, self.format_dict["elapsed"]
+        self.initial = self.n + 1
+        self.untimed = self.format_dict["elapsed"]
         self.update()
 
     @property
@@ -87,7 +88,8 @@ def quiet_absl() -> Iterator[None]:
 
     A placeholder keeps absl from adding a root handler, which would disable `logging.basicConfig`.
     """
-    logger, placeholder = logging.getLogger("absl"), logging.NullHandler()
+    logger = logging.getLogger("absl")
+    placeholder = logging.NullHandler()
 
     def is_error(record: logging.LogRecord) -> bool:
         return record.levelno >= logging.ERROR

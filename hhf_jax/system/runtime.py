@@ -11,7 +11,9 @@ import warnings
 
 from hhf_jax.system import cache
 
-M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+M_TRIM_THRESHOLD = -1
+M_MMAP_MAX = -4
+M_ARENA_MAX = -8
 # The device files of NVIDIA, of a GPU under WSL, of AMD, and of older and newer TPUs.
 ACCELERATOR_FILES = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd", "/dev/accel0", "/dev/vfio/0")
 ACCELERATOR_PACKAGES = ("jax_plugins", "libtpu")

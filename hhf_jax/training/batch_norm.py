@@ -20,12 +20,14 @@ from hhf_jax.models.precision import in_precision
 from hhf_jax.models.variables import Variables
 from hhf_jax.training.examples import Examples
 
-SAMPLE, AT_ONCE = 512, 16  # images
+SAMPLE = 512  # images
+AT_ONCE = 16
 
 
 def rebased(config: Config, examples: Examples, variables: Variables) -> Variables:
     """Return a backbone's `variables` with the statistics of a sample of the training images."""
-    backbone, size = config.architecture().body(), config.image_size
+    backbone = config.architecture().body()
+    size = config.image_size
 
     def observe(variables: Variables, pixels: jax.Array) -> Variables:
         return backbone.module.apply(variables, backbone.normalise(pixels), mutable=MOMENTS)[1]
@@ -43,7 +45,8 @@ def rebased(config: Config, examples: Examples, variables: Variables) -> Variabl
         keys = [("params", *layer, name) for name in ("scale", "bias")]
         keys += [("batch_stats", *layer, name) for name in ("mean", "var")]
         scale, bias, old_mean, old_var = (flat[key] for key in keys)
-        mean, var = means.mean(0), variances.mean(0) + means.var(0)
+        mean = means.mean(0)
+        var = variances.mean(0) + means.var(0)
         gain = scale / np.sqrt(old_var + epsilon[0])
         new = gain * np.sqrt(var + epsilon[0]), bias + gain * (mean - old_mean), mean, var
         flat |= {key: value.astype(np.float32) for key, value in zip(keys, new, strict=True)}

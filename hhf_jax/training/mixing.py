@@ -20,9 +20,12 @@ from hhf_jax.training.examples import Examples
 ONE_LABEL_MIDPOINT = 2.0
 # With several labels an item, the weights level off near the cosine that HHF leaves to wrong
 # classes, so that all of an item's labels weigh alike.
-SEVERAL_LABELS_MIDPOINT, SEVERAL_LABELS_SHARPNESS = 0.4, 10.0
+SEVERAL_LABELS_MIDPOINT = 0.4
+SEVERAL_LABELS_SHARPNESS = 10.0
 LABEL_SAMPLE = 1024  # items
-FITTING_STEPS, FITTING_RATE, RANKING_SCALE = 300, 0.03, 8.0
+FITTING_STEPS = 300
+FITTING_RATE = 0.03
+RANKING_SCALE = 8.0
 
 
 def with_new_mixer(
@@ -74,7 +77,8 @@ def _fitted_to_label_sets(codewords: np.ndarray, labels: np.ndarray) -> np.ndarr
     should then be nearer than the pairs that share none. This needs the labels alone.
     """
     distinct, counts = np.unique(labels, axis=0, return_counts=True)
-    sets, shares = distinct.astype(np.float32), (counts / counts.sum()).astype(np.float32)
+    sets = distinct.astype(np.float32)
+    shares = (counts / counts.sum()).astype(np.float32)
     is_related = sets @ sets.T > 0
     pair_weights = np.outer(shares / (is_related @ shares), shares) * is_related
     optimizer = optax.adam(FITTING_RATE)

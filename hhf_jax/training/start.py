@@ -142,7 +142,8 @@ def _centred(variables: Variables, examples: Examples, seed: int) -> Variables:
 
 def _inherit_head(variables: Variables, head: Variables) -> Variables:
     """Copy into `variables` each layer of an earlier run's head whose names and shapes match."""
-    new, old = flatten(variables), flatten(head)
+    new = flatten(variables)
+    old = flatten(head)
     if CENTRE in new:  # a head that had none took its embeddings as they are
         old.setdefault(CENTRE, np.zeros_like(new[CENTRE]))
     layers = {name: name.split("/")[2] for name in new if name.split("/")[1] == "head"}

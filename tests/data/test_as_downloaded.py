@@ -15,9 +15,9 @@ from tests import samples
 RNG = np.random.default_rng(0)
 
 
-def load(place, version=None, **options):
+def load(place, **options):
     place = place if hasattr(place, "labels") else str(place)
-    return sources.load(Source(place, **options), samples.quirks(version) if version else ())
+    return sources.load(Source(place, **options))
 
 
 def split_of(dataset):

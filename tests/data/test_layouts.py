@@ -33,8 +33,8 @@ def make(root, files):
             (root / name).write_text(text)
 
 
-def load(path, version=None, **options):
-    return sources.load(Source(str(path), **options), samples.quirks(version) if version else ())
+def load(path, **options):
+    return sources.load(Source(str(path), **options))
 
 
 def flat(*folders):
@@ -124,7 +124,6 @@ def test_links_add_no_file_twice_and_no_other_class(tmp_path, capsys):
     assert all(
         f"set/{name}" in said for name in ("a/up", "a/again.png", "all", "b/far too", "b/self")
     )
-    assert len(load(tmp_path / "set", version=1).labels) > 7
     (tmp_path / "set" / "b" / "from a.png").symlink_to("../a/0.png")
     load(tmp_path / "set")
     assert "may be in two classes" in capsys.readouterr().err

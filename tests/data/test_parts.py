@@ -6,7 +6,7 @@ import scipy.io
 
 from hhf_jax import InputError
 from hhf_jax.data import sources
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from tests import samples
 from tests.data.test_hub import shard
 from tests.data.test_layouts import classed, flat, make
@@ -15,7 +15,7 @@ X, Y = np.random.default_rng(0).normal(size=(12, 16)).round(3), np.arange(12) % 
 
 
 def load(dataset=None, **flags):
-    return sources.load(resolve({"dataset": dataset, **flags}))
+    return sources.load(make_config({"dataset": dataset, **flags}))
 
 
 def sizes(dataset):
@@ -124,7 +124,7 @@ def test_parts_may_lie_anywhere_and_be_of_several_kinds(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     make(tmp_path, classed("first", "second") | {"asked.csv": "second/dog/0.png,dog\n"})
     shard(tmp_path / "rest.parquet", range(3), label=["dog", "cat", "eel"])
-    config = resolve({"train": "first", "queries": "asked.csv", "database": "rest.parquet"})
+    config = make_config({"train": "first", "queries": "asked.csv", "database": "rest.parquet"})
     monkeypatch.chdir(samples.ROOT)
     dataset = sources.load(config)
     assert sizes(dataset) == [2, 1, 3]

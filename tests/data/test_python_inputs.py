@@ -103,7 +103,7 @@ def test_an_array_s_range_is_its_own_but_a_run_of_version_2_keeps_its_pixels(cap
     assert "others from 0 to 255" in capsys.readouterr().err
     np.testing.assert_array_equal(together, [encoded(image)[0] for image in images])
     np.testing.assert_array_equal(trained(images).read(ROWS, 8), together)
-    earlier = sources.load(Source(read_inputs((images, LABELS))), samples.quirks(2))
+    earlier = sources.load(Source(read_inputs((images, LABELS)))).with_quirks(samples.quirks(2))
     assert earlier.fingerprint == read_inputs((images.astype("u1"), LABELS)).fingerprint
 
 

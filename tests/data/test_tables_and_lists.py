@@ -147,12 +147,12 @@ def test_a_spreadsheet_saved_as_text_keeps_its_class_names(load):
     assert load(COLUMNS.replace(",", "\t").encode("utf-16"), "sheet.txt") == EXPECTED
 
 
-def test_a_second_column_of_files_is_pointed_out_and_can_be_chosen(load, capsys):
+def test_a_second_column_of_files_must_be_chosen_unless_the_first_has_a_usual_name(load):
     table = "mask,photo,label\nd.png,a.png,sea\né.png,sub/b 2.png,sky\n"
-    assert list(load(table)) == ["d.png", "é.png"]
-    assert "Reading 'mask': see --file-column" in capsys.readouterr().err
+    with pytest.raises(InputError, match="--file-column photo"):
+        load(table)
+    assert list(load(table.replace("mask,photo", "image,mask"))) == ["d.png", "é.png"]
     assert load(table, file_column="Photo") == {"a.png": ["sea"], "b 2.png": ["sky"]}
-    assert "--file-column" not in capsys.readouterr().err
     with pytest.raises(InputError, match=r"no column 'picture'.*photo"):
         load(table, file_column="picture")
 
@@ -170,11 +170,9 @@ def test_a_list_may_have_signs_and_two_title_lines(load):
     assert found == {"a.png": ["0"], "d.png": ["1"]}
 
 
-def test_a_class_written_as_1_and_as_1_point_0_is_one_but_not_for_an_earlier_run(load, tmp_path):
+def test_a_class_written_as_1_and_as_1_point_0_is_one(load):
     assert load("file,label\na.png,1\nd.png,1.0\né.png,2.0\n")["d.png"] == ["1"]
     assert load.dataset.class_names == ["1", "2.0"]
-    earlier = sources.load(Source(str(tmp_path / "labels.csv")), samples.quirks(1))
-    assert earlier.class_names == ["1", "1.0", "2.0"]
 
 
 @pytest.mark.parametrize("name", ["拒蔡汞煎", "café", "Müsli", "naïve £5", "Жук", "👩‍🔧"])

@@ -18,7 +18,7 @@ import hhf_jax
 from hhf_jax import InputError
 from hhf_jax.models import hub, tensor_names, weights
 from hhf_jax.models.backbones import BACKBONES
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from tests import samples
 from tests.golden.seeded_weights import TRANSFORMERS, seeded_state_dict
 
@@ -38,7 +38,7 @@ def model_folder(folder, config=TIMM, **files):
 
 
 def config_for(source, **settings):
-    return resolve({"dataset": "cifar100", "weights": source, **settings})
+    return make_config({"dataset": "cifar100", "weights": source, **settings})
 
 
 def assert_loads(source):
@@ -302,9 +302,9 @@ def test_the_resnet_names_of_transformers_are_translated():
 def test_a_stored_config_follows_other_weights(tmp_path):
     first = config_for(model_folder(tmp_path / "model"), preset="best")
     (tmp_path / "config.json").write_text(json.dumps(first.to_json()))
-    assert resolve({"config": tmp_path / "config.json"}) == first
-    plain = resolve({"config": tmp_path / "config.json", "backbone": "dinov2_small"})
-    assert plain == resolve({"dataset": "cifar100", "preset": "best"})
+    assert make_config({"config": tmp_path / "config.json"}) == first
+    plain = make_config({"config": tmp_path / "config.json", "backbone": "dinov2_small"})
+    assert plain == make_config({"dataset": "cifar100", "preset": "best"})
 
 
 def test_a_stated_filter_is_used_in_any_case_and_an_unknown_one_is_refused(tmp_path):

@@ -19,7 +19,7 @@ from hhf_jax.models.architecture import Architecture
 from hhf_jax.models.precision import MIXED, ROUNDED
 from hhf_jax.models.variables import with_backbone
 from hhf_jax.photos import model_choice
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from tests import samples
 from tests.golden import make_hub
 
@@ -33,7 +33,7 @@ def test_a_hub_name_alone_gives_its_publisher_s_features(real_hub, name, size):
     if name not in SMALL and not os.environ.get("HHF_TEST_LARGE_MODELS"):
         pytest.skip("set HHF_TEST_LARGE_MODELS=1 to download the other models, 1.1 GB")
     real_hub(name)
-    config = resolve({"dataset": "cifar100", "weights": name, "image_size": size})
+    config = make_config({"dataset": "cifar100", "weights": name, "image_size": size})
     body = weights.load_backbone(config.backbone, config.weights)
     forward = Extractor.of(config.architecture(), body).forward
     resampling = make_hub.Image.Resampling[config.architecture().body().resampling.upper()]

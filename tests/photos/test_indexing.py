@@ -101,12 +101,9 @@ def test_recycle_bins_thumbnails_and_archives_are_skipped_and_counted(tmp_path, 
     assert "Skipped 2 archives" in result.err
 
 
-def test_only_a_new_run_s_data_leaves_out_recycle_bins(tmp_path):
+def test_a_run_s_data_leaves_out_recycle_bins_too(tmp_path):
     add(tmp_path, "a/0.png", "a/#recycle/0.png", "b/0.png", "#recycle/0.png")
-    assert [
-        len(sources.load(Source(str(tmp_path)), samples.quirks(version)).items)
-        for version in (2, 3)
-    ] == [4, 2]
+    assert len(sources.load(Source(str(tmp_path))).items) == 2
 
 
 def test_a_new_index_takes_the_model_that_is_named_and_then_keeps_it(tmp_path, index, unfitted):

@@ -18,7 +18,7 @@ from PIL import ImageColor, PngImagePlugin
 from playwright.sync_api import expect
 
 from hhf_jax.photos.duplicates import finder
-from hhf_jax.photos.searcher import Searcher
+from hhf_jax.photos.gallery import Gallery
 from hhf_jax.photos.server.app import create_app
 from hhf_jax.photos.server.handlers import item_id
 from tests import samples
@@ -236,7 +236,7 @@ def test_the_server_follows_its_index_and_a_twin_succeeds_its_keeper(tmp_path, p
 
     photos = shutil.copytree(photo_run[1], tmp_path / "photos")
     samples.hhf("index", photo_run[0], photos, "--out", tmp_path / "index")
-    with TestClient(create_app(Searcher(tmp_path / "index"))) as client:
+    with TestClient(create_app(Gallery(tmp_path / "index"))) as client:
         assert paths() == []
         for name in ("a.png", "b.png"):
             shutil.copy(photos / "red" / "0.png", photos / name)
@@ -346,10 +346,10 @@ def test_searches_are_answered_while_copies_are_checked(tmp_path, photo_run, mon
     shutil.copy(photos / "red" / "0.png", photos / "copy.png")
     samples.picture("red").save(photos / "long.png", pnginfo=comment("x" * 70_000))
     samples.hhf("index", photo_run[0], photos, "--out", tmp_path / "index")
-    searcher, may_finish = Searcher(tmp_path / "index"), threading.Event()
+    gallery, may_finish = Gallery(tmp_path / "index"), threading.Event()
     find = finder.find
     monkeypatch.setattr(finder, "find", lambda *x, **y: may_finish.wait(60) and find(*x, **y))
-    with TestClient(create_app(searcher)) as client:
+    with TestClient(create_app(gallery)) as client:
         assert "checking" in client.get("/api/duplicates?wait=false").json()
         assert len(client.get(f"{RED}/neighbors?k=3").json()["results"]) == 3
         shown = client.get(f"/api/items/{item_id('long.png')}/image")
@@ -364,7 +364,7 @@ def test_searches_are_answered_while_copies_are_checked(tmp_path, photo_run, mon
         after = client.get("/api/duplicates").json()
         assert (after["groups"], "1 gone" in after["left_out"]) == ([], True)
     shutil.copy(photos / "copy.png", photos / "red" / "0.png")
-    with TestClient(create_app(searcher)) as client:
+    with TestClient(create_app(gallery)) as client:
         with away(photos):
             assert client.get("/api/duplicates").status_code == 409
         assert client.get("/api/duplicates").json()["count"] == 1

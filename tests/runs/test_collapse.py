@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from hhf_jax.runs import collapse, long_run, monitor
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.runs.run import Run
 from hhf_jax.system import progress
 from hhf_jax.training.totals import Totals
 from tests import samples
 
-PAPER = resolve({"dataset": "cifar100", "preset": "paper"})
+PAPER = make_config({"dataset": "cifar100", "preset": "paper"})
 
 
 def remarks(name):
@@ -55,7 +55,7 @@ def test_a_run_that_only_memorises_its_labels_ends_with_a_warning(tmp_path, caps
 
 def test_the_advice_names_a_rate_that_was_given(capsys):
     scores = {"map": 0.02, "map_chance": 0.02, "queries": 100}
-    collapse.judge_end(resolve({"dataset": "cifar100", "backbone_rate": 9}), scores)
+    collapse.judge_end(make_config({"dataset": "cifar100", "backbone_rate": 9}), scores)
     assert "Leave out --backbone-rate" in capsys.readouterr().err
 
 
@@ -63,7 +63,7 @@ def test_the_time_left_leaves_out_compiling_and_counts_the_last_encoding(
     photo_run, tmp_path, monkeypatch, capsys
 ):
     run, now = Run.open(photo_run[0]), [0.0]
-    run = Run(tmp_path, run.model, run.facts, resolve({"dataset": "coco"}))
+    run = Run(tmp_path, run.model, run.facts, make_config({"dataset": "coco"}))
     monkeypatch.setattr("tqdm.std.time", lambda: now[0])
     watcher = monitor.Monitor(run, 0, False, encoded_last=round(10 * 64 / monitor.ENCODING_COST))
     for step in range(1, run.facts.steps + 1):
@@ -77,7 +77,7 @@ def test_the_time_left_leaves_out_compiling_and_counts_the_last_encoding(
 
 def test_the_time_left_allows_for_images_that_grow(photo_run, tmp_path, monkeypatch, capsys):
     run, now = Run.open(photo_run[0]), [0.0]
-    growing = resolve({"dataset": "cifar100", "first_image_size": 32, "image_size": 64})
+    growing = make_config({"dataset": "cifar100", "first_image_size": 32, "image_size": 64})
     run = Run(tmp_path, run.model, run.facts, growing)
     monkeypatch.setattr("tqdm.std.time", lambda: now[0])
     watcher = monitor.Monitor(run, 0, False, encoded_last=0)
@@ -89,10 +89,10 @@ def test_the_time_left_allows_for_images_that_grow(photo_run, tmp_path, monkeypa
 
 
 def test_only_a_long_finetuning_on_a_cpu_names_the_short_run(monkeypatch):
-    headline = resolve({"dataset": "cifar100"})
+    headline = make_config({"dataset": "cifar100"})
     assert long_run.SHORT_FLAGS in long_run.advice(headline, 2343)
     assert long_run.advice(headline, 100) is None
-    assert long_run.advice(resolve({"dataset": "cifar100", "preset": "best"}), 10**6) is None
+    assert long_run.advice(make_config({"dataset": "cifar100", "preset": "best"}), 10**6) is None
     monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: False)
     assert long_run.advice(headline, 2343) is None
 

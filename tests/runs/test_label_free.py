@@ -35,7 +35,7 @@ def test_a_folder_without_classes_trains_reports_and_indexes(tmp_path):
     gallery = hhf_jax.Gallery.build(
         tmp_path / "photos", tmp_path / "i", hhf_jax.load(tmp_path / "run")
     )
-    assert gallery._searcher.contents.fit.blend.code_weight < 1
+    assert gallery.contents.fit.blend.code_weight < 1
 
 
 def test_what_needs_labels_says_so(tmp_path):

@@ -14,7 +14,7 @@ from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.variables import initialise
 from hhf_jax.models.weights import load_backbone
 from hhf_jax.runs import checkpoints, monitor
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.runs.run import Run
 from hhf_jax.training.augmentation import DEVICE_FILTERS, Augmentation
 from hhf_jax.training.batch_norm import rebased
@@ -34,7 +34,7 @@ def final(folder):
 
 def test_rebasing_takes_the_data_s_statistics_and_keeps_the_function():
     pixels = np.random.default_rng(0).integers(100, 256, (32, 8, 8, 3), np.uint8)
-    config = resolve({})
+    config = make_config({})
     backbone = config.architecture().body()
     x = backbone.normalise(pixels)
     before = initialise(backbone.module, x, jax.random.key(0))
@@ -63,7 +63,7 @@ def test_a_crop_keeps_at_least_its_share_and_depends_on_the_seed_alone():
 @pytest.mark.parametrize("resampling", [*DEVICE_FILTERS, "box"])
 def test_training_sees_small_images_as_encoding_does_but_for_the_flip(resampling):
     items = Pixels(np.random.default_rng(0).integers(80, 176, (8, 6, 9, 3), np.uint8))
-    config = resolve({"image_size": 20, "resampling": resampling, "flip": True})
+    config = make_config({"image_size": 20, "resampling": resampling, "flip": True})
     feed = Feed(config, Examples(items, np.arange(8), np.arange(8), 8))
     batch = jax.tree.map(lambda x: x.reshape(8, *x.shape[4:]), next(feed.calls(0))[0])
     assert batch.inputs.shape[1:3] == ((20, 20) if resampling == "box" else (6, 9))
@@ -87,7 +87,7 @@ def test_finetuning_resumes_exactly_and_eval_every_changes_nothing(tmp_path, mon
         patch.setattr(monitor.Monitor, "show", interrupting)
         train(tmp_path / "photos", tmp_path / "broken", **FINETUNE)
     assert final(tmp_path / "broken")["step"] == 3
-    config, options = resolve(FINETUNE | {"dataset": tmp_path / "photos"}), samples.Options()
+    config, options = make_config(FINETUNE | {"dataset": tmp_path / "photos"}), samples.Options()
     run, scores = samples.train_run(config, tmp_path / "broken", replace(options, eval_every=3))
     np.testing.assert_equal(final(tmp_path / "broken"), final(tmp_path / "whole"))
     assert [entry.get("map") for entry in run.log()] == [None, None, pytest.approx(scores["map"])]
@@ -152,7 +152,7 @@ def test_cnnh_has_a_target_for_each_set_of_labels(tmp_path):
     ],
 )
 def test_images_grow_to_their_full_size_in_the_last_epoch(first, last, expected):
-    config = resolve({"dataset": "cifar100", "first_image_size": first, "image_size": last})
+    config = make_config({"dataset": "cifar100", "first_image_size": first, "image_size": last})
     epochs = len(expected)
     assert [config.image_size_in(epoch, epochs) for epoch in range(epochs)] == expected
 

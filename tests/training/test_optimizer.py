@@ -6,7 +6,7 @@ import pytest
 from flax.training.train_state import TrainState
 
 from hhf_jax import InputError, optim
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.training.examples import batch_order
 from hhf_jax.training.optimizer import make_optimizer
 
@@ -17,7 +17,7 @@ def optimizer_of(config, fifth_of_the_items, classes=10):
 
 
 def test_the_paper_s_optimizer_is_sgd_with_decay_momentum_and_halving():
-    config = resolve({"preset": "paper", "bits": 1})
+    config = make_config({"preset": "paper", "bits": 1})
     optimizer = optimizer_of(config, 17, classes=1)
     params = {"head": np.float32(1), "body": np.float32(1)}
     state, values, velocity = (
@@ -37,7 +37,7 @@ def test_the_paper_s_optimizer_is_sgd_with_decay_momentum_and_halving():
 
 
 def test_lamb_moves_small_and_large_kernels_by_the_same_share():
-    config = resolve({"dataset": "cifar100", "loss": "dhn", "schedule": "cosine"})
+    config = make_config({"dataset": "cifar100", "loss": "dhn", "schedule": "cosine"})
     optimizer, ones = optimizer_of(config, 64), np.ones(4, np.float32)
     params = {"head": 100 * ones, "body": {"small": ones / 100, "large": 100 * ones}}
     updates, _ = optimizer.update(jax.tree.map(np.sign, params), optimizer.init(params), params)
@@ -47,7 +47,7 @@ def test_lamb_moves_small_and_large_kernels_by_the_same_share():
 
 
 def test_lamb_moves_a_bias_of_zero_and_decays_the_backbone():
-    config = resolve({"dataset": "cifar100", "loss": "dhn", "schedule": "cosine"})
+    config = make_config({"dataset": "cifar100", "loss": "dhn", "schedule": "cosine"})
     optimizer, ones = optimizer_of(config, 64), np.ones(4, np.float32)
     params = {"head": ones, "body": {"bias": ones * 1e-9, "kernel": ones}}
     grads = {"head": ones, "body": {"bias": ones, "kernel": 0 * ones}}
@@ -60,7 +60,7 @@ def test_lamb_moves_a_bias_of_zero_and_decays_the_backbone():
 def test_lamb_s_rate_falls_with_the_root_of_a_long_run_s_length():
     def first_update(steps):
         given = {"dataset": "cifar100", "loss": "dhn", "schedule": "cosine", "epochs": steps // 5}
-        optimizer = optimizer_of(resolve(given), 64)
+        optimizer = optimizer_of(make_config(given), 64)
         params = {"head": np.ones(4, np.float32), "body": {"kernel": np.ones(4, np.float32)}}
         return optimizer.update(params, optimizer.init(params), params)[0]["body"]["kernel"]
 
@@ -68,7 +68,7 @@ def test_lamb_s_rate_falls_with_the_root_of_a_long_run_s_length():
 
 
 def test_clipping_scales_the_whole_gradient():
-    optimizer = optimizer_of(resolve({"loss": "dhn", "preset": "paper", "clip_norm": 1.0}), 1)
+    optimizer = optimizer_of(make_config({"loss": "dhn", "preset": "paper", "clip_norm": 1.0}), 1)
     params = {"head": np.float32(0), "body": np.float32(0)}
     grads = {"head": np.float32(30), "body": np.float32(40)}
     updates, _ = optimizer.update(grads, optimizer.init(params), params)

@@ -6,7 +6,7 @@ import pytest
 import hhf_jax
 from hhf_jax.models.mixer import Mixer
 from hhf_jax.runs import checkpoints
-from hhf_jax.runs.configuring import resolve
+from hhf_jax.runs.configuring import make_config
 from hhf_jax.runs.run import Run
 from tests import samples
 
@@ -51,11 +51,11 @@ def test_another_length_needs_no_training(trained, tmp_path):
 
 def test_a_named_loss_trains_at_the_asked_length_even_after_a_wide_run(trained):
     run, vectors, _ = trained
-    assert resolve({"dataset": vectors, "weights": run, "loss": "dhn"}).wide_bits == 0
-    assert resolve({"config": run, "loss": "dhn"}).wide_bits == 0
-    assert resolve({"dataset": vectors, "centers": "class-means"}).wide_bits == 0
+    assert make_config({"dataset": vectors, "weights": run, "loss": "dhn"}).wide_bits == 0
+    assert make_config({"config": run, "loss": "dhn"}).wide_bits == 0
+    assert make_config({"dataset": vectors, "centers": "class-means"}).wide_bits == 0
     with pytest.raises(hhf_jax.InputError, match="Leave out --wide-bits"):
-        resolve({"dataset": vectors, "loss": "dhn", "wide_bits": 64})
+        make_config({"dataset": vectors, "loss": "dhn", "wide_bits": 64})
 
 
 def test_the_mixer_follows_proxies_that_move(trained, tmp_path):

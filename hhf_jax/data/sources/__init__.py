@@ -1,30 +1,27 @@
 """What `--dataset` means. To add a named set, see `named`; to add a layout, `detect_layout`."""
 
 import os
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 from hhf_jax.config.settings import PARTS, Source
 from hhf_jax.custom import PREFIX, is_custom
 from hhf_jax.data import labels
-from hhf_jax.data.dataset import Dataset, Request
-from hhf_jax.data.quirks import Quirk, Quirks
+from hhf_jax.data.dataset import Dataset
 from hhf_jax.data.sources import detect_layout, embeddings, in_memory, named_parts
 from hhf_jax.data.sources.named import CATALOGUES, NAMED
 from hhf_jax.errors import InputError
 
 
-def load(source: Source, quirks: Quirks = ()) -> Dataset:
-    asked = {field.name: getattr(source, field.name) for field in fields(Source)}
-    dataset = _read(Request(**asked, quirks=quirks))
-    dataset = replace(dataset, items=dataset.items.with_quirks(quirks))
-    return dataset if Quirk.RAW_LABELS in quirks else labels.cleaned(dataset, source.missing_labels)
+def load(source: Source) -> Dataset:
+    source = Source(**{field.name: getattr(source, field.name) for field in fields(Source)})
+    return labels.cleaned(_read(source), source.missing_labels)
 
 
-def _read(request: Request) -> Dataset:
-    if request.train or request.queries or request.database:
-        return named_parts.read(request)
-    if not isinstance(name := request.dataset, str):
+def _read(source: Source) -> Dataset:
+    if source.train or source.queries or source.database:
+        return named_parts.read(source)
+    if not isinstance(name := source.dataset, str):
         return name
     if is_custom(name):
         raise InputError(
@@ -32,8 +29,8 @@ def _read(request: Request) -> Dataset:
             "from Python, as in hhf_jax.evaluate(run, (inputs, labels))."
         )
     if is_path(name):
-        return detect_layout.read_path(request)
-    return (NAMED.get(name) or CATALOGUES[name.partition(":")[0] + ":"])(request)
+        return detect_layout.read_path(source)
+    return (NAMED.get(name) or CATALOGUES[name.partition(":")[0] + ":"])(source)
 
 
 def from_python(data: Any) -> Dataset:

@@ -159,9 +159,11 @@ def _parquet(path: Path, label_column: str | None) -> Loaders:
     of integer lists.
     """
     with parquet.opened(path) as file:
-        footer, table = file.metadata, parquet.no_rows(file)
+        footer = file.metadata
+        table = parquet.no_rows(file)
     _check_bytes(sum(footer.row_group(n).total_byte_size for n in range(footer.num_row_groups)))
-    chosen, numbered = (label_column or "").lower(), parquet.numbered_columns(table)
+    chosen = (label_column or "").lower()
+    numbered = parquet.numbered_columns(table)
     vectors, whole = ([x for x in xs if x.lower() != chosen] for xs in parquet.list_columns(table))
     lists = vectors + whole
     loaders: Loaders = {

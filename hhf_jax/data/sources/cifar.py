@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.data.dataset import Dataset, Request, Split
+from hhf_jax.config.settings import Source
+from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Pixels
 from hhf_jax.data.sources import tfds
 from hhf_jax.errors import InputError
@@ -49,7 +50,8 @@ EDITIONS = {
 
 def find(name: str, data_dir: str | None) -> Path | None:
     """Find the unpacked files, the archive, which `data_dir` may itself be, or a TFDS copy."""
-    edition, folder = EDITIONS[name], Path(data_dir or cache.folder("data"))
+    edition = EDITIONS[name]
+    folder = Path(data_dir or cache.folder("data"))
     stem = f"cifar-{edition.classes}-"
     inside = [folder / (stem + end) for end in ("binary", "batches-bin", "python", "batches-py")]
     for place in (*inside, folder):
@@ -78,8 +80,9 @@ def download(name: str, data_dir: str | None, dry_run: bool = False) -> Path:
     return folder / file
 
 
-def read_cifar(name: str, source: Request) -> Dataset:
-    edition, found = EDITIONS[name], find(name, source.data_dir) or download(name, source.data_dir)
+def read_cifar(name: str, source: Source) -> Dataset:
+    edition = EDITIONS[name]
+    found = find(name, source.data_dir) or download(name, source.data_dir)
     if (found / "dataset_info.json").is_file():
         return replace(tfds.read_prepared(found), split_name="the official split")
     try:

@@ -5,8 +5,9 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+from hhf_jax.config.settings import Source
 from hhf_jax.data import paths, walking
-from hhf_jax.data.dataset import Dataset, Request, named_labels
+from hhf_jax.data.dataset import Dataset, named_labels
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import part_name
 from hhf_jax.data.sources.tables import split_of
@@ -24,13 +25,13 @@ def files_in(root: Path) -> list[tuple[str, Path]]:
     return [(part, file) for name, file in found if file.is_file() and (part := part_name(name))]
 
 
-def read_annotations(files: list[tuple[str, Path]], request: Request) -> Dataset:
+def read_annotations(files: list[tuple[str, Path]], source: Source) -> Dataset:
     found: list[str] = []
     labels: list[set[str]] = []
     parts: list[str] = []
     for part, file in files:
         categories = _categories_by_image(file)
-        folder = _images_folder(file, request.data_dir)
+        folder = _images_folder(file, source.data_dir)
         found += paths.locate(list(categories), file, folder, lambda _: 1)
         labels += categories.values()
         parts += [part if len(files) > 1 else "train"] * len(categories)
@@ -39,7 +40,8 @@ def read_annotations(files: list[tuple[str, Path]], request: Request) -> Dataset
 
 def _images_folder(file: Path, data_dir: str | None) -> str | None:
     """Return the folder that the file is named after, as train2017 for instances_train2017."""
-    root, name = Path(data_dir or file.parent.parent), file.stem.removeprefix("instances_")
+    root = Path(data_dir or file.parent.parent)
+    name = file.stem.removeprefix("instances_")
     return next((str(x) for x in (root / name, root / "images" / name) if x.is_dir()), data_dir)
 
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from hhf_jax.config.settings import Source
 from hhf_jax.data import images
 from hhf_jax.data.dataset import (
     Dataset,
-    Request,
     consecutive,
     encode_labels,
     given_split,
@@ -19,7 +19,6 @@ from hhf_jax.data.dataset import (
 )
 from hhf_jax.data.items import Embeddings, as_rows, checked_vectors, is_vector
 from hhf_jax.data.names import EMBEDDING_FILES, METADATA, PARQUET, ROLES, TABLE_SUFFIXES
-from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.data.sources import parquet
 from hhf_jax.data.sources.array_files import Loaders, arrays_in
 from hhf_jax.errors import InputError, a_few
@@ -59,13 +58,11 @@ def are_in(file: str) -> bool:
     return file.lower().endswith(EMBEDDING_FILES) and not os.path.isdir(file)
 
 
-def read_embeddings(path: Path, request: Request, part: str | None = None) -> Dataset:
+def read_embeddings(path: Path, source: Source, part: str | None = None) -> Dataset:
     """Read all of a file's embeddings, or only the `part` whose arrays are named after it."""
-    arrays = arrays_in(path, request.label_column, request.encoding)
-    names = (
-        _names(path, arrays, request) if part is None else _names_of(part, path, arrays, request)
-    )
-    if not request.label_column:
+    arrays = arrays_in(path, source.label_column, source.encoding)
+    names = _names(path, arrays, source) if part is None else _names_of(part, path, arrays, source)
+    if not source.label_column:
         _refuse_rival_labels(path, arrays, names, part)
     if part is None:
         _refuse_unused_parts(path, arrays, names)
@@ -83,7 +80,7 @@ def read_embeddings(path: Path, request: Request, part: str | None = None) -> Da
         return Dataset.unlabelled(
             items, f"{path} has no labels. {HOW} {_label_advice(path)}", split
         )
-    return Dataset(items, *labels_from(raw, path, request.quirks), split)
+    return Dataset(items, *labels_from(raw, path), split)
 
 
 def _label_advice(path: Path) -> str:
@@ -92,11 +89,10 @@ def _label_advice(path: Path) -> str:
     return "--label-column chooses labels of another name."
 
 
-def _names(path: Path, arrays: Loaders, request: Request) -> Names:
+def _names(path: Path, arrays: Loaders, source: Source) -> Names:
     """Find the names of each part's embeddings and labels. Without a split, the part is ""."""
     own = path.stem.lower() if path.suffix.lower() == ".npy" else None
-    may_choose = Quirk.LABEL_COLUMN_OF_TABLES not in request.quirks
-    chosen = (request.label_column.lower(),) if request.label_column and may_choose else ()
+    chosen = (source.label_column.lower(),) if source.label_column else ()
     for vector_keys, label_keys in ((VECTOR_KEYS, LABEL_KEYS), (MORE_VECTOR_KEYS, MORE_LABEL_KEYS)):
         found = {
             role: (_find(arrays, vector_keys, role), _find(arrays, chosen or label_keys, role))
@@ -123,10 +119,10 @@ def _names(path: Path, arrays: Loaders, request: Request) -> Names:
     )
 
 
-def _names_of(part: str, path: Path, arrays: Loaders, request: Request) -> Names:
-    label_keys = (request.label_column.lower(),) if request.label_column else MORE_LABEL_KEYS
+def _names_of(part: str, path: Path, arrays: Loaders, source: Source) -> Names:
+    label_keys = (source.label_column.lower(),) if source.label_column else MORE_LABEL_KEYS
     vectors, labels = (_find(arrays, keys, part) for keys in (MORE_VECTOR_KEYS, label_keys))
-    if vectors is None or (request.label_column and labels is None):
+    if vectors is None or (source.label_column and labels is None):
         raise InputError(
             f"{path} holds {a_few(list(arrays), 12)}. The part {part} needs arrays such as "
             f"{part}_x and {part}_{label_keys[0]}. Give another name, or the path of a file."
@@ -141,8 +137,8 @@ def _refuse_rival_labels(path: Path, arrays: Loaders, names: Names, part: str | 
         rivals = {word: key for word, key in found.items() if key not in (None, labels)}
         if rivals and path.suffix.lower() != ".npy":
             raise InputError(
-                f"{path}: the labels could be {a_few([*filter(None, [labels]), *rivals.values()])}. "
-                f"Choose them with --label-column, as in --label-column {next(iter(rivals))}."
+                f"{path}: the labels could be {a_few([*filter(None, [labels]), *rivals.values()])}"
+                f". Choose with --label-column, as in --label-column {next(iter(rivals))}."
             )
 
 
@@ -189,9 +185,7 @@ def _split_rows(split: np.ndarray, count: int, path: Path) -> dict[str, np.ndarr
     return {str(name): np.flatnonzero(names == name) for name in np.unique(names)}
 
 
-def labels_from(
-    raw: np.ndarray, origin: object, quirks: Quirks = ()
-) -> tuple[np.ndarray, list[str]]:
+def labels_from(raw: np.ndarray, origin: object) -> tuple[np.ndarray, list[str]]:
     raw = raw.squeeze(tuple(axis for axis in range(1, raw.ndim) if raw.shape[axis] == 1))
     numeric = raw.dtype.kind in "biuf"
     if raw.ndim == 1 and raw.dtype.kind in "SUO":
@@ -205,8 +199,9 @@ def labels_from(
                 [unicodedata.normalize("NFC", str(x)).strip() for x in row if x is not None]
                 for row in rows
             ]
-            return named_labels(one_spelling([[x for x in row if x] for row in words], quirks))
-        raw, numeric = np.array(rows), True
+            return named_labels(one_spelling([[x for x in row if x] for row in words]))
+        raw = np.array(rows)
+        numeric = True
     if raw.ndim == 1 and numeric and not np.isinf(raw).any() and not np.nansum(raw % 1):
         values, labels = np.unique(raw, return_inverse=True)
         names = [str(value if np.isnan(value) else int(value)) for value in values]

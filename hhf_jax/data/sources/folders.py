@@ -4,10 +4,10 @@ import os
 import unicodedata
 from pathlib import Path
 
+from hhf_jax.config.settings import Source
 from hhf_jax.data import images, walking
 from hhf_jax.data.dataset import (
     Dataset,
-    Request,
     check_size,
     consecutive,
     given_split,
@@ -16,7 +16,6 @@ from hhf_jax.data.dataset import (
 )
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES, part_name
-from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.data.walking import Walk, subfolders
 from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
@@ -25,65 +24,62 @@ Labelled = list[tuple[str, str]]  # (path, class name) for each image
 OR_A_TABLE = "or give --dataset a CSV file of file names and labels."
 
 
-def split_folders(root: Path, quirks: Quirks) -> list[Path]:
+def split_folders(root: Path) -> list[Path]:
     """Return the subfolders that are parts of a split.
 
     A class may be called "train" too, so only a folder that has subfolders counts as a part.
     """
     folders = [folder for folder in subfolders(root) if subfolders(folder)]
-    roles = {ROLES.get(part_name(folder.name, quirks) or "") for folder in folders} - {None}
+    roles = {ROLES.get(part_name(folder.name) or "") for folder in folders} - {None}
     # A single folder whose name ends in "train", such as BulletTrain, is a class and not a split.
-    quirks = quirks if len(roles) > 1 else (Quirk.NO_JOINED_PART_NAMES,)
-    return [folder for folder in folders if part_name(folder.name, quirks)]
+    return [folder for folder in folders if part_name(folder.name, whole_words=len(roles) < 2)]
 
 
-def read_folders(root: Path, request: Request) -> Dataset:
-    root, walk = root.absolute(), Walk(root.absolute(), request.quirks)
+def read_folders(root: Path, source: Source) -> Dataset:
+    root, walk = root.absolute(), Walk(root.absolute())
     try:
-        if parts := _parts(root, request.quirks):
-            return _from_parts(root, parts, walk, request)
-        return _read_unsplit(root, walk, request)
+        if parts := _parts(root):
+            return _from_parts(root, parts, walk, source)
+        return _read_unsplit(root, walk, source)
     finally:
         walk.report()
 
 
-def _read_unsplit(root: Path, walk: Walk, request: Request) -> Dataset:
+def _read_unsplit(root: Path, walk: Walk, source: Source) -> Dataset:
     folders = [folder.name for folder in subfolders(root)]
-    parted = _are_parts(folders, request)
-    found = [] if parted else _classes(root, walk, request)
+    parted = _are_parts(folders, source)
+    found = [] if parted else _classes(root, walk, source)
     if parted:
         advice = (
             f"{root} has the parts {a_few(folders)}, but no class folders inside them. If they are "
             "the classes, pass --classes top. Otherwise add class folders,"
         )
     elif len({name for _, name in found}) > 1:
-        _warn_of_layout(root, found, request)
+        _warn_of_layout(root, found, source)
         return _dataset({"train": found}, root)
     elif found and len(subfolders(inner := root / found[0][1])) > 1:
         advice = f"The images of {root} are all in one folder. Give --dataset {inner},"
     else:
         advice = f"{root} has no two folders of images. Put each class in a folder of its own,"
-    if not (files := list(Walk(root, request.quirks).images(root))):
+    if not (files := list(Walk(root).images(root))):
         raise InputError(f"There are no images under {root}. Give the folder that holds them.")
     return Dataset.unlabelled(ImageFiles(files), f"{advice} {OR_A_TABLE}")
 
 
-def _are_parts(folders: list[str], request: Request) -> bool:
+def _are_parts(folders: list[str], source: Source) -> bool:
     """Tell whether folders are named as a split's parts, such as train2017 and val2017."""
     is_exact = bool(folders) and all(name.lower() in ROLES for name in folders)
-    if Quirk.TRUSTED_CLASS_FOLDERS in request.quirks:
-        return is_exact
     roles = [ROLES[part] for name in folders if (part := part_name(name))]
     is_split = len(set(roles)) > 1 and 3 * len(roles) >= len(folders)
-    return not request.classes and (is_split or is_exact)
+    return not source.classes and (is_split or is_exact)
 
 
-def _parts(root: Path, quirks: Quirks) -> dict[Path, str]:
+def _parts(root: Path) -> dict[Path, str]:
     """Return each folder that holds class folders, with the name of its part of the split.
 
     Unpacking an archive often doubles a part's folder, as in train/train.
     """
-    parts = {x: part_name(x.name, quirks) or "" for x in split_folders(root, quirks)}
+    parts = {x: part_name(x.name) or "" for x in split_folders(root)}
     training = [folder for folder, name in parts.items() if ROLES[name] in ("train", "database")]
     if not training or any(len(subfolders(folder)) > 1 for folder in training):
         return parts
@@ -91,27 +87,27 @@ def _parts(root: Path, quirks: Quirks) -> dict[Path, str]:
     return {inner[x]: name for x, name in parts.items() if subfolders(inner[x])}
 
 
-def _from_parts(root: Path, parts: dict[Path, str], walk: Walk, request: Request) -> Dataset:
+def _from_parts(root: Path, parts: dict[Path, str], walk: Walk, source: Source) -> Dataset:
     require_one_a_part({folder.relative_to(root): name for folder, name in parts.items()}, root)
     others = [x for x in subfolders(root) if not any(part.is_relative_to(x) for part in parts)]
     if unused := [folder.name for folder in others if _has_class_folders(folder, walk)]:
         raise InputError(
-            f"{root} has class folders in {a_few(unused)} too, which is no part that is known. Name "
-            "the parts with --train, --queries and --database."
+            f"{root} has class folders in {a_few(unused)} too, which is no known part. Name the "
+            "parts with --train, --queries and --database."
         )
     if others:
         progress.warn(f"{root}: ignoring {a_few([x.name for x in others])}, with no class folders.")
     found: dict[str, Labelled] = {}
     for folder, name in parts.items():
-        if not (labelled := _classes(folder, walk, request)):
+        if not (labelled := _classes(folder, walk, source)):
             raise InputError(f"{folder} has no folders of images. Add one a class, {OR_A_TABLE}")
-        _warn_of_layout(folder, labelled, request)
+        _warn_of_layout(folder, labelled, source)
         found.setdefault(name, []).extend(labelled)
     return _dataset(found, root)
 
 
 def _has_class_folders(folder: Path, walk: Walk) -> bool:
-    holding = [x for x in subfolders(folder) if any(Walk(x, walk.quirks).images(x))]
+    holding = [x for x in subfolders(folder) if any(Walk(x).images(x))]
     return len(holding) > 1
 
 
@@ -122,12 +118,12 @@ def _dataset(found: dict[str, Labelled], root: Path) -> Dataset:
     return Dataset(ImageFiles(files), labels, class_names, split, classes_are_folders=True)
 
 
-def _classes(folder: Path, walk: Walk, request: Request) -> Labelled:
+def _classes(folder: Path, walk: Walk, source: Source) -> Labelled:
     found: Labelled = []
     for top in subfolders(folder):
         for path in walk.images(top):
             name = top.name
-            if request.classes == "innermost":
+            if source.classes == "innermost":
                 name = Path(path).parent.relative_to(folder).as_posix()
             found.append((path, unicodedata.normalize("NFC", name)))
         check_size(len(found))
@@ -135,14 +131,14 @@ def _classes(folder: Path, walk: Walk, request: Request) -> Labelled:
     return found
 
 
-def _warn_of_layout(folder: Path, found: Labelled, request: Request) -> None:
+def _warn_of_layout(folder: Path, found: Labelled, source: Source) -> None:
     holding = {Path(x).relative_to(folder) for x in {os.path.dirname(path) for path, _ in found}}
     tops = {inner.parts[0] for inner in holding}
-    if loose := [x.name for x in walking.files(folder) if images.is_image(str(x), request.quirks)]:
+    if loose := [x.name for x in walking.files(folder) if images.is_image(str(x))]:
         progress.warn(f"{folder}: ignoring images that are in no class folder: {a_few(loose)}.")
     if empty := [x.name for x in subfolders(folder) if x.name not in tops]:
         progress.warn(f"{folder}: ignoring folders with no images: {a_few(empty)}.")
-    if request.classes is None and (nested := sorted(x for x in holding if len(x.parts) > 1)):
+    if source.classes is None and (nested := sorted(x for x in holding if len(x.parts) > 1)):
         progress.warn(
             f"{folder}: the classes are its {len(tops)} top folders, each with its subfolders, "
             f"such as {a_few(nested, 3)}. To make those the classes, pass --classes innermost."

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import yaml
 
-from hhf_jax.data.dataset import Request
+from hhf_jax.config.settings import Source
 from hhf_jax.data.sources import text
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS, chosen_columns, labels_of
 from hhf_jax.data.sources.table_cells import Grid, plain
@@ -34,7 +34,7 @@ class Labels(NamedTuple):
 
 
 def read(
-    grid: Grid, columns: list[int], parts: list[str], declared: Declared, request: Request
+    grid: Grid, columns: list[int], parts: list[str], declared: Declared, source: Source
 ) -> Labels:
     """Read the labels from some of `columns`, and leave out the rows that have none.
 
@@ -43,18 +43,18 @@ def read(
     columns = [c for c in columns if set(grid.columns[c]) - {"", "[]"}]
     declared = {plain(column): names for column, names in declared.items()}
     try:
-        offered = columns if request.label_column else _candidate_columns(grid, columns, declared)
-        chosen = chosen_columns(grid, offered, request)
+        offered = columns if source.label_column else _candidate_columns(grid, columns, declared)
+        chosen = chosen_columns(grid, offered, source)
         names = declared.get(plain(grid.header[chosen[0]])) if len(chosen) == 1 else None
         _respell_numbers(grid.columns[chosen[0]])
         rows = _labelled_rows(grid, chosen, parts, names is not None)
     except InputError as error:
-        if request.label_column:
+        if source.label_column:
             raise
         return Labels(list(range(len(parts))), np.zeros((len(parts), 0), bool), [], str(error))
     if grid.files[0].suffix.lower() != ".csv":  # other formats have real lists: keep commas
-        request = replace(request, label_separator=request.label_separator or "|")
-    labels, found = labels_of(grid.only(rows), columns, request, chosen)
+        source = replace(source, label_separator=source.label_separator or "|")
+    labels, found = labels_of(grid.only(rows), columns, source, chosen)
     return Labels(rows, labels, _names_for_numbers(found, names) if names else found)
 
 
@@ -90,7 +90,8 @@ def _respell_numbers(cells: list[str]) -> None:
 
 def _labelled_rows(grid: Grid, chosen: list[int], parts: list[str], numbered: bool) -> list[int]:
     """Find the rows with labels. A row with `[]` is kept, unless its whole split is empty."""
-    columns, nothing = [grid.columns[c] for c in chosen], NO_LABEL | {"[]"}
+    columns = [grid.columns[c] for c in chosen]
+    nothing = NO_LABEL | {"[]"}
     answered = {
         p for cells in columns for p, x in zip(parts, cells, strict=True) if x not in nothing
     }

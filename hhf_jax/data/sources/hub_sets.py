@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from hhf_jax.config.settings import Source
 from hhf_jax.data import images
-from hhf_jax.data.dataset import Dataset, Request, check_size
+from hhf_jax.data.dataset import Dataset, check_size
 from hhf_jax.data.items import Items
 from hhf_jax.data.names import METADATA, PARQUET, ROLES, natural_order, part_name
-from hhf_jax.data.quirks import Quirk
 from hhf_jax.data.sources import hub_labels, parquet, typed_tables
 from hhf_jax.data.sources.table_cells import column_named
 from hhf_jax.data.sources.tables import parts_in_a_column, split_of
@@ -29,28 +29,29 @@ NUMBERING = re.compile(r"-\d+-of-(\d+).*")
 Tables = dict[Path, Any]  # Arrow tables, each under the place that messages give for it
 
 
-def read_with_datasets(request: Request) -> Dataset:
+def read_with_datasets(source: Source) -> Dataset:
     """Read hf-hub:OWNER/NAME or hf-hub:OWNER/NAME:SUBSET, or a folder that `save_to_disk` wrote."""
-    with needing("hub", f"Reading {request.dataset}"):
+    with needing("hub", f"Reading {source.dataset}"):
         import datasets
-    name, _, subset = request.dataset.removeprefix("hf-hub:").partition(":")
+    name, _, subset = source.dataset.removeprefix("hf-hub:").partition(":")
     try:
-        if request.dataset.startswith("hf-hub:"):
+        if source.dataset.startswith("hf-hub:"):
             found = datasets.load_dataset(name, subset or None)
         else:
-            found = datasets.load_from_disk(request.dataset)
+            found = datasets.load_from_disk(source.dataset)
     except Exception as error:  # each of its builders raises its own
         cause = f"{error} ({error.__cause__})" if error.__cause__ else str(error)
-        raise InputError(f"datasets cannot read {request.dataset}: {cause[:400]}") from error
+        raise InputError(f"datasets cannot read {source.dataset}: {cause[:400]}") from error
     splits = found.items() if isinstance(found, dict) else [("train", found)]
-    tables = {Path(request.dataset, part): x.with_format("arrow")[:] for part, x in splits}
-    parts = _parts(Path(request.dataset), list(tables), request)
-    return _dataset({place: tables[place] for place in parts}, parts, request)
+    tables = {Path(source.dataset, part): x.with_format("arrow")[:] for part, x in splits}
+    parts = _parts(Path(source.dataset), list(tables))
+    return _dataset({place: tables[place] for place in parts}, parts, source)
 
 
 def shards_under(root: Path) -> list[Path]:
     """Find the Parquet files of pictures. Return none if two or more subfolders hold images."""
-    found, image_folders = [], 0
+    found = []
+    image_folders = 0
     for folder, subfolders, names in os.walk(root, followlinks=True):
         depth = len(Path(folder).relative_to(root).parts)
         subfolders[:] = [name for name in subfolders if depth < DEPTH and name[0] != "."]
@@ -63,23 +64,23 @@ def shards_under(root: Path) -> list[Path]:
     return [path for path in found if parquet.picture_columns(parquet.first_rows(path), path)]
 
 
-def read_shards(root: Path, paths: list[Path], request: Request) -> Dataset:
+def read_shards(root: Path, paths: list[Path], source: Source) -> Dataset:
     """Read Parquet files under `root`. Their names or folders give the split."""
-    parts = _parts(root, paths, request)
+    parts = _parts(root, paths)
     numbered = ((path, NUMBERING.search(path.stem)) for path in parts)
     series = Counter((x.parent / x.stem[: m.start()], int(m[1])) for x, m in numbered if m)
     for (name, total), count in series.items():
         if count < total:
             progress.warn(f"Reading only {count:,} of the {total:,} shards of {name}.")
-    return _dataset(dict(zip(parts, parquet.mapped(list(parts)), strict=True)), parts, request)
+    return _dataset(dict(zip(parts, parquet.mapped(list(parts)), strict=True)), parts, source)
 
 
-def _parts(root: Path, paths: list[Path], request: Request) -> dict[Path, str]:
+def _parts(root: Path, paths: list[Path]) -> dict[Path, str]:
     """Return each shard's part of the split. If any shard names a part, skip those that do not."""
     places = {path: path.relative_to(root) for path in paths}
     named = {path: part for path, place in places.items() if (part := _part(place))}
     exact = {path: part for path, part in named.items() if part in _names(places[path])}
-    if exact and Quirk.LOOSE_SHARD_PARTS not in request.quirks:
+    if exact:
         named = exact  # beside test, test_corrupted is a split of its own
     if named and (others := [places[path] for path in paths if path not in named]):
         progress.warn(f"Ignoring {a_few(others)}, which is no train, test or validation part.")
@@ -106,25 +107,26 @@ def _part(place: Path) -> str | None:
     return next(filter(None, map(part_name, names)), None)
 
 
-def _dataset(tables: Tables, part_of: dict[Path, str], request: Request) -> Dataset:
+def _dataset(tables: Tables, part_of: dict[Path, str], source: Source) -> Dataset:
     check_size(count := sum(map(len, tables.values())))
     if not count:
-        raise InputError(f"{request.dataset} has no rows. Download or write it anew.")
-    pictures, declared = _picture_column(tables, request), _class_names(tables)
-    grid = typed_tables.arrow_grid(tables, pictures, declared, request)
+        raise InputError(f"{source.dataset} has no rows. Download or write it anew.")
+    pictures = _picture_column(tables, source)
+    declared = _class_names(tables)
+    grid = typed_tables.arrow_grid(tables, pictures, declared, source)
     parts, others = parts_in_a_column(grid, [part_of[path] for path in grid.files])
-    found = hub_labels.read(grid, others, parts, declared, request)
+    found = hub_labels.read(grid, others, parts, declared, source)
     items = _Pictures({path: x[pictures] for path, x in tables.items()}, np.array(found.rows))
     parts = [parts[row] for row in found.rows]
-    split = split_of(parts, Path(request.dataset)) if len(set(parts)) > 1 else None
+    split = split_of(parts, Path(source.dataset)) if len(set(parts)) > 1 else None
     return Dataset(items, found.labels, found.class_names, split, no_labels=found.advice)
 
 
-def _picture_column(tables: Tables, request: Request) -> str:
+def _picture_column(tables: Tables, source: Source) -> str:
     offered = parquet.picture_columns(tables[first := next(iter(tables))], first)
     chosen = [name for name in offered if name.lower() in parquet.PICTURE_HEADERS] or offered
-    if request.file_column:
-        chosen = [offered[column_named(request.file_column, offered, first)]]
+    if source.file_column:
+        chosen = [offered[column_named(source.file_column, offered, first)]]
     if len(chosen) != 1:
         found = a_few(chosen) or "no column"
         raise InputError(f"{first} has pictures in {found}. Give one column as --file-column.")
@@ -152,7 +154,8 @@ class _Pictures(Items):
 
     def __init__(self, columns: Tables, rows: np.ndarray) -> None:
         chunks = [(path, x) for path, column in columns.items() for x in column.chunks if len(x)]
-        self.chunks, self.rows = chunks, rows
+        self.chunks = chunks
+        self.rows = rows
         self.starts = [0, *itertools.accumulate(len(chunk) for _, chunk in chunks)]
         firsts = itertools.accumulate(map(len, columns.values()), initial=0)
         self.firsts = dict(zip(columns, firsts, strict=False))

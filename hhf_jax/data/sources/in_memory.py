@@ -41,7 +41,8 @@ def read_inputs(data: Any) -> Dataset:
     pairs = all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in parts.values())
     if not parts or not pairs or not set(parts) <= set(ROLES):
         raise InputError(FORMS)
-    xs, ys = [_sequence(x) for x, _ in parts.values()], [y for _, y in parts.values()]
+    xs = [_sequence(x) for x, _ in parts.values()]
+    ys = [y for _, y in parts.values()]
     sizes = dict(zip(parts, map(len, xs), strict=True))
     if not (count := sum(sizes.values())):
         raise InputError("dataset is empty. Give (inputs, labels).")
@@ -117,7 +118,8 @@ class _Stack(Pixels):
         shape = (*pictures.rgb(0).size[::-1], 3)
         converted = (np.asarray(pictures.rgb(row)) for row in range(len(pictures)))
         super().__init__(np.fromiter(converted, (np.uint8, shape), len(pictures)))
-        self.source, self.quirks = pictures, pictures.quirks
+        self.source = pictures
+        self.quirks = pictures.quirks
 
     def with_quirks(self, quirks: Quirks) -> Any:
         if quirks == self.quirks:

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hhf_jax.data.dataset import Request, encode_labels, named_labels, one_spelling
+from hhf_jax.config.settings import Source
+from hhf_jax.data.dataset import encode_labels, named_labels, one_spelling
 from hhf_jax.data.names import natural_order
 from hhf_jax.data.sources.table_cells import FILE_HEADERS, Grid, plain
 from hhf_jax.errors import InputError, a_few
@@ -20,7 +21,7 @@ YES = {"1", "true", "yes", "y", "x"}
 NO = {"0", "false", "no", "n", ""}
 
 
-def chosen_columns(grid: Grid, columns: list[int], source: Request) -> list[int]:
+def chosen_columns(grid: Grid, columns: list[int], source: Source) -> list[int]:
     """Choose among `columns` the one that holds the labels, or several of 0/1 flags."""
     headers = {c: plain(grid.header[c]) for c in columns}
     if source.label_column:
@@ -47,13 +48,14 @@ def chosen_columns(grid: Grid, columns: list[int], source: Request) -> list[int]
 
 
 def labels_of(
-    grid: Grid, columns: list[int], source: Request, chosen: list[int] | None = None
+    grid: Grid, columns: list[int], source: Source, chosen: list[int] | None = None
 ) -> tuple[np.ndarray, list[str]]:
     """Return the labels and class names in the `chosen` columns, which default to a best guess."""
     chosen = chosen or chosen_columns(grid, columns, source)
     if len(chosen) > 1:
         return _flag_columns(grid, chosen)
-    cells, header = grid.columns[chosen[0]], grid.header[chosen[0]]
+    cells = grid.columns[chosen[0]]
+    header = grid.header[chosen[0]]
     if unused := [grid.header[c] for c in columns if c not in chosen and grid.header[c]]:
         progress.note(f"Ignoring the columns {a_few(unused)}.")
     if vectors := _flag_vectors(set(cells)):
@@ -67,7 +69,7 @@ def labels_of(
         remark = ", one to a cell (see --label-separator)"
     progress.note(f"Labels are in the column {header!r}{remark}.")
     parsed = {cell: _names(cell, separator) for cell in set(cells)}
-    return named_labels(one_spelling([parsed[cell] for cell in cells], source.quirks))
+    return named_labels(one_spelling([parsed[cell] for cell in cells]))
 
 
 def numbers_the_rows(grid: Grid, column: int) -> bool:
@@ -125,7 +127,8 @@ def _flag_columns(grid: Grid, columns: list[int]) -> tuple[np.ndarray, list[str]
 def _flag_vectors(cells: set[str]) -> dict[str, list[str]] | None:
     """Return the places of each cell's ones, if all cells are like [1, 0, 0] and of one length."""
     rows = {cell: re.split(r"[\s,;|]+", cell.strip("[]() ")) for cell in cells}
-    lengths, words = set(map(len, rows.values())), {word for row in rows.values() for word in row}
+    lengths = set(map(len, rows.values()))
+    words = {word for row in rows.values() for word in row}
     if len(lengths) > 1 or min(lengths) < 2 or not words <= {"0", "1", "0.", "1.", "0.0", "1.0"}:
         return None
     return {

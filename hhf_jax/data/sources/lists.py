@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hhf_jax.config.settings import Source
 from hhf_jax.data import images, paths, walking
 from hhf_jax.data.dataset import (
     Dataset,
-    Request,
     Split,
     check_size,
     consecutive,
@@ -22,7 +22,6 @@ from hhf_jax.data.dataset import (
 )
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import ROLES, part_name
-from hhf_jax.data.quirks import Quirk
 from hhf_jax.data.sources import table_cells, text
 from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
@@ -78,13 +77,17 @@ def is_delimited(file: Path, encoding: str | None) -> bool:
     return is_table or is_spaced_table(file, encoding)
 
 
-def read_parts(parts: list[tuple[str, Path]], source: Request) -> Dataset:
+def read_parts(parts: list[tuple[str, Path]], source: Source) -> Dataset:
     """Read list files as the parts of a split. A lone file is split later, by the seed."""
     found: list[str] = []
-    items, classes, sizes, columns = [], [], {}, None
+    items = []
+    classes = []
+    sizes = {}
+    columns = None
     for part, file in parts:
         listing = parse(file, source.encoding, columns, _chosen_column(file, source))
-        columns, sizes[part] = listing.columns, len(listing.names)
+        columns = listing.columns
+        sizes[part] = len(listing.names)
         items.append(np.asarray(listing.items) + len(found))
         classes.append(np.asarray(listing.classes))
         located = paths.locate(listing.names, file, source.data_dir, listing.lines.__getitem__)
@@ -96,7 +99,8 @@ def read_parts(parts: list[tuple[str, Path]], source: Request) -> Dataset:
     split = given_split(consecutive(sizes), file.parent) if len(parts) > 1 else None
     if not columns:
         return labelled_by_folder(found, split, file)
-    numbers, members = np.arange(columns), np.concatenate(classes)
+    numbers = np.arange(columns)
+    members = np.concatenate(classes)
     if columns == 1:
         numbers, members = np.unique(members, return_inverse=True)
     labels = encode_labels(np.concatenate(items), members, (len(found), len(numbers)))
@@ -118,13 +122,12 @@ def labelled_by_folder(files: list[str], split: Split | None, origin: Path) -> D
     return Dataset(ImageFiles(files), labels, class_names, split, classes_are_folders=True)
 
 
-def _chosen_column(file: Path, source: Request) -> int | None:
+def _chosen_column(file: Path, source: Source) -> int | None:
     """Return which of the label columns `--label-column` chooses, counting from 0.
 
     The flag counts the path as column 1, as it does in a table without a header.
     """
-    may_choose = Quirk.LABEL_COLUMN_OF_TABLES not in source.quirks
-    if source.label_column is None or not may_choose:
+    if source.label_column is None:
         return None
     if not source.label_column.isdecimal() or int(source.label_column) < 2:
         raise InputError(f"{file} has no names for its columns. Give --label-column 2 or higher.")
@@ -136,7 +139,10 @@ def parse(
 ) -> Listing:
     """Read one list in a single pass. Every row must have as many columns as the first."""
     names: list[str] = []
-    lines, items, classes, titles = array("i"), array("i"), array("q"), 0
+    lines = array("i")
+    items = array("i")
+    classes = array("q")
+    titles = 0
     for number, raw in enumerate(text.lines(file, encoding), 1):
         line = raw.strip()
         if not line or line.startswith("# "):
@@ -176,7 +182,8 @@ def _names_an_image(line: str) -> bool:
 
 def _plain_row(line: str, columns: int) -> tuple[str, list[int]] | None:
     """Quickly parse a path followed by single-spaced 0s and 1s. Return None for any other row."""
-    name, tail = line[: -2 * columns], line[-2 * columns :]
+    name = line[: -2 * columns]
+    tail = line[-2 * columns :]
     flags = tail[1::2]
     ones = flags.count("1")
     if not name[-1:].isalpha() or tail[::2] != " " * columns or ones + flags.count("0") != columns:

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from hhf_jax.config.settings import Source
-from hhf_jax.data.dataset import Dataset, Request, Split
+from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Pixels
 from hhf_jax.data.sources import cifar, coco_annotations, hub_sets, lists, tfds
 from hhf_jax.errors import InputError
 
 
-def digits(_: Request) -> Dataset:
+def digits(_: Source) -> Dataset:
     from sklearn.datasets import load_digits
 
     digits = load_digits()
@@ -23,7 +23,7 @@ def digits(_: Request) -> Dataset:
     return Dataset(pixels, digits.target.astype(np.int32), list("0123456789"))
 
 
-def _paper_lists(source: Request, subfolders: tuple[str, ...], top_n: int) -> Dataset | None:
+def _paper_lists(source: Source, subfolders: tuple[str, ...], top_n: int) -> Dataset | None:
     """Read the authors' lists from --data-dir, or else from data/coco or data/imagenet."""
     root = Path(source.data_dir or ".")
     inside = [parent / name for parent in (root, root / "data") for name in subfolders]
@@ -37,7 +37,7 @@ def _paper_lists(source: Request, subfolders: tuple[str, ...], top_n: int) -> Da
     return None
 
 
-def _no_lists(source: Request, alternative: str = "") -> InputError:
+def _no_lists(source: Source, alternative: str = "") -> InputError:
     return InputError(
         f"{source.dataset} cannot be downloaded, and {source.data_dir or 'data/'} does not hold "
         "it. Give --data-dir a folder with the images and with train.txt, test.txt and "
@@ -45,13 +45,13 @@ def _no_lists(source: Request, alternative: str = "") -> InputError:
     )
 
 
-def imagenet100(source: Request) -> Dataset:
+def imagenet100(source: Source) -> Dataset:
     if dataset := _paper_lists(source, ("imagenet100", "imagenet"), 1000):
         return dataset
     raise _no_lists(source)
 
 
-def coco(source: Request) -> Dataset:
+def coco(source: Source) -> Dataset:
     if dataset := _paper_lists(source, ("coco",), 5000):
         return dataset
     annotated = coco_annotations.files_in(Path(source.data_dir)) if source.data_dir else []
@@ -88,7 +88,7 @@ def needs_download(source: Source) -> bool:
     return name in cifar.EDITIONS and not cifar.find(name, source.data_dir)
 
 
-NAMED: dict[str, Callable[[Request], Dataset]] = {
+NAMED: dict[str, Callable[[Source], Dataset]] = {
     "digits": digits,
     "cifar10": partial(cifar.read_cifar, "cifar10"),
     "cifar10-mini": lambda source: cifar.mini(cifar.read_cifar("cifar10", source)),

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.config.settings import PARTS
+from hhf_jax.config.settings import PARTS, Source
 from hhf_jax.data import walking
 from hhf_jax.data.dataset import (
     Dataset,
-    Request,
     Split,
     consecutive,
     encode_labels,
@@ -25,18 +24,18 @@ from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import digests
 
 
-def read(request: Request) -> Dataset:
+def read(source: Source) -> Dataset:
     """Read each part by itself, and join them. Classes of one name are one class."""
-    if not isinstance(request.dataset, str) or not os.path.exists(request.dataset):
+    if not isinstance(source.dataset, str) or not os.path.exists(source.dataset):
         raise InputError(
             "--train, --queries and --database name files, or the parts of a --dataset that is a "
             "file or a folder. Give --train, or such a --dataset."
         )
-    if request.database and not request.queries:
+    if source.database and not source.queries:
         raise InputError("--database needs --queries too. Give the items that search it.")
-    named = {name: getattr(request, name) for name in PARTS}
-    named["train"] = request.train or _training_part(Path(request.dataset), request.queries or "")
-    parts = {name: _read_part(name, place, request) for name, place in named.items() if place}
+    named = {name: getattr(source, name) for name in PARTS}
+    named["train"] = source.train or _training_part(Path(source.dataset), source.queries or "")
+    parts = {name: _read_part(name, place, source) for name, place in named.items() if place}
     rows = consecutive({name: len(part.labels) for name, part in parts.items()})
     split = None
     if "queries" in rows:
@@ -62,13 +61,13 @@ def _training_part(root: Path, queries: str) -> str:
     return found[0]
 
 
-def _read_part(flag: str, place: str, request: Request) -> Dataset:
-    root = Path(request.dataset)
-    request = replace(request, train=None, queries=None, database=None)
+def _read_part(flag: str, place: str, source: Source) -> Dataset:
+    root = Path(source.dataset)
+    source = replace(source, train=None, queries=None, database=None)
     if os.path.exists(path := root / place):  # an absolute `place` is itself
-        part = detect_layout.read_part(replace(request, dataset=str(path)))
+        part = detect_layout.read_part(replace(source, dataset=str(path)))
     elif embeddings.are_in(str(root)) and not os.path.isabs(place):
-        part = embeddings.read_embeddings(root, request, place.lower())
+        part = embeddings.read_embeddings(root, source, place.lower())
     else:
         raise InputError(f"--{flag} {place} is no file or folder, here or in {root}.")
     if part.split is not None:
@@ -90,7 +89,9 @@ def _joined_items(parts: Sequence[Items]) -> Items:
 def _joined_labels(parts: Sequence[Dataset]) -> tuple[np.ndarray, list[str]]:
     names = sorted({name for part in parts for name in part.class_names}, key=natural_order)
     numbers = {name: number for number, name in enumerate(names)}
-    items, classes, count = [], [], 0
+    items = []
+    classes = []
+    count = 0
     for part in parts:
         own_items, own_classes = label_pairs(part.labels)
         items.append(own_items + count)

@@ -101,7 +101,8 @@ def column_array(path: Path, name: str, dense: bool) -> np.ndarray:
         lengths = pc.unique(pc.list_value_length(column)).to_pylist()
         if None in lengths or len(lengths) != 1:
             raise ValueError(f"the rows of {name} differ in length, or some are empty")
-        column, shape = pc.list_flatten(column), shape + lengths
+        column = pc.list_flatten(column)
+        shape = shape + lengths
     return column.to_numpy().reshape(shape)
 
 
@@ -137,7 +138,8 @@ def picture_columns(table: Any, path: Path) -> list[str]:
     """Return the binary columns that hold pictures, by their name, feature or first cells."""
 
     def holds_pictures(name: str) -> bool:
-        feature, cells = features(table).get(name), table[name][:8].to_pylist()
+        feature = features(table).get(name)
+        cells = table[name][:8].to_pylist()
         if isinstance(feature, dict) and feature.get("_type") == "Image":
             return True
         contents = (io.BytesIO(content(cell, path)) for cell in cells)

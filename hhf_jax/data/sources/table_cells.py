@@ -35,7 +35,8 @@ class Grid(NamedTuple):
         return f"{self.files[row]}, line {self.lines[row]}"
 
     def only(self, rows: list[int]) -> "Grid":
-        lines, files = [self.lines[n] for n in rows], [self.files[n] for n in rows]
+        lines = [self.lines[n] for n in rows]
+        files = [self.files[n] for n in rows]
         columns = [[column[n] for n in rows] for column in self.columns]
         return self._replace(lines=lines, columns=columns, files=files)
 
@@ -106,7 +107,7 @@ def _layout(start: list[str], path: Path, is_item: IsItem) -> tuple[str, list[st
     several cells above the first file name, and any rows above the header are titles.
     """
     layouts: list[tuple[tuple[bool, int, bool], tuple[str, list[str], int, int]]] = []
-    for delimiter in DELIMITERS + " " * is_spaced(start):
+    for delimiter in DELIMITERS + (" " if is_spaced(start) else ""):
         rows = list(_rows(start, delimiter))
         if found := _first_data_row(rows, is_item):
             index, file_column = found

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from hhf_jax.config.settings import Source
 from hhf_jax.data import images, paths
-from hhf_jax.data.dataset import Dataset, Request, Split, encode_labels, given_split, label_pairs
+from hhf_jax.data.dataset import Dataset, Split, encode_labels, given_split, label_pairs
 from hhf_jax.data.items import ImageFiles
 from hhf_jax.data.names import METADATA, PARQUET, ROLES
-from hhf_jax.data.quirks import Quirk
 from hhf_jax.data.sources import hub_labels, typed_tables
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS, flag, labels_of
 from hhf_jax.data.sources.lists import labelled_by_folder
@@ -22,27 +22,30 @@ SPLIT_HEADERS = {"split", "set", "subset", "partition", "dataset", "datasplit", 
 SIDES = ("query", "database")
 VALIDATION_FLAGS = {"isvalid", "isval", "istest"}
 
+FILE_HEADERS = ("image", "img", "file", "filename", "filepath", "imagepath", "path")
 
-def read_tables(tables: list[tuple[str, Path]], request: Request) -> Dataset:
+
+def read_tables(tables: list[tuple[str, Path]], source: Source) -> Dataset:
     """Read tables, each with its part of the split. A single table may have a column for that."""
-    grid, files, parts = _joined(tables, request)
+    grid, files, parts = _joined(tables, source)
     parts, others = parts_in_a_column(grid, parts)
     origin = tables[0][1]
-    sides = _query_columns(grid) if Quirk.NO_QUERY_COLUMNS not in request.quirks else []
+    sides = _query_columns(grid)
     others = [c for c in others if c not in sides]
-    if not request.file_column and any(_has_files(grid.columns[c]) for c in others):
-        chosen = grid.header[grid.file_column]
-        progress.warn(f"Several columns name images. Reading {chosen!r}: see --file-column.")
-    if Quirk.NO_HUB_LAYOUTS not in request.quirks and is_metadata(origin):
+    if not source.file_column:
+        _require_one_file_column(grid, others, origin)
+    if is_metadata(origin):
         parts = parts if len(set(parts)) > 1 else _parts_in_the_names(grid)
-        found = hub_labels.read(grid, others, parts, hub_labels.declared_by_card(origin), request)
+        found = hub_labels.read(grid, others, parts, hub_labels.declared_by_card(origin), source)
         if found.advice:
             dataset = labelled_by_folder(files, split_of(parts, origin), origin)
             return replace(dataset, no_labels=dataset.no_labels and found.advice)
-        grid, labels, class_names = grid.only(found.rows), found.labels, found.class_names
+        grid = grid.only(found.rows)
+        labels = found.labels
+        class_names = found.class_names
         files, parts = ([column[row] for row in found.rows] for column in (files, parts))
     elif others:
-        labels, class_names = labels_of(grid, others, request)
+        labels, class_names = labels_of(grid, others, source)
     else:
         return labelled_by_folder(files, split_of(parts, origin), origin)
 
@@ -88,13 +91,13 @@ def is_metadata(path: Path) -> bool:
     return path.name.lower() in METADATA or path.suffix.lower() == ".jsonl"
 
 
-def has_labels(path: Path, request: Request) -> bool:
+def has_labels(path: Path, source: Source) -> bool:
     """Return whether a table has a column of file names and one that is called its labels."""
     try:
-        headers = set(map(plain, _read(path, request).header))
+        headers = set(map(plain, _read(path, source).header))
     except InputError:
         return False
-    wanted = {plain(request.label_column)} if request.label_column else LABEL_HEADERS
+    wanted = {plain(source.label_column)} if source.label_column else LABEL_HEADERS
     return "filename" in headers and bool(headers & wanted)
 
 
@@ -123,14 +126,14 @@ def split_of(parts: list[str], origin: Path) -> Split | None:
     )
 
 
-def _joined(tables: list[tuple[str, Path]], request: Request) -> tuple[Grid, list[str], list[str]]:
+def _joined(tables: list[tuple[str, Path]], source: Source) -> tuple[Grid, list[str], list[str]]:
     """Join all rows under the training table's header, and return each one's file and part."""
     tables = sorted(tables, key=lambda table: ROLES[table[0]] != "train")
-    whole = _read(tables[0][1], request)
-    files = _image_paths(whole, request)
+    whole = _read(tables[0][1], source)
+    files = _image_paths(whole, source)
     parts = [tables[0][0] if len(tables) > 1 else "train"] * len(files)
     for part, path in tables[1:]:
-        grid = _read(path, request, alone=True)
+        grid = _read(path, source, alone=True)
         columns = dict(zip(map(plain, grid.header), grid.columns, strict=True))
         if missing := [name for name in whole.header if plain(name) not in columns]:
             progress.warn(f"Ignoring {path}, which lacks the columns {a_few(missing)}.")
@@ -144,17 +147,17 @@ def _joined(tables: list[tuple[str, Path]], request: Request) -> tuple[Grid, lis
             column += columns[plain(name)]
         whole.lines.extend(grid.lines)
         whole.files.extend(grid.files)
-        files += _image_paths(grid, request)
+        files += _image_paths(grid, source)
         parts += [part] * len(grid.lines)
     return whole, files, parts
 
 
-def _read(path: Path, request: Request, *, alone: bool = False) -> Grid:
+def _read(path: Path, source: Source, *, alone: bool = False) -> Grid:
     """Read one table. With `alone`, a table of nothing but file names gives an empty grid."""
     if path.suffix.lower() in (".jsonl", *PARQUET):
-        return typed_tables.read_metadata(path, request)
+        return typed_tables.read_metadata(path, source)
     try:
-        grid = read_grid(path, request.encoding, request.file_column)
+        grid = read_grid(path, source.encoding, source.file_column)
     except NoColumnsError:
         if alone:
             return Grid([], 0, [], [], [])
@@ -164,9 +167,20 @@ def _read(path: Path, request: Request, *, alone: bool = False) -> Grid:
     return grid
 
 
-def _image_paths(grid: Grid, request: Request) -> list[str]:
+def _image_paths(grid: Grid, source: Source) -> list[str]:
     names = grid.columns[grid.file_column]
-    return paths.locate(names, grid.files[0], request.data_dir, grid.lines.__getitem__)
+    return paths.locate(names, grid.files[0], source.data_dir, grid.lines.__getitem__)
+
+
+def _require_one_file_column(grid: Grid, others: list[int], origin: Path) -> None:
+    """Refuse a second column of pictures, such as masks, unless the first has a usual name."""
+    chosen = grid.header[grid.file_column]
+    rivals = [grid.header[column] for column in others if _has_files(grid.columns[column])]
+    if rivals and plain(chosen) not in FILE_HEADERS:
+        raise InputError(
+            f"In {origin}, the pictures could be {a_few([chosen, *rivals])}. Choose with "
+            f"--file-column, as in --file-column {rivals[0]}."
+        )
 
 
 def _has_files(cells: list[str]) -> bool:

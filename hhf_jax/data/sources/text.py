@@ -49,5 +49,6 @@ def _detected(path: Path, *status: int) -> str:
 
 def _is_text(match: charset_normalizer.CharsetMatch) -> bool:
     """Rule out zeros, and other code pages read as UTF-16, which then have no line break."""
-    text, is_wide = str(match), match.encoding.startswith(("utf_16", "utf_32"))
+    text = str(match)
+    is_wide = match.encoding.startswith(("utf_16", "utf_32"))
     return "\0" not in text and ("\n" in text or not is_wide)

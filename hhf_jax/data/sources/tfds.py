@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.data.dataset import Dataset, Request, consecutive, encode_labels, given_split
+from hhf_jax.config.settings import Source
+from hhf_jax.data.dataset import Dataset, consecutive, encode_labels, given_split
 from hhf_jax.data.items import Items
 from hhf_jax.data.names import ROLES, natural_order
 from hhf_jax.errors import InputError
@@ -33,14 +34,14 @@ def find_prepared(name: str, data_dir: str | None) -> Path | None:
     return None
 
 
-def read_tfds(request: Request) -> Dataset:
-    name = request.dataset.removeprefix("tfds:")
+def read_tfds(source: Source) -> Dataset:
+    name = source.dataset.removeprefix("tfds:")
     if not re.fullmatch(r"\w[\w.:/-]*", name):
         raise InputError(f"tfds:{name} names no data set. Give one such as tfds:fashion_mnist.")
-    if folder := find_prepared(name, request.data_dir):
+    if folder := find_prepared(name, source.data_dir):
         return read_prepared(folder)
     with _library(f"prepare {name}") as tfds, contextlib.redirect_stdout(sys.stderr):
-        builder = tfds.builder(name, data_dir=request.data_dir, file_format="array_record")
+        builder = tfds.builder(name, data_dir=source.data_dir, file_format="array_record")
         builder.download_and_prepare()
     return read_prepared(Path(builder.data_dir))
 
@@ -148,7 +149,9 @@ class _TFRecords:
 
 class _Pictures(Items):
     def __init__(self, places: tuple[Any, ...], key: str, checksums: np.ndarray) -> None:
-        self.places, self.key, self.checksums = places, key, checksums
+        self.places = places
+        self.key = key
+        self.checksums = checksums
 
     def __len__(self) -> int:
         return len(self.places)

@@ -6,7 +6,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from hhf_jax.data.dataset import Request, check_size
+from hhf_jax.config.settings import Source
+from hhf_jax.data.dataset import check_size
 from hhf_jax.data.names import PARQUET
 from hhf_jax.data.sources import parquet, text
 from hhf_jax.data.sources.label_columns import LABEL_HEADERS
@@ -16,21 +17,21 @@ from hhf_jax.errors import InputError, a_few
 Record = tuple[Path, int, dict[str, Any]]  # a file, a line or row in it, and the values there
 
 
-def read_metadata(path: Path, request: Request) -> Grid:
+def read_metadata(path: Path, source: Source) -> Grid:
     """Read a table of file names and labels."""
     if path.suffix.lower() in PARQUET:
-        grid = arrow_grid({path: parquet.mapped([path])[0]}, None, (), request)
+        grid = arrow_grid({path: parquet.mapped([path])[0]}, None, (), source)
     else:
-        grid = _grid([], _json_lines(path, request.encoding))
+        grid = _grid([], _json_lines(path, source.encoding))
     if not grid.lines:
         raise InputError(f"{path} has no rows. Add a row for each image.")
     names = [x for x in grid.header if plain(x).endswith("filename")]
     names += [x for x in grid.header if plain(x) in FILE_HEADERS - {"id"}]
-    if not request.file_column and not names:
+    if not source.file_column and not names:
         raise InputError(
             f"{path} has no file_name. Give --file-column one of {a_few(grid.header, 12)}."
         )
-    column = column_named(request.file_column or names[0], grid.header, path)
+    column = column_named(source.file_column or names[0], grid.header, path)
     if "" in grid.columns[column]:
         place = grid.place(grid.columns[column].index(""))
         raise InputError(f"{place}: there is no file name. Add one, or remove the row.")
@@ -38,10 +39,10 @@ def read_metadata(path: Path, request: Request) -> Grid:
 
 
 def arrow_grid(
-    tables: dict[Path, Any], pictures: str | None, declared: Collection[str], request: Request
+    tables: dict[Path, Any], pictures: str | None, declared: Collection[str], source: Source
 ) -> Grid:
     """Read the columns that could hold labels. The others, such as `pictures`, are left blank."""
-    wanted = {plain(x.partition(".")[0]) for x in (*declared, request.label_column or "")}
+    wanted = {plain(x.partition(".")[0]) for x in (*declared, source.label_column or "")}
     wanted |= LABEL_HEADERS
 
     def could_label(name: str, kind: Any) -> bool:
@@ -77,7 +78,8 @@ def _json_lines(path: Path, encoding: str | None) -> Iterator[Record]:
 def _grid(header: list[str], records: Iterable[Record]) -> Grid:
     columns: dict[str, list[str]] = {name: [] for name in header}
     lines: list[int] = []
-    files, shared = [], {"": ""}  # one object for each distinct cell
+    files = []
+    shared = {"": ""}  # one object for each distinct cell
     for path, number, record in records:
         cells = dict(_cells(record))
         columns |= {name: [""] * len(lines) for name in cells if name not in columns}

@@ -60,7 +60,8 @@ class Backbone:
         either setting is empty, the backbone keeps its publisher's value.
         """
         scaled = tuple(255 * value for value in normalisation)
-        mean, std = scaled[:3] or self.mean, scaled[3:] or self.std
+        mean = scaled[:3] or self.mean
+        std = scaled[3:] or self.std
         return replace(self, resampling=resampling or self.resampling, mean=mean, std=std)
 
     def normalise(self, images: Any) -> Any:

@@ -33,7 +33,8 @@ class InvertedResidual(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Array:
-        y, width = x, x.shape[-1] * self.expansion
+        y = x
+        width = x.shape[-1] * self.expansion
         if self.expansion > 1:
             y = nn.relu6(Norm(name="_bn0")(Conv(width, 1, name="_expand_conv")(y), train))
         y = Conv(width, self.size, self.stride, "same", depthwise=True, name="_depthwise_conv")(y)

@@ -8,7 +8,8 @@ from hhf_jax.models.convolution import average_pool, max_pool
 from hhf_jax.models.layers import BatchNorm, Conv, Dropout
 
 Size = int | tuple[int, int]
-ROW, COLUMN = (1, 7), (7, 1)
+ROW = (1, 7)
+COLUMN = (7, 1)
 
 
 class Unit(nn.Module):

@@ -12,29 +12,35 @@ from jax import Array
 from hhf_jax.custom import PREFIX, fingerprint
 from hhf_jax.errors import InputError, a_few
 from hhf_jax.models.backbones import Backbone, mode_keywords
-from hhf_jax.system import progress
 
 COLLECTIONS = {"params", "batch_stats"}
 
 
 def check(module: Any) -> None:
-    """Refuse what is no Linen module, and warn of NNX layers that `to_linen` cannot switch."""
+    """Refuse what is no Linen module."""
     if not isinstance(module, nn.Module):
         raise InputError(
             "backbone must be a name or a Flax Linen module, as in MyModule(), or for an NNX class "
             f"nnx.bridge.to_linen(MyModule, *arguments), not {module!r:.80}."
         )
+
+
+def check_layers(module: nn.Module) -> None:
+    """Refuse to train NNX layers that `to_linen` cannot switch from training to evaluation."""
     if hasattr(module, "nnx_class"):
         from flax import nnx
 
         rngs = {} if module.skip_rng else {"rngs": nnx.Rngs(0)}
         layers = nnx.iter_graph(module.nnx_class(*module.args, **module.kwargs, **rngs))
-        if any(isinstance(layer, nnx.BatchNorm | nnx.Dropout) for _, layer in layers):
-            progress.warn_once(
-                "The backbone has an NNX BatchNorm or Dropout, which is never told whether it is "
-                "training. Unless it is switched off, codes will be random or depend on their "
-                "batch. Use LayerNorm or GroupNorm and no dropout, or write the backbone in Linen."
-            )
+        for _, layer in layers:
+            normalises = isinstance(layer, nnx.BatchNorm) and not layer.use_running_average
+            drops = isinstance(layer, nnx.Dropout) and layer.rate > 0 and not layer.deterministic
+            if normalises or drops:
+                raise InputError(
+                    f"The backbone has an NNX {type(layer).__name__}, which is never told when "
+                    "training ends, so codes would be random or depend on their batch. Switch it "
+                    "off with use_running_average=True or deterministic=True, or use Linen."
+                )
 
 
 def as_backbone(module: nn.Module | None, name: str, input_shape: tuple[int, ...]) -> Backbone:

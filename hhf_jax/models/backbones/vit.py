@@ -21,7 +21,9 @@ class Embeddings(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        count, patch, side = len(x), self.patch, x.shape[1] // self.patch
+        count = len(x)
+        patch = self.patch
+        side = x.shape[1] // self.patch
         x = x[:, : side * patch, : side * patch].reshape(count, side, patch, side, patch, 3)
         project = nn.DenseGeneral(
             self.width, (3, 4, 5), kernel_init=SMALL, name="patch_embeddings.projection"

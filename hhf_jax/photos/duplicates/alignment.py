@@ -65,8 +65,10 @@ def _matches(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarra
     # Every descriptor has the norm 512. NumPy would start threads for this product, and be slower.
     factors = left.astype(np.float32), right.T.astype(np.float32, order="C")
     squares = 2 * 512**2 + cv2.gemm(*factors, -2, np.empty(0), 0)
-    rows, nearest = np.arange(len(left)), squares.argmin(1)
-    least, is_mutual = squares[rows, nearest], squares.argmin(0)[nearest] == rows
+    rows = np.arange(len(left))
+    nearest = squares.argmin(1)
+    least = squares[rows, nearest]
+    is_mutual = squares.argmin(0)[nearest] == rows
     squares[rows, nearest] = np.inf
     is_clear = is_mutual & (least < RATIO**2 * squares.min(1))
     return rows[is_clear], nearest[is_clear]
@@ -115,7 +117,8 @@ def is_nested(placement: np.ndarray, slack: float = 0.004) -> bool:
     The test uses the midpoints of the sides, as straightening turns the corners out of the frame.
     """
     inward = placement if _is_second_inside(placement) else np.linalg.inv(placement)
-    share, overhang = abs(np.linalg.det(inward)), np.abs((inward @ MIDDLES)[:2] - 0.5).max() - 0.5
+    share = abs(np.linalg.det(inward))
+    overhang = np.abs((inward @ MIDDLES)[:2] - 0.5).max() - 0.5
     return bool(share >= LEAST_SHARE and overhang <= slack + 0.1 * (1 - share))
 
 
@@ -140,12 +143,15 @@ def _resampled(
 
     inner = _shrunk(inner, np.linalg.norm(stretch()[:2, :2], axis=0))
     outer = _shrunk(outer, 1 / np.linalg.norm(stretch()[:2, :2], axis=1))
-    matrix, size = stretch()[:2], inner.shape[1::-1]
+    matrix = stretch()[:2]
+    size = inner.shape[1::-1]
     if outer.shape == inner.shape and np.allclose(matrix, np.eye(3)[:2]):
         return outer, inner, np.ones(inner.shape[:2], np.uint8)
-    ones, back = np.ones(outer.shape[:2], np.uint8), cv2.WARP_INVERSE_MAP
+    ones = np.ones(outer.shape[:2], np.uint8)
+    back = cv2.WARP_INVERSE_MAP
     inside = cv2.warpAffine(ones, matrix, size, flags=back | cv2.INTER_NEAREST)
-    linear, edge = back | cv2.INTER_LINEAR, cv2.BORDER_REPLICATE
+    linear = back | cv2.INTER_LINEAR
+    edge = cv2.BORDER_REPLICATE
     return cv2.warpAffine(outer, matrix, size, flags=linear, borderMode=edge), inner, inside
 
 

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-QUERIES, DATABASE = 512, 8192  # rows at once
+QUERIES = 512  # rows at once
+DATABASE = 8192
 
 
 def nearest_earlier(vectors: Callable[[slice], np.ndarray], count: int, k: int) -> np.ndarray:

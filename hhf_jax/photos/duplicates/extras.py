@@ -24,7 +24,8 @@ class Dependents:
     """The links and the sidecars under a folder, as they are when this is made."""
 
     def __init__(self, root: Path) -> None:
-        self.root, self.real_root = root, root.resolve()
+        self.root = root
+        self.real_root = root.resolve()
         self.targets = _link_targets(self.real_root)
         self._stems: dict[Path, dict[str, set[str]]] = {}
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,12 +12,14 @@ from hhf_jax.errors import InputError, needing
 from hhf_jax.photos.duplicates import THRESHOLD, picture_files
 from hhf_jax.photos.duplicates.listing import Listing
 from hhf_jax.photos.duplicates.picture_files import File
-from hhf_jax.photos.searcher import Searcher
 from hhf_jax.system import progress
+
+if TYPE_CHECKING:
+    from hhf_jax.photos.gallery import Gallery
 
 
 def find(
-    index: Searcher,
+    index: "Gallery",
     threshold: float | None = None,
     keep: Sequence[Path] = (),
     watcher: Callable[[str, int, int], None] | None = None,
@@ -24,7 +27,8 @@ def find(
     """Return the groups of copies. `watcher` is told the activity, the steps done and all steps."""
     with needing("photos", "Finding duplicates"):
         from hhf_jax.photos.duplicates import grouping
-    threshold, contents = THRESHOLD if threshold is None else threshold, index.contents
+    threshold = THRESHOLD if threshold is None else threshold
+    contents = index.contents
     if not 0 <= threshold <= 1:
         raise InputError(f"The threshold is from 0 to 1, not {threshold}. {THRESHOLD} is usual.")
     paths = map(index.path, range(len(index)))

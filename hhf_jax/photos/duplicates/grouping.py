@@ -23,9 +23,11 @@ from hhf_jax.photos.duplicates.listing import Group, Kind, Member
 from hhf_jax.photos.duplicates.picture_files import File
 from hhf_jax.system import progress
 
-BY_CODE, BY_SIGNATURE = 8, 3  # how many candidates each method proposes for a picture
+BY_CODE = 8  # how many candidates each method proposes for a picture
+BY_SIGNATURE = 3
 FULL_COMPARISONS = 2  # the most keepers, and the most edits, that a picture is compared with
-PHOTO_AREA, DOCUMENT_AREA = 6_500_000, 13_000_000  # a larger picture is reduced for comparing
+PHOTO_AREA = 6_500_000  # a larger picture is reduced for comparing
+DOCUMENT_AREA = 13_000_000
 MAX_WORKERS = 8  # each worker holds a few full-size pictures in memory
 
 Task = TypeVar("Task")
@@ -77,7 +79,10 @@ class _Search:
         kept: Collection[int],
         watcher: Watcher | None,
     ) -> None:
-        self.store, self.threshold, self.kept, self.watcher = store, threshold, kept, watcher
+        self.store = store
+        self.threshold = threshold
+        self.kept = kept
+        self.watcher = watcher
         self.pictures: list[Picture] = []
         self.failed: set[int] = set()  # rows that were sketched, but failed on a later read
         self._advance: Callable[[], None] = lambda: None  # counts a step of the current activity
@@ -115,7 +120,8 @@ class _Search:
 
     def links(self, codes: np.ndarray) -> list[list[int]]:
         """Return for each picture the earlier ones whose sketches fit its own."""
-        count, rows = len(self.pictures), np.array([picture.row for picture in self.pictures], int)
+        count = len(self.pictures)
+        rows = np.array([picture.row for picture in self.pictures], int)
         signatures = np.array([picture.signature for picture in self.pictures])
 
         def bits(places: slice) -> np.ndarray:
@@ -135,7 +141,8 @@ class _Search:
 
     def _fits(self, place: int, earlier: Collection[int]) -> dict[int, pair_check.Fit]:
         """Return how this picture's sketch fits those of earlier ones, the best fit first."""
-        picture, found = self.pictures[place], {}
+        picture = self.pictures[place]
+        found = {}
         sketch = self.store.get(picture.row)
         for other in sorted(earlier):
             _, header, _ = first = self.pictures[other]
@@ -162,7 +169,8 @@ class _Search:
     def _group_component(self, links: list[list[int]], places: list[int]) -> list[Group]:
         """Group one component. A group has a keeper and perhaps edits, and each may have copies."""
         pixels = functools.lru_cache(3)(self._pixels)
-        keeper_of, version_of = dict[int, int](), dict[int, int]()
+        keeper_of = dict[int, int]()
+        version_of = dict[int, int]()
         groups = defaultdict[int, dict[int, list[int]]](dict)
         for place in places:
             keeper, is_edit = self._closest(place, {keeper_of[x] for x in links[place]}, pixels)
@@ -171,7 +179,8 @@ class _Search:
                 edits = {version_of[x] for x in links[place] if keeper_of[x] == keeper} - {keeper}
                 edit, is_edit_of_edit = self._closest(place, edits, pixels)
                 version = place if is_edit_of_edit else edit
-            keeper_of[place], version_of[place] = keeper, version
+            keeper_of[place] = keeper
+            version_of[place] = version
             groups[keeper].setdefault(version, []).append(place)
             self._advance()
         return [
@@ -234,7 +243,8 @@ class _Search:
         If `steps` is given, the bar has that many steps, and `work` must call `_advance` for each.
         """
         total = len(tasks) if steps is None else steps
-        done, results = itertools.count(1), []
+        done = itertools.count(1)
+        results = []
         with progress.bar(activity, total, "img") as bar:
 
             def advance() -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from hhf_jax.errors import counted
 from hhf_jax.photos.duplicates import picture_files
 from hhf_jax.photos.duplicates.extras import Dependents
 from hhf_jax.photos.duplicates.picture_files import File
@@ -26,7 +27,7 @@ class Member(NamedTuple):
         if self.source:
             label += " to " if self.kind == "identical" else " as "
             label += "edit" if self.source.kind == "edit" else "copy"
-        return label + ", link" * self.is_link
+        return f"{label}, link" if self.is_link else label
 
     @property
     def sizes(self) -> tuple[str, str]:
@@ -55,11 +56,14 @@ class Listing:
         Files that have changed or gone are left out. An identical file takes the place of one, and
         without that, the copies that were matched to it are left out too.
         """
-        groups, changed, gone = [], self.changed, self.gone
+        groups = []
+        changed = self.changed
+        gone = self.gone
         for group in self.groups:
             present = set()
             for member in group:
-                status, before = picture_files.status(member.file.path), member.file.status
+                status = picture_files.status(member.file.path)
+                before = member.file.status
                 if status is None:
                     gone += 1
                 elif status[:4] != before[:4]:
@@ -74,10 +78,11 @@ class Listing:
         return replace(self, groups=groups, changed=changed, gone=gone)
 
     def summary(self) -> str:
-        groups = f"{_counted(len(self.groups), 'group')} of {sum(map(len, self.groups)):,} pictures"
+        groups = f"{counted(len(self.groups), 'group')} of {sum(map(len, self.groups)):,} pictures"
         if not self.groups:
             return "No copies were found."
-        extras, space = _counted(len(self.extras()), "extra"), size(sum(map(freed, self.groups)))
+        extras = counted(len(self.extras()), "extra")
+        space = size(sum(map(freed, self.groups)))
         return f"{groups}. Deleting {extras} would free {space}."
 
     def left_out(self) -> str:
@@ -129,10 +134,6 @@ def freed(group: Group) -> int:
     statuses = [member.file.status for member in group if member.is_extra]
     names = Counter(status for status in statuses if not status.is_symlink)
     return sum(status.bytes for status, count in names.items() if count >= status.names)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def size(count: int) -> str:

@@ -24,7 +24,9 @@ CLEAR_FIT = 0.02  # a mismatch so low that no other placement need be tried
 SHAPE_KEYPOINTS = 60  # a document with fewer keypoints is an icon, with no text
 NOISE = 1.0  # the variance of a band-passed tile that is put down to compression
 # Each of these is a difference between two tiles, as a share of the contrast around them.
-FAINTEST_SPOT, OBVIOUS_SPOT, WELL_ALIGNED = 0.04, 0.25, 0.02
+FAINTEST_SPOT = 0.04
+OBVIOUS_SPOT = 0.25
+WELL_ALIGNED = 0.02
 
 
 class Fit(NamedTuple):

@@ -123,7 +123,8 @@ def _resized(image: Image.Image, size: tuple[int, int]) -> Image.Image:
 def _upright(image: Image.Image) -> Image.Image:
     alpha = image.convert("RGBA").getchannel("A") if image.has_transparency_data else None
     if alpha and alpha.getextrema()[0] == 255:
-        image, alpha = image.convert("RGB"), None
+        image = image.convert("RGB")
+        alpha = None
     upright = images.decode(image)
     if alpha:
         upright.putalpha(images.decode(alpha).getchannel(0))

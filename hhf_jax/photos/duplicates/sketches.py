@@ -15,7 +15,8 @@ from PIL import Image
 from hhf_jax.photos.duplicates import picture_files
 
 AREA = 256 * 192  # pixels of a sketch
-KEYPOINT_AREA, KEYPOINTS = 160 * 120, 150
+KEYPOINT_AREA = 160 * 120
+KEYPOINTS = 150
 OUTLINE = 16  # pixels a side
 FREQUENCIES = 8  # the signature keeps this many DCT frequencies along each side
 IN_MEMORY = 32 << 20  # bytes of sketches. More go to a temporary file
@@ -42,7 +43,8 @@ def sketch(path: Path) -> tuple[Sketch, picture_files.Header]:
     tiny = cv2.resize(greys.astype(np.float32), (OUTLINE,) * 2, interpolation=cv2.INTER_AREA)
     tiny -= tiny.mean()
     outline = tiny / max(float(np.linalg.norm(tiny)), 1e-3)
-    is_document, packed = _is_document(greys), io.BytesIO()
+    is_document = _is_document(greys)
+    packed = io.BytesIO()
     kind = "PNG" if is_document or image.mode == "RGBA" else "JPEG"
     Image.fromarray(pixels).save(packed, kind, quality=95, compress_level=1)
     keypoints = _keypoints(_reduced(greys, KEYPOINT_AREA))
@@ -82,7 +84,8 @@ def _keypoints(greys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _is_document(greys: np.ndarray) -> bool:
     """Tell whether much of a picture is flat and the rest sharp. A photo has much faint texture."""
     contrast = cv2.morphologyEx(greys, cv2.MORPH_GRADIENT, np.ones((5, 5), np.uint8))
-    flat, faint = (contrast <= 4).mean(), ((contrast > 4) & (contrast < 16)).mean()
+    flat = (contrast <= 4).mean()
+    faint = ((contrast > 4) & (contrast < 16)).mean()
     return bool(flat > 0.2 and faint < flat / 5)
 
 

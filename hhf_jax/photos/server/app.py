@@ -20,21 +20,22 @@ from starlette.requests import ClientDisconnect
 
 from hhf_jax import dispatch
 from hhf_jax.errors import InputError, UnreadableImageError
-from hhf_jax.photos.searcher import Searcher
+from hhf_jax.photos.gallery import Gallery
 from hhf_jax.photos.server.handlers import MAX_OFFSET, Answer, Current, Handlers, preview
 from hhf_jax.system import progress
 
 MAX_UPLOAD_BYTES = 32 << 20
 UPLOADS_AT_ONCE = 16
 MAX_RESULTS = 200  # in one answer
-THUMBNAIL, LARGEST_VIEW = 320, 2048
+THUMBNAIL = 320
+LARGEST_VIEW = 2048
 
 Count = Annotated[int, Query(ge=1, le=MAX_RESULTS)]
 Offset = Annotated[int, Query(ge=0, le=MAX_OFFSET)]
 Order = Literal["similar", "code"] | None
 
 
-def serve(searcher: Searcher, host: str, port: int, order: str | None) -> None:
+def serve(gallery: Gallery, host: str, port: int, order: str | None) -> None:
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server((host, port), family=family)
@@ -49,20 +50,20 @@ def serve(searcher: Searcher, host: str, port: int, order: str | None) -> None:
         shown = f"[{address}]" if ":" in address else address
         if not (private := ipaddress.ip_address(address).is_loopback):
             progress.warn("There is no login: whoever reaches this address sees the pictures.")
-        app = create_app(searcher, ["localhost", host, shown] if private else None, order)
-        print(f"Serving {len(searcher):,} images at http://{shown}:{port}", flush=True)
+        app = create_app(gallery, ["localhost", host, shown] if private else None, order)
+        print(f"Serving {len(gallery):,} images at http://{shown}:{port}", flush=True)
         uvicorn.Server(uvicorn.Config(app, log_level="warning")).run([listener])
 
 
 def create_app(
-    searcher: Searcher, allowed_hosts: list[str] | None = None, usual_order: str | None = None
+    gallery: Gallery, allowed_hosts: list[str] | None = None, usual_order: str | None = None
 ) -> FastAPI:
     """Make the app. `allowed_hosts` guards against DNS rebinding."""
     app = FastAPI(title="hhf_jax search", docs_url=None, redoc_url=None)
     app.add_middleware(TrustedHostMiddleware, allowed_hosts=allowed_hosts)
     app.middleware("http")(_for_this_site_alone)
     app.exception_handler(RequestValidationError)(_bad_parameter)
-    current = Current(searcher, usual_order)
+    current = Current(gallery, usual_order)
     Open = Annotated[Handlers, Depends(current.handlers)]
     # Decoded pictures are large, so only as many are in memory as there are cores.
     limiter = anyio.CapacityLimiter(dispatch.cores())
@@ -104,7 +105,7 @@ def create_app(
         handlers: Open, item: int, k: Count = 24, offset: Offset = 0, order: Order = None
     ) -> Answer:
         row = row_of(item, handlers)
-        query = await compute(handlers.searcher.encode_row, row, order or handlers.order)
+        query = await compute(handlers.gallery.queries.of_row, row, order or handlers.order)
         results = await compute(handlers.results, query, k, offset, order)
         return results | {"query": handlers.item(row)}
 
@@ -132,7 +133,9 @@ def create_app(
             raise HTTPException(409, "The pictures are out of reach on the server.") from error
 
     app.mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True))
-    for _, query in searcher.encode([np.zeros((8, 8), np.uint8)]):  # to compile in advance
+    for _, query in gallery.queries.of_pictures(
+        [np.zeros((8, 8), np.uint8)]
+    ):  # to compile in advance
         current.handlers().results(query, 1, 0, None)
     return app
 
@@ -143,7 +146,8 @@ async def _for_this_site_alone(request: Request, answer: Callable[[Request], Any
     Browsers send Sec-Fetch-Site only to localhost and over HTTPS. The headers of the answer cover
     the rest.
     """
-    headers, host = request.headers, request.headers.get("host")
+    headers = request.headers
+    host = request.headers.get("host")
     if "sec-fetch-site" in headers:
         is_foreign = headers["sec-fetch-site"] not in ("same-origin", "none")
     else:

@@ -16,7 +16,8 @@ from hhf_jax.data import images
 from hhf_jax.encoding import detail
 from hhf_jax.errors import InputError
 from hhf_jax.photos.duplicates import finder, listing
-from hhf_jax.photos.searcher import EncodedQuery, Match, Searcher
+from hhf_jax.photos.gallery import Gallery
+from hhf_jax.photos.ranking import EncodedQuery, Match
 
 MAX_UPLOAD_PIXELS = 64_000_000
 MAX_OFFSET = 10_000
@@ -30,35 +31,37 @@ def item_id(name: str) -> int:
 
 
 class Handlers:
-    def __init__(self, searcher: Searcher, order: str | None) -> None:
-        self.searcher, self.order = searcher, searcher.order(order)
-        self.check = BackgroundCheck(searcher)
-        self.rows = {item_id(searcher.name(row)): row for row in range(len(searcher))}
+    def __init__(self, gallery: Gallery, order: str | None) -> None:
+        self.gallery = gallery
+        self.order = gallery.order(order)
+        self.check = BackgroundCheck(gallery)
+        self.rows = {item_id(gallery.name(row)): row for row in range(len(gallery))}
 
     def item(self, row: int) -> Answer:
         """Return an item's id and path. JSON must be valid Unicode, and a file name may not be."""
-        name = self.searcher.name(row)
+        name = self.gallery.name(row)
         return {"id": item_id(name), "path": name.encode(errors="replace").decode()}
 
     def index(self) -> Answer:
-        contents, count = self.searcher.contents, len(self.searcher)
+        contents = self.gallery.contents
+        count = len(self.gallery)
         rows = np.unique(np.linspace(0, count - 1, min(count, 24)).astype(int)).tolist()
         return {
             "count": count,
             "bits": contents.bits,
             "detail_bits": 0 if contents.fit is None else detail.BITS,
-            "model": self.searcher.model.id,
+            "model": self.gallery.model.id,
             "sample": list(map(self.item, rows)),
         }
 
     def upload(self, content: bytes, *page: Any) -> Answer:
-        _, query = next(self.searcher.encode([content], limit=MAX_UPLOAD_PIXELS))
+        _, query = next(self.gallery.queries.of_pictures([content], limit=MAX_UPLOAD_PIXELS))
         return self.results(query, *page)
 
     def results(self, query: EncodedQuery, k: int, offset: int, order: str | None) -> Answer:
         # Rounded up to a few sizes, so that a request rarely waits for a compilation.
         wanted = dispatch.bucket(offset + k + 1, 256)
-        matches = self.searcher.rank(query, wanted, order or self.order)
+        matches = self.gallery.rank(query, wanted, order or self.order)
         listed = [self._match(match) for match in matches[offset : offset + k]]
         return {"results": listed, "more": offset + k < min(len(matches), MAX_OFFSET)}
 
@@ -86,7 +89,7 @@ class Handlers:
         return self.item(file.row) | facts
 
     def jpeg(self, row: int, size: int) -> bytes:
-        return preview(self.searcher.path(row), size, images.MAX_PIXELS)
+        return preview(self.gallery.path(row), size, images.MAX_PIXELS)
 
 
 def preview(picture: Path | bytes, size: int, limit: int = MAX_UPLOAD_PIXELS) -> bytes:
@@ -99,23 +102,24 @@ def preview(picture: Path | bytes, size: int, limit: int = MAX_UPLOAD_PIXELS) ->
 class Current:
     """The handlers of an index as it is on disk, which `hhf index` may change meanwhile."""
 
-    def __init__(self, searcher: Searcher, order: str | None) -> None:
-        self._order, self._lock = order, threading.Lock()
-        self._handlers = Handlers(searcher, order)
+    def __init__(self, gallery: Gallery, order: str | None) -> None:
+        self._order = order
+        self._lock = threading.Lock()
+        self._handlers = Handlers(gallery, order)
 
     def handlers(self) -> Handlers:
         with self._lock, contextlib.suppress(InputError, OSError):  # the open index still serves
-            if (searcher := self._handlers.searcher).is_stale():
-                self._handlers = Handlers(searcher.reopened(), self._order)
+            if (gallery := self._handlers.gallery).is_stale():
+                self._handlers = Handlers(gallery.reopened(), self._order)
         return self._handlers
 
 
 class BackgroundCheck:
     """The search for copies, on a thread of its own, so that other requests are still answered."""
 
-    def __init__(self, searcher: Searcher) -> None:
-        self.searcher = searcher
-        self.progress: Answer = {"activity": "listing", "done": 0, "total": len(searcher)}
+    def __init__(self, gallery: Gallery) -> None:
+        self.gallery = gallery
+        self.progress: Answer = {"activity": "listing", "done": 0, "total": len(gallery)}
         self._future: Future[listing.Listing] | None = None
         self._missing: list[Path] = []  # the files that the check could not find
 
@@ -134,9 +138,9 @@ class BackgroundCheck:
 
     def _run(self, future: Future[listing.Listing]) -> None:
         try:
-            paths = map(self.searcher.path, range(len(self.searcher)))
+            paths = map(self.gallery.path, range(len(self.gallery)))
             self._missing = [path for path in paths if not os.path.isfile(path)]
-            future.set_result(finder.find(self.searcher, watcher=self._watch))
+            future.set_result(finder.find(self.gallery, watcher=self._watch))
         except Exception as error:  # `result` raises it
             future.set_exception(error)
 
