@@ -7,7 +7,7 @@ TESTS ?=
 # The tests start many processes, and each would otherwise compile every module that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-device test-engines lint
+.PHONY: demo test test-device test-engines test-tfds lint
 
 demo: $(VENV)/.with-serve
 	$(BIN)/hhf train --dataset digits --bits 12
@@ -23,6 +23,11 @@ test-device: $(VENV)/.with-test
 # The manual's recipes for other engines. The test starts PostgreSQL in a temporary folder.
 test-engines: $(VENV)/.with-test $(VENV)/.with-engines $(VENV)/postgres
 	HHF_TEST_POSTGRES=$(abspath $(VENV))/postgres/bin $(BIN)/pytest -q tests/test_databases.py
+
+# TFDS's own builder, with TensorFlow, which gets an environment of its own.
+test-tfds:
+	$(MAKE) VENV=.venv-tfds .venv-tfds/.with-test .venv-tfds/.with-tfds
+	.venv-tfds/bin/pytest -q tests/data/test_stock_tfds.py
 
 $(VENV)/postgres: | $(BIN)/pip
 	micromamba create --quiet --yes --prefix $(abspath $@) --channel conda-forge postgresql pgvector

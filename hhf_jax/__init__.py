@@ -42,7 +42,7 @@ _HOMES = {
     "restore": "runs.restore",
     "train": "api",
 }
-_MODULES = ("codes", "hamming", "losses", "metrics", "models", "optim", "training")
+_MODULES = ("codes", "fitted", "hamming", "losses", "metrics", "models", "optim", "training")
 
 
 def __getattr__(name: str) -> Any:

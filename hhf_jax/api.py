@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,22 +10,21 @@ from typing import Any
 import numpy as np
 
 from hhf_jax.config import conversion
-from hhf_jax.config.settings import DEFAULTS, POSITIVE, Options, check_range
-from hhf_jax.custom import PREFIX, name_of
-from hhf_jax.data import sources
+from hhf_jax.config.settings import POSITIVE, Options, check_choice, check_range
 from hhf_jax.encoding.encoder import Encoder
-from hhf_jax.errors import InputError
+from hhf_jax.evaluation import code_files
 from hhf_jax.report.table import Table
-from hhf_jax.runs.configuring import make_config
-from hhf_jax.runs.evaluate import KEYWORDS, score_authors_file, score_run
-from hhf_jax.runs.grid import Grid
+from hhf_jax.runs.comparing import plan_comparison
+from hhf_jax.runs.configuring import config_and_reader
+from hhf_jax.runs.evaluate import KEYWORDS, score_authors_file, score_code_file, score_run
+from hhf_jax.runs.grid import Cell
 from hhf_jax.runs.load import load
 from hhf_jax.runs.run import Run
 from hhf_jax.runs.train import train_run
 from hhf_jax.system import processes, progress, runtime
 
 Place = str | os.PathLike[str]
-OPTIONS = [field.name for field in fields(Options)]
+OPTIONS = [declared.name for declared in fields(Options)]
 EVALUATING = [*KEYWORDS, *(x for x in OPTIONS if x not in ("eval_every", "tensorboard"))]
 
 
@@ -53,11 +52,11 @@ def train(dataset: Any = None, out: Place | None = None, **given: Any) -> Traine
     your own Flax module.
     """
     given = conversion.checked(given | {"dataset": dataset})
-    config = make_config(given)
+    config, read = config_and_reader(given)
     if not config.freeze:
         runtime.keep_large_scratch()  # this does nothing outside a command's process
     folder = None if out is None else Path(os.path.expanduser(out))
-    run, scores = train_run(config, folder, _start_execution(given))
+    run, scores = train_run(config, folder, _start_execution(given), read=read)
     if processes.is_writer():
         from hhf_jax.report import page  # Matplotlib is slow to import
 
@@ -67,6 +66,9 @@ def train(dataset: Any = None, out: Place | None = None, **given: Any) -> Traine
 
 def evaluate(run_folder: Place | TrainedRun, dataset: Any = None, **given: Any) -> dict[str, Any]:
     """Score a run's latest checkpoint, or a .ckpt file of the paper's PyTorch code.
+
+    It also scores another program's codes, from a .npz or .mat file that holds `query_codes`,
+    `database_codes`, `query_labels` and `database_labels`.
 
     With no `dataset`, it scores the run's own data, which must be unchanged. A `dataset` may be
     that data in a new place, or any other, which is split as `train` would split it. Any flag of
@@ -85,6 +87,8 @@ def evaluate(run_folder: Place | TrainedRun, dataset: Any = None, **given: Any) 
     options = _start_execution(given)
     path = Path(os.path.expanduser(run_folder))
     given = {name: value for name, value in given.items() if name not in OPTIONS}
+    if code_files.is_code_file(path) and not path.is_dir():
+        return score_code_file(path, given, cutoffs)
     if path.is_file():
         return score_authors_file(path, given, options, cutoffs)
     return score_run(Run.open(path), given, options, cutoffs)
@@ -106,6 +110,7 @@ class Comparison:
     table: Table
     scores: dict[tuple[str, int], list[dict[str, Any]]]  # by loss and bits: each seed's metrics
     failures: dict[tuple[str, int], str]
+    cells: list[Cell] = field(default_factory=list)  # not public
 
     def __repr__(self) -> str:
         return self.table.markdown()
@@ -115,62 +120,48 @@ def compare(
     dataset: Any = None,
     out: Place = "runs/compare",
     *,
-    losses: Iterable[Any] | Mapping[str, Any],
-    bits: int | Iterable[int] = DEFAULTS["bits"],
+    losses: Iterable[Any] | Mapping[str, Any] | None = None,
+    bits: int | Iterable[int] | None = None,
     seeds: int = 1,
     search: Mapping[str, Iterable[Any]] | None = None,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    also: Iterable[str] = (),
     **given: Any,
 ) -> Comparison:
     """Train each loss at each code length and seed, and write a table of the means and a report.
 
-    A loss is a name, "module:function" or a function. A mapping names the rows, and each of its
-    values may be a dict of that row's own settings. `search` lists values for settings: each loss
-    and length takes the combination that does best on validation queries. Other keywords are those
-    of `train`. The same call resumes the grid, and a wider one runs only what is new.
-    """
-    from hhf_jax.report import comparison  # Matplotlib is slow to import
+    A loss is a name, "module:function" or a function, and the default is the preset's. It may also
+    be a .npz or .mat file of another program's codes. A mapping names the rows, and each of its
+    values may be a dict of that row's own settings.
 
-    plan, options = planned_grid(dataset, out, losses, bits, seeds, search, given)
+    `search` lists values for settings: each loss and length takes the combination that does best on
+    validation queries. `vary` lists the values of one setting: each gets a row, and the report
+    plots the score against them. `also` names more scores for the table, such as "hpe". Other
+    keywords are those of `train`. The same call resumes the grid, and a wider one runs what is new.
+    """
+    from hhf_jax.report import comparison, grid_table  # Matplotlib is slow to import
+
+    also = [also] if isinstance(also, str) else list(also)
+    for measure in also:
+        check_choice("also", measure, grid_table.MEASURES)
+    plan = plan_comparison(dataset, out, losses, bits, seeds, search, vary, given)
     comparison.require_replaceable(plan.folder)
-    plan.run(options)
-    table = comparison.tabulated(cells := plan.cells)
+    cells = plan.run(_start_execution(given))
+    table = grid_table.tabulated(cells, also)
     if processes.is_writer():
         comparison.write(cells, table, plan.folder)
         progress.note(f"Report: {plan.folder / 'report.html'}")
-    scores = {(x.name, x.bits): [run.metrics() for run in x.runs] for x in cells}
-    failures = {(x.name, x.bits): x.failure for x in cells if x.failure}
-    return Comparison(plan.folder, table, scores, failures)
-
-
-def planned_grid(
-    dataset: Any, out: Place, losses: Any, bits: Any, seeds: int, search: Any, given: dict[str, Any]
-) -> tuple[Grid, Options]:
-    """Check and convert the arguments of `compare`."""
-    given = conversion.checked(given | {"dataset": dataset})
-    if not isinstance(losses, Mapping):
-        listed = [losses] if isinstance(losses, str) or callable(losses) else list(losses)
-        losses = {name_of(loss).removeprefix(PREFIX): loss for loss in listed}
-        if any(loss not in losses.values() for loss in listed):
-            raise InputError("Two losses have one name. Give them as {name: function}.")
-    rows = {
-        str(name): conversion.checked(own if isinstance(own, Mapping) else {"loss": own})
-        for name, own in losses.items()
+    scores = {
+        (cell.name, cell.bits): [x.run.metrics() if x.run else x.scores for x in cell.results]
+        for cell in cells
     }
-    lengths = [conversion.checked({"bits": x})["bits"] for x in dict.fromkeys(np.ravel(bits))]
-    lists = {k.replace("-", "_"): conversion.listed(k, x) for k, x in (search or {}).items()}
-    if "loss" in given or not (rows and lengths and isinstance(seeds, int) and seeds > 0):
-        raise InputError("Give one or more each of --losses, --bits and --seeds, and no --loss.")
-    if not isinstance(given.get("dataset", ""), str):
-        given["dataset"] = sources.from_python(dataset)
-    plan = Grid(Path(os.path.expanduser(out)), rows, lengths, seeds, lists, given)
-    if not plan.is_frozen:
-        runtime.keep_large_scratch()
-    return plan, _start_execution(given)
+    failures = {(cell.name, cell.bits): cell.failure for cell in cells if cell.failure}
+    return Comparison(plan.folder, table, scores, failures, cells)
 
 
 def _start_execution(given: dict[str, Any]) -> Options:
     """Join any cluster, and return the options. Call this before the first use of a device."""
-    options = Options(**{name: given[name] for name in OPTIONS if name in given})
+    options = Options(**conversion.checked({name: given.get(name) for name in OPTIONS}))
     cluster = options.coordinator, options.processes, options.process_id
     if options.distributed or cluster != (None,) * 3:
         processes.join(*cluster)

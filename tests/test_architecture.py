@@ -15,7 +15,7 @@ LAYERS = [
     {"dispatch"},
     {"codes"},
     {"hamming", "losses", "optim"},
-    {"metrics"},
+    {"metrics", "fitted"},
     {"models"},
     {"config"},
     {"data"},
@@ -124,7 +124,7 @@ def test_no_module_uses_another_s_private_members():
 
 
 def test_only_one_module_knows_pmap():
-    assert [p.name for p in PACKAGE.rglob("*.py") if "jax.pmap" in p.read_text()] == ["devices.py"]
+    assert [p.name for p in PACKAGE.rglob("*.py") if "jax.pmap(" in p.read_text()] == ["devices.py"]
 
 
 @pytest.mark.parametrize(

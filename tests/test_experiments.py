@@ -2,17 +2,16 @@ import csv
 import importlib.util
 import json
 import re
-from unittest import mock
 
 import numpy as np
 import pytest
 
 import hhf_jax
-from experiments import reproduce, studies
+from experiments import hinge, reproduce, studies
 from experiments.benchmarks import device
-from hhf_jax import api
 from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
+from hhf_jax.runs.comparing import plan_comparison
 from hhf_jax.runs.configuring import make_config
 from tests import samples
 
@@ -21,42 +20,57 @@ def reproduced(line):
     return reproduce.reproduce(reproduce.parser.parse_args(line.split()))
 
 
-@pytest.mark.parametrize(
-    ("table", "count"), [("cifar", 24), ("imagenet-coco", 96), ("geometry", 16), ("delta", 15)]
-)
-def test_each_of_the_paper_s_runs_is_planned_once(tmp_path, monkeypatch, table, count):
-    cells = []
-
-    def compare(dataset, out, *, losses, bits, seeds, **given):
-        grid, _ = api.planned_grid(dataset, out, losses, bits, seeds, None, given)
-        cells.extend((out, x.name, x.bits) for x in grid.cells)
-        return api.Comparison(out, None, *[{x[1:]: [] for x in cells}] * 2)
-
-    monkeypatch.setattr(hhf_jax, "compare", compare)
-    assert reproduced(f"{table} --out {tmp_path}") == 1
-    assert len(cells) == len(set(cells)) == count
+@pytest.mark.parametrize("table", reproduce.TABLES)
+def test_every_published_score_has_a_run_that_can_be_planned(tmp_path, table):
+    args = reproduce.parser.parse_args([table, "--out", str(tmp_path)])
+    planned = set()
+    for experiment in reproduce.experiments_for(args):
+        given = reproduce.arguments_for(experiment, args)
+        axes = [given.pop(x) for x in ("dataset", "out", "losses", "bits", "seeds")]
+        grid = plan_comparison(*axes, None, given.pop("vary"), given).grid
+        planned |= {(*experiment[:2], x.name.partition(",")[0], str(x.bits)) for x in grid.cells}
+    rows = reproduce.published(args)
+    assert {(x["dataset"], x["backbone"], x["loss"], x["bits"]) for x in rows} <= planned
+    assert len(rows) == {"cifar": 84, "imagenet-coco": 167, "geometry": 48, "delta": 15}[table]
 
 
-def test_our_means_stand_beside_the_published_figures(tmp_path, monkeypatch, capsys):
-    data, compare = samples.embeddings(tmp_path / "e.npz"), hhf_jax.compare
-    small = {"epochs": 1, "hidden": ()}
-    monkeypatch.setattr(hhf_jax, "compare", lambda _, out, **x: compare(data, out, **x | small))
-    monkeypatch.setattr("jax.clear_caches", mock.Mock())
-    assert reproduced(f"delta --preset best --datasets cifar100 --out {tmp_path}") == 0
+def test_our_means_stand_beside_the_published_figures_with_what_really_ran(tmp_path, capsys):
+    data = samples.embeddings(tmp_path / "e.npz")
+    small = f"--preset best --dataset {data} --epochs 1 --hidden none --out {tmp_path}"
+    assert reproduced(f"delta --datasets cifar100 {small}") == 0
     _, *rows = csv.reader((tmp_path / "delta-best.csv").read_text("utf-8-sig").splitlines())
     ours = {
         json.loads((run / "config.json").read_text())["loss_options"]["delta"]: run
-        for run in tmp_path.glob("best/cifar100/*seed0")
+        for run in tmp_path.glob("best/e/*seed0")
     }
-    assert rows[0][2:6] == ["hhf-proxy-anchor, δ = 0.0", "48", "map", "0.818"]
+    assert rows[0][2:6] == ["hhf-proxy-anchor, delta 0", "48", "map", "0.818"]
     scores = [json.loads((ours[x] / "metrics.json").read_text())["map"] for x in sorted(ours)]
     assert [row[6] for row in rows] == [f"{x:.3f}" for x in scores]
-    assert rows[0][7] == "a head on embeddings, mAP@216, 24 queries in 216 items"
+    assert rows[0][7] == "e.npz, a head on embeddings, 1 epochs, mAP@216, 24 queries in 216 items"
+    assert "were changed: dataset, epochs, hidden." in capsys.readouterr().out
+    assert (tmp_path / "delta-best.png").exists()
     with pytest.raises(hhf_jax.InputError, match="no --data-dir"):
         reproduced(f"delta --dry-run --data-dir {tmp_path / 'absent'}")
-    assert "not the paper's" in capsys.readouterr().out
     with pytest.raises(hhf_jax.InputError, match="no such"):
         reproduced("delta --datasets digits")
+
+
+def test_every_figure_is_drawn_from_the_same_small_runs(tmp_path, photo_run):
+    small = f"--dataset {photo_run[1]} --preset digits --epochs 1 --bits 12 --out {tmp_path}"
+    for figure in reproduce.FIGURES:
+        assert reproduced(f"{figure} --losses hhf-proxy-anchor {small}") == 0
+        assert np.asarray(samples.Image.open(tmp_path / f"{figure}-digits.png")).std() > 5
+    assert len(list(tmp_path.glob("digits/*/*seed0"))) == 1
+
+
+@pytest.mark.parametrize("name", ["paper", "preset"])
+def test_the_pairs_of_the_controlled_experiment_differ_in_the_hinge_alone(name):
+    rows = hinge.EXPERIMENTS[name]["losses"].values()
+    configs = [make_config({"dataset": "cifar100"} | hinge.SHARED | row).to_json() for row in rows]
+    for plain, hinged in zip(configs[::2], configs[1::2], strict=True):
+        differing = {key for key in plain if plain[key] != hinged[key]}
+        assert differing <= {"loss", "loss_options", "min_zeta"}
+        assert plain["loss_options"].get("alpha") == hinged["loss_options"].get("alpha")
 
 
 @pytest.mark.parametrize("name", studies.STUDIES)

@@ -80,11 +80,9 @@ def test_a_version_1_index_opens_searches_and_updates(v1):
     )
 
 
-def test_a_version_1_run_reads_its_data_by_the_rules_of_its_day(v1):
+def test_a_version_1_run_s_data_is_read_as_any_is_today(v1):
     stored = json.loads((v1 / "run" / "metrics.json").read_text())
     samples.picture("red").save(v1 / "photos" / "red" / "new.jp2")  # which version 1 passed over
-    assert_scores(hhf_jax.evaluate(v1 / "run", v1 / "photos"), stored)
-    (v1 / "photos" / "red").rename(v1 / "photos" / "other")
     assert hhf_jax.evaluate(v1 / "run", v1 / "photos")["database"] == stored["database"] + 1
 
 
@@ -146,18 +144,27 @@ def test_dinov2_keeps_the_filter_and_the_bfloat16_that_it_had_in_version_2(v2):
     assert (models(2), models(3)) == (("bilinear", ROUNDED), ("bicubic", MIXED))
 
 
-@pytest.mark.parametrize(
-    ("name", "data"), [("table", "table.csv"), ("shards", "shards"), ("vectors", "vectors.npz")]
-)
-def test_a_run_on_data_that_is_now_read_otherwise_keeps_its_codes_and_scores(tmp_path, name, data):
+@pytest.mark.parametrize(("name", "data"), [("table", "table.csv"), ("shards", "shards")])
+def test_a_run_on_data_that_is_now_read_otherwise_keeps_its_codes_and_says_so(
+    tmp_path, capsys, name, data
+):
     run = shutil.copytree(ODD / f"{name}.run", tmp_path / "run")
-    inputs = np.load(ODD / data)["x"] if name == "vectors" else sorted(ODD.glob("photos/*"))
-    np.testing.assert_allclose(hhf_jax.load(run).encode(inputs[:6]), EXPECTED[name], atol=2e-3)
+    codes = hhf_jax.load(run).encode(sorted(ODD.glob("photos/*"))[:6])
+    np.testing.assert_allclose(codes, EXPECTED[name], atol=2e-3)
+    assert hhf_jax.evaluate(run, ODD / data)["map"] > 0.8
+    assert "This is other data than" in capsys.readouterr().err
+    with pytest.raises(hhf_jax.InputError, match=r"the way that they are read.*--weights"):
+        samples.train(ODD / data, run, config=run, weights=V1 / "weights.safetensors")
+
+
+def test_a_run_on_embeddings_that_it_did_not_centre_keeps_its_codes_and_resumes(tmp_path):
+    run, data = shutil.copytree(ODD / "vectors.run", tmp_path / "run"), "vectors.npz"
+    codes = hhf_jax.load(run).encode(np.load(ODD / data)["x"][:6])
+    np.testing.assert_allclose(codes, EXPECTED["vectors"], atol=2e-3)
     stored = json.loads((run / "metrics.json").read_text())
     assert_scores(hhf_jax.evaluate(run, ODD / data), stored)
     shutil.rmtree(run / "checkpoints" / "20")
-    weights = {} if name == "vectors" else {"weights": V1 / "weights.safetensors"}
-    resumed = samples.train(ODD / data, run, config=run, **weights)["map"]
+    resumed = samples.train(ODD / data, run, config=run)["map"]
     assert resumed == pytest.approx(
         stored["map_tie_aware"], abs=0.01
     )  # it was written on one device

@@ -17,7 +17,7 @@ def cases(real_codes: tuple[np.ndarray, np.ndarray] | None) -> Iterator[Case]:
     """Yield the comparisons. `real_codes` are a trained run's queries and database."""
     rng = np.random.default_rng(0)
     plan = [(64, 1000, 10), (64, 1000, 100), (16, 1000, 10), (128, 1000, 10)]
-    plan += [(256, 1000, 10), (64, 1000, 1000), (64, 1, 10)]
+    plan += [(256, 1000, 10), (1024, 1000, 10), (1024, 1, 10), (64, 1000, 1000), (64, 1, 10)]
     for bits, count, k in plan:
         queries, database = (rng.integers(0, 256, (n, bits // 8), np.uint8) for n in (count, SIZE))
         name = f"Top-{k:,}, {count:,} × 2²⁰, {bits} bits"

@@ -1,13 +1,11 @@
 """Measure the search codes as another engine would use them.
 
 candidates DATA [--run RUN]   how many of an engine's results hold the top ten of `hhf search`
-quantisers DATA               our 64 bytes beside FAISS's RaBitQ and OPQ
 onnx INDEX [--python PYTHON]  ONNX Runtime's bits and cold start, perhaps in another environment
 export INDEX                  the time and memory of exporting a million items, and ten million
 """
 
 import argparse
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -21,7 +19,7 @@ import numpy as np
 
 import hhf_jax
 from experiments.benchmarks import galleries, harness
-from experiments.search_quality import BY_FLOATS, Collection, Side, pretrained, seen_and_unseen
+from experiments.search_quality import Collection, pretrained, seen_and_unseen
 from hhf_jax.data import images
 from hhf_jax.encoding import detail
 from hhf_jax.encoding.encoder import model_of
@@ -34,15 +32,14 @@ from hhf_jax.photos import model_choice
 from hhf_jax.system import runtime
 
 QUERIES = 300
-TIMED_ITEMS = 100_000
 COUNTS = (10, 30, 100, 300, 1000)
-Search = Callable[[np.ndarray], np.ndarray]  # features to the rows of their top ten
 ONNX_PROGRAM = """
 import sys, numpy as np, onnxruntime
 session, pixels = onnxruntime.InferenceSession(sys.argv[1]), np.load(sys.argv[2], "r")
 count, size = map(int, sys.argv[3:])
 for start in range(0, count, size):
-    (values,) = session.run(None, {"images": np.array(pixels[start : min(start + size, count)])})
+    images = np.array(pixels[start : min(start + size, count)])
+    (values,) = session.run(["search_code"], {"images": images})
     sys.stdout.buffer.write(np.packbits(values >= 0, 1).tobytes())
 """
 
@@ -106,40 +103,6 @@ def candidates(args: argparse.Namespace) -> None:
         print(name, *(f"{kept(coded.reranked(asked, n), best):.3f}" for n in COUNTS), flush=True)
 
 
-def quantisers(args: argparse.Namespace) -> None:
-    """Fit to the training items. The test items are the queries and the database."""
-    whole = collection_of(args)
-    test, (sample, *_) = whole.sides()
-    parts = np.s_[:QUERIES], np.s_[QUERIES:]
-    queries, database = (Side(test.features[x], test.labels[x], []) for x in parts)
-    many = np.resize(database.features, (TIMED_ITEMS, sample.shape[1]))
-    head = model_choice.fitted(whole.model, sample).head
-    nearest = BY_FLOATS(queries, database, 10)
-
-    def report(name: str, small: Search, large: Search) -> None:
-        found = small(queries.features)
-        work = partial(large, queries.features)
-        right = (database.labels[found] == queries.labels[:, None]).mean()
-        speed = QUERIES / statistics.median(harness.seconds(work) for _ in range(3))
-        print(f"| {name} | {kept(found, nearest):.3f} | {right:.3f} | {speed:,.0f} |", flush=True)
-
-    small, large = (Coded(head, True, sample, x) for x in (database.features, many))
-    report("`hhf search`", small.search, large.search)
-    report("Our codes in FAISS", small.hamming, large.hamming)
-    report("The same, 100 reranked", *(partial(x.reranked, count=100) for x in (small, large)))
-    for recipe in ("L2norm,RR448,RaBitQ", "L2norm,OPQ64,PQ64np"):
-        (index := faiss.index_factory(sample.shape[1], recipe)).train(sample)
-        assert index.sa_code_size() == 64
-        both = [faiss.deserialize_index(faiss.serialize_index(index)), index]
-        for each, items in zip(both, (database.features, many), strict=True):
-            each.add(items)
-        report(recipe, *(partial(_top_ten, each) for each in both))
-
-
-def _top_ten(index: faiss.Index, queries: np.ndarray) -> np.ndarray:
-    return index.search(queries, 10)[1]
-
-
 def onnx(args: argparse.Namespace) -> None:
     contents = index_files.read(Path(args.source))
     gallery = hhf_jax.Gallery(args.source)
@@ -178,7 +141,7 @@ def export(args: argparse.Namespace) -> None:
             )
 
 
-MEASURES = {work.__name__: work for work in (candidates, quantisers, onnx, export)}
+MEASURES = {work.__name__: work for work in (candidates, onnx, export)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(

@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 
 import hhf_jax
+from hhf_jax.cli import embedding_commands
+from hhf_jax.data.sources import embeddings
 from hhf_jax.encoding.encoder import model_of
 from hhf_jax.errors import InputError, a_few, needing
 from hhf_jax.index import index_files, search_codes
@@ -21,13 +23,14 @@ from hhf_jax.system import cache as cache_folder
 from hhf_jax.system.progress import note, printable, warn
 
 ORDER = "by both codes (similar, the default), or by the distance of the main code alone"
+ID_COLUMN = "for embeddings: the column or array of ids, or none to number the rows (id)"
 SHEET = "also save a contact sheet, as .png or .jpg"
 
 
 def index_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("run", type=Path, nargs="?", metavar="RUN", help="without one, an index needs no labels")
-    add("images", type=Path, metavar="IMAGES", help="a folder, searched with its subfolders")
+    add("items", type=Path, metavar="ITEMS", help="a folder of pictures, or a file of embeddings")
     add("--out", type=Path, metavar="INDEX", required=True, help="the index's folder")
     add(
         "--exclude",
@@ -40,14 +43,19 @@ def index_flags(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="W", help="its weights: a name on the hub, a folder or a file")
     add("--refit", action="store_true", help="fit the codes anew, which makes exports stale")
     add("--precision", choices=PRECISIONS, help="bfloat16 is faster, with slightly other codes")
+    add("--bits", type=int, metavar="K", help="for embeddings: up to 1,024 bits an item (256)")
+    add("--id-column", metavar="NAME", help=ID_COLUMN)
     add("--workers", type=int, metavar="N", help="threads that read images (about one a core)")
 
 
 def index(args: argparse.Namespace) -> None:
+    if embeddings.are_in(str(args.items)):
+        return embedding_commands.index(args)
+    embedding_commands.refuse_flags(args, ("bits", "id_column"), "pictures")
     names = "backbone", "weights", "precision", "exclude", "workers", "refit"
     encoder = args.run and hhf_jax.load(args.run)
     options = {x: getattr(args, x) for x in names}
-    gallery = Gallery.build(args.images, args.out, encoder, **options)
+    gallery = Gallery.build(args.items, args.out, encoder, **options)
     assert gallery.changes is not None
     counts = ", ".join(f"{count:,} {name}" for name, count in gallery.changes._asdict().items())
     print(f"{args.out} holds {len(gallery):,} images: {counts}.")
@@ -61,16 +69,20 @@ def _add_index(parser: argparse.ArgumentParser) -> None:
 def search_flags(parser: argparse.ArgumentParser) -> None:
     _add_index(parser)
     add = parser.add_argument
-    add("queries", type=Path, nargs="+", metavar="QUERY", help="image files, or folders of them")
+    add("queries", type=Path, nargs="+", metavar="QUERY", help="pictures, folders or embeddings")
+    add("--id-column", metavar="NAME", help=ID_COLUMN)
     add("-k", type=int, metavar="N", help="results for each query (10)")
     add("--radius", type=int, metavar="R", help="only results within this distance: all, or -k")
     add("--among", action="append", metavar="FOLDER", help="search only here. It can be repeated")
-    add("--order", choices=ORDERS, default="similar", help=ORDER)
+    add("--order", choices=ORDERS, help=ORDER)
     add("--json", action="store_true", help="print a list for each query, as JSON")
     add("--sheet", type=Path, metavar="FILE", help=SHEET)
 
 
 def search(args: argparse.Namespace) -> None:
+    if not index_files.takes_images(args.index):
+        return embedding_commands.search(args)
+    embedding_commands.refuse_flags(args, ["id_column"], "pictures")
     if args.sheet:
         sheet.check_target(args.sheet)
     k = 10 if args.k is None and args.radius is None else args.k
@@ -152,8 +164,7 @@ def export(args: argparse.Namespace) -> None:
     if is_run and not is_model:
         raise InputError(
             f"{args.index} is a run, which holds a model and no codes. For the model, give --out a "
-            ".onnx file. For codes, export an index: hhf index makes one of pictures, and "
-            "hhf_jax.Index one of embeddings."
+            ".onnx file. For codes, export an index: hhf index makes one."
         )
     if not is_model:
         pieces = index_files.streamed(args.index, args.images)
@@ -162,8 +173,9 @@ def export(args: argparse.Namespace) -> None:
     else:
         pieces = index_files.read(args.index).pieces
     facts = search_codes.description(write_export(pieces, args.out))
-    what = f"{'the encoder of ' * is_model}codes of {facts['search_bits']} bits"
-    print(f"{args.out} holds {what}{facts['model_id'] and ', from the model '}{facts['model_id']}.")
+    what = "the encoder of codes" if is_model else "codes"
+    maker = f", from the model {facts['model_id']}" if facts["model_id"] else ""
+    print(f"{args.out} holds {what} of {facts['search_bits']} bits{maker}.")
 
 
 def serve_flags(parser: argparse.ArgumentParser) -> None:

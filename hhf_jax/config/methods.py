@@ -43,9 +43,9 @@ class Method(Signature):
 
 @dataclass(frozen=True)
 class Projection:
-    """A baseline with no training: a linear hash fitted to frozen features, with no labels."""
+    """A method with no training and no labels, which is fitted directly to frozen features."""
 
-    fit: str  # a name in `training.projections`
+    fit: str  # a name in `training.projections`, or "fitted" for `hhf_jax.fitted`
     settings: Mapping[str, Any] = field(default_factory=dict)
     views = 1
     has_proxies = False
@@ -94,6 +94,7 @@ METHODS |= {
     "sdc": Method(losses.sdc_loss, {**OWN_QUANTIZATION, **SDC_HEAD}, label_free=True),
     "lsh": Projection("lsh", LINEAR),
     "itq": Projection("itq", LINEAR),
+    "fitted": Projection("fitted", {**LINEAR, "bits": 256}),
 }
 
 

@@ -20,7 +20,9 @@ from hhf_jax.models.backbones import BACKBONES, NAMED_WEIGHTS, Backbone
 FROZEN_DHN_BETA = 1e-5
 ADAPTING = ("finetune", "best")  # the presets that `presets.adapted` fits to each case
 TINY = 64  # pixels a side, at most
-SIDES = {"digits": 8, "cifar10": 32, "cifar10-mini": 32, "cifar100": 32}
+SIDES = {"digits": 8} | dict.fromkeys(
+    ("cifar10", "cifar10-mini", "cifar100", "tfds:cifar10", "tfds:cifar100"), 32
+)
 FROZEN = {"flip": False, "crop": 1.0, "statistics": "batch", "head_steps": 0, "refit_head": False}
 NO_IMAGES = {"image_size": 0, "flip": False, "crop": 1.0}
 NO_BACKBONE = {"backbone": None, "freeze": True, "image_size": 0}

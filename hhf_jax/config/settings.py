@@ -118,7 +118,7 @@ class Objective(_Checked):
 class Layers(_Checked):
     """The network."""
 
-    bits: int = setting(48, "the code's length ({default})", (1, MAX_BITS))
+    bits: int = setting(48, "the code's length ({default}, or 256 for a fitted code)", (1, 1024))
     backbone: Any = setting("resnet50", "the network before the head", choices=BACKBONES)
     weights: Any = setting(
         "imagenet",
@@ -206,6 +206,8 @@ class Config(Optimization, Layers, Objective, Scoring, Source):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.loss != "fitted":
+            check_range("bits", self.bits, 1, MAX_BITS)
         if (values := self.normalisation) and not (
             len(values) == 6 and all(map(math.isfinite, values)) and min(values[3:]) > 0
         ):

@@ -49,7 +49,7 @@ class Forward:
     def __init__(
         self,
         apply: Callable[..., Any],
-        variables: Variables,
+        variables: Any,
         image_size: int | None,
         most: int = 256,
         precision: str = "float32",

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hhf_jax import fitted
 from hhf_jax.custom import is_custom
 from hhf_jax.data.quirks import Quirk
 from hhf_jax.encoding import trace_cache
@@ -13,7 +14,13 @@ from hhf_jax.encoding.features import Extractor
 from hhf_jax.encoding.forward import Forward
 from hhf_jax.errors import InputError
 from hhf_jax.models.architecture import Architecture
-from hhf_jax.models.variables import Variables, digest_of, require_fit, without_backbone
+from hhf_jax.models.variables import (
+    Variables,
+    digest_of,
+    fitted_code_in,
+    require_fit,
+    without_backbone,
+)
 from hhf_jax.system import digests
 
 if TYPE_CHECKING:  # Flax is imported only if something has to be traced
@@ -71,6 +78,10 @@ class Model:
         return digests.digest(described, self.weights_digest)
 
     @property
+    def fitted_code(self) -> fitted.FittedCode | None:
+        return fitted_code_in(self.variables)
+
+    @property
     def takes_images(self) -> bool:
         return self.architecture.input_width is None
 
@@ -91,6 +102,8 @@ class Model:
             return self.architecture.network(whole=False).apply(variables, features)
 
         most = 256 if self.architecture.backbone is None else HEAD_BATCH
+        if self.fitted_code:  # this needs no Flax
+            return Forward(fitted.encode, self.fitted_code, None, most)
         # The variables' names and shapes determine the rest of a head's trace.
         traced = trace_cache.cached_export(["head", self.architecture.unit_length], apply)
         return Forward(traced, without_backbone(self.variables)[0], None, most)

@@ -5,6 +5,7 @@ therefore follows the batch, and the graph computes that length from its input.
 """
 
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from jax.extend import core
 from onnx import helper, numpy_helper
 
 from hhf_jax.errors import InputError
+from hhf_jax.system import digests
 
 BATCH = 1_000_003
 OPSET, IR_VERSION = 18, 8
@@ -23,7 +25,8 @@ SIMPLE = {
     "add": "Add", "sub": "Sub", "mul": "Mul", "div": "Div", "max": "Max", "min": "Min",
     "neg": "Neg", "abs": "Abs", "exp": "Exp", "log": "Log", "erf": "Erf", "sqrt": "Sqrt",
     "tanh": "Tanh", "logistic": "Sigmoid", "gt": "Greater", "ge": "GreaterOrEqual", "lt": "Less",
-    "le": "LessOrEqual", "stop_gradient": "Identity", "copy": "Identity",
+    "le": "LessOrEqual", "stop_gradient": "Identity", "copy": "Identity", "eq": "Equal",
+    "and": "And", "floor": "Floor", "round": "Round", "pow": "Pow",
 }  # fmt: skip
 TO_NCHW, TO_NHWC = (0, 3, 1, 2), (0, 2, 3, 1)
 
@@ -31,19 +34,26 @@ Value = Any  # the name of a node's output, or a constant array
 
 
 def converted(
-    function: Callable[[Any, Any], Any], variables: Any, item: jax.ShapeDtypeStruct, *names: str
+    function: Callable[[Any, Any], dict[str, Any]],
+    variables: Any,
+    item: jax.ShapeDtypeStruct,
+    input_name: str,
 ) -> onnx.ModelProto:
-    """Convert `function(variables, batch)`, and give its input and its output these `names`."""
+    """Convert `function(variables, batch)`, which gives its outputs by name, in their order."""
     batch = jax.ShapeDtypeStruct((BATCH, *item.shape), item.dtype)
-    traced, graph = jax.make_jaxpr(function)(variables, batch), _Graph(names[0])
-    (result,) = graph.run(traced, [*jax.tree.leaves(variables), names[0]])
-    graph.nodes.append(helper.make_node("Identity", [result], [names[1]]))
+    traced, outputs = jax.make_jaxpr(
+        lambda *arguments: OrderedDict(function(*arguments)), return_shape=True
+    )(variables, batch)
+    graph = _Graph(input_name)
+    results = graph.run(traced, [*jax.tree.leaves(variables), input_name])
+    for result, name in zip(results, outputs, strict=True):
+        graph.nodes.append(helper.make_node("Identity", [result], [name]))
     ends = [
-        [helper.make_tensor_value_info(name, _type(x.dtype), ["N", *x.shape[1:]])]
-        for name, x in zip(names, (batch, *traced.out_avals), strict=True)
+        helper.make_tensor_value_info(name, _type(x.dtype), ["N", *x.shape[1:]])
+        for name, x in {input_name: batch, **outputs}.items()
     ]
     return helper.make_model(
-        helper.make_graph(graph.nodes, "hhf_jax", ends[0], ends[1], graph.constants),
+        helper.make_graph(graph.nodes, "hhf_jax", ends[:1], ends[1:], graph.constants),
         opset_imports=[helper.make_opsetid("", OPSET)],
         ir_version=IR_VERSION,
     )
@@ -59,6 +69,7 @@ class _Graph:
     def __init__(self, source: str) -> None:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[onnx.TensorProto] = []
+        self.names: dict[str, str] = {}  # of the constants, by their digests
         self.count = self.node("Shape", source, end=1)
 
     def run(self, traced: core.ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
@@ -81,6 +92,8 @@ class _Graph:
             return self.run(params["branches"][int(inputs[0])], inputs[1:])
         if name in ("jit", "custom_jvp_call"):
             return self.run(params.get("jaxpr") or params["call_jaxpr"], inputs)
+        if name == "scan":
+            return self.unrolled(equation, inputs)
         is_fixed = all(math.prod(x.aval.shape) % BATCH for x in equation.outvars)
         if is_fixed and not any(isinstance(x, str) for x in inputs):
             result = equation.primitive.bind(*inputs, **params)
@@ -91,6 +104,27 @@ class _Graph:
             raise _unknown(name)
         return [getattr(self, f"on_{name}")(equation, *inputs)]
 
+    def unrolled(self, equation: Any, inputs: list[Value]) -> list[Value]:
+        """Repeat the body of a scan that gives only its carry, over inputs that are constant."""
+        body = equation.params["jaxpr"]
+        sizes = zip(equation.invars, body.in_avals, strict=True)
+        shared = sum(outer.aval.ndim == inner.ndim for outer, inner in sizes)
+        first_carried = shared - len(body.out_avals)
+        stacks = [
+            x.aval.ndim > y.ndim for x, y in zip(equation.outvars, body.out_avals, strict=True)
+        ]
+        if (
+            any(stacks)
+            or equation.params["reverse"]
+            or any(isinstance(x, str) for x in inputs[shared:])
+        ):
+            raise _unknown("a scan over its input")
+        carry = inputs[first_carried:shared]
+        for step in range(equation.params["length"]):
+            own = [np.asarray(x)[step] for x in inputs[shared:]]
+            carry = self.run(body, [*inputs[:first_carried], *carry, *own])
+        return carry
+
     def node(self, kind: str, *inputs: Value, **attributes: Any) -> str:
         names, output = list(map(self._name, inputs)), f"{kind}{len(self.nodes)}"
         self.nodes.append(helper.make_node(kind, names, [output], **attributes))
@@ -99,10 +133,13 @@ class _Graph:
     def _name(self, value: Value) -> str:
         if isinstance(value, str):
             return value
-        array, name = np.asarray(value), f"constant{len(self.constants)}"
+        array = np.asarray(value)
         array = array.astype(np.float32) if array.dtype == jnp.bfloat16 else array
-        self.constants.append(numpy_helper.from_array(array, name))
-        return name
+        key = digests.digest(array.shape, array.dtype.name, np.ascontiguousarray(array))
+        if key not in self.names:
+            self.names[key] = f"constant{len(self.constants)}"
+            self.constants.append(numpy_helper.from_array(array, self.names[key]))
+        return self.names[key]
 
     def lengths(self, shape: Sequence[int]) -> Value:
         """Return a shape as the graph has it when it runs."""
@@ -163,6 +200,17 @@ class _Graph:
 
     def on_reduce_max(self, equation: Any, x: Value) -> str:
         return self.node("ReduceMax", x, np.int64(equation.params["axes"]), keepdims=0)
+
+    def on_argmax(self, equation: Any, x: Value) -> str:
+        places = self.node("ArgMax", x, axis=equation.params["axes"][0], keepdims=0)
+        return self.node("Cast", places, to=_type(equation.params["index_dtype"]))
+
+    def on_gather(self, equation: Any, table: Value, rows: Value) -> str:
+        whole_rows = (1, *equation.invars[0].aval.shape[1:])
+        numbers = equation.params["dimension_numbers"]
+        if equation.params["slice_sizes"] != whole_rows or numbers.offset_dims[:1] != (1,):
+            raise _unknown("a gather of anything but whole rows")
+        return self.on_reshape(equation, self.node("Gather", table, rows))
 
     def on_dot_general(self, equation: Any, *sides: Value) -> str:
         """Make each side a stack of matrices, and multiply those."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax import hamming
+from hhf_jax import fitted, hamming
 from hhf_jax.data.dataset import Split
 from hhf_jax.data.items import Items
 from hhf_jax.dispatch import pieces
@@ -23,13 +23,16 @@ class Neighbours:
     """The nearest items to a random sample of the queries, as [Q, 10] rows of the database."""
 
     chosen: np.ndarray  # the sample's positions in `split.query`
-    by_features: np.ndarray
+    by_features: np.ndarray | None  # codes from another program come with no features
     by_code: np.ndarray
     by_search: np.ndarray | None  # in the order of a picture search; embeddings have none
 
     def scores(self) -> dict[str, Any]:
         found = {"neighbours_kept": self.by_code, "neighbours_kept_in_search": self.by_search}
-        return {k: None if x is None else kept(x, self.by_features) for k, x in found.items()}
+        wanted = self.by_features
+        return {
+            k: None if x is None or wanted is None else kept(x, wanted) for k, x in found.items()
+        }
 
 
 def kept(found: np.ndarray, wanted: np.ndarray) -> float:
@@ -38,22 +41,30 @@ def kept(found: np.ndarray, wanted: np.ndarray) -> float:
 
 
 def find(
-    features: Items,
+    features: Items | None,
     split: Split,
     query_codes: np.ndarray,
     database_codes: np.ndarray,
-    blend: weighted.Blend | None,
+    ranking: weighted.Blend | fitted.FittedCode | None,
 ) -> Neighbours:
-    """Find some queries' neighbours by cosine, by main code, and by any `blend` of both codes."""
+    """Find some queries' neighbours by cosine, by their codes, and as a picture search would.
+
+    `ranking` is the blend of a picture search, or else a fitted code, which has its own order.
+    """
     rng = np.random.default_rng(0)
     chosen = rng.permutation(len(split.query))[:QUERIES]
     k = min(NEIGHBOURS, len(split.database))
-    queries = features.read(split.query[chosen], 0)
     codes = query_codes[chosen]
     words = np.asarray(pack_flags(database_codes >= 0))
-    by_code = np.asarray(hamming.search(pack_flags(codes >= 0), words, k)[1])
+    if isinstance(ranking, fitted.FittedCode):
+        by_code = fitted.Table(ranking, words).search(codes, k)[1]
+    else:
+        by_code = np.asarray(hamming.search(pack_flags(codes >= 0), words, k)[1])
+    if features is None:
+        return Neighbours(chosen, None, by_code, None)
+    queries = features.read(split.query[chosen], 0)
     by_search = None
-    if blend is not None:
+    if isinstance(blend := ranking, weighted.Blend):
         sample = rng.permutation(split.database)[: detail.sample_size(queries.shape[1])]
         project = detail.Detail.fitted(features.read(sample, 0), blend)
         parts = (project(features.read(rows, 0)) for rows in pieces(split.database, AT_ONCE))

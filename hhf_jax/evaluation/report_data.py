@@ -10,17 +10,20 @@ from hhf_jax.metrics import ranking
 
 SAMPLE = 600
 SAMPLE_CLASSES = 10
-EXAMPLES = 6
-THUMBNAIL = 96
+RANKED = 100  # the random queries whose top ten are kept
+RANDOM_EXAMPLES = 4
+FAILED_EXAMPLES = 2
+THUMBNAIL = 96  # pixels
+SMALL_THUMBNAIL = 48
 
 
 def collect(
-    dataset: Dataset, split: Split, evaluation: Evaluation, thumbnails: bool
+    dataset: Dataset, split: Split, evaluation: Evaluation, lean: bool = False
 ) -> dict[str, Any]:
     return {
         "bit_share": (evaluation.database_codes >= 0).mean(0),
         **_sample(dataset, split, evaluation, np.random.default_rng(0)),
-        **_examples(dataset, split, evaluation, thumbnails),
+        **_examples(dataset, split, evaluation, SMALL_THUMBNAIL if lean else THUMBNAIL),
         **_by_labels(dataset, split, evaluation),
     }
 
@@ -64,23 +67,31 @@ def _sample(
 
 
 def _examples(
-    dataset: Dataset, split: Split, evaluation: Evaluation, thumbnails: bool
+    dataset: Dataset, split: Split, evaluation: Evaluation, thumbnail: int
 ) -> dict[str, Any]:
-    """Collect random queries and their results. In each array, column 0 is the query."""
-    near = evaluation.neighbours
-    chosen = near.chosen[:EXAMPLES]
-    found = (near.by_code if near.by_search is None else near.by_search)[:EXAMPLES]
-    signs = evaluation.query_codes[chosen, None] >= 0, evaluation.database_codes[found] >= 0
-    rows = np.column_stack([split.query[chosen], split.database[found]])
+    """Collect queries with their top ten by the learned code. Column 0 of `rows` is the query.
+
+    The examples to show are a few random queries, and then those that went worst.
+    """
+    queries = evaluation.neighbours.chosen[:RANKED]
+    found = evaluation.neighbours.by_code[:RANKED]
+    rows = np.column_stack([split.query[queries], split.database[found]])
     labels = dataset.labels_among(split.scored_classes)[rows]
-    right = labels == labels[:, :1] if labels.ndim == 2 else (labels & labels[:, :1]).any(-1)
+    shared = labels == labels[:, :1] if labels.ndim == 2 else (labels & labels[:, :1]).any(-1)
+    is_right = shared[:, 1:] | (not dataset.class_names)
+    signs = evaluation.query_codes[queries, None] >= 0, evaluation.database_codes[found] >= 0
+
+    worst = RANDOM_EXAMPLES + np.argsort(is_right[RANDOM_EXAMPLES:].sum(1), kind="stable")
+    shown = np.r_[np.arange(len(rows))[:RANDOM_EXAMPLES], worst[:FAILED_EXAMPLES]]
+    names = [[", ".join(dataset.names_of(row)) for row in line] for line in rows[shown]]
     examples = {
-        "example_distances": (signs[0] != signs[1]).sum(2),
-        "example_right": right[:, 1:] | (not dataset.class_names),
-        "example_classes": np.array(
-            [[", ".join(dataset.names_of(r)) for r in row] for row in rows]
-        ),
+        "ranked_rows": rows,
+        "ranked_right": is_right,
+        "example_distances": (signs[0] != signs[1]).sum(2)[shown],
+        "example_right": is_right[shown],
+        "example_classes": np.array(names),
     }
-    if thumbnails and dataset.items.width is None:
-        examples["example_images"] = np.stack([dataset.items.read(row, THUMBNAIL) for row in rows])
+    if dataset.items.width is None:
+        images = [dataset.items.read(line, thumbnail) for line in rows[shown]]
+        examples["example_images"] = np.stack(images)
     return examples

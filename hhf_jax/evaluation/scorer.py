@@ -1,7 +1,7 @@
 """Scoring a network on a split of a data set, and saying exactly what was scored."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from hhf_jax.encoding.forward import RowEncoder
 from hhf_jax.evaluation import scores
 from hhf_jax.evaluation.scores import Evaluation
 from hhf_jax.models.architecture import Architecture
-from hhf_jax.models.variables import Variables, without_backbone
+from hhf_jax.models.variables import Variables, fitted_code_in, without_backbone
 
 
 @dataclass
@@ -61,12 +61,9 @@ class Scorer:
         encoder = RowEncoder(self.model, None, features, self.options.workers, whole=False)
         encode = partial(encoder, head)
         blend = None if dataset.items.width else detail.blend(is_label_free(config.loss))
-        evaluation = scores.score_codes(encode, features, dataset, split, config, blend)
-        more = self._protocol()
-        if cutoffs and dataset.class_names:
-            at = partial(scores.mean_average_precision, encode, dataset, split)
-            more["map_at"] = {str(n): at(n, config.denominator) for n in cutoffs}
-        return replace(evaluation, scores=evaluation.scores | more)
+        order = fitted_code_in(head) or blend
+        evaluation = scores.score_codes(encode, features, dataset, split, config, order, cutoffs)
+        return evaluation.with_scores(**self._protocol())
 
     @cached_property
     def _encoder(self) -> RowEncoder:

@@ -1,8 +1,9 @@
 """Computing a split's scores from its codes, with a description of the protocol."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.items import Items
 from hhf_jax.errors import InputError
 from hhf_jax.evaluation import neighbours
+from hhf_jax.fitted import FittedCode
 from hhf_jax.hamming.packing import pack_flags
 from hhf_jax.hamming.weighted import Blend
 from hhf_jax.metrics import counting, ranking
@@ -36,6 +38,9 @@ class Evaluation:
     counts: counting.Counts | None  # None for data without labels
     neighbours: neighbours.Neighbours
 
+    def with_scores(self, **more: Any) -> "Evaluation":
+        return replace(self, scores=self.scores | more)
+
 
 def cutoff(dataset: Dataset, split: Split, top_n: int | None) -> int:
     """Return the N of mAP@N."""
@@ -56,12 +61,14 @@ def mean_average_precision(
 
 def score_codes(
     encode: Encode,
-    features: Items,
+    features: Items | None,
     dataset: Dataset,
     split: Split,
     scoring: Scoring,
-    blend: Blend | None,
+    searched_by: Blend | FittedCode | None,
+    cutoffs: Sequence[int] = (),
 ) -> Evaluation:
+    """Score the split. The neighbours kept need the `features`, and `map_at` needs `cutoffs`."""
     queries = encode(split.query)
     database = encode(split.database)
     if np.isnan(queries).any() or np.isnan(database).any():
@@ -69,9 +76,15 @@ def score_codes(
     top_n = cutoff(dataset, split, scoring.top_n)
     counts = None
     scores = dict.fromkeys(BY_LABELS)
+    over: Any = scoring.denominator
     if dataset.class_names:
-        counts, scores = _by_labels(queries, database, dataset, split, top_n, scoring.denominator)
-    near = neighbours.find(features, split, queries, database, blend)
+        counts, scores = _by_labels(queries, database, dataset, split, top_n, over)
+    if counts is not None and cutoffs:
+        at = partial(ranking.scores_from, counts, size=len(database), ties="average")
+        scores["map_at"] = {
+            str(n): float(at(min(n, len(database)), denominator=over).mean()) for n in cutoffs
+        }
+    near = neighbours.find(features, split, queries, database, searched_by)
     scores |= near.scores() | {
         "hpe": _number(metrics.hash_position_error(database)),
         "bit_bias": _number(metrics.bit_bias(database >= 0)),
@@ -158,6 +171,8 @@ def crowding_remark(scores: dict[str, Any]) -> str | None:
     """Return an explanation for the user, if a run has about one code a class."""
     if (scores.get("crowding") or 0) < CROWDED:
         return None
+    if scores.get("neighbours_kept") is None:  # they are another program's codes
+        return None
     searched = scores.get("neighbours_kept_in_search") is not None
     remedy = (
         "hhf search tells them apart by a second, label-free code."
@@ -172,34 +187,43 @@ def crowding_remark(scores: dict[str, Any]) -> str | None:
 
 
 def summary(scores: dict[str, Any]) -> str:
-    shown = {
-        k: "n/a" if v is None else f"{v:.4f}" if isinstance(v, float) else v
-        for k, v in scores.items()
-    }
-    kept = "neighbours kept: {neighbours_kept} by the code"
+    """Return the scores as a command prints them."""
+
+    def figure(name: str) -> str:
+        return "n/a" if scores[name] is None else f"{scores[name]:.4f}"
+
+    bits = scores["bits"]
+    sizes = f"{scores['queries']:,} queries in {scores['database']:,} items"
+    spread = f"bit bias {figure('bit_bias')}, {scores['distinct_codes']:,} distinct codes"
+    kept = f"neighbours kept: {figure('neighbours_kept')} by the code"
     if scores["neighbours_kept_in_search"] is not None:
-        kept += ", {neighbours_kept_in_search} in a search"
-    shown["more"] = "".join(f"mAP@{n} {x:.4f}\n" for n, x in scores.get("map_at", {}).items())
+        kept += f", {figure('neighbours_kept_in_search')} in a search"
+    if scores["map"] is None:
+        lines = [
+            f"{kept}, at {bits} bits",
+            f"protocol: {scores['protocol']}",
+            f"{sizes}, with no labels and so no mAP",
+            f"HPE {figure('hpe')}, {spread}",
+        ]
+        return "\n".join(lines)
+
+    lines = [
+        f"mAP@{scores['top_n']} {figure('map')} at {bits} bits, averaged over all orders of ties"
+    ]
+    lines += [f"mAP@{n} {value:.4f}" for n, value in scores.get("map_at", {}).items()]
     if scores["denominator"] != "retrieved":
-        shown["more"] += f"denominator: {scores['denominator']}\n"
+        lines.append(f"denominator: {scores['denominator']}")
     if scores["map_held_out"] is not None:
-        shown["more"] += (
-            f"held-out mAP {shown['map_held_out']}: each query searches the other queries, which "
-            "training never saw, as in most indexes\n"
+        lines.append(
+            f"held-out mAP {figure('map_held_out')}: each query searches the other queries, which "
+            "training never saw, as in most indexes"
         )
-    by_labels = (
-        "mAP@{top_n} {map} at {bits} bits, averaged over all orders of ties\n"
-        "{more}"
-        "protocol: {protocol}\n"
-        "{queries:,} queries in {database:,} items; "
-        "{queries_without_hit:,} found nothing relevant\n"
-        "HPE {hpe}, eta_global {eta_global}, eta_local {eta_local}, bit bias {bit_bias}, "
-        "{distinct_codes:,} distinct codes\n"
-    )
-    without = (
-        ", at {bits} bits\n"
-        "protocol: {protocol}\n"
-        "{queries:,} queries in {database:,} items, with no labels and so no mAP\n"
-        "HPE {hpe}, bit bias {bit_bias}, {distinct_codes:,} distinct codes"
-    )
-    return (kept + without if scores["map"] is None else by_labels + kept).format(**shown)
+    lines += [
+        f"protocol: {scores['protocol']}",
+        f"{sizes}; {scores['queries_without_hit']:,} found nothing relevant",
+        f"HPE {figure('hpe')}, eta_global {figure('eta_global')}, "
+        f"eta_local {figure('eta_local')}, {spread}",
+    ]
+    if scores["neighbours_kept"] is not None:
+        lines.append(kept)
+    return "\n".join(lines)

@@ -41,8 +41,9 @@ def block_minima(queries: Array, items: Array, size: Array, block: int, far: int
         parts = [lookup(tables, byte + 256 * n) for n, byte in enumerate(_bytes(codes))]
         starts = range(0, len(parts), TABLES_AT_ONCE)
         sums = [barrier(reduce(jnp.add, parts[n : n + TABLES_AT_ONCE])) for n in starts]
-        # Only the last addition can exceed a byte, since a code has at most 256 bits.
-        distances = sum(sums[:-1], jnp.uint8(0)) + sums[-1].astype(dtype)
+        # Each sum is at most 64, so three of them still fit in a byte.
+        threes = [reduce(jnp.add, sums[n : n + 3]) for n in range(0, len(sums), 3)]
+        distances = reduce(jnp.add, [part.astype(dtype) for part in threes])
         distances |= jnp.where(is_padding, far, 0).astype(dtype)[:, None]
         blocks = distances.reshape(-1, block, len(queries))
         return reduce(jnp.minimum, [blocks[:, member] for member in range(block)])

@@ -16,7 +16,7 @@ from hhf_jax import dispatch
 from hhf_jax.arrays import AnyArray
 from hhf_jax.dispatch import barrier
 from hhf_jax.errors import InputError
-from hhf_jax.hamming import bit_planes, byte_tables
+from hhf_jax.hamming import bit_planes, byte_tables, long_codes
 from hhf_jax.hamming.packing import checked_pair, differing_bits
 
 MAX_ITEMS = 2**31 - 1
@@ -24,6 +24,7 @@ MAX_RESULTS = 2**31 - 1  # queries × k
 ROW_BITS = 20  # key = (distance << ROW_BITS) + row, so that keys order ties too
 SEGMENT = 1 << ROW_BITS
 BLOCK = 32
+SHORT_WORDS = 8  # longer codes take the way of `long_codes`
 SCRATCH = 1 << 23  # numbers in the largest array of one call
 
 Found = tuple[AnyArray, AnyArray]
@@ -49,13 +50,15 @@ def search(packed_queries: AnyArray, packed_database: AnyArray, k: int) -> tuple
         raise InputError(f"A search covers and returns at most {MAX_ITEMS:,} items. Split it up.")
     if k == 0:
         return (jnp.zeros((len(queries), 0), jnp.int32),) * 2
-    if len(database) <= SEGMENT:
-        return jax.device_put(_search_segment(queries, database, k, 0))
-    database, segments = dispatch.host_view(database), -(-len(database) // SEGMENT)
+    is_long = database.shape[1] > SHORT_WORDS
+    search_segment = _search_long_segment if is_long else _search_segment
+    length = long_codes.SEGMENT if is_long else SEGMENT
+    if len(database) <= length:
+        return jax.device_put(search_segment(queries, database, k, 0))
+    database, segments = dispatch.host_view(database), -(-len(database) // length)
 
     def one(number: int) -> Found:
-        segment = database[number * SEGMENT : (number + 1) * SEGMENT]
-        return _search_segment(queries, segment, k, number)
+        return search_segment(queries, database[number * length : (number + 1) * length], k, number)
 
     traced = dispatch.tracing((queries, database))
     found = map(one, range(segments)) if traced else dispatch.in_parallel(one, segments)
@@ -79,6 +82,20 @@ def _search_segment(queries: AnyArray, segment: AnyArray, k: int, number: int) -
     else:
         keys = dispatch.map_chunks(partial(function, k=k), queries, shared, chunk, number)
     return keys >> ROW_BITS, (keys & (SEGMENT - 1)) + number * SEGMENT
+
+
+def _search_long_segment(queries: AnyArray, segment: AnyArray, k: int, number: int) -> Found:
+    capacity = dispatch.bucket(len(segment), per_doubling=4)
+    shared = dispatch.pad_rows(dispatch.host_view(segment), capacity), np.int32(len(segment))
+    per_query = min(k * BLOCK, capacity) * segment.shape[1]
+    most = 1 << min(max(SCRATCH // per_query, 1), 128).bit_length() - 1
+    chunk = 1 if min(len(queries), most) <= 8 else min(most, 32 if len(queries) <= 64 else 128)
+    function = partial(long_codes.nearest, k=min(k, len(segment)))
+    if len(queries) == 1 and dispatch.on_cpu():  # chunking would copy the segment
+        distances, rows = map(dispatch.host_view, function(cast(Array, queries), cast(Any, shared)))
+    else:
+        distances, rows = dispatch.map_chunks(function, queries, shared, chunk, number)
+    return distances, rows + number * long_codes.SEGMENT
 
 
 def _merge(earlier: Found, later: Found, k: int) -> Found:

@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from hhf_jax import arrays, dispatch
 from hhf_jax.arrays import AnyArray
-from hhf_jax.codes.bounds import MAX_BITS
 from hhf_jax.errors import InputError
 
+MAX_BITS = 4096
 BitOrder = Literal["big", "little"]
 
 

@@ -44,23 +44,30 @@ class Query(NamedTuple):
     own: np.ndarray  # the packed code before query expansion, from which a radius is measured
 
 
-def weights(values: np.ndarray) -> np.ndarray:
-    """Return each bit's weight, from 0 to 3. A value of average size gets 1.
+def weights(values: Any) -> Any:
+    """Return each bit's weight from 0 to 3, for NumPy's or JAX's codes [..., K].
+
+    The weight is 1.25 times the value's size over the code's mean size, rounded, and at most 3.
 
     >>> weights(np.array([0.1, -0.9, 1.5, -1.5])).tolist()
-    [0, 1, 2, 2]
+    [0.0, 1.0, 2.0, 2.0]
     """
-    sizes = np.abs(np.asarray(values, np.float64)) + 1e-30
-    return np.minimum(np.round(1.25 * sizes / sizes.mean()), 3).astype(np.int32)
+    sizes = abs(values) + 1e-30
+    return (1.25 * sizes / sizes.mean(-1, keepdims=True)).round().clip(0, 3)
+
+
+def code_factor(code: Any, detail: Any, code_weight: float) -> Any:
+    """Return what one unit of a main bit's weight costs, where a detail bit's costs `UNIT`."""
+    return (UNIT * code_weight * weights(detail).sum(-1) / weights(code).sum(-1)).round()
 
 
 def _query(code: np.ndarray, detail: np.ndarray, code_weight: float, own: np.ndarray) -> Query:
     def planes(values: np.ndarray) -> np.ndarray:
         weight = weights(values)
-        return np.asarray(pack_flags(np.stack([values >= 0, weight & 1 > 0, weight & 2 > 0])))
+        return np.asarray(pack_flags(np.stack([values >= 0, weight % 2 == 1, weight >= 2])))
 
-    factor = round(UNIT * code_weight * weights(detail).sum() / weights(code).sum())
-    return Query(np.hstack([planes(code), planes(detail)]), np.int32(factor), own)
+    factor = np.int32(code_factor(code, detail, code_weight))
+    return Query(np.hstack([planes(code), planes(detail)]), factor, own)
 
 
 class Table:
@@ -82,6 +89,7 @@ class Table:
         Likeness falls from 1 to −1 as the cost rises, and ties go to the earliest row. With
         `radius`, only items whose main code is within that Hamming distance count.
         """
+        code, detail = np.asarray(code, np.float64), np.asarray(detail, np.float64)
         own = np.asarray(pack_flags(code[None] >= 0))[0]
         if blend.advisers:
             first_pass = _query(code, detail, EXPANSION_CODE_WEIGHT, own)

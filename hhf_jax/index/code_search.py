@@ -1,11 +1,12 @@
 """Finding the rows of an index that lie nearest to some codes."""
 
+import threading
 from typing import Any
 
 import jax
 import numpy as np
 
-from hhf_jax import dispatch, hamming
+from hhf_jax import dispatch, fitted, hamming
 from hhf_jax.arrays import AnyArray, on_host
 from hhf_jax.errors import InputError
 from hhf_jax.hamming import packing
@@ -32,13 +33,30 @@ def packed(codes: AnyArray, contents: Contents) -> np.ndarray:
 
 
 class CodeSearch:
-    """Hamming search over an index's codes.
+    """Search over an index's codes, by Hamming distance or by a fitted code's own ranking.
 
     An accelerator keeps its copy of the codes between searches. A CPU reads them in place.
     """
 
     def __init__(self) -> None:
         self._copy: tuple[Any, Any] = (None, None)
+        self._table: tuple[Any, Any] = (None, None)
+        self._lock = threading.Lock()
+
+    def by_cosine(
+        self, contents: Contents, code: fitted.FittedCode, queries: AnyArray, k: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return (rows, 1 − cosine), each [queries, min(k, size)], for an index of fitted codes."""
+        words = packed(queries, contents)
+        values = np.atleast_2d(on_host(queries, "queries"))
+        if values.dtype.kind in "ub":
+            values = np.asarray(hamming.unpack(words, contents.bits))
+        with self._lock:
+            if self._table[0] is not contents.codes:
+                self._table = contents.codes, fitted.Table(code, contents.codes)
+            table = self._table[1]
+        cosines, rows = table.search(values, k)
+        return rows, (1 - cosines).clip(0)
 
     def nearest(
         self, contents: Contents, queries: AnyArray, k: int, rerank: int | None = None

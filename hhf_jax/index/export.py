@@ -20,9 +20,11 @@ import numpy as np
 from hhf_jax.data import images
 from hhf_jax.encoding import detail
 from hhf_jax.errors import InputError, needing
-from hhf_jax.index import search_codes
+from hhf_jax.fitted.ranking import lengths
+from hhf_jax.index import ranking_terms, search_codes
 from hhf_jax.index.index_files import Contents
 from hhf_jax.models.precision import prepared
+from hhf_jax.models.variables import fitted_code_in
 from hhf_jax.system import storage
 
 Pieces = Callable[[], Iterator[Contents]]  # each call passes over the index anew
@@ -30,7 +32,7 @@ PRODUCER = "hhf_jax"
 STARTS = {  # of our own files, which alone may be replaced
     ".csv": rb'(\xef\xbb\xbf)?"(path|id)","code"(,"detail_code")?\r\n'
     rb'("([^"]|"")*"(,"0x[0-9a-f]+")+\r\n|\Z)',
-    ".tsv": rb"[^\t\n]+\tx([0-9a-f]{2})+\n",
+    ".tsv": rb"[^\t\n]+\tx([0-9a-f]{2})+(\t[\d.e-]+\t[0-9a-f-]*)?\n",
     ".onnx": rb"\x08.\x12\x07" + PRODUCER.encode(),
 }
 ARRAYS = {"paths.npy", "ids.npy", "codes.npy", "detail_codes.npy", "bits.npy"}
@@ -68,6 +70,13 @@ def _two_codes(piece: Contents) -> dict[str, np.ndarray]:
     return {"code": main} if piece.details is None else {"code": main, "detail_code": finer}
 
 
+def _lengths(piece: Contents) -> np.ndarray:
+    """Return what each item's cost is divided by in a ranking: 1, unless the code is fitted."""
+    if piece.model and not piece.fit and len(piece.ids) and (code := piece.model.fitted_code):
+        return lengths(code, np.asarray(piece.codes))
+    return np.ones(len(piece.ids), np.float32)
+
+
 def _parquet(file: IO[bytes], first: Contents, pieces: Pieces) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -76,20 +85,29 @@ def _parquet(file: IO[bytes], first: Contents, pieces: Pieces) -> None:
     size = search_codes.width(first) // 8
     columns = {_key(first): pa.string() if is_text else pa.int64()}
     columns["search_code"] = pa.list_(pa.uint8(), size)
+    columns |= {"length": pa.float32(), "model_id": pa.string()}
+    model_id = pa.scalar(search_codes.model_id(first) or "")
     schema = pa.schema(columns, search_codes.description(first))
-    with pq.ParquetWriter(file, schema, use_dictionary=["search_code.list.element"]) as writer:
+    repetitive = ["search_code.list.element", "model_id"]
+    with pq.ParquetWriter(file, schema, use_dictionary=repetitive) as writer:
         for piece in pieces():
             names = _names(piece)
             names = [name.encode(errors="backslashreplace") for name in names] if is_text else names
             codes = pa.FixedSizeListArray.from_arrays(search_codes.stored(piece).ravel(), size)
-            writer.write_table(pa.table([names, codes], schema=schema))
+            values = [names, codes, _lengths(piece), pa.repeat(model_id, len(names))]
+            writer.write_table(pa.table(values, schema=schema))
 
 
-def _postgres(file: IO[bytes], _: Contents, pieces: Pieces) -> None:
+def _postgres(file: IO[bytes], first: Contents, pieces: Pieces) -> None:
     """Write the text format of COPY. A `bit` column reads hexadecimal after an x."""
+    model_id = search_codes.model_id(first) or ""
     for piece in pieces():
-        rows = zip(_names(piece), search_codes.stored(piece), strict=True)
-        lines = (f"{str(name).translate(COPY_ESCAPES)}\tx{x.tobytes().hex()}\n" for name, x in rows)
+        rows = zip(_names(piece), search_codes.stored(piece), _lengths(piece).tolist(), strict=True)
+        lines = (
+            f"{str(name).translate(COPY_ESCAPES)}\tx{code.tobytes().hex()}\t"
+            f"{length:.7g}\t{model_id}\n"
+            for name, code, length in rows
+        )
         text = re.sub("[\ud800-\udfff]", lambda x: rf"\\u{ord(x[0]):x}", "".join(lines))
         file.write(text.encode())
 
@@ -134,17 +152,26 @@ def _onnx(file: IO[bytes], first: Contents, _: Pieces) -> None:
     plan = model.architecture
     facts = search_codes.description(first)
 
-    def encode(variables: Any, inputs: Any) -> Any:
-        features: Any = model.network.apply(variables[0], inputs, method="features")
-        code = plan.network(whole=False).apply(variables[0], features)
-        return search_codes.joined(code, variables[1] and detail.project(variables[1], features))
+    def encode(variables: Any, inputs: Any) -> dict[str, Any]:
+        of_the_model, of_the_detail = variables
+        features: Any = model.network.apply(of_the_model, inputs, method="features")
+        code: Any = plan.network(whole=False).apply(of_the_model, features)
+        if first.fit:
+            finer = detail.project(of_the_detail, features)
+            terms = ranking_terms.of_two_codes(code, finer, first.fit.blend.code_weight)
+            return {"search_code": search_codes.joined(code, finer)} | terms
+        if fitted_code := fitted_code_in(of_the_model):
+            terms = ranking_terms.of_a_fitted_code(fitted_code, code)
+        else:
+            terms = ranking_terms.of_two_codes(code, None, 1)
+        return {"search_code": search_codes.joined(code, None)} | terms
 
     variables = prepared(model.variables, plan.precision), first.fit and first.fit.detail.variables
     name, kind = ("images", np.uint8) if model.takes_images else ("embeddings", np.float32)
     item = jax.ShapeDtypeStruct(plan.input_shape, kind)
     with jax.enable_x64(False):  # ONNX does not promote, so any float64 weights become float32
         variables = jax.tree.map(lambda x: np.asarray(jax.numpy.asarray(x)), variables)
-        graph = onnx_graph.converted(encode, variables, item, name, "search_code")
+        graph = onnx_graph.converted(encode, variables, item, name)
     if model.takes_images:
         facts |= images.rule(plan.image_size, model.extractor.backbone.resampling, plan.quirks)
     graph.producer_name = PRODUCER
@@ -166,6 +193,7 @@ def _is_export(path: Path, kind: str) -> bool:
             import pyarrow.parquet as pq
 
             schema = pq.read_schema(file)  # a user may have added columns, and kept the metadata
-            return schema.names[1:] == ["search_code"] and b"model_id" in (schema.metadata or {})
+            is_ours = set(schema.names[1:]) <= {"search_code", "length", "model_id"}
+            return is_ours and b"model_id" in (schema.metadata or {})
         return bool(re.match(STARTS[kind], start))
     return False

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hhf_jax.arrays import AnyArray, on_host
-from hhf_jax.codes.bounds import MAX_BITS
 from hhf_jax.dispatch import pad_rows
 from hhf_jax.encoding.encoder import Encoder, marked, model_of
 from hhf_jax.errors import InputError, a_few
+from hhf_jax.hamming.packing import MAX_BITS
 from hhf_jax.index import index_files
 from hhf_jax.index.code_search import CodeSearch, packed
 from hhf_jax.index.index_files import Contents
@@ -31,7 +31,7 @@ class Neighbours(NamedTuple):
 
 
 class Index:
-    """An exact Hamming index. Ids are all strings or all integers, and ties go to the earlier item.
+    """An exact index. Ids are all strings or all integers, and ties go to the earlier item.
 
     Make it from a number of bits, or from an `Encoder`. It stores the encoder, and then refuses the
     codes of any other model.
@@ -156,9 +156,16 @@ class Index:
 
         With `rerank`, that many candidates are ordered by their inner product with the query's
         real-valued code. Distances are still Hamming distances, so they may then not ascend.
+
+        If the encoder has a fitted code, all items are ranked by the cosine between the query and
+        their reconstructions. A distance is then 1 − cosine, and `rerank` has nothing to add.
         """
-        rows, distances = self._code_search.nearest(self._contents, queries, k, rerank)
-        return Neighbours(distances, np.asarray(self._contents.ids[rows]))
+        contents = self._contents
+        if contents.model and (code := contents.model.fitted_code):
+            rows, distances = self._code_search.by_cosine(contents, code, queries, k)
+        else:
+            rows, distances = self._code_search.nearest(contents, queries, k, rerank)
+        return Neighbours(distances, np.asarray(contents.ids[rows]))
 
     def within(self, queries: AnyArray, radius: int) -> list[Neighbours]:
         """Return for each query all items at most `radius` bits away, nearest first."""

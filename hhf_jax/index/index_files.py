@@ -197,7 +197,7 @@ def read(folder: Path, *, mmap: bool = True, module: Any = None) -> Contents:
 
 
 def streamed(folder: Path, root: Path | None = None) -> Callable[[], Iterator[Contents]]:
-    """Return what `read(folder).pieces` would be, without the weights, and never all in memory."""
+    """Return what `read(folder).pieces` would be, without a backbone, and never all in memory."""
     if root is not None and not root.is_dir():
         raise InputError(f"--images {root} is not a folder.")
     manifest = _manifest(folder)
@@ -207,8 +207,15 @@ def streamed(folder: Path, root: Path | None = None) -> Callable[[], Iterator[Co
         readers = (_column_pieces(path, manifest["count"]) for path in files.values())
         return (dict(zip(files, each, strict=True)) for each in zip(*readers, strict=True))
 
-    first = _contents(folder, manifest, next(columns()), None, weights=False)
+    is_small = manifest["model"] and not manifest["model"]["backbone"]  # a fitted code is needed
+    first = _contents(folder, manifest, next(columns()), None, weights=bool(is_small))
     return lambda: (replace(first, root=root or first.root, **piece) for piece in columns())
+
+
+def takes_images(folder: Path) -> bool:
+    """Return whether the index in `folder` has a model that encodes pictures."""
+    model = _manifest(folder)["model"]
+    return model is not None and not model.get("input_width")
 
 
 def _manifest(folder: Path) -> dict[str, Any]:

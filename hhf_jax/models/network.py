@@ -4,6 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
+from hhf_jax import fitted
 from hhf_jax.errors import InputError
 from hhf_jax.losses.terms import unit
 from hhf_jax.models.backbones import BACKBONES, Backbone, built_in_name, mode_keywords
@@ -68,7 +69,8 @@ class HashNetwork(nn.Module):
 class Head(nn.Module):
     """Dropout, then Linear, BatchNorm and ReLU for each hidden width, then Linear(bits).
 
-    If its statistics include a `centre`, it first subtracts that.
+    If its statistics include a `centre`, it first subtracts that. If they include a `fitted` code,
+    that code is the whole head.
 
     With `wide_bits`, it standardises its input, and its last layer gives a code of that length.
     Training sees this wide code. Outside training, the `Mixer` in its statistics shortens the code.
@@ -84,6 +86,8 @@ class Head(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Array:
+        if self.has_variable("batch_stats", "fitted"):
+            return fitted.encode(fitted.FittedCode(**self.get_variable("batch_stats", "fitted")), x)
         width = self.wide_bits or self.bits
         if self.unit_length:
             x = unit(x / jnp.maximum(jnp.abs(x).max(1, keepdims=True), 1e-30))

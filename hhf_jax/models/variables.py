@@ -11,6 +11,7 @@ import numpy as np
 import safetensors.numpy
 
 from hhf_jax.errors import InputError, a_few
+from hhf_jax.fitted import FittedCode
 from hhf_jax.system import digests, storage
 
 if TYPE_CHECKING:  # a search that needs no tracing is spared Flax's import
@@ -87,6 +88,16 @@ def without_backbone(variables: Variables) -> tuple[Variables, Variables]:
     """Split a network's variables into the head's and the backbone's."""
     rest = {kind: dict(tree) for kind, tree in variables.items()}
     return rest, {kind: tree.pop("body") for kind, tree in rest.items() if "body" in tree}
+
+
+def with_fitted_code(code: FittedCode) -> Variables:
+    """Return the variables of a network whose head is this code."""
+    return {"params": {}, "batch_stats": {"head": {"fitted": code._asdict()}}}
+
+
+def fitted_code_in(variables: Variables) -> FittedCode | None:
+    fields = variables.get("batch_stats", {}).get("head", {}).get("fitted")
+    return None if fields is None else FittedCode(**fields)
 
 
 def save_variables(path: Path, variables: Variables) -> None:

@@ -39,9 +39,7 @@ class ModelChoice:
                 "--backbone and --weights."
             )
         if self.trained and not self.trained.takes_images:
-            raise InputError(
-                "This run takes embeddings, not images. Index them with hhf_jax.Index."
-            )
+            raise InputError("This run takes embeddings, not images. Give it a file of embeddings.")
 
     def for_a_new_index(self) -> Model:
         precision = parse_precision(self.precision)

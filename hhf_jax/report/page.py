@@ -5,7 +5,8 @@ import io
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,14 @@ from PIL import Image
 
 import hhf_jax
 from hhf_jax.config import methods
-from hhf_jax.config.settings import PARTS
+from hhf_jax.config.settings import PARTS, Scoring
 from hhf_jax.data import sources
 from hhf_jax.errors import InputError
+from hhf_jax.evaluation import code_files
 from hhf_jax.evaluation.scores import crowding_remark
 from hhf_jax.models import hub
 from hhf_jax.report import figures
-from hhf_jax.report.figures import Subject
+from hhf_jax.runs.results import Result
 from hhf_jax.runs.run import Run
 from hhf_jax.system import storage
 
@@ -64,38 +66,39 @@ def write(folders: Sequence[Path], path: Path) -> Path:
         raise InputError(f"--out {path} must end in .html.")
     if path.exists() and not _is_report(path):
         raise InputError(f"{path} exists, and is no earlier report. Give another --out.")
-    subjects = _subjects(folders)
+    results = _results(folders)
     drawn = partial(plot, path.with_name(f"{path.stem}_plots"))
-    curves = [key for key in CURVES if any(key in e for s in subjects for e in s.log)]
-    labelled = [subject for subject in subjects if "precision" in subject.details]
+    curves = [key for key in CURVES if any(key in e for s in results for e in s.log)]
+    labelled = [result for result in results if "precision" in result.details()]
     content = {
         "ranking": [drawn(name, *how, labelled) for name, how in RANKING_PLOTS.items() if labelled],
         "training": [
-            drawn(key, figures.training_curve, CURVES[key], subjects, key, CURVES[key])
+            drawn(key, figures.training_curve, CURVES[key], results, key, CURVES[key])
             for key in curves
         ],
         "sections": [
             {
-                "subject": subject,
+                "result": result,
                 "plots": [
-                    drawn(f"{name}_{number}", *how, subject)
+                    drawn(f"{name}_{number}", *how, result)
                     for name, how in CODE_PLOTS.items()
-                    if name != "distances" or "within" in subject.details
+                    if name != "distances" or "within" in result.details()
                 ],
-                "remark": crowding_remark(subject.scores),
-                "classes": _classes(subject.details),
-                "examples": _examples(subject.details),
-                "settings": _settings(subject.run),
+                "remark": crowding_remark(result.scores),
+                "classes": _classes(result.details()),
+                "examples": _examples(result.details()),
+                "is_ranked_by_code": "ranked_rows" in result.details(),
+                "settings": _settings(result.run) if result.run else {},
             }
-            for number, subject in enumerate(subjects, 1)
+            for number, result in enumerate(results, 1)
         ],
     }
     protocols = list(
         dict.fromkeys(
-            (s.scores["protocol"], s.scores["top_n"], s.run.config.denominator) for s in subjects
+            (s.scores["protocol"], s.scores["top_n"], s.scores["denominator"]) for s in results
         )
     )
-    render("page.html", path, subjects=subjects, protocols=protocols, **content)
+    render("page.html", path, results=results, protocols=protocols, **content)
     return path
 
 
@@ -114,17 +117,19 @@ def _is_report(path: Path) -> bool:
         return b'<meta name="generator" content="hhf_jax">' in file.read(512)
 
 
-def _subjects(folders: Sequence[Path]) -> list[Subject]:
-    runs = [Run.open(folder) for folder in folders]
-    paths = [os.path.abspath(folder) for folder in folders]
+def _results(places: Sequence[Path]) -> list[Result]:
+    """Open runs and files of codes, and name each by its path within the folder that they share."""
+    paths = [os.path.abspath(place) for place in places]
     shared = os.path.commonpath([os.path.dirname(path) for path in paths])
-    return [
-        Subject(
-            os.path.relpath(path, shared), run, run.metrics(), run.log(),
-            storage.read_arrays(run.folder / "details.npz"),
-        )
-        for path, run in zip(paths, runs, strict=True)
-    ]  # fmt: skip
+    results = []
+    for place, path in zip(places, paths, strict=True):
+        name = os.path.relpath(path, shared)
+        if code_files.is_code_file(place) and not place.is_dir():
+            result = Result.of_codes(place, code_files.read(place), Scoring())
+        else:
+            result = Result.of_run(name, Run.open(place))
+        results.append(replace(result, name=name, details=cache(result.details)))
+    return results
 
 
 def plot(

@@ -11,7 +11,8 @@ from typing import NamedTuple
 from hhf_jax.system import progress, storage
 
 LATEX = {
-    "±": r"$\pm$", "η": r"$\eta$", "δ": r"$\delta$", "×": r"$\times$", "–": "--", "<": "$<$",
+    "±": r"$\pm$", "η": r"$\eta$", "δ": r"$\delta$", "ζ": r"$\zeta$", "β": r"$\beta$",
+    "×": r"$\times$", "–": "--", "<": "$<$",
     ">": "$>$", "|": "$|$", "[": "{[}", "*": "{*}", "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", **{x: "\\" + x for x in "&%$#_{}"},
 }  # fmt: skip
@@ -58,7 +59,7 @@ class Table(NamedTuple):
     def save(self, stem: Path, suffixes: Sequence[str] = (".md",)) -> None:
         forms = {".md": self.markdown, ".csv": self.csv, ".tex": self.latex}
         for suffix in suffixes:
-            mark = "\ufeff" * (suffix == ".csv")  # without which Excel misreads ±
+            mark = "\ufeff" if suffix == ".csv" else ""  # without which Excel misreads ±
             storage.write_text(stem.with_suffix(suffix), mark + forms[suffix]())
 
 

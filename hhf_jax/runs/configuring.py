@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hhf_jax import migrate
+from hhf_jax.codes.bounds import MAX_BITS
 from hhf_jax.config import conversion, methods, resolution
 from hhf_jax.config.conversion import Values
 from hhf_jax.config.presets import PRESETS
@@ -17,6 +18,7 @@ from hhf_jax.data.items import Pixels
 from hhf_jax.errors import InputError
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import user_module
+from hhf_jax.runs.opening import Reader, reader
 from hhf_jax.runs.run import Run, is_run
 from hhf_jax.system import progress, storage
 
@@ -38,6 +40,17 @@ def make_config(given: Mapping[str, Any]) -> Config:
         progress.warn(f"--{name} has no effect on this loss.")
         del options[name]
     return replace(config, loss_options={**config.loss_options, **options})
+
+
+def config_and_reader(given: Mapping[str, Any]) -> tuple[Config, Reader]:
+    """Make a config, and a reader of its data. Embeddings with no labels get the fitted code."""
+    is_long = given.get("bits", 0) > MAX_BITS  # which only the fitted code can be
+    config = make_config({**given, "bits": MAX_BITS} if is_long else given)
+    read = reader(config)
+    if config.backbone is None and "loss" not in config.given and (advice := read().no_labels):
+        progress.note(f"{advice} Until then, it gets the fitted code, which needs none.")
+        return make_config({**given, "loss": "fitted"}), read
+    return make_config(given) if is_long else config, read
 
 
 def usable(values: Values) -> Values:

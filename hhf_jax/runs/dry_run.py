@@ -10,14 +10,14 @@ import numpy as np
 from hhf_jax.config.settings import Config, Options
 from hhf_jax.custom import is_custom
 from hhf_jax.data import protocols
-from hhf_jax.data.sources import cifar, named
+from hhf_jax.data.sources import cifar, named, tfds
 from hhf_jax.models import weights
 from hhf_jax.runs import monitor, opening
 from hhf_jax.system import processes, progress, storage
 from hhf_jax.training.examples import batch_order
 
 
-def check(config: Config, out: Path | None, options: Options) -> None:
+def check(config: Config, out: Path | None, options: Options, read: opening.Reader) -> None:
     if options.tensorboard:
         monitor.board_writer()
     folder = out or opening.default_folder(config)
@@ -32,7 +32,6 @@ def check(config: Config, out: Path | None, options: Options) -> None:
         downloads.append(config.dataset)
     progress.note(f"Downloads: {' and '.join(downloads) or 'none'}")
     if not lacks_data:
-        read = opening.reader(config)
         setup = opening.planned_run(config, out, options, read, with_weights=model is None)
         opening.run_to_resume(setup)
         opening.announce(setup)
@@ -40,6 +39,8 @@ def check(config: Config, out: Path | None, options: Options) -> None:
             for _, error in protocols.unreadable(setup.dataset.items, setup.split.rows, None):
                 raise error
     else:
+        if config.dataset.startswith("tfds:"):
+            tfds.require_preparing_is_possible(config.dataset.removeprefix("tfds:"))
         network = f"{config.describe_model()}, {config.bits} bits"
         progress.note(f"Device: {processes.describe()}\nModel:  {network}")
         if (name := config.dataset.removesuffix("-mini")) in cifar.EDITIONS:

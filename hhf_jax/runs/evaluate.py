@@ -1,4 +1,4 @@
-"""Scoring a stored run, or a checkpoint of the paper's code, on any data. It writes nothing."""
+"""Scoring a stored run, a checkpoint of the paper's code, or a file of codes."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from hhf_jax.config.settings import DEFAULTS, PARTS, Config, Options, Scoring, Source
+from hhf_jax.config.settings import DEFAULTS, PARTS, Config, Options, Scoring, Source, flag
 from hhf_jax.data import protocols, sources
 from hhf_jax.data.dataset import Dataset, Split
 from hhf_jax.data.history import Role
 from hhf_jax.data.names import EMBEDDING_FILES
-from hhf_jax.errors import InputError
+from hhf_jax.errors import InputError, a_few
+from hhf_jax.evaluation import code_files
 from hhf_jax.evaluation.scorer import Scorer
 from hhf_jax.models import tensor_names, weights
 from hhf_jax.models.precision import parse_precision
@@ -105,6 +106,16 @@ def _split(
             progress.warn(f"This is the run's own data, but {dataset.describe_changes(changed)}.")
         return protocols.without_leaks(dataset, split, history.had_role(dataset, Role.TRAIN))
     return protocols.make_split(dataset, config, options, history)
+
+
+def score_code_file(path: Path, given: Mapping[str, Any], cutoffs: list[int]) -> dict[str, Any]:
+    """Score the codes that another program has put in a .npz or .mat file."""
+    if unused := sorted(given.keys() - {"top_n", "denominator"}):
+        raise InputError(
+            f"{path} is scored as it is, with its own codes and labels. Leave out "
+            f"{a_few(list(map(flag, unused)))}. To score a run on this file, give it as --dataset."
+        )
+    return code_files.score(code_files.read(path), path.name, Scoring(**given), cutoffs).scores
 
 
 def score_authors_file(

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from hhf_jax import losses
+from hhf_jax.codes.bounds import MAX_BITS
 from hhf_jax.config.methods import Method, is_label_free
 from hhf_jax.config.settings import Config
 from hhf_jax.custom import fingerprint, is_custom
@@ -48,10 +49,12 @@ def facts_of(config: Config, dataset: Dataset, split: Split, warm_start: WarmSta
     count = num_classes(dataset, split)
     batches = batch_order(config, split.train)
     zeta = config.options(max(count, 1)).get("zeta")
+    if zeta is None:  # the loss has none, and so a report marks that of the table
+        zeta = losses.zeta(min(config.bits, MAX_BITS), max(count, 1))
     return Facts(
         fingerprint=dataset.fingerprint,
         num_classes=count,
-        zeta=losses.zeta(config.bits, max(count, 1)) if zeta is None else zeta,
+        zeta=zeta,
         weights_digest=None if warm_start.backbone is None else digest_of(warm_start.backbone),
         steps=batches.steps,
         steps_per_epoch=batches.steps_per_epoch,

@@ -7,7 +7,7 @@ import filecmp
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -27,6 +27,7 @@ from hhf_jax.models.backbones import NAMED_WEIGHTS
 from hhf_jax.runs import opening
 from hhf_jax.runs.configuring import make_config
 from hhf_jax.runs.monitor import NotFiniteError
+from hhf_jax.runs.results import Result
 from hhf_jax.runs.run import Run
 from hhf_jax.runs.train import train_run
 from hhf_jax.system import digests, processes, progress, storage
@@ -49,6 +50,14 @@ class Failure(NamedTuple):
     diverged: bool
 
 
+class Varied(NamedTuple):
+    """The place of a row in a sweep."""
+
+    series: str  # the name of the row that it is a variant of
+    setting: str
+    value: Any
+
+
 @dataclass
 class Cell:
     """One loss at one code length."""
@@ -57,8 +66,9 @@ class Cell:
     bits: int
     choices: list[Values]  # the settings to choose among. With no search, there is one
     chosen: Values = field(default_factory=dict)
-    runs: list[Run] = field(default_factory=list)  # one for each seed that did not fail
+    results: list[Result] = field(default_factory=list)  # one for each seed that did not fail
     failure: str = ""
+    varied: Varied | None = None
 
 
 class Grid:
@@ -70,15 +80,17 @@ class Grid:
         seeds: int,
         search: Mapping[str, Sequence[Any]],
         given: Values,
+        vary: Mapping[str, Sequence[Any]] | None = None,
     ) -> None:
         """Plan the grid. Each of `losses` is a row's own settings, which override those `given`.
 
-        A loss's keyword, whether it is given or searched, applies to the losses that have it.
+        A loss's keyword, whether it is given, searched or varied, applies to the losses that have
+        it. `vary` turns each row that has its setting into one row for each value.
         """
         self.folder = folder
         self.given = dict(given)
-        self.losses = losses
-        self.seeds = range(first := self.given.pop("seed", 0), first + seeds)
+        first_seed = self.given.pop("seed", 0)
+        self.seeds = range(first_seed, first_seed + seeds)
         self.keywords = self.given.pop("loss_options", {})
         self.keywords |= {x: self.given.pop(x) for x in ("alpha", "delta") if x in self.given}
         if shared := SHARED & {name for own in losses.values() for name in own}:
@@ -86,29 +98,24 @@ class Grid:
                 f"All rows share {a_few(sorted(shared))}. Give that to compare itself."
             )
         usual = {name: make_config(self.given | own) for name, own in losses.items()}
+        _check_axes(search, vary or {}, self.keywords, usual.values())
+        self.losses, varied = _with_variants(losses, vary or {}, usual)
+        usual = {name: make_config(self.given | own) for name, own in self.losses.items()}
         self.known = {name: list(config.method.options) for name, config in usual.items()}
         self.is_frozen = not any(config.trains_backbone for config in usual.values())
-        if fixed := search.keys() & {"loss", "loss_options", *SHARED}:
-            raise InputError(
-                f"{a_few(sorted(fixed))} cannot be searched. Leave it out of --search."
-            )
-        offered = {keyword for keywords in self.known.values() for keyword in keywords}
-        if unknown := (search.keys() - SETTINGS | self.keywords.keys()) - offered:
-            raise InputError(
-                f"None of these losses has a setting {a_few(sorted(unknown))}. Theirs are: "
-                f"{', '.join(sorted(offered)) or 'none'}."
-            )
-        lists = {
+
+        searched = {
             name: {key: values for key, values in search.items() if _matters(key, config)}
             for name, config in usual.items()
         }
-        counts = [math.prod(map(len, own.values())) for own in lists.values()]
-        self.size = len(lengths) * sum(seeds + count * (count > 1) for count in counts)
+        counts = [math.prod(map(len, lists.values())) for lists in searched.values()]
+        trials = sum(count for count in counts if count > 1)
+        self.size = len(lengths) * (seeds * len(counts) + trials)
         if self.size > MAX_RUNS:
             raise InputError(f"This is {self.size:,} runs. Ask for at most {MAX_RUNS:,}.")
         self.cells = [
-            Cell(name, bits, [dict(zip(own, x, strict=True)) for x in product(*own.values())])
-            for (name, own), bits in product(lists.items(), lengths)
+            Cell(name, bits, _combinations(lists), varied=varied.get(name))
+            for (name, lists), bits in product(searched.items(), lengths)
         ]
         storage.require_writable(folder, "Choose another --out.")
         inside = [*folder.glob("*"), *folder.glob("trials/*")]
@@ -190,7 +197,7 @@ class Grid:
                     if failure := finished(job):
                         cell.failure = failure.cause
                     else:
-                        cell.runs.append(Run.open(job.folder))
+                        cell.results.append(Result.of_run(cell.name, Run.open(job.folder)))
                 jax.clear_caches()  # otherwise compiled steps pile up
 
     def _best(self, cell: Cell, trials: list[Job]) -> Values:
@@ -234,6 +241,53 @@ class Grid:
             if not path.samefile(first):
                 os.link(first, link := folder / ".backbone.partial")
                 link.replace(path)
+
+
+def _check_axes(
+    search: Mapping[str, Any], vary: Mapping[str, Any], keywords: Values, rows: Iterable[Config]
+) -> None:
+    """Refuse to search or vary what all rows must share, or what none of them has."""
+    if len(vary) > 1 or vary.keys() & search.keys():
+        raise InputError("Give --vary one setting, and leave that setting out of --search.")
+    asked = search.keys() | vary.keys()
+    if fixed := asked & {"loss", "loss_options", *SHARED}:
+        raise InputError(
+            f"{a_few(sorted(fixed))} cannot be searched or varied. Leave it out of --search and "
+            "--vary."
+        )
+    offered = {keyword for config in rows for keyword in config.method.options}
+    if unknown := (asked - set(SETTINGS) | keywords.keys()) - offered:
+        raise InputError(
+            f"None of these losses has a setting {a_few(sorted(unknown))}. Theirs are: "
+            f"{', '.join(sorted(offered)) or 'none'}."
+        )
+
+
+def _with_variants(
+    losses: Mapping[str, Values], vary: Mapping[str, Sequence[Any]], usual: Mapping[str, Config]
+) -> tuple[dict[str, Values], dict[str, Varied]]:
+    """Return the rows of a sweep, and the place of each that is a variant."""
+    rows: dict[str, Values] = {}
+    places = {}
+    for name, own in losses.items():
+        setting = next((key for key in vary if _matters(key, usual[name])), None)
+        if setting is None:
+            rows[name] = own
+            continue
+        for value in vary[setting]:
+            variant = {key: x for key, x in own.items() if key != setting}
+            if setting in SETTINGS:
+                variant[setting] = value
+            else:
+                variant["loss_options"] = own.get("loss_options", {}) | {setting: value}
+            shown = f"{value:.12g}" if isinstance(value, float) else value
+            rows[row := f"{name}, {setting} {shown}"] = variant
+            places[row] = Varied(name, setting, value)
+    return rows, places
+
+
+def _combinations(lists: Mapping[str, Sequence[Any]]) -> list[Values]:
+    return [dict(zip(lists, values, strict=True)) for values in product(*lists.values())]
 
 
 def _require_the_same_queries(

@@ -28,8 +28,8 @@ def train_run(
 ) -> tuple[Run, dict[str, Any]]:
     """Start or resume a run, take it to its end, and score it.
 
-    A `lean` run saves space. When it ends, it keeps only its last checkpoint, and drops the
-    optimizer's moments and the report's thumbnails.
+    A `lean` run saves space. When it ends, it keeps only its last checkpoint, without the
+    optimizer's moments, and its report has smaller pictures.
     """
     with open_run(config, out, options, read or reader(config)) as setup:
         run, dataset, split, warm_start, _ = setup
@@ -42,7 +42,7 @@ def train_run(
 
         evaluation = scorer.final(state.variables)
         scores = evaluation.scores | run.provenance(int(state.step))
-        details = partial(report_data.collect, dataset, split, evaluation, thumbnails=not lean)
+        details = partial(report_data.collect, dataset, split, evaluation, lean)
         run.write_results(scores, details)
         collapse.judge_end(config, scores)
     return run, scores

@@ -1,8 +1,10 @@
 """Linear hashes in closed form. Each takes centred features [N, D] and gives a matrix [D, bits]."""
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from hhf_jax.errors import InputError
+from hhf_jax.fitted.fitting import principal_axes
 
 ITQ_ITERATIONS = 50
 
@@ -21,13 +23,12 @@ def itq(centred: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _principal_axes(centred: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return the first axes, [D, count], by way of the smaller of the two Gram matrices."""
-    items, width = centred.shape
-    if width <= items:
-        return np.linalg.eigh(centred.T @ centred)[1][:, : -count - 1 : -1]
-    mixtures = np.linalg.eigh(centred @ centred.T)[1][:, ::-1][:, : min(count, items - 1)]
-    spare = rng.normal(size=(width, count - mixtures.shape[1]))  # where the items span too few
-    return np.linalg.qr(np.hstack([centred.T @ mixtures, spare]))[0].astype(centred.dtype)
+    """Return the first axes, [D, count]. Random ones make up for any that the items do not span."""
+    axes = principal_axes(centred)[1][:, :count]
+    if (spanned := axes.any(0)).sum() == count:
+        return axes
+    spare = rng.normal(size=(len(axes), count - spanned.sum()))
+    return np.linalg.qr(np.hstack([axes[:, spanned], spare]))[0].astype(centred.dtype)
 
 
 def cca_itq(centred: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -49,6 +50,8 @@ def _rotation(reduced: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     bits = reduced.shape[1]
     rotation = np.linalg.qr(rng.normal(size=(bits, bits)))[0].astype(reduced.dtype)
     for _ in range(ITQ_ITERATIONS):
-        left, _, right = np.linalg.svd(reduced.T @ np.sign(reduced @ rotation))
+        product = reduced.T @ np.sign(reduced @ rotation)
+        with threadpool_limits(1, "blas"):  # see `principal_axes`
+            left, _, right = np.linalg.svd(product)
         rotation = left @ right
     return rotation

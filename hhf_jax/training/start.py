@@ -11,6 +11,7 @@ from hhf_jax.config.methods import Projection
 from hhf_jax.config.settings import Config
 from hhf_jax.encoding.features import Extractor
 from hhf_jax.errors import InputError
+from hhf_jax.fitted import fitting
 from hhf_jax.models.variables import (
     Variables,
     flatten,
@@ -18,6 +19,7 @@ from hhf_jax.models.variables import (
     unflatten,
     variable_shapes,
     with_backbone,
+    with_fitted_code,
     without_backbone,
 )
 from hhf_jax.system import progress
@@ -63,13 +65,12 @@ class Weights(NamedTuple):
 
 def initial_weights(config: Config, examples: Examples, warm_start: WarmStart) -> Weights:
     """Return the pretrained or inherited weights, with random ones for the rest."""
+    if isinstance(config.method, Projection):
+        return Weights(with_backbone(_fitted_head(config.method, config, examples), None), {}, None)
     sample = examples.items.read(examples.rows[:1], config.image_size)
     pretrained = warm_start.backbone if config.trains_backbone else None
     network = Parts.of(config, examples).network
     variables = initialise(network, sample, jax.random.key(config.seed), pretrained)
-    if isinstance(config.method, Projection):
-        layer = _hash_layer(config.method, config, examples)
-        return Weights(with_backbone({"params": {"head": {"output": layer}}}, None), {}, None)
     if config.backbone is None:
         variables = _centred(variables, examples, config.seed)
     if warm_start.head is not None:
@@ -156,9 +157,14 @@ def _inherit_head(variables: Variables, head: Variables) -> Variables:
     return with_backbone(unflatten(new), None)
 
 
-def _hash_layer(method: Projection, config: Config, examples: Examples) -> dict[str, np.ndarray]:
+def _fitted_head(method: Projection, config: Config, examples: Examples) -> Variables:
+    """Return the variables of a head that is fitted to the features, and never trains."""
     rng = np.random.default_rng(config.seed)
-    features = examples.items.read(np.sort(rng.permutation(examples.rows)[:PROJECTION_SAMPLE]), 0)
+    most = fitting.SAMPLE if method.fit == "fitted" else PROJECTION_SAMPLE
+    features = examples.items.read(np.sort(rng.permutation(examples.rows)[:most]), 0)
+    if method.fit == "fitted":
+        return with_fitted_code(fitting.fit(features, config.bits, seed=config.seed))
     mean = features.mean(0)
     kernel = getattr(projections, method.fit)(features - mean, config.bits, rng)
-    return {"kernel": kernel.astype(np.float32), "bias": (-mean @ kernel).astype(np.float32)}
+    layer = {"kernel": kernel.astype(np.float32), "bias": (-mean @ kernel).astype(np.float32)}
+    return {"params": {"head": {"output": layer}}}

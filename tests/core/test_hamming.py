@@ -22,7 +22,7 @@ def assert_exact(queries, database, k, search=hamming.search):
     np.testing.assert_array_equal(found, oracles.search(queries, database, k))
 
 
-@pytest.mark.parametrize("bits", [1, 12, 32, 33, 48, 255, 256])
+@pytest.mark.parametrize("bits", [1, 12, 32, 33, 48, 255, 256, 4096])
 def test_packing_keeps_signs_and_distances(bits):
     codes = random_codes(9, bits).round()
     packed = hamming.pack(codes)
@@ -45,6 +45,9 @@ def test_packing_keeps_signs_and_distances(bits):
         (140, 40_000, 48, 7, 30),  # nested blocks, heavy ties, several devices
         (20, 9000, 256, 100, None),
         (20, 3000, 32, 5, 1),
+        (1, 3000, 257, 10, None),
+        (20, 2100, 1024, 10, 40),
+        (3, 70, 4096, 100, None),
     ],
 )
 @pytest.mark.device
@@ -70,6 +73,18 @@ def test_block_minima_are_exact_with_and_without_tables(monkeypatch, tables, bit
 @pytest.mark.parametrize("count", [1, 20])
 def test_padding_never_beats_the_furthest_item(count):
     assert_exact(-np.ones((count, 256)), np.ones((40, 256)), 40)
+
+
+@pytest.mark.parametrize("tables", [False, True])
+def test_long_codes_are_exact_across_segments_with_and_without_tables(monkeypatch, tables):
+    monkeypatch.setattr(byte_tables, "are_faster", lambda: tables)
+    monkeypatch.setattr("hhf_jax.hamming.long_codes.SEGMENT", 1024)
+    bits = 544 + 32 * tables  # so that the two are compiled apart
+    queries, database = random_codes(12, bits, 1), random_codes(2500, bits, 0, 300)
+    database[:40] = -queries[0]  # the furthest that an item can be
+    assert_exact(queries, database, 7)
+    assert_exact(queries[:1], database, 2500)
+    assert_exact(queries, database, 7, jax.jit(hamming.search, static_argnums=2))
 
 
 def test_segments_merge_in_order_also_under_jit():
@@ -117,7 +132,7 @@ def test_search_lowers_for_accelerators(formulation, platform):
     ("mistake", "message"),
     [
         (lambda: hamming.pack(np.ones(4)), "must be .items, bits"),
-        (lambda: hamming.pack(np.ones((1, 257))), "limit is 256"),
+        (lambda: hamming.pack(np.ones((1, 4097))), "limit is 4096"),
         (lambda: hamming.pack(np.ones((1, 4), np.uint8)), "no signs"),
         (lambda: hamming.pack(np.full((1, 4), np.nan)), "NaN"),
         (lambda: hamming.search(np.ones((1, 4)), np.ones((1, 4)), 1), "hamming.pack"),

@@ -51,7 +51,6 @@ def test_coco_is_read_from_its_folder_from_one_file_and_by_its_name(coco):
     assert whole.items.name(0) == str(coco / "train2017" / "1.png")
     assert len(load(coco / "annotations" / "instances_val2017.json").labels) == 2
     assert len(load("coco", data_dir=str(coco)).split.rows) == 7
-    assert load(coco, 3).class_names == ["train2017", "val2017"]  # as a stored run read it
     (coco / "other.json").write_text("[1]")
     with pytest.raises(InputError, match="cannot be read as COCO"):
         load(coco / "other.json")

@@ -104,7 +104,7 @@ def test_nested_classes_are_pointed_out_and_can_be_taken(tmp_path, capsys):
 def test_test_classes_that_training_lacks_are_searched_among_themselves(tmp_path):
     def split(root, *tested):
         make(root, flat("train/a", "train/b", *tested))
-        return protocols.make_split(load(root, 3), Config(), Options())
+        return protocols.make_split(load(root), Config(), Options())
 
     found = split(tmp_path / "apart", "test/x", "test/y")
     assert sorted([*found.query, *found.database]) == [0, 1, 2, 3]

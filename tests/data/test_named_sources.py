@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import pickle
+import sys
 import tarfile
 
 import numpy as np
@@ -15,6 +16,7 @@ from hhf_jax import InputError
 from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
 from hhf_jax.data.sources import cifar
+from hhf_jax.data.sources import prepare_tfds as preparing
 from tests import samples
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (30, 32, 32, 3), np.uint8)
@@ -96,7 +98,7 @@ def test_the_mini_split_takes_the_first_of_each_class():
 
 
 def prepare_tfds(root, name, features, splits, config=None):
-    """Defines a builder, and has our own code prepare it as it would a stock one."""
+    """Prepares a set with a builder that needs no TensorFlow, and reads it."""
     members = {
         "name": name,
         "VERSION": tfds.core.Version("1.1.0"),
@@ -114,7 +116,8 @@ def prepare_tfds(root, name, features, splits, config=None):
         builder = type(name, (tfds.core.GeneratorBasedBuilder,), members)
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(tfds.core.registered._DATASET_REGISTRY, name, builder)
-        return sources.load(Source(f"tfds:{name}", root and str(root)))
+        assert preparing.main(name, str(root or "")) == 0
+    return sources.load(Source(f"tfds:{name}", root and str(root)))
 
 
 def prepare_cifar(root):
@@ -144,9 +147,29 @@ def test_a_prepared_tfds_copy_reads_in_its_original_order_from_either_format(tmp
     assert_is_our_cifar(sources.load(Source("cifar10", str(tmp_path))))
 
 
-def test_an_unknown_tfds_name_is_explained(tmp_path):
-    with pytest.raises(InputError, match=r"cannot prepare no_such_set.*need TensorFlow"):
+@pytest.mark.parametrize("flags", [[], ["--dry-run"]])
+def test_without_tensorflow_a_set_is_refused_before_any_download(tmp_path, monkeypatch, flags):
+    monkeypatch.setitem(sys.modules, "tensorflow", None)
+    monkeypatch.setattr("subprocess.run", None)
+    result = samples.hhf("train", "--dataset", "tfds:mnist", "--data-dir", tmp_path, *flags)
+    assert (result.status, 'pip install "hhf-jax[tfds]"' in result.err) == (2, True)
+
+
+def test_an_unknown_tfds_name_is_explained(tmp_path, monkeypatch):
+    monkeypatch.setattr(sources.tfds, "require_preparing_is_possible", lambda name: None)
+    with pytest.raises(InputError, match=r"cannot prepare no_such_set \(.*not found"):
         sources.load(Source("tfds:no_such_set", str(tmp_path)))
+
+
+def test_one_of_two_class_labels_must_be_chosen(tmp_path):
+    kinds = tfds.features
+    features = {"image": kinds.Image(), "item": kinds.ClassLabel(num_classes=5)}
+    features["kind"] = kinds.ClassLabel(num_classes=2)
+    rows = [{"image": Image.fromarray(PIXELS[n]), "item": n % 5, "kind": n % 2} for n in range(9)]
+    with pytest.raises(InputError, match="--label-column item"):
+        prepare_tfds(tmp_path, "products", features, {"train": rows})
+    chosen = sources.load(Source("tfds:products", str(tmp_path), label_column="Kind"))
+    assert np.bincount(chosen.labels).tolist() == [5, 4]
 
 
 def prepare_coco(root):

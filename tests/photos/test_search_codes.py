@@ -165,7 +165,7 @@ def test_a_run_and_an_index_without_detail_codes_export_their_main_code(tmp_path
 
 def test_what_onnx_cannot_be_written_with_gets_one_error(shop, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="uses sin"):
-        onnx_graph.converted(lambda _, x: jnp.sin(x), {}, np.zeros(2, np.float32), "x", "y")
+        onnx_graph.converted(lambda _, x: {"y": jnp.sin(x)}, {}, np.zeros(2, np.float32), "x")
     monkeypatch.delattr("hhf_jax.encoding.onnx_graph")
     monkeypatch.setitem(sys.modules, "hhf_jax.encoding.onnx_graph", None)
     with pytest.raises(InputError, match=r"hhf-jax\[onnx\]"):

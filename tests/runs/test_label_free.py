@@ -39,7 +39,11 @@ def test_a_folder_without_classes_trains_reports_and_indexes(tmp_path):
 
 
 def test_what_needs_labels_says_so(tmp_path):
-    for settings in ({}, {"loss": "itq", "protocol": "unseen"}, {"loss": "sdc", "patience": 2}):
+    for settings in (
+        {"loss": "csq"},
+        {"loss": "itq", "protocol": "unseen"},
+        {"loss": "sdc", "patience": 2},
+    ):
         with pytest.raises(InputError, match="no labels"):
             hhf_jax.train((VECTORS, None), tmp_path, **settings)
 

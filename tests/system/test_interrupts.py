@@ -29,6 +29,6 @@ def test_an_interrupt_says_what_is_saved_in_a_notebook(tmp_path, monkeypatch, no
 
 
 def test_a_command_that_is_interrupted_outside_training_says_how_to_go_on(monkeypatch):
-    monkeypatch.setattr(api, "make_config", lambda _: signal.default_int_handler(2, None))
+    monkeypatch.setattr(api, "config_and_reader", lambda _: signal.default_int_handler(2, None))
     result = samples.hhf("train")
     assert (result.status, "Run it again" in result.err) == (130, True)

@@ -81,5 +81,5 @@ def test_the_exported_model_gives_the_same_codes(trained, tmp_path):
     assert samples.hhf("export", run, "--out", tmp_path / "model.onnx").status == 0
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     inputs = np.load(vectors)["embeddings"].astype(np.float32)
-    (found,) = session.run(None, {session.get_inputs()[0].name: inputs})
+    (found,) = session.run(["search_code"], {session.get_inputs()[0].name: inputs})
     np.testing.assert_allclose(found[:, :12], hhf_jax.load(run).encode(inputs), atol=1e-4)

@@ -123,7 +123,10 @@ def _recognise_folder(path: Path, source: Source) -> Layout:
         if spaced := _spaced_tables(path, source):
             return _text_files(_one_a_part(spaced, path), source)
     if (path / "dataset_info.json").is_file():
-        return Layout("a prepared TFDS data set", lambda _: tfds.read_prepared(path))
+        return Layout(
+            "a prepared TFDS data set",
+            lambda x: tfds.read_prepared(path, label_column=x.label_column),
+        )
     if recognised := _recognise_hub(path, source):
         return recognised
     files = walking.files(path)

@@ -83,6 +83,23 @@ def read_embeddings(path: Path, source: Source, part: str | None = None) -> Data
     return Dataset(items, *labels_from(raw, path), split)
 
 
+def vectors_in(path: Path, arrays: Loaders) -> np.ndarray:
+    """Return the file's one array of embeddings, whatever else it holds."""
+    if path.suffix.lower() == ".npy":
+        name: str | None = path.stem.lower()
+    else:
+        name = next(iter(arrays)) if len(arrays) == 1 else _find(arrays, MORE_VECTOR_KEYS, "")
+    if name is None:
+        raise InputError(
+            f"{path} holds {a_few(list(arrays), 12) or 'nothing'}. Name the array or the column of "
+            "vectors `embeddings`."
+        )
+    vectors = checked_vectors(as_rows(np.atleast_2d(arrays[name]())), path)
+    if not len(vectors):
+        raise InputError(f"{path} holds no embeddings. Give a file with at least one row.")
+    return vectors
+
+
 def _label_advice(path: Path) -> str:
     if path.suffix.lower() == ".npy":
         return f"Labels may also be beside it, as {path.stem}_labels.npy."

@@ -1,8 +1,10 @@
-"""Image classification sets of tensorflow-datasets, read without TensorFlow."""
+"""Image classification sets of tensorflow-datasets. Only preparing one needs TensorFlow."""
 
 import contextlib
+import importlib.util
 import os
 import re
+import subprocess
 import sys
 import zlib
 from collections.abc import Iterator
@@ -38,12 +40,41 @@ def read_tfds(source: Source) -> Dataset:
     name = source.dataset.removeprefix("tfds:")
     if not re.fullmatch(r"\w[\w.:/-]*", name):
         raise InputError(f"tfds:{name} names no data set. Give one such as tfds:fashion_mnist.")
-    if folder := find_prepared(name, source.data_dir):
-        return read_prepared(folder)
-    with _library(f"prepare {name}") as tfds, contextlib.redirect_stdout(sys.stderr):
-        builder = tfds.builder(name, data_dir=source.data_dir, file_format="array_record")
-        builder.download_and_prepare()
-    return read_prepared(Path(builder.data_dir))
+    folder = find_prepared(name, source.data_dir) or _prepare(name, source.data_dir)
+    return read_prepared(folder, label_column=source.label_column)
+
+
+def require_preparing_is_possible(name: str) -> None:
+    """Refuse before any download, since TFDS itself would find TensorFlow missing only after."""
+    if importlib.util.find_spec("tensorflow") is None:
+        raise InputError(
+            f"{name} is not prepared yet, and preparing it needs TensorFlow. Run: pip install "
+            f'"hhf-jax[tfds]". Or run `tfds build {name}` elsewhere, and give the result with '
+            "--data-dir."
+        )
+
+
+def _prepare(name: str, data_dir: str | None) -> Path:
+    """Download and prepare a set in another process, so that TensorFlow never enters this one."""
+    require_preparing_is_possible(name)
+    progress.note(f"Preparing {name} with tensorflow-datasets. This is needed only once.")
+    arguments = [name, os.path.expanduser(data_dir or "")]
+    # TensorFlow must not claim a GPU's memory. -P keeps our modules from hiding any of its own.
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "", "TF_CPP_MIN_LOG_LEVEL": "3"}
+    script = Path(__file__).with_name("prepare_tfds.py")
+    done = subprocess.run(
+        [sys.executable, "-P", script, *arguments],
+        stdout=subprocess.PIPE,
+        env=environment,
+        text=True,
+    )
+    said = done.stdout.strip().rpartition("\n")[2]
+    if done.returncode:
+        raise InputError(
+            f"tensorflow-datasets cannot prepare {name} ({said or 'it was stopped'}). Check the "
+            "name and any manual download in its catalogue, and the network."
+        )
+    return Path(said)
 
 
 @contextlib.contextmanager
@@ -58,17 +89,20 @@ def _library(work: str) -> Iterator[Any]:
     except Exception as error:  # each builder raises its own
         cause = str(error).strip().partition("\n")[0][:300] or type(error).__name__
         raise InputError(
-            f"tensorflow-datasets cannot {work} ({cause}). Check it against its catalogue. Most of "
-            "its builders need TensorFlow: run `tfds build NAME` where that is installed, and give "
-            "the result with --data-dir."
+            f"tensorflow-datasets cannot {work} ({cause}). Delete that folder, and prepare the set "
+            "again."
         ) from error
 
 
-def read_prepared(folder: Path, parts: tuple[str, ...] = tuple(ROLES)) -> Dataset:
+def read_prepared(
+    folder: Path, parts: tuple[str, ...] = tuple(ROLES), label_column: str | None = None
+) -> Dataset:
     """Read every labelled item of those parts, from array_record or TFRecord files."""
     with _library(f"read {folder}") as tfds:
         builder = tfds.builder_from_directory(folder)
-        image_key, label_key, names = _keys(builder.info.features, tfds.features, folder)
+        image_key, label_key, names = _keys(
+            builder.info.features, tfds.features, folder, label_column
+        )
         found = {}
         for part in (part for part in parts if part in builder.info.splits):
             if files := sorted(folder.glob(f"*-{part}.tfrecord-*")):
@@ -107,7 +141,9 @@ def _parsed(record: bytes) -> Any:
     return tf_example_pb2.Example.FromString(record).features.feature
 
 
-def _keys(features: Any, kinds: Any, folder: Path) -> tuple[str, str, list[str]]:
+def _keys(
+    features: Any, kinds: Any, folder: Path, chosen: str | None
+) -> tuple[str, str, list[str]]:
     flat: dict[str, Any] = {}
     for key, feature in features.items():
         feature = feature.feature if isinstance(feature, kinds.Sequence) else feature
@@ -116,13 +152,19 @@ def _keys(features: Any, kinds: Any, folder: Path) -> tuple[str, str, list[str]]
     image_keys = [key for key, feature in flat.items() if isinstance(feature, kinds.Image)]
     label_keys = [key for key, feature in flat.items() if isinstance(feature, kinds.ClassLabel)]
     image_keys = [key for key in image_keys if key == "image"] or image_keys
-    usual: list[str] = [key for key in ("label", "labels", "objects/label") if key in label_keys]
-    label_keys = usual[:1] or label_keys
-    if len(image_keys) != 1 or len(label_keys) != 1:
+    if len(image_keys) != 1 or not label_keys:
         raise InputError(
-            f"{folder} is not an image classification set: it needs one image and one class "
-            f"label, and has {', '.join(flat)}."
+            f"{folder} is not an image classification set: it needs one image and a class label, "
+            f"and has {', '.join(flat)}."
         )
+    wanted = [chosen.lower()] if chosen else ["label", "labels", "objects/label"]
+    matching = [key for name in wanted for key in label_keys if key.lower() == name]
+    if not matching and (chosen or len(label_keys) > 1):
+        raise InputError(
+            f"{folder} has the class labels {', '.join(label_keys)}. Choose one with "
+            f"--label-column, as in --label-column {label_keys[0]}."
+        )
+    label_keys = matching or label_keys
     return image_keys[0], label_keys[0], list(flat[label_keys[0]].names)
 
 
