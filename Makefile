@@ -4,10 +4,12 @@ BIN := $(VENV)/bin
 # JAX's CUDA build is several gigabytes, so it is taken only where there is an NVIDIA driver.
 EXTRAS ?= $(shell nvidia-smi -L >/dev/null 2>&1 && echo ,cuda)
 TESTS ?=
+MINUTES ?= 120
+FLAGS ?=
 # The tests start many processes, and each would otherwise compile every module that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-device test-engines test-tfds lint
+.PHONY: demo test test-device test-engines test-tfds accelerator-report lint
 
 demo: $(VENV)/.with-serve
 	$(BIN)/hhf train --dataset digits --bits 12
@@ -19,6 +21,12 @@ test: $(VENV)/.with-test
 # EXTRAS=,tpu.
 test-device: $(VENV)/.with-test
 	HHF_TEST_DEVICE=1 $(BIN)/pytest -m device
+
+# The tests, the speeds and two whole runs on a GPU or a TPU, as one report. It installs nothing, so
+# that it works offline, and takes the project's environment if there is one.
+accelerator-report:
+	$(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON)) experiments/accelerator_report.py \
+		--minutes $(MINUTES) $(FLAGS)
 
 # The manual's recipes for other engines. The test starts PostgreSQL in a temporary folder.
 test-engines: $(VENV)/.with-test $(VENV)/.with-engines $(VENV)/postgres

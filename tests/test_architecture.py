@@ -136,7 +136,10 @@ def test_only_one_module_knows_pmap():
         ),
         ("import hhf_jax.cli", "jax"),
         ("from hhf_jax import cli; cli.parse(['search', 'a', 'b'])", "flax cv2 pillow_heif"),
-        ("from hhf_jax import cli; cli.parse(['train'])", "cv2 pillow_heif datasets"),
+        (
+            "from hhf_jax import cli; cli.parse(['train'])",
+            "cv2 pillow_heif datasets filelock platformdirs",
+        ),
     ],
 )
 def test_imports_stay_light_and_change_no_setting(statement, absent):

@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pyarrow.parquet as pq
 import pytest
 
@@ -16,15 +17,14 @@ from tests.photos.test_gallery import add_scenes, scene
 from tests.test_manual import commands
 
 PAGE = (samples.ROOT / "docs" / "databases.md").read_text()
-SECTIONS = {x.partition("\n")[0]: x for x in PAGE.split("\n## ")}
-SHARED, RANKING = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)[:2]
+SECTIONS = {x.partition("\n")[0]: x for x in re.split("\n##+ ", PAGE)}
 ODD_NAME = "albums/a\tb\\c 'é\n.png"
 POSTGRES = os.environ.get("HHF_TEST_POSTGRES")
 engines = pytest.mark.skipif(not POSTGRES, reason="run make test-engines")
 
 
-def recipe(heading):
-    return re.search(r"```python\n(.*?)```", SECTIONS[heading], re.DOTALL)[1]
+def recipe(heading, number=0):
+    return re.findall(r"```python\n(.*?)```", SECTIONS[heading], re.DOTALL)[number]
 
 
 @pytest.fixture(scope="module")
@@ -43,33 +43,47 @@ def exported(tmp_path_factory, photo_run):
 
 @pytest.fixture
 def names(exported):
-    exec(SHARED, found := {})
+    exec(recipe("The query, with ONNX Runtime") + recipe("Other engines"), found := {})
     return found
 
 
-def assert_ranks_as_a_search(names, among=None):
-    assert len(names["candidates"]) == 100
-    exec(RANKING, names)
-    assert names["best"][:3] == names["gallery"].search("query.jpg", 3, among=among)[0]
-    assert names["best"][0].path.as_posix().endswith(ODD_NAME)
+def assert_ranks_as_a_search(best, among=None):
+    """The recipes have no query expansion, so they are compared with a search that has none."""
+    gallery = hhf_jax.Gallery("photos.index")
+    fit = gallery.contents.fit
+    object.__setattr__(fit, "blend", fit.blend._replace(advisers=0))
+    expected = [str(match.path) for match in gallery.search("query.jpg", 5, among=among)[0]]
+    assert best[:5] == expected
+    assert best[0].endswith(ODD_NAME)
 
 
-def test_faiss(names):
-    exec(recipe("FAISS"), names)
-    assert_ranks_as_a_search(names)
+def test_faiss_and_a_stale_model(names):
+    exec(recipe("FAISS") + recipe("Other engines", 1), names)
+    assert_ranks_as_a_search(names["best"])
+    names["rule"] = {"model_id": "another"}
+    with pytest.raises(AssertionError, match="stale"):
+        exec(recipe("Other engines", 1), names)
 
 
-def test_onnx_runtime_needs_no_jax(names):
-    program = f"{recipe('ONNX Runtime')}\nimport sys; print('jax' in sys.modules, *code)"
+def test_the_whole_search_needs_no_jax(names):
+    parts = [
+        ("The query, with ONNX Runtime",),
+        ("Other engines",),
+        ("FAISS",),
+        ("Other engines", 1),
+    ]
+    program = "".join(recipe(*part) for part in parts)
+    program += "import sys; print('jax' in sys.modules, len(best), *np.packbits(values >= 0))"
     command = ["-c", f"import os; os.chdir({os.getcwd()!r})\n{program}"]
+    (code,) = hhf_jax.Gallery("photos.index").encode("query.jpg")
     with samples.spawn(*command, stdout=subprocess.PIPE) as process:
-        assert process.stdout.read().split() == ["False", *map(str, names["code"])]
+        assert process.stdout.read().split() == ["False", "10", *map(str, code)]
 
 
 @engines
 def test_lancedb(names):
-    exec(recipe("LanceDB"), names)
-    assert_ranks_as_a_search(names)
+    exec(recipe("LanceDB") + recipe("Other engines", 1), names)
+    assert_ranks_as_a_search(names["best"])
 
 
 @pytest.fixture
@@ -95,12 +109,31 @@ def postgres(monkeypatch):
 
 @engines
 def test_pgvector(names, postgres):
-    exec(recipe("pgvector"), names)
-    assert_ranks_as_a_search(names, "albums")
+    exec(recipe("pgvector") + recipe("pgvector", 1), names)
+    assert_ranks_as_a_search(names["best"], "albums")
+    with names["psycopg"].connect() as db, pytest.raises(Exception, match="query is from stale"):
+        db.execute(names["SEARCH"], names["query"] | {"model_id": "stale"})
     with names["psycopg"].connect() as db:
-        stored = dict(db.execute("SELECT path, search_code::text FROM pictures"))
+        stored = dict(db.execute("SELECT key, search_code::text FROM items"))
     for row in names["table"].to_pylist():
         assert stored[row["path"]] == "".join(f"{byte:08b}" for byte in row["search_code"])
+
+
+@engines
+def test_pgvector_ranks_a_fitted_code_as_its_index_does(tmp_path, monkeypatch, postgres):
+    monkeypatch.chdir(tmp_path)
+    vectors = np.random.default_rng(0).normal(size=(90, 24)).astype(np.float32) + 0.5
+    np.savez("e.npz", embeddings=vectors, id=[f"x/albums/{n}" for n in range(90)])
+    samples.hhf("index", "e.npz", "--out", "index")
+    for name in ("codes.tsv", "model.onnx"):
+        samples.hhf("export", "index", "--out", name)
+    session = onnxruntime.InferenceSession("model.onnx")
+    _, bits, masks, weights, offset = (x[0] for x in session.run(None, {"embeddings": vectors[:1]}))
+    names = {"bits": np.packbits(bits), "masks": np.packbits(masks, axis=1), "offset": offset}
+    names |= {"weights": weights, "rule": session.get_modelmeta().custom_metadata_map}
+    exec(recipe("pgvector") + recipe("pgvector", 1), names)
+    index = hhf_jax.Index.open("index")
+    assert names["best"] == index.search(index.encoder.encode(vectors[0])).ids[0].tolist()
 
 
 @engines

@@ -115,6 +115,7 @@ def test_every_module_of_ours_that_a_script_imports_exists():
 
 def test_the_device_benchmark_needs_no_data(capsys):
     flags = "--backbone small_cnn --image-size 8 --batch-size 6 --queries 4 --items 99 --turns 1"
+    flags += " --steps 2 --precisions float32"
     device.main(flags.split())
-    rows = re.findall(r"\| ([\w -]+),.* m?s \|", capsys.readouterr().out)
-    assert rows == ["Train step", "Encoding", "Top-10", "mAP"]
+    rows = re.findall(r"\| ([\w -]+),[^|]*\| [\d.e+]+ m?s \|", capsys.readouterr().out)
+    assert rows == ["Top-10", "mAP", "2 train steps of 6", "Encoding 12"]

@@ -15,6 +15,9 @@ from hhf_jax.data.quirks import Quirks
 from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import digests
 
+# Pillow's filters that JAX has too. Only with these can a device enlarge images as Pillow does.
+DEVICE_FILTERS = {"bilinear": "linear", "bicubic": "cubic", "lanczos": "lanczos3"}
+
 
 class Items(ABC):
     """The items of a data set. A source of pictures gives each `picture`, and this decodes them."""
@@ -53,6 +56,10 @@ class Items(ABC):
         contents = map(self.content, range(len(self)))
         hashed = (hashlib.sha256(content).digest() if content else b"" for content in contents)
         return np.fromiter(hashed, "S16", len(self))
+
+    def small_images(self, size: int, resampling: str) -> np.ndarray | None:
+        """Return all the images as one array, if a device can enlarge them to this size."""
+        return None
 
     def changed(self, rows: np.ndarray) -> np.ndarray:
         """Return for each row whether its content has changed since its cache key was computed."""
@@ -168,6 +175,10 @@ def _are_packed_bits(octets: np.ndarray) -> bool:
 
 class Pixels(_InMemory):
     """Small images, [N, H, W, 3] uint8."""
+
+    def small_images(self, size: int, resampling: str) -> np.ndarray | None:
+        is_small = max(self.array.shape[1:3]) <= size
+        return self.array if is_small and resampling in DEVICE_FILTERS else None
 
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         if self.array.shape[1:3] == (size, size):

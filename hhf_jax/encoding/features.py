@@ -5,11 +5,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import filelock
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from hhf_jax import dispatch
+from hhf_jax.config.settings import Config
 from hhf_jax.data.items import Items
 from hhf_jax.dispatch import pieces
 from hhf_jax.encoding import trace_cache
@@ -17,7 +18,7 @@ from hhf_jax.encoding.forward import Batches, Forward
 from hhf_jax.errors import InputError, a_few
 from hhf_jax.models.architecture import Architecture
 from hhf_jax.models.backbones import Backbone
-from hhf_jax.models.precision import activations, prepared
+from hhf_jax.models.precision import activations, for_scores, prepared
 from hhf_jax.models.variables import Variables, digest_of, with_backbone, without_backbone
 from hhf_jax.system import cache, digests, feature_store, processes, progress
 
@@ -47,17 +48,31 @@ class Extractor:
     """A backbone with its weights, at one image size and precision."""
 
     def __init__(
-        self, backbone: Backbone, variables: Variables, size: int, precision: str = "float32"
+        self,
+        backbone: Backbone,
+        variables: Variables,
+        size: int,
+        precision: str = "float32",
+        enlarges: bool = False,
     ) -> None:
         self.backbone = backbone
         self.variables = variables
         self.size = size
         self.precision = precision
+        self.enlarges = enlarges  # see `Forward`
         self.reused = 0  # how many features `streamed` has taken from the cache
 
     @classmethod
     def of(cls, model: Architecture, body: Variables, module: Any = None) -> "Extractor":
+        """Return the extractor whose features are the model's own, on any machine."""
         return cls(model.body(module), body, model.image_size, model.precision)
+
+    @classmethod
+    def for_scores(cls, model: Architecture, body: Variables, config: Config) -> "Extractor":
+        """Return the extractor for training and scoring, which is as fast as the device allows."""
+        precision = for_scores(model.precision, config.precision)
+        enlarges = bool(model.image_size) and not dispatch.on_cpu()
+        return cls(model.body(config.module), body, model.image_size, precision, enlarges)
 
     @cached_property
     def forward(self) -> Forward:
@@ -75,13 +90,15 @@ class Extractor:
             self.size,
             precision=self.precision,
             backbone=backbone,
+            enlarges=self.enlarges,
         )
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
         weights = digest_of(self.variables)
         network = self.backbone.identity, self.backbone.preprocessing_identity
-        return CACHE_VERSION, network, weights, self.size, self.precision
+        key = CACHE_VERSION, network, weights, self.size, self.precision
+        return (*key, "enlarged on the device") if self.enlarges else key
 
     def _folder_and_keys(self, items: Items, rows: np.ndarray) -> tuple[Path, np.ndarray]:
         """Return the cache's folder for these items, and a key for each one that is in `rows`."""
@@ -91,6 +108,8 @@ class Extractor:
 
     def cached(self, items: Items, rows: np.ndarray, workers: int | None = None) -> CachedFeatures:
         """Return the features of `rows`, to be read in any order."""
+        import filelock
+
         rows = np.unique(rows)
         start = time.time() - 2
         folder, keys = self._folder_and_keys(items, rows)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from hhf_jax import dispatch
-from hhf_jax.data.items import Items
+from hhf_jax.data.items import DEVICE_FILTERS, Items
 from hhf_jax.dispatch import pieces, prefetch
 from hhf_jax.errors import InputError, UnreadableImageError
 from hhf_jax.models.architecture import Architecture
@@ -20,30 +20,38 @@ from hhf_jax.system import processes, progress
 Batches = Iterator[tuple[np.ndarray, np.ndarray]]  # rows, and an output for each
 
 # The pixels in a batch. A CPU is fastest while a batch's activations stay in its cache. An
-# accelerator's batches are small too, because a lone query is padded to a whole batch. Queueing
-# several calls keeps the accelerator busy.
+# accelerator has two sizes: one that fills it, and a small one, to which a lone query is padded.
 CPU_PIXELS = 224 * 224
-ACCELERATOR_PIXELS = 8 * 224 * 224
-ACCELERATOR_IMAGES = 16  # at most
+ACCELERATOR_PIXELS = 128 * 224 * 224
+ACCELERATOR_IMAGES = 512  # at most
+FEW_IMAGES = 8
+ACCELERATOR_ROWS = 4096  # of features or embeddings
 # A CPU repacks a transformer's large weights for every batch, and two images share that cost.
 CPU_TRANSFORMER_IMAGES = 2  # at least
 
 
-def images_per_batch(image_size: int, transformer: bool) -> int:
-    """Return how many images a network is given at once, which HHF_ENCODE_BATCH may set."""
+def batch_sizes(image_size: int, transformer: bool, rows: int) -> tuple[int, int]:
+    """Return the batch's size for a few items and for many. HHF_ENCODE_BATCH sets both for images.
+
+    `rows` is the size for a few features or embeddings, which have an `image_size` of 0.
+    """
+    if not image_size:
+        return rows, rows if dispatch.on_cpu() else ACCELERATOR_ROWS
     if text := os.environ.get("HHF_ENCODE_BATCH"):
         if not text.isdecimal() or int(text) < 1:
             raise InputError(f"HHF_ENCODE_BATCH is {text!r}. Set it to a number of images, from 1.")
-        return int(text)
+        return int(text), int(text)
     if dispatch.on_cpu():
-        return max(CPU_PIXELS // image_size**2, CPU_TRANSFORMER_IMAGES if transformer else 1)
-    return int(np.clip(ACCELERATOR_PIXELS // image_size**2, 1, ACCELERATOR_IMAGES))
+        size = int(np.clip(CPU_PIXELS // image_size**2, 1, rows))
+        return size, max(size, CPU_TRANSFORMER_IMAGES) if transformer else size
+    many = int(np.clip(ACCELERATOR_PIXELS // image_size**2, 1, ACCELERATOR_IMAGES))
+    return min(FEW_IMAGES, many), many
 
 
 class Forward:
-    """`apply(variables, inputs)`, always on batches of one size.
+    """`apply(variables, inputs)`, on batches of at most two sizes, so that it compiles little.
 
-    One shape means one compilation, and outputs that do not depend on the rest of the batch.
+    An item's output does not depend on what else is in its batch.
     """
 
     def __init__(
@@ -54,16 +62,27 @@ class Forward:
         most: int = 256,
         precision: str = "float32",
         backbone: Backbone | None = None,
+        enlarges: bool = False,
     ) -> None:
+        """With `enlarges`, small images are enlarged on the device, which rounds in its own way."""
         self.image_size = image_size or 0  # 0 for embeddings
         self.resampling = backbone.resampling if backbone else "bilinear"
+        self.enlarges = enlarges
         transformer = backbone is not None and backbone.is_transformer
-        self.batch_size = most
-        if image_size:
-            self.batch_size = min(images_per_batch(image_size, transformer), most)
-        exact = in_precision(apply, precision)
+        self.small_batch, self.batch_size = batch_sizes(self.image_size, transformer, most)
+
+        def resized(variables: Any, inputs: Any) -> Any:
+            if enlarges and inputs.shape[1:3] != (image_size, image_size):
+                shape = (len(inputs), self.image_size, self.image_size, 3)
+                method = DEVICE_FILTERS[self.resampling]
+                pixels = inputs.astype(np.float32)
+                inputs = jax.image.resize(pixels, shape, method, precision="default").clip(0, 255)
+            return apply(variables, inputs)
+
         ynnpack = transformer or precision != "float32"
-        self._apply = dispatch.kernel(exact, threads=False, ynnpack=ynnpack)
+        self.compiled = dispatch.kernel(
+            in_precision(resized, precision), threads=False, ynnpack=ynnpack
+        )
         self.load(variables)
 
     def load(self, variables: Variables) -> None:
@@ -71,15 +90,19 @@ class Forward:
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         """Return the outputs. A lone batch goes to the first device, so that it compiles once."""
-        if len(inputs) <= self.batch_size:
-            return self._on_device(0, inputs)
-        parts = enumerate(pieces(inputs, self.batch_size))
-        return np.concatenate([self._on_device(*part) for part in parts])
+        size = self._batch_for(len(inputs))
+        if len(inputs) <= size:
+            return self._on_device(0, inputs, size)
+        parts = enumerate(pieces(inputs, size))
+        return np.concatenate([self._on_device(*part, size) for part in parts])
 
-    def _on_device(self, number: int, inputs: np.ndarray) -> np.ndarray:
+    def _batch_for(self, count: int) -> int:
+        return self.batch_size if 2 * count > self.batch_size else self.small_batch
+
+    def _on_device(self, number: int, inputs: np.ndarray, size: int) -> np.ndarray:
         """Return the outputs of a call's batch of this number. The devices take them in turn."""
         variables = self._copies[number % len(self._copies)]
-        outputs = self._apply(variables, dispatch.pad_rows(inputs, self.batch_size))
+        outputs = self.compiled(variables, dispatch.pad_rows(inputs, size))
         return np.asarray(outputs)[: len(inputs)]
 
     def workers(self, requested: int | None = None) -> int:
@@ -99,7 +122,9 @@ class Forward:
 
         With `skipping`, an unreadable image is left out with a warning.
         """
-        batch_count = -(-len(rows) // self.batch_size)
+        size = self._batch_for(len(rows))
+        batch_count = -(-len(rows) // size)
+        small = items.small_images(self.image_size, self.resampling) if self.enlarges else None
         threads = self.workers(workers)
         # With fewer batches than threads, several threads decode each batch.
         decoders = threads // max(batch_count, 1) if self.image_size else 1
@@ -115,14 +140,16 @@ class Forward:
 
         def work(task: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
             number, piece = task
+            if small is not None:
+                return piece, self._on_device(number, small[piece], size)
             parts = pieces(piece, 1) if skipping or decoders > 1 else [piece]
             found = list(filter(None, _thread_map(read, parts, min(decoders, len(piece)))))
             if not found:
                 return None
             readable, inputs = _joined(found)
-            return readable, self._on_device(number, inputs)
+            return readable, self._on_device(number, inputs, size)
 
-        tasks = enumerate(pieces(rows, self.batch_size))
+        tasks = enumerate(pieces(rows, size))
         with progress.bar(description, len(rows), "item") as bar:
             for piece, outputs in filter(None, _thread_map(work, tasks, min(threads, batch_count))):
                 bar.update(len(piece))
@@ -165,7 +192,14 @@ class RowEncoder:
         if items.width:
             self.forward = Forward(apply, {}, None)
         else:
-            self.forward = Forward(apply, {}, model.image_size, backbone=model.body(module))
+            self.forward = Forward(
+                apply,
+                {},
+                model.image_size,
+                precision=model.precision,
+                backbone=model.body(module),
+                enlarges=not dispatch.on_cpu(),
+            )
 
     def __call__(self, variables: Variables, rows: np.ndarray) -> np.ndarray:
         """Return real-valued codes. Each process encodes its share, and all get the whole."""

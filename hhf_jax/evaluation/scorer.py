@@ -1,7 +1,7 @@
 """Scoring a network on a split of a data set, and saying exactly what was scored."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,6 +20,7 @@ from hhf_jax.encoding.forward import RowEncoder
 from hhf_jax.evaluation import scores
 from hhf_jax.evaluation.scores import Evaluation
 from hhf_jax.models.architecture import Architecture
+from hhf_jax.models.precision import for_scores
 from hhf_jax.models.variables import Variables, fitted_code_in, without_backbone
 
 
@@ -44,7 +45,7 @@ class Scorer:
         return self._held
 
     def _features(self, body: Variables, rows: np.ndarray) -> CachedFeatures:
-        extractor = Extractor.of(self.model, body, self.config.module)
+        extractor = Extractor.for_scores(self.model, body, self.config)
         return extractor.cached(self.dataset.items, rows, self.options.workers)
 
     def final(self, variables: Variables, cutoffs: Sequence[int] = ()) -> Evaluation:
@@ -69,7 +70,10 @@ class Scorer:
     def _encoder(self) -> RowEncoder:
         inputs = self.inputs(self.split.rows)
         whole = self.config.trains_backbone
-        return RowEncoder(self.model, self.config.module, inputs, self.options.workers, whole=whole)
+        model = replace(
+            self.model, precision=for_scores(self.model.precision, self.config.precision)
+        )
+        return RowEncoder(model, self.config.module, inputs, self.options.workers, whole=whole)
 
     def epoch_metrics(self, variables: Variables, epoch: int) -> dict[str, float]:
         """Return an epoch's metrics: validation mAP with `patience`, and mAP with `eval_every`."""

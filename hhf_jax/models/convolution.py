@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hhf_jax import dispatch
 from hhf_jax.models.cpu import bfloat16, kernels
 from hhf_jax.models.cpu.kernels import native_convolve
 from hhf_jax.models.cpu.windows import Padding
@@ -41,6 +42,13 @@ def _differentiable(kernel: Operation, native: Operation) -> Operation:
     return function
 
 
+def _by_platform(kernel: Operation, native: Operation, *arrays: Array) -> Array:
+    """Take the kernel on a CPU. A process that has an accelerator is spared tracing it."""
+    if not dispatch.on_cpu():
+        return native(*arrays)
+    return lax.platform_dependent(*arrays, cpu=_differentiable(kernel, native), default=native)
+
+
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     """Correlate `x` with an HWIO kernel. A kernel with one input channel is depthwise."""
     if kernel.dtype != x.dtype:
@@ -51,8 +59,9 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
             default=partial(bfloat16.native_convolve, stride=stride, padding=padding),
         )
     native = partial(native_convolve, stride=stride, padding=padding)
-    on_cpu = _differentiable(partial(kernels.convolve, stride=stride, padding=padding), native)
-    return lax.platform_dependent(x, kernel, cpu=on_cpu, default=native)
+    return _by_platform(
+        partial(kernels.convolve, stride=stride, padding=padding), native, x, kernel
+    )
 
 
 def max_pool(x: Array, padding: int = 0) -> Array:
@@ -63,16 +72,15 @@ def max_pool(x: Array, padding: int = 0) -> Array:
     """
     margins = ((padding, padding), (padding, padding))
     native = partial(native_max_pool, padding=margins)
-    by_slices = _differentiable(partial(kernels.max_pool, padding=margins), native)
+    by_slices = partial(kernels.max_pool, padding=margins)
     if "xla_gpu_deterministic_ops" in os.environ.get("XLA_FLAGS", ""):
-        return lax.platform_dependent(x, tpu=native, default=by_slices)
-    return lax.platform_dependent(x, cpu=by_slices, default=native)
+        return lax.platform_dependent(x, tpu=native, default=_differentiable(by_slices, native))
+    return _by_platform(by_slices, native, x)
 
 
 def stored_relu(x: Array) -> Array:
     """Apply ReLU and store the result, so that a CPU does not recompute earlier residual sums."""
-    on_cpu = _differentiable(kernels.stored_relu, jax.nn.relu)
-    return lax.platform_dependent(x, cpu=on_cpu, default=jax.nn.relu)
+    return _by_platform(kernels.stored_relu, jax.nn.relu, x)
 
 
 def native_max_pool(x: Array, padding: Padding) -> Array:

@@ -1,9 +1,12 @@
 """The precisions in which a network can encode.
 
-A user's "bfloat16" means `MIXED`: matrix products take bfloat16 operands, and everything else stays
-float32, since a CPU has bfloat16 instructions only for products. Two more precisions exist so that
-stored models keep their codes: all activations in "bfloat16", and `ROUNDED` kernels that are
-multiplied in float32.
+A model's "float32" is exact: an index must give the same bits on whichever machine searches it. A
+user's "bfloat16" means `MIXED`: matrix products take bfloat16 operands, and everything else stays
+float32, since a CPU has bfloat16 instructions only for products.
+
+A score need not be the same everywhere to the last bit, so on an accelerator it takes `FAST`, or
+else has all activations in "bfloat16". Some stored models have that precision too, or `ROUNDED`
+kernels that are multiplied in float32.
 """
 
 from collections.abc import Callable
@@ -12,11 +15,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from hhf_jax import dispatch
 from hhf_jax.errors import InputError
 
 PRECISIONS = ("float32", "bfloat16")
 MIXED = "bfloat16 products"
 ROUNDED = "bfloat16 kernels"
+FAST = "float32 by tensor cores"
 
 
 def parse_precision(asked: str | None) -> str | None:
@@ -25,9 +30,16 @@ def parse_precision(asked: str | None) -> str | None:
     return MIXED if asked == "bfloat16" else asked
 
 
+def for_scores(precision: str, trained_in: str) -> str:
+    """Return the precision in which a model's features are computed for training and scoring."""
+    if dispatch.on_cpu() or precision != "float32":
+        return precision
+    return "bfloat16" if trained_in == "bfloat16" else FAST
+
+
 def activations(precision: str) -> str:
     """Return the type of the values that pass between layers."""
-    return "float32" if precision in (MIXED, ROUNDED) else precision
+    return "float32" if precision in (MIXED, ROUNDED, FAST) else precision
 
 
 def prepared(variables: Any, precision: str) -> Any:
@@ -45,11 +57,11 @@ def prepared(variables: Any, precision: str) -> Any:
 
 
 def in_precision(apply: Callable[..., Any], precision: str = "float32") -> Callable[..., Any]:
-    """Make `apply` multiply in full float32, unless `precision` is `MIXED` or `ROUNDED`.
+    """Make `apply` multiply in full float32, unless `precision` allows less.
 
     By default a TPU rounds the operands to bfloat16, and a GPU to TF32.
     """
-    level = "default" if precision in (MIXED, ROUNDED) else "highest"
+    level = "default" if precision in (MIXED, ROUNDED, FAST) else "highest"
 
     def within(variables: Any, inputs: Any) -> Any:
         with jax.default_matmul_precision(level):

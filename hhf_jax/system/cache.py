@@ -8,8 +8,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import platformdirs
-
 from hhf_jax.errors import InputError
 from hhf_jax.system import storage
 
@@ -30,7 +28,10 @@ class Entry(NamedTuple):
 
 
 def folder(*parts: str) -> Path:
-    root = os.environ.get("HHF_CACHE") or platformdirs.user_cache_dir("hhf_jax")
+    if not (root := os.environ.get("HHF_CACHE")):
+        import platformdirs
+
+        root = platformdirs.user_cache_dir("hhf_jax")
     return Path(os.path.expanduser(root), *parts).absolute()
 
 

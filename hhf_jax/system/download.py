@@ -8,8 +8,6 @@ import urllib.request
 from http import HTTPStatus
 from pathlib import Path
 
-import filelock
-
 from hhf_jax.system import progress
 
 PAUSES = (1, 2, 4, 8, 16)  # seconds to wait after each attempt in a row that gained nothing
@@ -24,6 +22,8 @@ def check(url: str) -> None:
 
 def fetch(url: str, path: Path, sha256: str) -> None:
     """Download to `path`, or raise an OSError. What has arrived is kept for the next attempt."""
+    import filelock
+
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f"{path.name}.partial")
     with filelock.FileLock(path.with_name(f".{path.name}.lock"), fallback_to_soft=False):

@@ -8,7 +8,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-import filelock
 import numpy as np
 
 from hhf_jax.errors import InputError
@@ -87,6 +86,8 @@ def reporting_damage(path: Path) -> Iterator[None]:
 @contextmanager
 def sole_writer(folder: Path) -> Iterator[None]:
     """Hold the folder's lock. The system releases it when the process ends, however it ends."""
+    import filelock
+
     folder.mkdir(parents=True, exist_ok=True)
     try:
         # A marker file, which is filelock's fallback, would outlast a killed process.

@@ -9,10 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hhf_jax.data.items import DEVICE_FILTERS
 from hhf_jax.errors import InputError
-
-# Pillow's filters that JAX has too. Only with these can the device enlarge as encoding does.
-DEVICE_FILTERS = {"bilinear": "linear", "bicubic": "cubic", "lanczos": "lanczos3"}
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,9 @@ class Augmentation:
             scale = self.size / (side * jnp.array(image.shape[:2]))
             shift = -offsets * (1 - side) / side * self.size
             shape = (self.size, self.size, 3)
-            return jax.image.scale_and_translate(image, shape, (0, 1), scale, shift, method)
+            return jax.image.scale_and_translate(
+                image, shape, (0, 1), scale, shift, method, precision="default"
+            )
 
         pixels = images.astype(jnp.float32)
         return jax.vmap(crop_and_resize)(pixels, draws[:, 0], draws[:, 1:]).clip(0, 255)

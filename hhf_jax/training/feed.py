@@ -6,9 +6,7 @@ import numpy as np
 
 from hhf_jax import dispatch
 from hhf_jax.config.settings import Config
-from hhf_jax.data.items import Pixels
 from hhf_jax.training import devices
-from hhf_jax.training.augmentation import DEVICE_FILTERS
 from hhf_jax.training.examples import Examples, batch_order
 from hhf_jax.training.shuffling import Batch, Plan
 
@@ -37,11 +35,12 @@ class Feed:
 
     @property
     def steps_per_call(self) -> int:
-        if width := self.examples.items.width:
+        items = self.examples.items
+        if width := items.width:
             item_bytes = 4 * width
         elif dispatch.on_cpu():
             return 1
-        elif (small := self._small_images(self.image_size(0))) is not None:
+        elif (small := items.small_images(self.image_size(0), self.resampling)) is not None:
             item_bytes = small[0].nbytes
         else:
             item_bytes = 3 * self.config.image_size**2
@@ -55,17 +54,10 @@ class Feed:
         where = devices.local_share(plan.where[steps], padding=False)
         seeds = devices.local_share(plan.seeds[steps])
         size = self.image_size(epoch)
-        if (small := self._small_images(size)) is not None:
+        if (small := self.examples.items.small_images(size, self.resampling)) is not None:
             inputs = small[rows]
         else:
             inputs = self.examples.items.read(rows.ravel(), size, self.resampling)
             inputs = inputs.reshape(*rows.shape, *inputs.shape[1:])
         labels = inputs if self.config.method.label_free else self.examples.labels[rows]
         return Batch(inputs, labels, where, seeds), count
-
-    def _small_images(self, size: int) -> np.ndarray | None:
-        """Return the array of all images, if the devices can enlarge them to this size."""
-        items = self.examples.items
-        if isinstance(items, Pixels) and self.resampling in DEVICE_FILTERS:
-            return items.array if max(items.array.shape[1:3]) <= size else None
-        return None

@@ -118,7 +118,7 @@ def at_first_size(config: Config, examples: Examples) -> Config:
 def sampled_features(config: Config, examples: Examples, body: Variables, most: int) -> Examples:
     """Return at most this many of the examples, with features in place of their items."""
     rows = np.sort(examples.sample(most, config.seed))
-    extractor = Extractor.of(config.architecture(examples.items.width), body, config.module)
+    extractor = Extractor.for_scores(config.architecture(examples.items.width), body, config)
     features = extractor.cached(examples.items, rows, examples.workers)
     return replace(examples, items=features, rows=rows)
 

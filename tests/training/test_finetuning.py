@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 import hhf_jax
-from hhf_jax.data.items import Pixels
+from hhf_jax.data.items import DEVICE_FILTERS, Pixels
 from hhf_jax.models.backbones import BACKBONES
 from hhf_jax.models.variables import initialise
 from hhf_jax.models.weights import load_backbone
 from hhf_jax.runs import checkpoints, monitor
 from hhf_jax.runs.configuring import make_config
 from hhf_jax.runs.run import Run
-from hhf_jax.training.augmentation import DEVICE_FILTERS, Augmentation
+from hhf_jax.training.augmentation import Augmentation
 from hhf_jax.training.batch_norm import rebased
 from hhf_jax.training.examples import Examples
 from hhf_jax.training.feed import Feed
@@ -91,6 +91,21 @@ def test_finetuning_resumes_exactly_and_eval_every_changes_nothing(tmp_path, mon
     run, scores = samples.train_run(config, tmp_path / "broken", replace(options, eval_every=3))
     np.testing.assert_equal(final(tmp_path / "broken"), final(tmp_path / "whole"))
     assert [entry.get("map") for entry in run.log()] == [None, None, pytest.approx(scores["map"])]
+
+
+def test_an_accelerator_s_several_steps_a_call_end_where_single_steps_do(tmp_path, monkeypatch):
+    images = np.random.default_rng(0).integers(0, 256, (44, 6, 6, 3), np.uint8)
+    data, settings = (images, np.arange(44) % 4), {"preset": "digits", "bits": 8, "epochs": 2}
+    settings |= {"batch_size": 8, "hidden": ()}
+    train(data, tmp_path / "cpu", **settings)
+    monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: False)
+    monkeypatch.setattr("hhf_jax.training.feed.MOST_STEPS_PER_CALL", 3)
+    counts, show = [], monitor.Monitor.show
+    monkeypatch.setattr(monitor.Monitor, "show", lambda *x: counts.append(x[1]) or show(*x))
+    train(data, tmp_path / "accelerator", **settings)
+    assert counts == [3, 5, 8, 10]
+    found, expected = (final(tmp_path / name)["params"] for name in ("accelerator", "cpu"))
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, atol=1e-4), found, expected)
 
 
 def test_stored_statistics_stay_while_the_weights_move(tmp_path):

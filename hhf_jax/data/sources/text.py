@@ -3,8 +3,7 @@
 import functools
 from collections.abc import Iterator
 from pathlib import Path
-
-import charset_normalizer
+from typing import Any
 
 from hhf_jax.errors import InputError
 from hhf_jax.system import progress
@@ -34,6 +33,8 @@ def lines(path: Path, encoding: str | None = None) -> Iterator[str]:
 
 @functools.lru_cache(64)
 def _detected(path: Path, *status: int) -> str:
+    import charset_normalizer
+
     matches = charset_normalizer.from_path(path, cp_isolation=ENCODINGS, threshold=1e9)
     marked = [match.encoding for match in matches if match.bom]
     # UTF-8 is never valid by chance, but the library would rank it by how usual the words look.
@@ -47,7 +48,7 @@ def _detected(path: Path, *status: int) -> str:
     return best
 
 
-def _is_text(match: charset_normalizer.CharsetMatch) -> bool:
+def _is_text(match: Any) -> bool:
     """Rule out zeros, and other code pages read as UTF-16, which then have no line break."""
     text = str(match)
     is_wide = match.encoding.startswith(("utf_16", "utf_32"))
