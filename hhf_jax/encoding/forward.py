@@ -73,10 +73,7 @@ class Forward:
 
         def resized(variables: Any, inputs: Any) -> Any:
             if enlarges and inputs.shape[1:3] != (image_size, image_size):
-                shape = (len(inputs), self.image_size, self.image_size, 3)
-                method = DEVICE_FILTERS[self.resampling]
-                pixels = inputs.astype(np.float32)
-                inputs = jax.image.resize(pixels, shape, method, precision="default").clip(0, 255)
+                inputs = _enlarged(inputs, self.image_size, self.resampling)
             return apply(variables, inputs)
 
         ynnpack = transformer or precision != "float32"
@@ -154,6 +151,16 @@ class Forward:
             for piece, outputs in filter(None, _thread_map(work, tasks, min(threads, batch_count))):
                 bar.update(len(piece))
                 yield piece, outputs
+
+
+def _enlarged(images: Any, size: int, resampling: str) -> Any:
+    """Enlarge one axis at a time. Without autotuning, XLA cannot compile both at once for a GPU."""
+    count, height, _, channels = images.shape
+    images = images.astype(np.float32)
+    for shape in ((count, height, size, channels), (count, size, size, channels)):
+        images = jax.image.resize(images, shape, DEVICE_FILTERS[resampling], precision="default")
+        images = jax.lax.optimization_barrier(images)
+    return images.clip(0, 255)
 
 
 def _thread_map(work: Callable[[Any], Any], tasks: Iterable[Any], threads: int) -> Iterable[Any]:

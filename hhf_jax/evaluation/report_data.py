@@ -8,7 +8,7 @@ from hhf_jax.data.dataset import Dataset, Split, label_pairs
 from hhf_jax.evaluation.scores import Evaluation
 from hhf_jax.metrics import ranking
 
-SAMPLE = 600
+SAMPLE = 400
 SAMPLE_CLASSES = 10
 RANKED = 100  # the random queries whose top ten are kept
 RANDOM_EXAMPLES = 4

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import MaxNLocator
 
+from hhf_jax.report import tsne
 from hhf_jax.runs.results import Result
 from hhf_jax.system.progress import printable
 
@@ -127,14 +128,11 @@ def _label_precision_at(axes: Axes) -> None:
 
 
 def embedding(axes: Axes, result: Result) -> None:
-    from sklearn.manifold import TSNE
-
     codes = result.details()["sample_codes"]
     classes = result.details()["sample_classes"]
     points = np.column_stack([codes[:, 0], codes[:, -1]])  # if the codes are too small for t-SNE
     if len(np.unique(codes, axis=0)) > 3 and codes.shape[1] > 2:
-        perplexity = min(30, (len(codes) - 1) / 3)
-        points = TSNE(perplexity=perplexity, max_iter=500, random_state=0).fit_transform(codes)
+        points = tsne.embedded(codes)
     names = np.unique(classes)
     dots = [
         axes.scatter(x, y, s=9, linewidths=0) for x, y in (points[classes == n].T for n in names)

@@ -145,9 +145,10 @@ def plot(
         warnings.filterwarnings("ignore", "Glyph")  # the page does not use Matplotlib's font
         figure = Figure(size, layout="constrained")
         draw(figure.subplots(), *data)
-        for kind in ("pdf", "svg"):
+        for kind in ("svg", "pdf"):
             with storage.replacing(folder / f"{name}.{kind}") as file:
                 figure.savefig(file, format=kind)
+            figure.set_layout_engine(None)  # laying it out again would take as long as drawing it
     return {"uri": _uri("image/svg+xml", (folder / f"{name}.svg").read_bytes()), "caption": caption}
 
 
