@@ -172,11 +172,14 @@ def main(args: argparse.Namespace) -> int:
     out.mkdir(parents=True, exist_ok=True)
     state = out / "state.json"
     records: dict[str, Record] = json.loads(state.read_text()) if state.exists() else {}
+    if any(record["rehearsed"] != args.rehearse for record in records.values()):
+        sys.exit(f"A rehearsal and a real report cannot share {out}. Give another --out.")
+    if args.rehearse:
+        os.environ["JAX_PLATFORMS"] = "cpu"
     device = subprocess.check_output([sys.executable, "-c", DESCRIBE], text=True).strip()
     if " × cpu," in device and not args.rehearse:
         sys.exit("JAX finds only a CPU. Install the extra cuda, cuda13 or tpu, or add --rehearse.")
     if args.rehearse and not (out / "data" / "cifar-100-binary" / "test.bin").exists():
-        os.environ["JAX_PLATFORMS"] = "cpu"
         write_tiny_cifar(args)
 
     def write_report() -> None:
@@ -197,6 +200,7 @@ def main(args: argparse.Namespace) -> int:
             "status": run_part(part, out, deadline),
             "seconds": earlier["seconds"] + time.monotonic() - start,
             "devices": list(dict.fromkeys([*earlier["devices"], device])),
+            "rehearsed": args.rehearse,
         }
         write_report()
         if records[part.name]["status"] == STOPPED:

@@ -92,7 +92,7 @@ class OwnNet(nn.Module):
 
     @nn.compact
     def __call__(self, x, train=False):
-        x = nn.BatchNorm(use_running_average=not train, momentum=0.5)(
+        x = nn.BatchNorm(use_running_average=not train, axis=x.ndim - 1, momentum=0.5)(
             nn.Dense(self.width, name="conv1")(x)
         )
         x = nn.Dropout(self.dropout, deterministic=not train)(nn.leaky_relu(x, self.slope))

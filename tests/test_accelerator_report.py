@@ -41,3 +41,5 @@ def test_it_goes_past_a_failure_stops_in_time_and_resumes(tmp_path, monkeypatch)
     status, (*_, third, fourth) = run(600, "--skip", "speed")
     assert (status, "resumed" in third, "fine" in fourth) == (0, True, True)
     assert count.read_text() == "1\n"
+    with pytest.raises(SystemExit, match="cannot share"):
+        run(600, "--rehearse")

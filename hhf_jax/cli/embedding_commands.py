@@ -3,17 +3,22 @@
 import argparse
 import json
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import hhf_jax
 from hhf_jax.config.settings import flag
-from hhf_jax.data.sources import embeddings
+from hhf_jax.data.names import EMBEDDING_FILES, TABLE_SUFFIXES
 from hhf_jax.errors import InputError, a_few
 from hhf_jax.index import embedding_files
 from hhf_jax.index.index import Index, Neighbours
 from hhf_jax.system.progress import printable
+
+
+def could_hold_embeddings(path: Path) -> bool:
+    return path.name.lower().endswith(EMBEDDING_FILES + TABLE_SUFFIXES) and not path.is_dir()
 
 
 def refuse_flags(args: argparse.Namespace, names: Iterable[str], kind: str) -> None:
@@ -31,10 +36,12 @@ def index(args: argparse.Namespace) -> None:
 
 def search(args: argparse.Namespace) -> None:
     refuse_flags(args, ("images", "among", "order", "sheet"), "embeddings")
+    if args.k is not None and args.k < 1:
+        raise InputError(f"-k must be a whole number from 1 up, not {args.k}.")
     opened = Index.open(args.index)
     if (encoder := opened.encoder) is None:
         raise InputError(f"{args.index} has no model to encode queries. Use hhf_jax.Index.")
-    if others := [path for path in args.queries if not embeddings.are_in(str(path))]:
+    if others := [path for path in args.queries if not could_hold_embeddings(path)]:
         raise InputError(
             f"{args.index} is an index of embeddings, and {others[0]} is no file of them. Give a "
             ".npy, .npz, .mat, .parquet or .csv file."

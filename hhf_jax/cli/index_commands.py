@@ -9,7 +9,6 @@ from pathlib import Path
 
 import hhf_jax
 from hhf_jax.cli import embedding_commands
-from hhf_jax.data.sources import embeddings
 from hhf_jax.encoding.encoder import model_of
 from hhf_jax.errors import InputError, a_few, needing
 from hhf_jax.index import index_files, search_codes
@@ -49,7 +48,7 @@ def index_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def index(args: argparse.Namespace) -> None:
-    if embeddings.are_in(str(args.items)):
+    if embedding_commands.could_hold_embeddings(args.items):
         return embedding_commands.index(args)
     embedding_commands.refuse_flags(args, ("bits", "id_column"), "pictures")
     names = "backbone", "weights", "precision", "exclude", "workers", "refit"

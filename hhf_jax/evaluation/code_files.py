@@ -40,7 +40,7 @@ def read(path: Path) -> Dataset:
         )
     arrays = {name: loaders[name]() for name in ARRAYS}
     queries, database, query_labels, database_labels = _checked(arrays, path)
-    codes = _signed(np.concatenate([queries, database]), path)
+    codes = np.concatenate([_signed(queries, path), _signed(database, path)])
     labels, names = labels_from(np.concatenate([query_labels, database_labels]), path)
     query_rows, database_rows = np.split(np.arange(len(codes)), [len(queries)])
     # The other program may have trained on the database, so these get a held-out mAP too.

@@ -13,6 +13,7 @@ from hhf_jax.data.sources.array_files import Loaders, arrays_in
 from hhf_jax.encoding.encoder import Encoder, model_of
 from hhf_jax.encoding.model import Model
 from hhf_jax.errors import InputError, a_few
+from hhf_jax.fitted.fitting import SAMPLE
 from hhf_jax.index import index_files
 from hhf_jax.index.index import Index
 from hhf_jax.models.architecture import Architecture
@@ -20,6 +21,7 @@ from hhf_jax.models.variables import with_fitted_code
 from hhf_jax.system import progress, storage
 
 BITS = 256
+OUTGROWN = 4  # a code is not kept once a fit could use this many times as many embeddings
 ID_NAMES = ("id", "ids")
 LIKE_AN_ID = re.compile(r"(.*[_ -])?(id|key|sku|uuid|guid|url|path|name)s?")
 
@@ -109,9 +111,12 @@ def build(
         old = index_files.read(folder, mmap=False) if exists else None
         model = _model(rows.vectors, old, folder, encoder, bits, refit)
         codes = np.asarray(Encoder(model).encode(rows.vectors, packed=True))
-        owns_model = old.owns_model if old else encoder is None
         contents = replace(index_files.empty(model), ids=rows.ids, codes=codes)
-        index_files.write(folder, replace(contents, owns_model=owns_model))
+        if old and not refit:
+            contents = replace(contents, owns_model=old.owns_model, fitted_to=old.fitted_to)
+        elif encoder is None:
+            contents = replace(contents, owns_model=True, fitted_to=len(codes))
+        index_files.write(folder, contents)
     return Index.open(folder)
 
 
@@ -141,6 +146,11 @@ def _model(
         return fitted_model(vectors, bits or old.bits)
     if bits not in (None, old.bits):
         raise InputError(f"{folder} has codes of {old.bits} bits. To change that, add --refit.")
+    if old.fitted_to and OUTGROWN * old.fitted_to <= min(len(vectors), SAMPLE):
+        raise InputError(
+            f"The code of {folder} was fitted to only {old.fitted_to:,} embeddings, and would rank "
+            f"{len(vectors):,} poorly. Add --refit, and then export the index again."
+        )
     return old.model
 
 

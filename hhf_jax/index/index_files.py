@@ -56,6 +56,7 @@ class Contents:
     details: np.ndarray | None = None  # uint32 [N, 14]. Zeros mean no detail code yet
     fit: Fit | None = None
     owns_model: bool = False  # it was built without a run, so a refit changes both codes
+    fitted_to: int | None = None  # how many embeddings it held when its own code was fitted
     weights: str | None = None  # the --weights that it was made with
     excluded: tuple[str, ...] = ()  # the patterns of --exclude
     origin: tuple[Path, str] | None = None  # the folder that it was read from, and its `revision`
@@ -124,6 +125,7 @@ def write(folder: Path, contents: Contents) -> None:
             "model": _write_model(folder, contents.model),
             "fit": _write_fit(folder, contents.fit),
             "owns_model": contents.owns_model,
+            "fitted_to": contents.fitted_to,
             "weights": contents.weights,
             "excluded": contents.excluded,
             "root": _roots(folder, contents.root),
@@ -256,6 +258,7 @@ def _contents(
         root = relative if 2 * beside > len(ids) else absolute
     known = {name: manifest[name] for name in ("owns_model", "weights")}
     known |= {"excluded": tuple(manifest["excluded"]), **migrate.index_columns(columns)}
+    known["fitted_to"] = manifest.get("fitted_to")
     known["origin"] = folder.resolve(), manifest["checksum"]
     return Contents(manifest["bits"], model, root=root, fit=fit, **known)
 

@@ -87,7 +87,9 @@ class _Interceptor:
         _, mean, var = layers.moments(by_row, self.rows)
         pair = mean[None] + jnp.array([[1.0], [-1.0]]) * jnp.sqrt(var + 1e-12)[None]
         flat = jnp.concatenate([x.reshape(-1, x.shape[-1]), pair])
-        counted = jnp.arange(len(flat))[:, None] >= len(flat) - 2
+        ones = (1,) * (x.ndim - 2)  # the layer may name the last axis by its number
+        flat = flat.reshape(len(flat), *ones, -1)
+        counted = jnp.arange(len(flat)).reshape(-1, *ones, 1) >= len(flat) - 2
         normalised = method(flat, *rest, **more, mask=counted)[:-2].reshape(x.shape)
         return normalised.astype(layer.dtype or jnp.result_type(x, layer.param_dtype))
 

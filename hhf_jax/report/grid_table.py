@@ -3,7 +3,6 @@
 import math
 import statistics
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from hhf_jax.config import methods
@@ -149,7 +148,7 @@ def _differences(cells: Sequence[Cell]) -> str:
             if len(values) > 1:
                 differing.setdefault(name, {}).update(values)
     listed = [
-        name if name == "loss" or len(values) > MOST_VALUES else f"{name} ({'; '.join(values)})"
+        name if name in UNSHOWN or len(values) > MOST_VALUES else f"{name} ({'; '.join(values)})"
         for name, values in differing.items()
     ]
     return f"The rows differ in these settings alone: {', '.join(listed)}." if listed else ""
@@ -161,7 +160,9 @@ def _settings(cell: Cell) -> dict[str, str]:
     assert run is not None
     values = run.used_settings()
     values |= values.pop("loss_options")
-    values["weights"] = Path(values["weights"]).name  # tables get shared, and paths are private
     del values["min_zeta"]  # ζ itself shows, as it was used
     shown = {name: f"{x:.4g}" if isinstance(x, float) else str(x) for name, x in values.items()}
     return {name: x for name, x in shown.items() if values[name] is not None}
+
+
+UNSHOWN = ("loss", "weights")  # the rows name the first, and the second may be a private path

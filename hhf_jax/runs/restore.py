@@ -51,7 +51,7 @@ class RestoredRun:
         self.config = _with_own_code(run.config, backbone, loss)
         self._is_frozen = run.facts.frozen
         self._parts = _parts(run, self.config, stored)
-        self.model = self._parts.network.clone(unit_length=run.model.unit_length)
+        self.model = self._parts.network
         if self._is_frozen:  # the run trained on cached features, but its model takes the images
             whole = trained.network
             self.model = whole.clone(dropout=self.model.dropout, stored_statistics=True)
@@ -100,4 +100,6 @@ def _parts(run: Run, config: Config, stored: dict[str, Any]) -> Parts:
     num_proxies = run.facts.num_classes if proxies is None else len(proxies)
     proxy_rate = run.used_settings()["proxy_learning_rate"] or 0.0
     order = batch_order(config, run.split().train)
-    return Parts(config, order, run.model.input_width, num_proxies, proxy_rate)
+    return Parts(
+        config, order, run.model.input_width, num_proxies, proxy_rate, run.model.unit_length
+    )

@@ -69,6 +69,10 @@ class Supervisor:
         self.calls += 1
         self.monitor.show(progress.done, progress.totals)
         if progress.done == run.facts.steps:
+            if run.config.ends_with_a_refit:  # also where the first call after a resume is the last
+                self.signals.deferring = False
+                if self.signals.caught:
+                    raise _interrupted(run, self.signals.caught)
             return False
         epoch_ended = progress.done % run.facts.steps_per_epoch == 0
         if epoch_ended:

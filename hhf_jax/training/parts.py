@@ -28,6 +28,7 @@ class Parts:
     input_width: int | None  # of features or embeddings. It is None for images
     num_proxies: int
     proxy_rate: float
+    unit_length: bool = False  # a run scales its embeddings beforehand, but a user's loop does not
 
     @classmethod
     def of(cls, config: Config, examples: Examples) -> "Parts":
@@ -49,6 +50,7 @@ class Parts:
             dropout=config.dropout_rate(self.order.total_epochs, len(self.order.rows)),
             dtype=config.precision,
             stored_statistics=config.statistics == "stored",
+            unit_length=self.unit_length,
         )
 
     @cached_property

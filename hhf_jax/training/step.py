@@ -210,12 +210,8 @@ class TrainStep:
         lengths = {name: len(x) for name, x in given._asdict().items() if x is not None}
         if not size or set(lengths.values()) != {size}:
             raise InputError(f"A batch needs the same rows in each of its parts, not {lengths}.")
-        is_padded = isinstance(given.where, np.ndarray) and not given.where.all()
-        if is_padded and "where" not in self.loss.parameters:
-            raise InputError(
-                "This batch is padded, and the loss has no `where` to leave the padding out. Give "
-                "it that keyword, or make the batches with drop_remainder=True."
-            )
+        if given.where is not None and "where" not in self.loss.parameters:
+            _refuse_padding(given.where)
         rows = devices.local_share(np.arange(size)[None, None])
         is_real = devices.local_share(np.ones((1, 1, size), bool), padding=False)
         if jax.device_count() == 1:
@@ -230,6 +226,14 @@ class TrainStep:
 
 
 _means = jax.jit(Totals.means)
+
+
+def _refuse_padding(where: Any) -> None:
+    if isinstance(where, jax.core.Tracer) or not where.all():
+        raise InputError(
+            "This batch may be padded, and the loss has no `where` to leave the padding out. Give "
+            "it that keyword, or make the batches with drop_remainder=True and pass no `where`."
+        )
 
 
 def _row_seeds(step: Array, rows: Array) -> Array:

@@ -98,6 +98,27 @@ def test_an_update_keeps_the_model_unless_it_is_refitted(tmp_path):
     assert hhf_jax.Index.open(tmp_path / "index").encoder.model_id != before.encoder.model_id
 
 
+def test_a_code_that_the_file_has_outgrown_is_not_kept(tmp_path):
+    def index(count, *flags):
+        np.save(tmp_path / "e.npy", VECTORS[:count])
+        return hhf("index", tmp_path / "e.npy", "--out", tmp_path / "index", "--bits", 60, *flags)
+
+    index(20)
+    assert "holds 60" in index(60).out
+    assert "fitted to only 20" in index(120).err
+    assert "holds 120" in index(120, "--refit").out
+    assert "holds 400" in index(400).out
+
+
+def test_a_table_may_name_a_picture_beside_each_embedding(tmp_path):
+    rows = [f'{n}.jpg,"{vector.tolist()}"' for n, vector in enumerate(VECTORS[:20])]
+    (table := tmp_path / "e.csv").write_text("\n".join(["url,embedding", *rows]))
+    assert "holds 20" in hhf("index", table, "--bits", 60, "--out", tmp_path / "index").out
+    found = json.loads(hhf("search", tmp_path / "index", table, "-k", 1, "--json").out)
+    assert [row[0]["id"] for row in found] == [f"{n}.jpg" for n in range(20)]
+    assert "from 1 up" in hhf("search", tmp_path / "index", table, "-k", -1, "--radius", 9).err
+
+
 @pytest.mark.parametrize(
     ("columns", "flags", "expected"),
     [

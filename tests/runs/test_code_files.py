@@ -93,3 +93,11 @@ def test_a_file_has_a_report_and_can_be_a_row_of_a_comparison(tmp_path):
         "theirs.npz is another program's codes of 12 bits, with 15 queries" in found.table.caption
     )
     assert not found.table.best  # they were not scored on the same items
+
+
+def test_the_two_sides_may_write_their_bits_differently(tmp_path):
+    given = arrays()
+    np.savez(tmp_path / "same.npz", **given)
+    np.savez(tmp_path / "mixed.npz", **given | {"database_codes": given["database_codes"] >= 0})
+    same, mixed = (hhf("evaluate", tmp_path / x, "--json").out for x in ("same.npz", "mixed.npz"))
+    assert json.loads(mixed)["map"] == json.loads(same)["map"]

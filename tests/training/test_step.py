@@ -93,8 +93,9 @@ def test_padding_changes_nothing_and_needs_a_loss_that_can_leave_it_out():
     where = np.arange(8) < 6
     close(step(state, inputs, labels, where), step(state, inputs[:6], labels[:6]))
     unmasked = training.make_train_step(SMALL, samples.unmasked_loss, optimizer)
-    with pytest.raises(InputError, match="drop_remainder=True"):
-        unmasked(state, inputs, labels, where)
+    for call, mask in (unmasked, where), (unmasked, jnp.array(where)), (jax.jit(unmasked), where):
+        with pytest.raises(InputError, match="drop_remainder=True"):
+            call(state, inputs, labels, mask)
     with pytest.raises(InputError, match="'inputs': 8, 'labels': 6"):
         step(state, inputs, labels[:6])
 
