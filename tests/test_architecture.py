@@ -138,7 +138,7 @@ def test_only_one_module_knows_pmap():
         ("from hhf_jax import cli; cli.parse(['search', 'a', 'b'])", "flax cv2 pillow_heif"),
         (
             "from hhf_jax import cli; cli.parse(['train'])",
-            "cv2 pillow_heif datasets filelock platformdirs",
+            "cv2 pillow_heif datasets platformdirs",
         ),
     ],
 )

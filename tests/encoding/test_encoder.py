@@ -85,7 +85,7 @@ def test_an_accelerator_encodes_with_full_float32_products(platform, monkeypatch
     model = model_of(hhf_jax.load(V1 / "run"))
     features, lines = model.extractor.forward(PIXELS), []
     for half, inputs in ((model.extractor.forward, PIXELS), (model.head, features)):
-        traced = jax.jit(half._apply).trace(half._copies[0], inputs)
+        traced = jax.jit(half.compiled).trace(half._copies[0], inputs)
         lines += traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
     products = [x for x in lines if "stablehlo.convolution" in x or "stablehlo.dot_general" in x]
     assert len(products) == 3

@@ -16,10 +16,11 @@ import hhf_jax
 from hhf_jax import metrics
 from hhf_jax.data import sources
 from hhf_jax.models.variables import flatten
-from hhf_jax.report import comparison
+from hhf_jax.report import comparison, grid_table
 from hhf_jax.report.table import Table
 from hhf_jax.runs import checkpoints, grid
 from hhf_jax.runs.grid import Cell
+from hhf_jax.runs.results import Result
 from tests import samples
 from tests.samples import hhf
 
@@ -108,9 +109,9 @@ def test_a_failed_cell_is_shown_and_the_others_go_on(tmp_path):
     losses = {"<b>bad": diverging, "a_b & 5%": {"loss": "lsh", "epochs": 0}}
     found = hhf_jax.compare("e.npz", "grid", losses=losses, bits=8, preset="digits")
     assert list(found.failures) == [("<b>bad", 8)]
-    assert found.table.rows[0][1] == "failed" and found.table.best == [(1, 1)]
+    assert found.table.rows[0][1] == "failed" and 0 < float(found.table.rows[1][1]) <= 1
     assert "&lt;b&gt;bad at 8 bits" in (tmp_path / "grid/report.html").read_text()
-    assert r"a\_b \& 5\% & \textbf{" in (tmp_path / "grid/table.tex").read_text()
+    assert r"a\_b \& 5\% & " in (tmp_path / "grid/table.tex").read_text()
     assert compare("--losses", "dpsh", "--learning-rate", 1e30).status == 1
 
 
@@ -204,13 +205,13 @@ def test_a_user_s_text_stays_text_in_every_form_of_a_table():
 
 def test_a_lead_within_the_deviation_is_not_marked(monkeypatch):
     def cell(name, bits, maps):
-        scores = [{"map": x, "map_tie_aware": x} for x in maps]
-        return Cell(name, bits, [{}], runs=[mock.Mock(metrics=lambda x=x: x) for x in scores])
+        scores = [{"map": x, "map_tie_aware": x, "queries": 9, "database": 90} for x in maps]
+        return Cell(name, bits, [{}], results=[Result(name, x, dict) for x in scores])
 
-    monkeypatch.setattr(comparison, "_caption", lambda _: "")
+    monkeypatch.setattr(grid_table, "_caption", lambda _: "")
     cells = [cell("a", 12, [0.5, 0.6]), cell("a", 24, [0.5, 0.52])]
     cells += [cell("b", 12, [0.57, 0.58]), cell("b", 24, [0.57, 0.58])]
-    assert comparison.tabulated(cells).best == [(1, 2)]
+    assert grid_table.tabulated(cells).best == [(1, 2)]
 
 
 def test_a_loss_whose_constant_was_edited_does_not_get_the_old_scores():

@@ -81,8 +81,8 @@ def test_a_label_free_step_ignores_an_embedding_s_length(tmp_path, no_reports):
     vectors = np.random.default_rng(0).normal(size=(200, 16)).astype(np.float32)
     hhf_jax.train(vectors, out=tmp_path, loss="sdc", bits=8, epochs=1)
     run = hhf_jax.restore(tmp_path)
-    labels = np.zeros(16, int)
+    labels = vectors[:16]  # such a loss compares the codes with these
     lengths = np.arange(1, 17, dtype=np.float32)[:, None]
     _, logs = run.train_step(run.state, vectors[:16], labels)
     _, scaled = run.train_step(run.state, lengths * vectors[:16], labels)
-    assert scaled["loss"] == pytest.approx(logs["loss"], abs=1e-5)
+    np.testing.assert_allclose(scaled["loss"], logs["loss"], atol=1e-5)
