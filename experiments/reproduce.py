@@ -69,9 +69,12 @@ def published(args: argparse.Namespace) -> list[Published]:
 
 def experiments_for(args: argparse.Namespace) -> list[Experiment]:
     if args.item in FIGURES:
+        figures = FIGURES[args.item]
+        if getattr(args, "dataset", None):  # one set takes the place of them all
+            figures = figures[:1]
         return [
             x._replace(losses=args.losses or x.losses, lengths=args.lengths or x.lengths)
-            for x in FIGURES[args.item]
+            for x in figures
             if x.dataset in (args.datasets or [x.dataset])
         ]
     groups: dict[tuple[str, str], list[Published]] = defaultdict(list)
@@ -151,7 +154,10 @@ def caption(args: argparse.Namespace) -> str:
 def reproduce(args: argparse.Namespace) -> int:
     experiments = experiments_for(args)
     if not experiments and args.item != "hinge":
-        raise hhf_jax.InputError("It has no such --datasets, --losses or --bits. Leave them out.")
+        raise hhf_jax.InputError(
+            f"In the paper, {args.item} has no row with those --datasets, --losses and --bits. "
+            "Leave them out, and --dry-run shows its rows."
+        )
     if args.dry_run:
         for experiment in experiments:
             arguments = arguments_for(experiment, args)

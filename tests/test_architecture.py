@@ -149,6 +149,16 @@ def test_imports_stay_light_and_change_no_setting(statement, absent):
         assert process.stdout.read() == "[] set()\n"
 
 
+def test_the_backbones_may_first_be_imported_inside_a_network_s_call():
+    code = (
+        "import flax.linen as nn, jax, numpy; from hhf_jax.models.network import HashNetwork; "
+        "init = HashNetwork(nn.Dense(3), 12).init; "
+        "print(list(jax.eval_shape(init, jax.random.key(0), numpy.ones((1, 4)))['params']))"
+    )
+    with samples.spawn("-c", code, stdout=subprocess.PIPE) as process:
+        assert process.stdout.read() == "['body', 'head']\n"
+
+
 def test_loading_a_run_says_nothing_and_leaves_logging_alone():
     code = "import hhf_jax, logging, sys; hhf_jax.load(sys.argv[1]); print(logging.root.handlers)"
     run = samples.ROOT / "tests" / "fixtures" / "v1" / "run"

@@ -1,4 +1,4 @@
-"""The recipes of docs/databases.md. `make test-engines` installs what the last three need."""
+"""The recipes of docs/databases.md. `make test-engines` installs what the marked tests need."""
 
 import os
 import re
@@ -48,12 +48,9 @@ def names(exported):
 
 
 def assert_ranks_as_a_search(best, among=None):
-    """The recipes have no query expansion, so they are compared with a search that has none."""
-    gallery = hhf_jax.Gallery("photos.index")
-    fit = gallery.contents.fit
-    object.__setattr__(fit, "blend", fit.blend._replace(advisers=0))
-    expected = [str(match.path) for match in gallery.search("query.jpg", 5, among=among)[0]]
-    assert best[:5] == expected
+    """The recipes' query expansion is not rounded as a search's is, so near ties may swap."""
+    found = hhf_jax.Gallery("photos.index").search("query.jpg", 10, among=among)[0]
+    assert len({str(match.path) for match in found} & set(best)) >= 7
     assert best[0].endswith(ODD_NAME)
 
 
@@ -119,12 +116,10 @@ def test_pgvector(names, postgres):
         assert stored[row["path"]] == "".join(f"{byte:08b}" for byte in row["search_code"])
 
 
-@engines
-def test_pgvector_ranks_a_fitted_code_as_its_index_does(tmp_path, monkeypatch, postgres):
-    monkeypatch.chdir(tmp_path)
-    vectors = np.random.default_rng(0).normal(size=(90, 24)).astype(np.float32) + 0.5
-    np.savez("e.npz", embeddings=vectors, id=[f"x/albums/{n}" for n in range(90)])
-    samples.hhf("index", "e.npz", "--out", "index")
+def ranked_in_postgres(vectors, ids, *flags):
+    """Index and export these, and return the recipe's names after a search for the first."""
+    np.savez("e.npz", embeddings=vectors, id=ids)
+    samples.hhf("index", "e.npz", "--out", "index", *flags)
     for name in ("codes.tsv", "model.onnx"):
         samples.hhf("export", "index", "--out", name)
     session = onnxruntime.InferenceSession("model.onnx")
@@ -132,8 +127,25 @@ def test_pgvector_ranks_a_fitted_code_as_its_index_does(tmp_path, monkeypatch, p
     names = {"bits": np.packbits(bits), "masks": np.packbits(masks, axis=1), "offset": offset}
     names |= {"weights": weights, "rule": session.get_modelmeta().custom_metadata_map}
     exec(recipe("pgvector") + recipe("pgvector", 1), names)
+    return names
+
+
+@engines
+def test_pgvector_ranks_a_fitted_code_as_its_index_does(tmp_path, monkeypatch, postgres):
+    monkeypatch.chdir(tmp_path)
+    vectors = np.random.default_rng(0).normal(size=(90, 24)).astype(np.float32) + 0.5
+    names = ranked_in_postgres(vectors, [f"x/albums/{n}" for n in range(90)])
     index = hhf_jax.Index.open("index")
     assert names["best"] == index.search(index.encoder.encode(vectors[0])).ids[0].tolist()
+
+
+@engines
+def test_a_narrow_filter_on_50_000_rows_fills_its_limit(tmp_path, monkeypatch, postgres):
+    monkeypatch.chdir(tmp_path)
+    vectors = np.random.default_rng(0).normal(size=(50_000, 24)).astype(np.float32)
+    ids = [f"x/{'other' if n % 2000 else 'albums'}/{n}" for n in range(50_000)]
+    names = ranked_in_postgres(vectors, ids, "--bits", 64)
+    assert len(names["best"]) == 10 and all("/albums/" in key for key in names["best"])
 
 
 @engines

@@ -1,6 +1,6 @@
 """Measure the fitted code beside FAISS's quantisers, on the sets of `embedding_sets` or a .npy.
 
-kept SET...       the share of the floats' top ten that each method keeps, at 32 and 64 bytes
+kept SET...       the share of the floats' top ten that each method keeps, also after rescoring
 speed SET         encoding, and searching a million codes, beside OPQ
 settings SET...   the share that is kept with other settings, among the fitting items alone
 pictures SET      beside the two codes of a picture index, on labelled pictures such as grocery@2
@@ -34,6 +34,8 @@ from hhf_jax.photos import model_choice
 QUERIES = 500
 DATABASE = 50_000
 SIZES = (32, 64)  # bytes
+OUR_SIZES = (16, 32, 48, 64, 128)
+RESCORED = 40  # results that the floats put in order
 CANDIDATES = (100, 300, 1000)
 SETTINGS = {
     "code.ROUNDS": (1, 40),
@@ -51,8 +53,8 @@ def parts(name: str, args: argparse.Namespace) -> list[np.ndarray]:
     return np.split(shuffled, [QUERIES, QUERIES + DATABASE])
 
 
-def nearest(queries: np.ndarray, database: np.ndarray) -> np.ndarray:
-    return faiss.knn(queries, directions(database), 10, faiss.METRIC_INNER_PRODUCT)[1]
+def nearest(queries: np.ndarray, database: np.ndarray, count: int = 10) -> np.ndarray:
+    return faiss.knn(queries, directions(database), count, faiss.METRIC_INNER_PRODUCT)[1]
 
 
 def our_index(sample: np.ndarray, database: np.ndarray, bits: int) -> hhf_jax.Index:
@@ -73,35 +75,51 @@ def by_hamming(index: Any, queries: np.ndarray, count: int) -> np.ndarray:
     return np.asarray(hamming.search(hamming.pack(flags), index.codes, count)[1])
 
 
-def trained_peer(recipe: str, sample: np.ndarray, size: int) -> Any:
-    index = faiss.index_factory(sample.shape[1], recipe, faiss.METRIC_L2)
+def peer_ranking(
+    recipe: str, size: int, queries: np.ndarray, database: np.ndarray, sample: np.ndarray
+) -> np.ndarray:
+    index: Any = faiss.index_factory(sample.shape[1], recipe, faiss.METRIC_L2)
     index.train(sample)
     assert index.sa_code_size() == size
-    return index
+    if "RaBitQ" in recipe:  # it has an estimate of its own
+        index.add(database)
+        return index.search(queries, RESCORED)[1]
+    return nearest(queries, index.sa_decode(index.sa_encode(database)), RESCORED)
+
+
+def peer_recipes(size: int, width: int) -> dict[str, str]:
+    bits = 8 * (size - 8)  # RaBitQ has a bit for each dimension, and stores 8 more bytes
+    return {
+        "OPQ": f"OPQ{size},PQ{size}np",
+        "PQ": f"PQ{size}np",
+        "RaBitQ": f"{'PCAR' if bits <= width else 'RR'}{bits},RaBitQ",
+    }
 
 
 def measure_kept(args: argparse.Namespace) -> None:
-    print("| Set | Bytes | Fitted | OPQ | PQ | RaBitQ | Ours among", CANDIDATES, "candidates |")
+    print(f"| Set | Method | Bytes | Kept | Rescoring {RESCORED} | Ours among {CANDIDATES} |")
     for name in args.sets:
         queries, database, sample = parts(name, args)
-        wanted = nearest(queries, database)
+        show = partial(_show, name, nearest(queries, database))
+        width = sample.shape[1]
+        signs = hamming.search(hamming.pack(queries), hamming.pack(database), RESCORED)[1]
+        show("Plain signs", width // 8, np.asarray(signs))
+        for size in OUR_SIZES:
+            index: Any = our_index(sample, database, 8 * size)
+            ours = index.search(index.encoder.encode(queries), RESCORED).ids
+            among = [kept(by_hamming(index, queries, x), ours[:, :10]) for x in CANDIDATES]
+            show("Fitted", size, ours, *among)
         for size in SIZES:
-            index = our_index(sample, database, 8 * size)
-            ours = top_ten(index, queries)
-            shares = [kept(ours, wanted)]
-            for recipe in (f"OPQ{size},PQ{size}np", f"PQ{size}np"):
-                peer = trained_peer(recipe, sample, size)
-                shares.append(
-                    kept(nearest(queries, peer.sa_decode(peer.sa_encode(database))), wanted)
-                )
-            # RaBitQ has a bit for each dimension, and stores 8 more bytes. It ranks in its own way.
-            width = 8 * (size - 8)
-            turn = "PCAR" if width <= sample.shape[1] else "RR"
-            peer = trained_peer(f"{turn}{width},RaBitQ", sample, size)
-            peer.add(database)
-            shares.append(kept(peer.search(queries, 10)[1], wanted))
-            shares += [kept(by_hamming(index, queries, count), ours) for count in CANDIDATES]
-            print(f"| {name} | {size} |", *(f"{x:.3f} |" for x in shares), flush=True)
+            for method, recipe in peer_recipes(size, width).items():
+                show(method, size, peer_ranking(recipe, size, queries, database, sample))
+
+
+def _show(
+    name: str, wanted: np.ndarray, method: str, size: int, ranked: np.ndarray, *more: float
+) -> None:
+    """Rescoring by the floats finds every true neighbour that is anywhere in `ranked`."""
+    shares = kept(ranked[:, :10], wanted), kept(ranked, wanted), *more
+    print(f"| {name} | {method} | {size} |", *(f"{x:.3f} |" for x in shares), flush=True)
 
 
 def measure_speed(args: argparse.Namespace) -> None:

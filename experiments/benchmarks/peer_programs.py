@@ -100,7 +100,7 @@ def _features(files: list[Path]) -> np.ndarray:
     parts = []
     for start in range(0, len(files), 8):
         opened = [Image.open(file).convert("RGB") for file in files[start : start + 8]]
-        pixels = np.stack([image.resize((PICTURE_SIZE, PICTURE_SIZE)) for image in opened])
+        pixels = np.array([image.resize((PICTURE_SIZE, PICTURE_SIZE)) for image in opened])
         with torch.inference_mode():
             inputs = (torch.tensor(pixels).permute(0, 3, 1, 2) / 255 - 0.45) / 0.225
             parts.append(torch.nn.functional.normalize(model(inputs).pooler_output).numpy())

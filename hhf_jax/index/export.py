@@ -158,12 +158,12 @@ def _onnx(file: IO[bytes], first: Contents, _: Pieces) -> None:
         code: Any = plan.network(whole=False).apply(of_the_model, features)
         if first.fit:
             finer = detail.project(of_the_detail, features)
-            terms = ranking_terms.of_two_codes(code, finer, first.fit.blend.code_weight)
+            terms = ranking_terms.of_two_codes(code, finer, first.fit.blend)
             return {"search_code": search_codes.joined(code, finer)} | terms
         if fitted_code := fitted_code_in(of_the_model):
             terms = ranking_terms.of_a_fitted_code(fitted_code, code)
         else:
-            terms = ranking_terms.of_two_codes(code, None, 1)
+            terms = ranking_terms.of_a_main_code(code)
         return {"search_code": search_codes.joined(code, None)} | terms
 
     variables = prepared(model.variables, plan.precision), first.fit and first.fit.detail.variables

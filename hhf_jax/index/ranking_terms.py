@@ -1,8 +1,15 @@
 """What another engine needs of a query to rank stored codes as we do. The ONNX model gives it.
 
-Every kind of index has the same rule. For an item, count the bits that differ from `query_bits`
-within each of the `masks`, and sum those counts times the `weights`. The item's cost is that sum,
-less the `offset`, over the item's `length`. The lowest cost is the best.
+Every kind of index has the same rule. Two codes are compared by counting the bits in which they
+differ within each of the `masks`, and summing those counts times some weights. `weights` has three
+rows of them:
+
+1. The first row compares the items with `query_bits`. The five nearest become the advisers.
+2. The second row compares the items with `query_bits` again.
+3. The third row compares the items with each adviser, which is the query expansion.
+
+An item's cost is the sum of the last two steps, less the `offset`, over the item's `length`. The
+lowest cost is the best.
 """
 
 from typing import Any
@@ -15,24 +22,40 @@ from hhf_jax.hamming import weighted
 from hhf_jax.index.search_codes import joined
 
 Terms = dict[str, Array]
+ADVISERS = 5
+PLAIN_COSTS = (weighted.UNIT, 2 * weighted.UNIT, 1)  # of a weight's two digits, and of any bit
+# A search adds the advisers' mean to the query's main code. That makes the code's mean size about
+# this, and each of the two then has a share of one over it.
+EXPANDED_SIZE = 1.75
 
 
-def of_two_codes(code: Array, detail: Array | None, code_weight: float) -> Terms:
-    """Return the terms of a picture search without its query expansion, or of a main code alone.
+def of_a_main_code(code: Array) -> Terms:
+    """Return the terms of a run's code. The last mask makes an exact copy come first."""
+    flags = *ranking.binary_digits(weighted.weights(code), 2), _all(code)
+    costs = [cost * jnp.ones(len(code)) for cost in PLAIN_COSTS]
+    return _terms(joined(code, None), [_mask(x, None) for x in flags], _unexpanded(costs))
 
-    The last mask has every bit, at a cost of 1, so that an exact copy comes first.
-    """
-    of_code = ranking.binary_digits(weighted.weights(code), 2)
-    one = jnp.ones(len(code))
-    plain_costs = [weighted.UNIT * one, 2 * weighted.UNIT * one, one]
-    if detail is None:
-        masks = [_mask(flags, None) for flags in (*of_code, _all(code))]
-        return _terms(joined(code, None), masks, plain_costs)
-    of_detail = ranking.binary_digits(weighted.weights(detail), 2)
-    factor = weighted.code_factor(code, detail, code_weight)
+
+def of_two_codes(code: Array, detail: Array, blend: weighted.Blend) -> Terms:
+    """Return the terms of a picture search. Its query expansion is made linear in the advisers."""
+    of_code = *ranking.binary_digits(weighted.weights(code), 2), _all(code)
+    of_detail = *ranking.binary_digits(weighted.weights(detail), 2), _all(detail)
     masks = [_mask(flags, _all(detail, False)) for flags in of_code]
-    masks += [_mask(_all(code, False), flags) for flags in (*of_detail, _all(detail))]
-    return _terms(joined(code, detail), masks, [factor, 2 * factor, *plain_costs])
+    masks += [_mask(_all(code, False), flags) for flags in of_detail]
+    zero = jnp.zeros(len(code))
+
+    def costs_with(code_weight: float) -> list[Array]:
+        factor = weighted.code_factor(code, detail, code_weight)
+        return [factor, 2 * factor, zero, *(zero + cost for cost in PLAIN_COSTS)]
+
+    if not blend.advisers:
+        return _terms(joined(code, detail), masks, _unexpanded(costs_with(blend.code_weight)))
+    share = blend.code_weight / EXPANDED_SIZE
+    whole_cost = weighted.UNIT * weighted.weights(detail).sum(1)
+    pull = share * whole_cost / (ADVISERS * code.shape[1])
+    of_an_adviser = [zero, zero, pull, zero, zero, zero]
+    rows = [costs_with(weighted.EXPANSION_CODE_WEIGHT), costs_with(share), of_an_adviser]
+    return _terms(joined(code, detail), masks, rows)
 
 
 def of_a_fitted_code(fitted: FittedCode, code: Array) -> Terms:
@@ -50,7 +73,7 @@ def of_a_fitted_code(fitted: FittedCode, code: Array) -> Terms:
     masks = [_mask(flags, None) for flags in (*digits, _all(code))]
     costs = [weights.scale * 2**digit for digit in range(len(digits))]
     costs.append(-raised_by * weights.scale)
-    return _terms(joined(centred, None), masks, costs, offset * weights.scale)
+    return _terms(joined(centred, None), masks, _unexpanded(costs), offset * weights.scale)
 
 
 def _all(like: Array, flag: bool = True) -> Array:
@@ -63,10 +86,18 @@ def _mask(of_code: Array, of_detail: Array | None) -> Array:
     return joined(*values)
 
 
-def _terms(values: Array, masks: list[Array], costs: list[Array], offset: Any = None) -> Terms:
+def _unexpanded(costs: list[Array]) -> list[list[Array]]:
+    return [costs, costs, [jnp.zeros_like(cost) for cost in costs]]
+
+
+def _side_by_side(arrays: list[Array]) -> Array:
+    return jnp.concatenate([array[:, None] for array in arrays], 1)
+
+
+def _terms(values: Array, masks: list[Array], rows: list[list[Array]], offset: Any = None) -> Terms:
     return {
         "query_bits": values >= 0,
-        "masks": jnp.concatenate([mask[:, None] for mask in masks], 1) >= 0,
-        "weights": jnp.concatenate([cost[:, None] for cost in costs], 1),
+        "masks": _side_by_side(masks) >= 0,
+        "weights": _side_by_side([_side_by_side(costs) for costs in rows]),
         "offset": jnp.zeros(len(values)) if offset is None else offset,
     }

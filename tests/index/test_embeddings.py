@@ -73,9 +73,9 @@ def test_the_exports_alone_rank_as_the_index_does(shop):
     stored = np.unpackbits(np.stack(table["search_code"].to_numpy()), axis=1).astype(bool)
     assert ((values >= 0) == stored[:20]).mean() > 0.99
     counts = np.einsum("qnk,qmk->qnm", stored[None] != bits[:, None], masks.astype(int))
-    costs = (np.einsum("qnm,qm->qn", counts, weights) - offset[:, None]) / table[
-        "length"
-    ].to_numpy()
+    assert not weights[:, 2].any()  # so the advisers do not matter
+    sums = np.einsum("qnm,qm->qn", counts, weights[:, 1])
+    costs = (sums - offset[:, None]) / table["length"].to_numpy()
     index = hhf_jax.Index.open(shop / "index")
     distances, ids = index.search(index.encoder.encode(VECTORS[:20]))
     np.testing.assert_allclose(1 + np.sort(costs)[:, :10].clip(-1), distances, atol=0.01)

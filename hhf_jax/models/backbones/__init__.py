@@ -36,6 +36,7 @@ class Backbone:
 
     @cached_property
     def module(self) -> Any:
+        # This may import the file inside another Flax module's call, so its modules name no parent.
         return pkgutil.resolve_name(f"{__name__}.{self.architecture}")
 
     @property

@@ -55,4 +55,4 @@ class EfficientNetLite0(nn.Module):
         return x.mean((1, 2))
 
 
-LITE0 = EfficientNetLite0()
+LITE0 = EfficientNetLite0(parent=None)

@@ -117,4 +117,4 @@ class InceptionV3(nn.Module):
         return Dropout(self.dropout_rate)(x.mean((1, 2)), train)
 
 
-INCEPTION_V3 = InceptionV3()
+INCEPTION_V3 = InceptionV3(parent=None)

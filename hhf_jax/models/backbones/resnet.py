@@ -67,5 +67,5 @@ class ResNet50(ResNet):
     bottleneck: bool = True
 
 
-RESNET18 = ResNet18()
-RESNET50 = ResNet50()
+RESNET18 = ResNet18(parent=None)
+RESNET50 = ResNet50(parent=None)

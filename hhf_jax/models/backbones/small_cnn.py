@@ -18,4 +18,4 @@ class SmallCNN(nn.Module):
         return max_pool(x, padding=1).reshape(len(x), -1)
 
 
-SMALL_CNN = SmallCNN()
+SMALL_CNN = SmallCNN(parent=None)

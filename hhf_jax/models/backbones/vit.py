@@ -153,6 +153,6 @@ class ViTBase(VisionTransformer):
     layer_scale: bool = False
 
 
-DINOV2_SMALL = DINOv2Small()
-DINOV2_BASE = DINOv2Base()
-VIT_BASE = ViTBase()
+DINOV2_SMALL = DINOv2Small(parent=None)
+DINOV2_BASE = DINOv2Base(parent=None)
+VIT_BASE = ViTBase(parent=None)
