@@ -12,6 +12,7 @@ others. A peer ranks by the cosine to its reconstructions, as we do, which is th
 import argparse
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 from unittest import mock
 
@@ -38,10 +39,10 @@ OUR_SIZES = (16, 32, 48, 64, 128)
 RESCORED = 40  # results that the floats put in order
 CANDIDATES = (100, 300, 1000)
 SETTINGS = {
-    "code.ROUNDS": (1, 40),
+    "code.ROUNDS": (1, 20, 48),
     "code.FLIPS": (1, 40),
     "code.LAST_GAIN": (1.6, 3.2),
-    "fitting.STIFFNESS": (0.6, 2.4),
+    "fitting.STIFFNESS": (0.35, 1.2),
     "fitting.REFITS": (0, 6),
 }
 
@@ -109,7 +110,7 @@ def measure_kept(args: argparse.Namespace) -> None:
             ours = index.search(index.encoder.encode(queries), RESCORED).ids
             among = [kept(by_hamming(index, queries, x), ours[:, :10]) for x in CANDIDATES]
             show("Fitted", size, ours, *among)
-        for size in SIZES:
+        for size in () if args.ours_alone else SIZES:
             for method, recipe in peer_recipes(size, width).items():
                 show(method, size, peer_ranking(recipe, size, queries, database, sample))
 
@@ -158,16 +159,16 @@ def measure_settings(args: argparse.Namespace) -> None:
         queries, database, sample = np.split(sample, [QUERIES, QUERIES + 3000])
         wanted = nearest(queries, database)
         changes = [(None, 0), *((key, x) for key, values in SETTINGS.items() for x in values)]
-        for key, value in changes:
+        for (key, value), size in product(changes, SIZES):
             jax.clear_caches()
             patch = mock.patch(f"hhf_jax.fitted.{key}", value) if key else mock.MagicMock()
             with patch:
-                index: Any = our_index(sample, database, 256)
+                index: Any = our_index(sample, database, 8 * size)
                 share = kept(top_ten(index, queries), wanted)
             code = fitted.FittedCode(**index.encoder.variables["batch_stats"]["head"]["fitted"])
-            error = np.square(fitted.decode(code, hamming.unpack(index.codes, 256)) - database)
+            error = np.square(fitted.decode(code, hamming.unpack(index.codes, 8 * size)) - database)
             shown = f"{key} = {value}" if key else "as it is"
-            print(f"| {name} | {shown} | {share:.3f} | {error.sum(1).mean():.4f} |", flush=True)
+            print(f"| {name} | {size} | {shown} | {share:.3f} | {error.sum(1).mean():.4f} |")
 
 
 def measure_pictures(args: argparse.Namespace) -> None:
@@ -197,6 +198,7 @@ MEASURES = {
 parser = command.parser(__doc__, "runs/embeddings")
 parser.add_argument("measure", choices=MEASURES)
 parser.add_argument("sets", nargs="+", metavar="SET", help="images, texts or a .npy file")
+parser.add_argument("--ours-alone", action="store_true", help="with kept, train no peer")
 
 if __name__ == "__main__":
     command.main(parser, lambda args: MEASURES[args.measure](args))

@@ -17,7 +17,7 @@ from hhf_jax.errors import InputError
 
 MAX_BITS = 1024
 # `experiments.benchmarks.fitted_code settings` compares these with others.
-ROUNDS = 20
+ROUNDS = 32
 LAST_GAIN = 2.4  # the soft bits are multiplied by a gain that rises from 1 to this, and clipped
 OVERSHOOT = 1.8  # ADMM's over-relaxation
 FLIPS = 12  # at most

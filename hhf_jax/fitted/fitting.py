@@ -10,7 +10,7 @@ from hhf_jax.fitted.code import MAX_BITS, FittedCode, directions, encode_centred
 
 SAMPLE = 16_384  # the most vectors that are fitted to
 REFITS = 3
-STIFFNESS = 1.2  # the estimator's ridge, as a multiple of a bit's mean squared length
+STIFFNESS = 0.7  # the estimator's ridge, as a multiple of a bit's mean squared length
 AT_ONCE = 256  # vectors
 
 _encode = dispatch.serial_kernel(encode_centred)

@@ -110,6 +110,11 @@ def test_a_code_that_the_file_has_outgrown_is_not_kept(tmp_path):
     assert "holds 400" in index(400).out
 
 
+def test_numbered_columns_that_are_out_of_order_are_refused(tmp_path):
+    np.savetxt(tmp_path / "e.csv", VECTORS[:9, :3], "%.3f", ",", header="e2,e1,e0", comments="")
+    assert "out of order" in hhf("index", tmp_path / "e.csv", "--out", tmp_path / "index").err
+
+
 def test_a_table_may_name_a_picture_beside_each_embedding(tmp_path):
     rows = [f'{n}.jpg,"{vector.tolist()}"' for n, vector in enumerate(VECTORS[:20])]
     (table := tmp_path / "e.csv").write_text("\n".join(["url,embedding", *rows]))

@@ -13,7 +13,7 @@ import numpy as np
 
 from hhf_jax.data.names import TABLE_SUFFIXES
 from hhf_jax.data.sources import parquet, table_cells
-from hhf_jax.errors import InputError
+from hhf_jax.errors import InputError, a_few
 from hhf_jax.system import progress
 
 MAX_BYTES = 64 << 30
@@ -94,6 +94,11 @@ def _table(path: Path, encoding: str | None) -> Loaders:
         numbered = max(series.values(), key=len, default=[])
         if len(numbered) < 2:
             raise ValueError("its columns of numbers need numbered names, such as f0 and f1")
+        if numbered != sorted(numbered, key=lambda name: (len(name), name)):
+            raise InputError(
+                f"{path} has its numbered columns out of order: {a_few(numbered, 4)}. Sort them by "
+                "their numbers, so that each means the same in every file."
+            )
         progress.note(f"The embeddings are the columns {numbered[0]} to {numbered[-1]}.")
         cells = np.array([columns[name] for name in numbered]).T
         return np.char.replace(cells, ",", ".").astype(np.float32)
