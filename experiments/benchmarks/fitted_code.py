@@ -135,7 +135,9 @@ def measure_speed(args: argparse.Namespace) -> None:
         rotation: Any = faiss.downcast_VectorTransform(theirs.chain.at(0))
         rotation.niter = 1  # how well it is trained changes no speed
         theirs.train(sample)
-        theirs.add_sa_codes(np.resize(theirs.sa_encode(database), (10**6, size)))
+        faiss.downcast_index(theirs.index).add_sa_codes(
+            np.resize(theirs.sa_encode(database), (10**6, size))
+        )
         cases: dict[str, list[Callable[[], Any]]] = {
             "Encoding 20,000": [
                 partial(f, database[:20_000]) for f in (encoder.encode, theirs.sa_encode)

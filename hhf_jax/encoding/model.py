@@ -27,6 +27,7 @@ if TYPE_CHECKING:  # Flax is imported only if something has to be traced
     from hhf_jax.models.network import HashNetwork
 
 HEAD_BATCH = 16  # the head's batch after a backbone. It is small, as a lone picture is padded to it
+FEW_FITTED = 8  # a fitted code is costly to find, so a lone query is padded no further
 
 
 class Model:
@@ -103,7 +104,9 @@ class Model:
 
         most = 256 if self.architecture.backbone is None else HEAD_BATCH
         if self.fitted_code:  # this needs no Flax
-            return Forward(fitted.encode, self.fitted_code, None, most)
+            forward = Forward(fitted.encode, self.fitted_code, None, most)
+            forward.small_batch = FEW_FITTED
+            return forward
         # The variables' names and shapes determine the rest of a head's trace.
         traced = trace_cache.cached_export(["head", self.architecture.unit_length], apply)
         return Forward(traced, without_backbone(self.variables)[0], None, most)
