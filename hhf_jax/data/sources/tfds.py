@@ -157,6 +157,7 @@ def _keys(
             f"{folder} is not an image classification set: it needs one image and a class label, "
             f"and has {', '.join(flat)}."
         )
+    label_keys = sorted(label_keys)  # their stored order differs between processes
     wanted = [chosen.lower()] if chosen else ["label", "labels", "objects/label"]
     matching = [key for name in wanted for key in label_keys if key.lower() == name]
     if not matching and (chosen or len(label_keys) > 1):
