@@ -51,7 +51,7 @@ def test_our_means_stand_beside_the_published_figures_with_what_really_ran(tmp_p
     assert (tmp_path / "delta-best.png").exists()
     with pytest.raises(hhf_jax.InputError, match="no --data-dir"):
         reproduced(f"delta --dry-run --data-dir {tmp_path / 'absent'}")
-    with pytest.raises(hhf_jax.InputError, match="no such"):
+    with pytest.raises(hhf_jax.InputError, match="has no row with"):
         reproduced("delta --datasets digits")
 
 
