@@ -82,7 +82,10 @@ def write_tiny_cifar(args: argparse.Namespace) -> None:
 
     import hhf_jax
 
-    data = hhf_jax.load_data("cifar100", data_dir=args.data_dir)
+    try:
+        data = hhf_jax.load_data("cifar100", data_dir=args.data_dir)
+    except hhf_jax.InputError as error:
+        sys.exit(f"error: {error}")
     (folder := args.out / "data" / "cifar-100-binary").mkdir(parents=True, exist_ok=True)
     for part, count in (("train", 2), ("test", 1)):
         images, labels = data[part]
