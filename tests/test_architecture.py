@@ -10,7 +10,7 @@ from tests import samples
 
 # A module imports from its own package and from the layers before its own.
 LAYERS = [
-    {"errors", "custom"},
+    {"errors", "custom", "lazy"},
     {"arrays", "system"},
     {"dispatch"},
     {"codes"},

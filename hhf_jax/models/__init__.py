@@ -4,8 +4,9 @@ Every module takes `train=`, and works under `jit`, `grad`, `jvp` and `vmap`. Th
 they are first used, because a search that finds its compiled program does not need Flax.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from hhf_jax import lazy
 
 if TYPE_CHECKING:
     from hhf_jax.models.backbones.efficientnet import EfficientNetLite0
@@ -40,10 +41,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+__getattr__ = lazy.attributes(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -1,7 +1,8 @@
 """The state, the sharded step, and the batches for it. The commands train with exactly these."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from hhf_jax import lazy
 
 if TYPE_CHECKING:
     from hhf_jax.training.augmentation import Augmentation
@@ -20,10 +21,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+__getattr__ = lazy.attributes(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:
