@@ -30,7 +30,7 @@ RESERVED = 30  # the first training images of each class, which serve as validat
 class Study(NamedTuple):
     rows: list[Settings]
     shared: Settings
-    per_class: int
+    per_class: int | None = None  # None takes all of CIFAR-100
     queries: int = RESERVED
     validation: bool = True  # a study that scores test queries decides nothing
 
@@ -47,7 +47,19 @@ WIDE_PROXY_ANCHOR: Settings = {"loss": "hhf-proxy-anchor", "wide_bits": 256}
 FINETUNE = {"preset": "finetune", "bits": 12, "image_size": 64}
 METHOD_SEARCH = {"preset": "best", "bits": 48, "search": {"learning_rate": [0.001, 0.008]}}
 RATES = (0.002, 0.004, 0.006, 0.008, 0.015)
+# Each of the headline's longer rows takes about as long on a CPU.
+GROWING = {"epochs": 8, "first_image_size": 160, "image_size": 224}
 STUDIES = {
+    "headline": Study(
+        [
+            {"epochs": 3, "first_image_size": 128, "image_size": 160},
+            {"epochs": 12, "first_image_size": 128, "image_size": 192},
+            *each(GROWING, backbone_rate=[1.0], crop=[0.5]),
+            GROWING | {"epochs": 5, "freeze_early": False},
+        ],
+        {"preset": "finetune", "bits": 12, "precision": "bfloat16", "backbone_rate": 0.5,
+         "crop": 0.8, "freeze_early": True},
+    ),
     "features": Study(each({}, image_size=[168], resampling=["lanczos"]), BEST, 20),
     "head": Study(
         [
@@ -116,15 +128,17 @@ def name_of(row: Settings) -> str:
 
 def run(args: argparse.Namespace) -> int:
     study = STUDIES[args.study]
-    rows = {name_of(row): row for row in study.rows}
+    chosen = study.rows if args.row is None else study.rows[args.row :][:1]
+    rows = {name_of(row): row for row in chosen}
     given = dict(study.shared)
-    if args.dataset:
-        given |= {"dataset": args.dataset, "label_column": args.label_column}
+    dataset = args.dataset or (None if study.per_class else "cifar100")
+    if dataset:
+        given |= {"dataset": dataset, "label_column": args.label_column}
         given["data_dir"] = args.data_dir
         given |= {"protocol": "validation"} if study.validation else {}
     else:
         given["dataset"] = cifar100_cut(study, args.data_dir)
-    out = args.out / f"{args.study}-{Path(args.dataset or 'cifar100-cut').stem}"
+    out = args.out / f"{args.study}-{Path(dataset or 'cifar100-cut').stem}"
     print(found := hhf_jax.compare(out=out, losses=rows, **given))
     return int(bool(found.failures))
 
@@ -133,6 +147,7 @@ parser = command.parser(__doc__, "runs/studies")
 parser.add_argument("study", choices=STUDIES)
 parser.add_argument("--dataset", metavar="D", help="other data, as for hhf train")
 parser.add_argument("--label-column", metavar="C", help="as for hhf train")
+parser.add_argument("--row", type=int, metavar="N", help="run only this row, counting from 0")
 
 if __name__ == "__main__":
     command.main(parser, run)

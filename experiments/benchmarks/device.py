@@ -106,7 +106,7 @@ def main(argv: list[str] | None = None) -> None:
     )
     add = parser.add_argument
     add("--backbone", default="resnet50", help="PyTorch has resnet50, inception_v3 and Lite0")
-    for flag, usual in {"image-size": 112, "batch-size": 64, "queries": 1000, "turns": 3}.items():
+    for flag, usual in {"image-size": 224, "batch-size": 64, "queries": 1000, "turns": 3}.items():
         add(f"--{flag}", type=int, default=usual, metavar="N")
     add("--steps", type=int, default=8, metavar="N", help="in each timed call")
     add("--precisions", nargs="+", choices=PRECISIONS, default=PRECISIONS)

@@ -70,7 +70,7 @@ class Peer:
     def _model(self, config: Config, variables: Any, mode: str) -> Any:
         network = torch_models.network(config.backbone, variables, LAYOUT).to(self.device)
         model = _InPrecision(network, self.device, config.precision == "bfloat16")
-        return torch.compile(model) if mode == "compiled" else model
+        return torch.compile(model, dynamic=False) if mode == "compiled" else model
 
     def search(self, queries: np.ndarray, database: np.ndarray, k: int) -> Work:
         """Rank by the inner products of signs, since PyTorch has no popcount."""

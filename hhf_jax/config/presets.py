@@ -44,7 +44,7 @@ BEST: Settings = {
     "freeze": True,
     "wide_bits": 256,
     "hidden": (1024,),
-    "dropout": None,  # it follows from the number of items
+    "dropout": 0.2,
     # The loss stops pulling early, and so spends itself on the items that are still wrong.
     "loss": "hhf-proxy-nca",
     "loss_options": {"zeta": None, "delta": 0.35},
@@ -55,9 +55,9 @@ BEST: Settings = {
     "optimizer": "adamw",
     "learning_rate": 0.008,
     "schedule": "warmup-cosine",
-    "weight_decay": 0.2,
+    "weight_decay": 0.05,
     "clip_norm": 0.0,
-    "epochs": 25,
+    "epochs": 50,
     "min_steps": 300,
     "batch_size": 256,
     "drop_remainder": True,
@@ -79,9 +79,7 @@ PRESETS: dict[str, Settings] = {"finetune": FINETUNE, "best": BEST, "paper": {},
 # `finetune` fits its wide head to frozen features as `best` does. Both of its fits take the
 # optimizer's settings from there, and the last one takes the objective's too.
 WIDE_HEAD_FIT = {x: BEST[x] for x in ("learning_rate", "batch_size", "schedule", "clip_norm")}
-FINAL_WIDE_HEAD = {
-    x: BEST[x] for x in ("loss", "loss_options", "min_zeta", "weight_decay", "dropout")
-}
+FINAL_WIDE_HEAD = {x: BEST[x] for x in ("loss", "loss_options", "min_zeta", "dropout", "epochs")}
 # These weights do better than torchvision's, which the paper uses.
 RESNET50_WEIGHTS = "hf-hub:timm/resnet50.a1_in1k@767268603ca0cb0bfe326fa87277f19c419566ef"
 
@@ -132,10 +130,10 @@ def _for_a_short_code(case: Case) -> Settings:
         "loss_options": {"delta": 0.02},
         "min_zeta": -1.0,
         "proxy_learning_rate": None,  # they move only if items have several labels
-        "weight_decay": 0.05,
     }
     if case.freeze:  # a short code is slow to fit, and a long one overfits
-        return settings | {"min_steps": 28_800 // within_searched(case.bits)}
+        steps = 28_800 // within_searched(case.bits)
+        return settings | {"epochs": 25, "min_steps": steps, "dropout": None}
     return settings | {"head_steps": 1500, "dropout": 0.1}
 
 

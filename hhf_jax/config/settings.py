@@ -31,7 +31,6 @@ PART = "a folder, list, table or file of embeddings, or a part's name within --d
 PARTS = ("train", "queries", "database")
 SCHEDULES = ("step", "cosine", "warmup-cosine", "warmup-linear")
 PROXY_RATE = 0.01  # the paper's learning rate for the proxies
-FEW_ITEMS = 10_000
 SIZE_STEP = 32  # growing images grow by multiples of this many pixels, so that few sizes compile
 SEEDS = (0, 2**32 - 1)
 POSITIVE = (1, math.inf)
@@ -317,16 +316,13 @@ class Config(Optimization, Layers, Objective, Scoring, Source):
             return self.proxy_learning_rate
         return PROXY_RATE if has_several_labels(labels[rows]) else 0.0
 
-    def dropout_rate(self, epochs: int, items: int) -> float:
-        """Return the head's dropout, in a run that takes this many epochs over this many items.
+    def dropout_rate(self, epochs: int) -> float:
+        """Return the head's dropout, in a run of this many epochs.
 
-        An automatic rate is higher for a few items, since the head would learn them by heart. With
-        more items, the higher rate only loses mAP.
+        An automatic rate is higher in a long run, which would learn its few items by heart.
         """
         if self.dropout is not None:
             return self.dropout
-        if self.wide_bits:
-            return 0.2 if items <= FEW_ITEMS else 0.1
         return 0.2 if epochs > 200 else 0.1
 
     def architecture(self, input_width: int | None = None) -> Architecture:

@@ -236,7 +236,7 @@ def _write_starting_files(setup: Setup) -> None:
         "loss_options": config.options(run.facts.num_classes),
         "centers": config.center_rule,
         "proxy_learning_rate": config.proxy_rate(dataset.labels, split.train),
-        "dropout": config.dropout_rate(run.facts.epochs, len(split.train)),
+        "dropout": config.dropout_rate(run.facts.epochs),
         "epochs": run.facts.epochs,
         "batch_size": batch_order(config, split.train).size,
         "top_n": cutoff(dataset, split, config.top_n),

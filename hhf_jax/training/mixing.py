@@ -10,7 +10,7 @@ from jax import Array
 
 from hhf_jax.arrays import AnyArray, has_several_labels
 from hhf_jax.config.presets import within_searched
-from hhf_jax.config.settings import FEW_ITEMS, Config
+from hhf_jax.config.settings import Config
 from hhf_jax.models.mixer import Mixer, with_mixer
 from hhf_jax.models.variables import Variables
 from hhf_jax.training import proxy_rules
@@ -22,6 +22,7 @@ ONE_LABEL_MIDPOINT = 2.0
 # classes, so that all of an item's labels weigh alike.
 SEVERAL_LABELS_MIDPOINT = 0.4
 SEVERAL_LABELS_SHARPNESS = 10.0
+FEW_ITEMS = 10_000
 LABEL_SAMPLE = 1024  # items
 FITTING_STEPS = 300
 FITTING_RATE = 0.03
@@ -62,9 +63,9 @@ def _sharpness(bits: int, num_classes: int, items: int) -> float:
     a clear class must outweigh all the others, however many they are.
 
     >>> _sharpness(12, 100, 2000), _sharpness(48, 100, 2000), _sharpness(12, 10_000, 50_000)
-    (7.0, 3.5, 10.0)
+    (7.0, 3.5, 9.0)
     """
-    searched = 7.0 if items <= FEW_ITEMS else 5.0  # at 12 bits, and with 100 classes
+    searched = 7.0 if items <= FEW_ITEMS else 4.5  # at 12 bits, and with 100 classes
     for_length = math.sqrt(12 / within_searched(bits))
     for_classes = max(math.log10(num_classes) / 2, 1)
     return searched * for_length * for_classes

@@ -47,7 +47,7 @@ class Parts:
         config = self.config
         architecture = config.architecture(self.input_width)
         return architecture.network(config.module, whole=config.trains_backbone).clone(
-            dropout=config.dropout_rate(self.order.total_epochs, len(self.order.rows)),
+            dropout=config.dropout_rate(self.order.total_epochs),
             dtype=config.precision,
             stored_statistics=config.statistics == "stored",
             unit_length=self.unit_length,

@@ -12,7 +12,7 @@ from hhf_jax.training.mixing import with_new_mixer
 from hhf_jax.training.start import HEAD_SAMPLE, Weights, at_step_zero, sampled_features
 
 REFIT_SAMPLE = 200_000  # items
-REFIT_EPOCHS = 25
+SHORT_CODE_EPOCHS = 25
 
 
 def fit_head_first(config: Config, examples: Examples, weights: Weights) -> Weights:
@@ -25,9 +25,9 @@ def fit_head_again(config: Config, examples: Examples, weights: Weights) -> Weig
     """Fit the head to the trained backbone's features, of images with no augmentation."""
     features = sampled_features(config, examples, weights.body, REFIT_SAMPLE)
     if not config.wide_bits:
-        return _fit_head(config, features, weights, REFIT_EPOCHS)
+        return _fit_head(config, features, weights, SHORT_CODE_EPOCHS)
     config = replace(config, **presets.FINAL_WIDE_HEAD)
-    head, body, proxies = _fit_head(config, features, weights, REFIT_EPOCHS)
+    head, body, proxies = _fit_head(config, features, weights, config.epochs)
     assert proxies is not None
     # Other classes are alike now than at the start, so they get new codewords.
     class_means = proxy_rules.semantic_means(config, features)
