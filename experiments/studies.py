@@ -64,10 +64,14 @@ STUDIES = {
     "head": Study(
         [
             *each({}, wide_bits=[0], hidden=[[], [512]], delta=[0.02, 0.2], dropout=[0.1, 0.3],
-                  weight_decay=[0.05]),
+                  weight_decay=[0.2]),
             WIDE_PROXY_ANCHOR | {"alpha": 8, "delta": 0.3},
         ],
         BEST, 20,
+    ),
+    "many-items": Study(
+        each({}, wide_bits=[0], epochs=[25], dropout=[0.1], weight_decay=[0.2]),
+        {"preset": "best", "bits": 12},
     ),
     "rate": Study([{"learning_rate": x} for x in RATES], SHORT_CODE | {"dropout": 0.1}, 20),
     "dropout": Study(
