@@ -108,7 +108,7 @@ def cifar100_cut(study: Study, data_dir: str | None) -> Dataset:
     dataset = sources.load(Source("cifar100", data_dir))
     assert dataset.split is not None
 
-    def of_each_class(rows: np.ndarray, start: int, count: int) -> np.ndarray:
+    def of_each_class(rows: np.ndarray, start: int, count: int | None) -> np.ndarray:
         return np.concatenate([rows[dataset.labels[rows] == c][start:][:count] for c in range(100)])
 
     train = dataset.split.train

@@ -3,9 +3,9 @@
 Importing this loads nothing heavy. Names and submodules load when they are first used.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from hhf_jax import lazy
 from hhf_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,14 +43,7 @@ _HOMES = {
     "train": "api",
 }
 _MODULES = ("codes", "fitted", "hamming", "losses", "metrics", "models", "optim", "training")
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"hhf_jax.{_HOMES[name]}"), name)
-    if name in _MODULES:
-        return importlib.import_module(f"hhf_jax.{name}")
-    raise AttributeError(f"module 'hhf_jax' has no attribute {name!r}")
+__getattr__ = lazy.attributes(__name__, _HOMES, _MODULES)
 
 
 def __dir__() -> list[str]:

@@ -124,7 +124,7 @@ def test_no_module_uses_another_s_private_members():
 
 
 def test_only_one_module_knows_pmap():
-    assert [p.name for p in PACKAGE.rglob("*.py") if "jax.pmap(" in p.read_text()] == ["devices.py"]
+    assert [p.name for p in PACKAGE.rglob("*.py") if "jax.pmap(" in p.read_text()] == ["step.py"]
 
 
 @pytest.mark.parametrize(

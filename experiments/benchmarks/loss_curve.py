@@ -20,7 +20,7 @@ from hhf_jax.data import sources
 from hhf_jax.models.variables import flatten, unflatten
 from hhf_jax.system import runtime
 from hhf_jax.training.examples import Examples
-from hhf_jax.training.feed import Feed
+from hhf_jax.training.loop import Feed
 
 STEPS = 100
 WINDOW = 10

@@ -21,7 +21,7 @@ from hhf_jax.models.backbones import inception
 from hhf_jax.runs.configuring import make_config
 from hhf_jax.training import proxy_rules
 from hhf_jax.training.examples import Examples
-from hhf_jax.training.feed import Feed
+from hhf_jax.training.loop import Feed
 from hhf_jax.training.shuffling import Batch
 
 rng = np.random.default_rng(0)

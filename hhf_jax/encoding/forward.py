@@ -63,13 +63,18 @@ class Forward:
         precision: str = "float32",
         backbone: Backbone | None = None,
         enlarges: bool = False,
+        small_batch: int | None = None,
     ) -> None:
-        """With `enlarges`, small images are enlarged on the device, which rounds in its own way."""
+        """With `enlarges`, small images are enlarged on the device, which rounds in its own way.
+
+        A few items are padded to `small_batch`, which by default suits the device.
+        """
         self.image_size = image_size or 0  # 0 for embeddings
         self.resampling = backbone.resampling if backbone else "bilinear"
         self.enlarges = enlarges
         transformer = backbone is not None and backbone.is_transformer
-        self.small_batch, self.batch_size = batch_sizes(self.image_size, transformer, most)
+        usual_small_batch, self.batch_size = batch_sizes(self.image_size, transformer, most)
+        self.small_batch = small_batch or usual_small_batch
 
         def resized(variables: Any, inputs: Any) -> Any:
             if enlarges and inputs.shape[1:3] != (image_size, image_size):

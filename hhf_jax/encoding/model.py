@@ -104,9 +104,7 @@ class Model:
 
         most = 256 if self.architecture.backbone is None else HEAD_BATCH
         if self.fitted_code:  # this needs no Flax
-            forward = Forward(fitted.encode, self.fitted_code, None, most)
-            forward.small_batch = FEW_FITTED
-            return forward
+            return Forward(fitted.encode, self.fitted_code, None, most, small_batch=FEW_FITTED)
         # The variables' names and shapes determine the rest of a head's trace.
         traced = trace_cache.cached_export(["head", self.architecture.unit_length], apply)
         return Forward(traced, without_backbone(self.variables)[0], None, most)

@@ -105,11 +105,11 @@ def _share_a_class(first: np.ndarray, second: np.ndarray) -> bool:
 def score(codes: Dataset, name: str, scoring: Scoring, cutoffs: list[int]) -> Evaluation:
     """Score what `read` gave as a run's codes are scored, and add the mAP at any `cutoffs`."""
     assert codes.split is not None
-
-    def encode(rows: np.ndarray) -> np.ndarray:
-        return codes.items.read(rows, 0)
-
-    evaluation = scores.score_codes(encode, None, codes, codes.split, scoring, None, cutoffs)
+    queries = codes.items.read(codes.split.query, 0)
+    database = codes.items.read(codes.split.database, 0)
+    evaluation = scores.score_codes(
+        queries, database, None, codes, codes.split, scoring, None, cutoffs
+    )
     return evaluation.with_scores(
         dataset=name, protocol=f"{name}, its own queries", model="codes from another program"
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -60,10 +60,10 @@ class Scorer:
         scored = np.concatenate([split.query, split.database])
         features = self._features(body, scored) if config.trains_backbone else self.inputs(scored)
         encoder = RowEncoder(self.model, None, features, self.options.workers, whole=False)
-        encode = partial(encoder, head)
+        codes = encoder(head, split.query), encoder(head, split.database)
         blend = None if dataset.items.width else detail.blend(is_label_free(config.loss))
         order = fitted_code_in(head) or blend
-        evaluation = scores.score_codes(encode, features, dataset, split, config, order, cutoffs)
+        evaluation = scores.score_codes(*codes, features, dataset, split, config, order, cutoffs)
         return evaluation.with_scores(**self._protocol())
 
     @cached_property
@@ -79,9 +79,10 @@ class Scorer:
         """Return an epoch's metrics: validation mAP with `patience`, and mAP with `eval_every`."""
 
         def measure(split: Split, top_n: int | None) -> float:
-            encode = partial(self._encoder, jax.tree.map(np.array, variables))
+            on_host = jax.tree.map(np.array, variables)
+            codes = self._encoder(on_host, split.query), self._encoder(on_host, split.database)
             over = self.config.denominator
-            return scores.mean_average_precision(encode, self.dataset, split, top_n, over)
+            return scores.mean_average_precision(*codes, self.dataset, split, top_n, over)
 
         split = self.split
         every = self.options.eval_every

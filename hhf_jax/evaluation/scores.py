@@ -1,7 +1,7 @@
 """Computing a split's scores from its codes, with a description of the protocol."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,7 +21,6 @@ from hhf_jax.hamming.weighted import Blend
 from hhf_jax.metrics import counting, ranking
 from hhf_jax.metrics.relevance import Packed
 
-Encode = Callable[[np.ndarray], np.ndarray]  # rows to real-valued codes
 CROWDED = 0.8  # at this `crowding` or above, a run has about one code a class
 SHUFFLED_QUERIES = 1000
 BY_LABELS = (
@@ -48,11 +47,16 @@ def cutoff(dataset: Dataset, split: Split, top_n: int | None) -> int:
 
 
 def mean_average_precision(
-    encode: Encode, dataset: Dataset, split: Split, top_n: int | None, denominator: Any
+    queries: np.ndarray,
+    database: np.ndarray,
+    dataset: Dataset,
+    split: Split,
+    top_n: int | None,
+    denominator: Any,
 ) -> float:
+    """Return the mAP alone, from the real-valued codes of the split's queries and database."""
     labels = dataset.labels_among(split.scored_classes)
-    sides = (split.query, split.database)
-    both = [*(encode(rows) >= 0 for rows in sides), *(labels[rows] for rows in sides)]
+    both = queries >= 0, database >= 0, labels[split.query], labels[split.database]
     top_n = cutoff(dataset, split, top_n)
     return float(
         metrics.mean_average_precision(*both, top_n=top_n, ties="average", denominator=denominator)
@@ -60,7 +64,8 @@ def mean_average_precision(
 
 
 def score_codes(
-    encode: Encode,
+    queries: np.ndarray,
+    database: np.ndarray,
     features: Items | None,
     dataset: Dataset,
     split: Split,
@@ -68,9 +73,10 @@ def score_codes(
     searched_by: Blend | FittedCode | None,
     cutoffs: Sequence[int] = (),
 ) -> Evaluation:
-    """Score the split. The neighbours kept need the `features`, and `map_at` needs `cutoffs`."""
-    queries = encode(split.query)
-    database = encode(split.database)
+    """Score the real-valued codes of the split's queries and database.
+
+    The neighbours kept need the `features`, and `map_at` needs `cutoffs`.
+    """
     if np.isnan(queries).any() or np.isnan(database).any():
         raise InputError("Some codes hold NaN. Check the inputs and the weights.")
     top_n = cutoff(dataset, split, scoring.top_n)

@@ -29,7 +29,7 @@ SAVE = 1
 
 
 class Supervisor:
-    """Is shown the progress after each call of the step, and does all that is not training."""
+    """Records the progress that the recipe shows it. It never trains, and calls nothing back."""
 
     monitor: Monitor
     saver: "_Saver"
@@ -40,6 +40,7 @@ class Supervisor:
         self.scorer = scorer
         self.options = options
         self.lean = lean
+        self.has_stalled = False  # whether validation mAP has stopped rising
         self.calls = 0
         self.done_before = 0  # the steps that were done before the latest call
         self.longest_call = 1  # in steps
@@ -60,8 +61,8 @@ class Supervisor:
         """Return whether a run that has got this far has no training left."""
         return self.monitor.stalled() or progress.done == self.run.facts.steps
 
-    def goes_on_after(self, progress: Progress) -> bool:
-        """Log and perhaps save the progress, and return whether another step is to follow.
+    def record(self, progress: Progress) -> None:
+        """Log the progress, save it if that is due, and raise `Interrupted` after a signal.
 
         The last step is left to `finish`, since the head may yet be fitted again.
         """
@@ -69,28 +70,31 @@ class Supervisor:
         self.calls += 1
         self.monitor.show(progress.done, progress.totals)
         if progress.done == run.facts.steps:
-            if run.config.ends_with_a_refit:  # also where the first call after a resume is the last
-                self.signals.deferring = False
-                if self.signals.caught:
-                    raise _interrupted(run, self.signals.caught)
-            return False
+            return
         epoch_ended = progress.done % run.facts.steps_per_epoch == 0
         if epoch_ended:
             self._log_epoch(progress)
-            if self.monitor.stalled():
-                note("Stopping: validation mAP is no longer rising.")
-                self.signals.deferring = not run.config.ends_with_a_refit
-                return False
+            self.has_stalled = self.monitor.stalled()
+        if self.has_stalled:
+            note("Stopping: validation mAP is no longer rising.")
+            return
         own_request = self.signals.caught or self.saver.request(epoch_ended)
         request = processes.highest(own_request, 0 if epoch_ended else self.calls)
-        if request >= SAVE:
+        # The refit can be interrupted, so all but the last call's steps are saved before it.
+        is_refit_near = self._is_next_call_last(progress.done) and run.config.ends_with_a_refit
+        if request >= SAVE or is_refit_near:
             self.saver.save(progress)
         if request > SAVE:
             raise _interrupted(run, request)
-        if run.config.ends_with_a_refit and self._is_next_call_last(progress.done):
-            self.saver.save(progress)  # the refit takes minutes, and no signal should wait for it
-            self.signals.deferring = False
-        return True
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Let a signal act at once, during long work that has nothing to save."""
+        self.signals.deferring = False
+        if self.signals.caught:
+            raise _interrupted(self.run, self.signals.caught)
+        yield
+        self.signals.deferring = True
 
     def finish(self, progress: Progress) -> None:
         """Log the last epoch, and save the final state."""

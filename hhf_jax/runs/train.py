@@ -1,9 +1,11 @@
 """A whole run: opening its folder, following the recipe, and scoring the result."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hhf_jax.config import presets
 from hhf_jax.config.settings import Config, Options
 from hhf_jax.evaluation import report_data
 from hhf_jax.evaluation.scorer import Scorer
@@ -11,11 +13,16 @@ from hhf_jax.runs import collapse, resume
 from hhf_jax.runs.opening import Reader, open_run, reader
 from hhf_jax.runs.run import Run
 from hhf_jax.runs.supervisor import Supervisor
-from hhf_jax.training import batch_norm, devices, stages, start
-from hhf_jax.training.examples import Examples
+from hhf_jax.system.progress import bar as progress_bar
+from hhf_jax.training import batch_norm, devices, proxy_rules, start
+from hhf_jax.training.examples import Examples, batch_order
 from hhf_jax.training.loop import take_steps
+from hhf_jax.training.mixing import with_new_mixer
 from hhf_jax.training.start import WarmStart, Weights
 from hhf_jax.training.state import TrainState
+
+REFIT_SAMPLE = 200_000  # items
+SHORT_CODE_EPOCHS = 25
 
 
 def train_run(
@@ -64,7 +71,7 @@ def _follow_recipe(
 
         # 1. Fit the head to the pretrained backbone.
         if is_fine_tuned and config.head_steps:
-            weights = stages.fit_head_first(early, examples, weights)
+            weights = _fit_head_first(early, examples, weights)
 
         # 2. Move the backbone's BatchNorm to this data.
         if is_fine_tuned and config.statistics == "rebased":
@@ -73,16 +80,56 @@ def _follow_recipe(
 
     with supervisor.watching(progress) as progress:
         if not supervisor.has_ended(progress):
-            # 3. Train, by the paper's Algorithm 1. The supervisor logs, saves and may stop early.
+            # 3. Train, by the paper's Algorithm 1.
             steps = take_steps(config, examples, progress)
             for progress in steps:
-                if not supervisor.goes_on_after(progress):
+                supervisor.record(progress)  # this logs, and may save a checkpoint
+                if supervisor.has_stalled:
                     break
 
             # 4. Fit the head again, to the backbone as it has become.
             if config.ends_with_a_refit:
                 state = devices.to_host(progress.state)
-                weights = stages.fit_head_again(config, examples, Weights.of(state))
+                with supervisor.interruptible():
+                    weights = _fit_head_again(config, examples, Weights.of(state))
                 progress = progress._replace(state=weights.put_into(state))
         supervisor.finish(progress)
     return devices.to_host(progress.state)
+
+
+def _fit_head_first(config: Config, examples: Examples, weights: Weights) -> Weights:
+    """Fit the head to the pretrained features. A random head would undo the pretraining."""
+    features = start.sampled_features(config, examples, weights.body, start.HEAD_SAMPLE)
+    return _fit_head(config, features, weights, epochs=1)
+
+
+def _fit_head_again(config: Config, examples: Examples, weights: Weights) -> Weights:
+    """Fit the head to the trained backbone's features, of images with no augmentation."""
+    features = start.sampled_features(config, examples, weights.body, REFIT_SAMPLE)
+    if not config.wide_bits:
+        return _fit_head(config, features, weights, SHORT_CODE_EPOCHS)
+    config = replace(config, **presets.FINAL_WIDE_HEAD)
+    head, body, proxies = _fit_head(config, features, weights, config.epochs)
+    assert proxies is not None
+    # Other classes are alike now than at the start, so they get new codewords.
+    class_means = proxy_rules.semantic_means(config, features)
+    return Weights(with_new_mixer(config, examples, head, proxies, class_means), body, proxies)
+
+
+def _fit_head(config: Config, features: Examples, weights: Weights, epochs: int) -> Weights:
+    """Fit the head and the proxies to features, for `epochs` or `head_steps`, whichever is more.
+
+    The fit is short and deterministic, so it has no checkpoints. An interrupted run repeats it.
+    """
+    config = replace(config, freeze=True, epochs=epochs, min_steps=config.head_steps)
+    if config.wide_bits:
+        config = replace(config, **presets.WIDE_HEAD_FIT)
+    first = latest = start.at_step_zero(config, features, weights._replace(body={}))
+    steps = batch_order(config, features.rows).steps
+    with progress_bar("fitting the head", steps, "step") as bar:
+        for reached in take_steps(config, features, first):
+            # Waiting for the call before keeps the devices busy, and their queue of batches short.
+            devices.to_host(latest.totals.steps)
+            bar.update(latest.done - bar.n)
+            latest = reached
+    return Weights.of(devices.to_host(latest.state))._replace(body=weights.body)

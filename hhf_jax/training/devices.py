@@ -1,14 +1,11 @@
-"""Sharing a batch among devices. This is the only module that knows that we shard with pmap."""
+"""Sharing a batch among devices. `step.py` maps its work over them with pmap."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-from hhf_jax import dispatch
 
 AXIS = "batch"
 Tree = TypeVar("Tree")
@@ -18,6 +15,11 @@ class Peers(NamedTuple):
     """The devices that share a batch. A lone device has no axis, which avoids copies on a CPU."""
 
     axis_name: str | None
+
+    @classmethod
+    def current(cls) -> "Peers":
+        """Return the devices of the `jax.pmap` that is being traced."""
+        return cls(AXIS if lax.axis_size(AXIS) > 1 else None)
 
     def gather(self, tree: Any) -> Any:
         """Join the devices' shares [views, n, ...] into the whole batch [views, N, ...]."""
@@ -30,31 +32,6 @@ class Peers(NamedTuple):
         """Return the positions in the whole batch of this device's `count` rows."""
         device = lax.axis_index(self.axis_name) if self.axis_name else 0
         return device * count + jnp.arange(count)
-
-
-def sharded(
-    function: Callable[[Peers, Any, Any, Any], Any], *, donate: bool, threads: bool
-) -> Callable[[Any, Any, Any], Any]:
-    """Run `function(peers, state, share, other)` on every device.
-
-    Each device gets its own share, from the first axis. The other arguments and the results are
-    the same on all of them. `threads` is an option of `dispatch.cpu_options`.
-    """
-
-    def on_one_device(state: Any, share: Any, other: Any) -> Any:
-        peers = Peers(AXIS if lax.axis_size(AXIS) > 1 else None)
-        return function(peers, state, share, other)
-
-    donated = (0,) if donate else ()
-    mapped = jax.pmap(
-        on_one_device, AXIS, in_axes=(None, 0, None), out_axes=None, donate_argnums=donated
-    )
-    if not dispatch.on_cpu() or jax.process_count() > 1:
-        return mapped
-    # pmap itself takes no compiler options, and only an outermost jit may have them.
-    options = dispatch.cpu_options(threads=threads)
-    tuned = jax.jit(mapped, donate_argnums=donated, compiler_options=options)
-    return lambda *arguments: (mapped if dispatch.tracing() else tuned)(*arguments)
 
 
 def replicate(tree: Tree) -> Tree:

@@ -104,22 +104,37 @@ class TrainStep:
         were padded for that, each had `batch_size` rows.
         """
         if batch_size not in self._compiled:
-            takes_images = batches.inputs.ndim > 5
-            self._compiled[batch_size] = devices.sharded(
-                partial(self._steps, batch_size), donate=self.donate, threads=takes_images
-            )
-        return self._compiled[batch_size](state, batches, (sums, np.int32(count)))
+            self._compiled[batch_size] = self._sharded(batch_size, batches.inputs.ndim > 5)
+        return self._compiled[batch_size](state, sums, batches, np.int32(count))
+
+    def _sharded(self, batch_size: int, takes_images: bool) -> Callable[..., Any]:
+        """Map the steps over all devices. Each gets its share of the batches, and all the rest."""
+        donated = (0,) if self.donate else ()
+        mapped = jax.pmap(
+            partial(self._steps, batch_size),
+            devices.AXIS,
+            in_axes=(None, None, 0, None),
+            out_axes=None,
+            donate_argnums=donated,
+        )
+        if not dispatch.on_cpu() or jax.process_count() > 1:
+            return mapped
+        # pmap itself takes no compiler options, and only an outermost jit may have them.
+        options = dispatch.cpu_options(threads=takes_images)
+        tuned = jax.jit(mapped, donate_argnums=donated, compiler_options=options)
+        return lambda *arguments: (mapped if dispatch.tracing() else tuned)(*arguments)
 
     def _steps(
-        self, size: int, peers: Peers, state: TrainState, batches: Batch, start: tuple[Any, Array]
+        self, size: int, state: TrainState, sums: Any, batches: Batch, count: Array
     ) -> tuple[TrainState, Totals]:
+        peers = Peers.current()
+
         def one(number: Any, carry: tuple[TrainState, Any]) -> tuple[TrainState, Totals]:
             state, sums = carry
             batch = jax.tree.map(lambda x: x[number], batches)
             state, new = self._step(state, batch, size, peers)
             return state, new if sums is None else jax.tree.map(jnp.add, sums, new)
 
-        sums, count = start
         if len(batches.where) == 1:
             return one(0, (state, sums))
         return lax.fori_loop(0, count, one, (state, sums))

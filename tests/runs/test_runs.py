@@ -17,7 +17,7 @@ from hhf_jax.models.variables import flatten
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.run import Run
 from hhf_jax.system import storage
-from hhf_jax.training import feed
+from hhf_jax.training import loop
 from tests import samples
 from tests.golden.seeded_weights import seeded_state_dict
 from tests.samples import HEAD, hhf, train
@@ -109,13 +109,13 @@ def test_a_run_that_never_started_does_not_hold_its_folder(tmp_path, vectors):
 def test_a_step_that_is_not_finite_stops_the_run_and_keeps_the_last_checkpoint(
     tmp_path, vectors, monkeypatch
 ):
-    calls = feed.Feed.calls
+    calls = loop.Feed.calls
 
     def poisoned(*arguments):
         for number, (batch, count) in enumerate(calls(*arguments)):
             yield batch._replace(inputs=batch.inputs * (np.nan if number == 3 else 1)), count
 
-    monkeypatch.setattr(feed.Feed, "calls", poisoned)
+    monkeypatch.setattr(loop.Feed, "calls", poisoned)
     with pytest.raises(InputError, match="no longer finite at step 8"):
         train(vectors, tmp_path / "run", **HEAD)
     assert hhf_jax.evaluate(tmp_path / "run")["step"] in (2, 4, 6)

@@ -19,7 +19,7 @@ from hhf_jax.runs.run import Run
 from hhf_jax.training.augmentation import Augmentation
 from hhf_jax.training.batch_norm import rebased
 from hhf_jax.training.examples import Examples
-from hhf_jax.training.feed import Feed
+from hhf_jax.training.loop import Feed
 from tests import samples
 from tests.samples import HEAD, train
 
@@ -99,7 +99,7 @@ def test_an_accelerator_s_several_steps_a_call_end_where_single_steps_do(tmp_pat
     settings |= {"batch_size": 8, "hidden": ()}
     train(data, tmp_path / "cpu", **settings)
     monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: False)
-    monkeypatch.setattr("hhf_jax.training.feed.MOST_STEPS_PER_CALL", 3)
+    monkeypatch.setattr("hhf_jax.training.loop.MOST_STEPS_PER_CALL", 3)
     counts, show = [], monitor.Monitor.show
     monkeypatch.setattr(monitor.Monitor, "show", lambda *x: counts.append(x[1]) or show(*x))
     train(data, tmp_path / "accelerator", **settings)

@@ -8,7 +8,7 @@ from flax.training.train_state import TrainState
 from hhf_jax import InputError, optim
 from hhf_jax.runs.configuring import make_config
 from hhf_jax.training.examples import batch_order
-from hhf_jax.training.optimizer import make_optimizer
+from hhf_jax.training.parts import make_optimizer
 
 
 def optimizer_of(config, fifth_of_the_items, classes=10):
