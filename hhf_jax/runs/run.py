@@ -2,7 +2,6 @@
 
 import json
 import platform
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from importlib import metadata
@@ -24,7 +23,7 @@ from hhf_jax.models.backbones import NAMED_WEIGHTS
 from hhf_jax.models.variables import Variables, restore_variables, save_variables, with_backbone
 from hhf_jax.runs import checkpoints
 from hhf_jax.runs.facts import Facts, split_digest
-from hhf_jax.system import processes, storage
+from hhf_jax.system import storage
 
 LIBRARIES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "pillow")
 Digests = np.ndarray | None  # None if the items are not files
@@ -117,10 +116,9 @@ class Run:
             later = [*later, today]
         return {"versions": first} | ({"resumed_with": later} if later else {})
 
-    def write_results(self, scores: dict[str, Any], details: Callable[[], dict[str, Any]]) -> None:
-        if processes.is_writer():
-            storage.write_arrays(self.folder / "details.npz", details())
-            storage.write_json(self.folder / "metrics.json", scores)
+    def write_results(self, scores: dict[str, Any], details: dict[str, Any]) -> None:
+        storage.write_arrays(self.folder / "details.npz", details)
+        storage.write_json(self.folder / "metrics.json", scores)
 
     def provenance(self, step: int) -> dict[str, Any]:
         config = self.config

@@ -1,7 +1,6 @@
 """A whole run: opening its folder, following the recipe, and scoring the result."""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from hhf_jax.runs import collapse, resume
 from hhf_jax.runs.opening import Reader, open_run, reader
 from hhf_jax.runs.run import Run
 from hhf_jax.runs.supervisor import Supervisor
+from hhf_jax.system import processes
 from hhf_jax.system.progress import bar as progress_bar
 from hhf_jax.training import batch_norm, devices, proxy_rules, start
 from hhf_jax.training.examples import Examples, batch_order
@@ -49,8 +49,8 @@ def train_run(
 
         evaluation = scorer.final(state.variables)
         scores = evaluation.scores | run.provenance(int(state.step))
-        details = partial(report_data.collect, dataset, split, evaluation, lean)
-        run.write_results(scores, details)
+        if processes.is_writer():
+            run.write_results(scores, report_data.collect(dataset, split, evaluation, lean))
         collapse.judge_end(config, scores)
     return run, scores
 

@@ -56,7 +56,7 @@ def _keep_compiled_programs() -> None:
         # On a GPU, XLA would keep its autotuning there too, and abort if it could not write it.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         jax.config.update("jax_compilation_cache_dir", str(cache.folder("compiled")))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
         # JAX would give two such warnings for every program.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
