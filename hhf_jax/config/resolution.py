@@ -92,11 +92,11 @@ def _with_what_the_weights_imply(asked: Values, clues: Clues) -> Values:
 def _preset_values(asked: Values, clues: Clues) -> Values:
     """Return the preset's settings, as they are for this data and this backbone."""
     preset = asked.get("preset") or _usual_preset(asked, clues)
-    values = PRESETS.get(preset, {})  # a stored run may name a preset that is gone
+    written = PRESETS.get(preset, {})  # a stored run may name a preset that is gone
     dataset = name_of(asked["dataset"])
     side = SIDES.get(dataset, clues.image_side)
 
-    name = asked.get("backbone") or values.get("backbone", DEFAULTS["backbone"])
+    name = asked.get("backbone") or written.get("backbone", DEFAULTS["backbone"])
     if preset == "paper" and dataset.startswith("cifar"):
         name = asked.get("backbone") or "inception_v3"
     if is_custom(name):
@@ -105,11 +105,12 @@ def _preset_values(asked: Values, clues: Clues) -> Values:
         check_choice("backbone", name, BACKBONES)
         backbone = BACKBONES[name]
     weights = asked.get("weights", "imagenet" if backbone.weights else "none")
-    freeze = asked.get("freeze", _is_usually_frozen(values, asked, clues, weights))
+    freeze = asked.get("freeze", _is_usually_frozen(written, asked, clues, weights))
     chosen = {"preset": preset, "backbone": name, "weights": weights, "freeze": freeze}
     if preset not in ADAPTING:
-        return {"image_size": backbone.image_size} | values | chosen
+        return {"image_size": backbone.image_size} | written | chosen
 
+    # `finetune` and `best` are one recipe in two forms, and `freeze` chooses between them.
     if name == "resnet50" and "weights" not in asked:
         chosen |= {"weights": presets.RESNET50_WEIGHTS, "resampling": "bicubic"}
     case = presets.Case(
@@ -119,7 +120,7 @@ def _preset_values(asked: Values, clues: Clues) -> Values:
         is_users_own=is_custom(name),
         has_tiny_images=0 < side <= TINY,
         bits=asked.get("bits", DEFAULTS["bits"]),
-        has_wide_code=bool(asked.get("wide_bits", not _trains_at_its_length(asked))),
+        has_wide_code=_has_wide_code(asked),
     )
     return {"image_size": backbone.image_size} | presets.adapted(case) | chosen
 
@@ -138,6 +139,12 @@ def _is_usually_frozen(preset: Values, asked: Values, clues: Clues, weights: Any
     if clues.are_embeddings and not is_custom(asked.get("backbone")):
         return True
     return preset.get("freeze", False) and weights != "none"  # random features are of little use
+
+
+def _has_wide_code(asked: Values) -> bool:
+    if "wide_bits" in asked:
+        return asked["wide_bits"] > 0
+    return not _trains_at_its_length(asked)
 
 
 def _trains_at_its_length(asked: Values) -> bool:

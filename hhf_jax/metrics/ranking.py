@@ -152,6 +152,11 @@ def _nan_if_invalid(scores: AnyArray, ranking: tuple[AnyArray, ...]) -> AnyArray
 def scores_from(
     counts: Counts, top_n: int, size: int, ties: Ties, denominator: Denominator = "retrieved"
 ) -> AnyArray:
+    """Return each query's AP@N: the sum of the precisions at its hits, over the `denominator`.
+
+    To average over all orders of ties, it is enough to know how many items, and how many relevant
+    items, lie at each distance. If N cuts through a tie, the number of hits varies too.
+    """
     histograms = (counts.items, counts.relevant)
     if ties == "stable":
         sums, retrieved = counts.precision_sum, counts.hits

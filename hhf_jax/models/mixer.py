@@ -26,7 +26,7 @@ class Mixer(NamedTuple):
         cosines = unit(wide_codes) @ unit(self.proxies).T
         # This is a sigmoid, written out because ONNX Runtime's own loses very small weights.
         weights = 1 / (1 + jnp.exp(self.sharpness * (self.midpoint - cosines)))
-        mixed = weights / weights.max(1, keepdims=True) @ self.codewords
+        mixed = (weights / weights.max(1, keepdims=True)) @ self.codewords
         return unit(mixed) * mixed.shape[1] ** 0.5
 
 

@@ -73,7 +73,9 @@ class Head(nn.Module):
     that code is the whole head.
 
     With `wide_bits`, it standardises its input, and its last layer gives a code of that length.
-    Training sees this wide code. Outside training, the `Mixer` in its statistics shortens the code.
+    Training sees this wide code. Outside training, a `Mixer` shortens it to `bits`: it sums the
+    classes' short codewords, each weighted by how near the wide code is to that class's proxy. The
+    mixer gets no gradients, and so is kept with the statistics.
     """
 
     bits: int

@@ -77,7 +77,10 @@ def open_run(config: Config, out: Path | None, options: Options, read: Reader) -
 def planned_run(
     config: Config, out: Path | None, options: Options, read: Reader, *, with_weights: bool = True
 ) -> Setup:
-    """Read the data and the weights, and check that they fit the config. This writes nothing."""
+    """Read the data and the weights, and check that they fit the config. This writes nothing.
+
+    A data set that has its own split keeps it, less any query that has a copy in training.
+    """
     folder, dataset, earlier = _locate(config, out, read)
     split, inherited = _agree_on_split(config, dataset, options, earlier)
     warm_start = WarmStart()

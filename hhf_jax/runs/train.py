@@ -4,6 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from hhf_jax.config import presets
 from hhf_jax.config.settings import Config, Options
 from hhf_jax.evaluation import report_data
@@ -66,6 +68,7 @@ def _follow_recipe(
     progress = resume.saved_progress(run, examples)
     if progress is None:
         early = start.at_first_size(config, examples)
+        # The backbone starts pretrained, the head at random, and the proxies as binary codewords.
         weights = start.initial_weights(early, examples, warm_start)
         is_fine_tuned = config.trains_backbone and run.facts.steps > 0
 
@@ -108,6 +111,7 @@ def _fit_head_again(config: Config, examples: Examples, weights: Weights) -> Wei
     features = start.sampled_features(config, examples, weights.body, REFIT_SAMPLE)
     if not config.wide_bits:
         return _fit_head(config, features, weights, SHORT_CODE_EPOCHS)
+    # The backbone is now frozen, so the head takes the objective of the preset for that, `best`.
     config = replace(config, **presets.FINAL_WIDE_HEAD)
     head, body, proxies = _fit_head(config, features, weights, config.epochs)
     assert proxies is not None
@@ -121,15 +125,17 @@ def _fit_head(config: Config, features: Examples, weights: Weights, epochs: int)
 
     The fit is short and deterministic, so it has no checkpoints. An interrupted run repeats it.
     """
-    config = replace(config, freeze=True, epochs=epochs, min_steps=config.head_steps)
+    config = replace(
+        config, freeze=True, first_image_size=0, epochs=epochs, min_steps=config.head_steps
+    )
     if config.wide_bits:
         config = replace(config, **presets.WIDE_HEAD_FIT)
-    first = latest = start.at_step_zero(config, features, weights._replace(body={}))
+    latest = start.at_step_zero(config, features, weights._replace(body={}))
     steps = batch_order(config, features.rows).steps
     with progress_bar("fitting the head", steps, "step") as bar:
-        for reached in take_steps(config, features, first):
+        for reached in take_steps(config, features, latest):
             # Waiting for the call before keeps the devices busy, and their queue of batches short.
-            devices.to_host(latest.totals.steps)
+            jax.block_until_ready(latest.totals)
             bar.update(latest.done - bar.n)
             latest = reached
     return Weights.of(devices.to_host(latest.state))._replace(body=weights.body)

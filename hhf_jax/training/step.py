@@ -104,10 +104,11 @@ class TrainStep:
         were padded for that, each had `batch_size` rows.
         """
         if batch_size not in self._compiled:
-            self._compiled[batch_size] = self._sharded(batch_size, batches.inputs.ndim > 5)
+            item_shape = batches.inputs.shape[batches.where.ndim :]
+            self._compiled[batch_size] = self._sharded(batch_size, takes_images=len(item_shape) > 1)
         return self._compiled[batch_size](state, sums, batches, np.int32(count))
 
-    def _sharded(self, batch_size: int, takes_images: bool) -> Callable[..., Any]:
+    def _sharded(self, batch_size: int, *, takes_images: bool) -> Callable[..., Any]:
         """Map the steps over all devices. Each gets its share of the batches, and all the rest."""
         donated = (0,) if self.donate else ()
         mapped = jax.pmap(
@@ -144,14 +145,17 @@ class TrainStep:
     ) -> tuple[TrainState, Totals]:
         """Take one step, as one device sees it. Each field of the batch is [views, N, ...].
 
+        There is one view, except under DHN, whose loss compares two batches with each other.
+
         Every device computes the loss of the whole batch, so the number of devices does not change
         the result. That is also why their gradients are averaged, and not summed.
         """
         labels, where = peers.gather((batch.labels, batch.where))
 
         def objective(params: Any, proxies: Array | None) -> tuple[Array, tuple[Any, Totals]]:
-            params = self._keeping_frozen(lax.stop_gradient(params), params)
+            params = self._by_layer(frozen=lax.stop_gradient(params), others=params)
             codes, batch_stats = self._encode(state._replace(params=params), batch, peers)
+            # A loss that cannot leave the padding out is given only the real rows.
             rows = slice(None) if "where" in self.loss.parameters else slice(size)
             metric = self.loss(codes[:, rows], labels[:, rows], proxies, where[0], state.step)
             quantization = losses.quantization_loss(jnp.concatenate(codes), where=where.ravel())
@@ -163,11 +167,13 @@ class TrainStep:
         with convolution.hand_written_gradients():
             gradients, (batch_stats, figures) = differentiate(state.params, self._proxies(state))
         grads, proxy_grads = peers.mean(gradients)
+        # The proxies are part of the optimizer's state, so its update moves them too.
         updates, opt_state = self.optimizer.update(
             grads, state.opt_state, state.params, proxy_grads=proxy_grads
         )
-        params = self._keeping_frozen(state.params, optax.apply_updates(state.params, updates))
-        if mixer.is_in(batch_stats):
+        updated = optax.apply_updates(state.params, updates)
+        params = self._by_layer(frozen=state.params, others=updated)
+        if mixer.is_in(batch_stats):  # a wide head encodes with its own copy of the proxies
             batch_stats = mixer.with_mixer(batch_stats, proxies=optim.get_proxies(opt_state))
         return TrainState(state.step + 1, params, batch_stats, opt_state), figures
 
@@ -201,20 +207,20 @@ class TrainStep:
             )
         return None
 
-    def _keeping_frozen(self, old: Any, new: Any) -> Any:
-        """Return the `new` parameters, but the `old` ones of the frozen layers."""
+    def _by_layer(self, *, frozen: Any, others: Any) -> Any:
+        """Take the frozen layers' parameters from one tree, and all others from another."""
         unused = set(self.frozen)
 
-        def choose(path: Any, old_value: Array, new_value: Array) -> Array:
+        def choose(path: Any, if_frozen: Array, otherwise: Array) -> Array:
             name = jax.tree_util.keystr(path, simple=True, separator="/")
             unused.difference_update(x for x in self.frozen if name.startswith(x))
-            return old_value if name.startswith(self.frozen) else new_value
+            return if_frozen if name.startswith(self.frozen) else otherwise
 
-        chosen = jax.tree.map_with_path(choose, old, new)
+        chosen = jax.tree.map_with_path(choose, frozen, others)
         if unused:
             raise InputError(
                 f"No parameter's path begins with {min(unused)!r}, so it cannot be frozen. Join "
-                f"the names with slashes. The first is one of: {', '.join(old)}."
+                f"the names with slashes. The first is one of: {', '.join(others)}."
             )
         return chosen
 

@@ -219,3 +219,30 @@ def test_an_early_stop_ends_with_the_refit_too(tmp_path):
         assert train(tmp_path / "photos", tmp_path / name, **FINETUNE | stopping)["epoch"] < 30
         heads.append(final(tmp_path / name)["params"]["head"]["output"]["kernel"])
     assert np.abs(heads[0] - heads[1]).max() > 0.01
+
+
+@pytest.mark.parametrize("during", ["the last step", "the refit"])
+def test_a_signal_does_not_wait_for_the_refit_and_the_run_resumes(tmp_path, monkeypatch, during):
+    samples.photos(tmp_path / "photos")
+    steps = train(tmp_path / "photos", tmp_path / "whole", **FINETUNE)["step"]
+    show, refitted = monitor.Monitor.show, []
+
+    def showing(self, step, totals):
+        if step == steps and during == "the last step":
+            os.kill(os.getpid(), signal.SIGINT)
+        show(self, step, totals)
+
+    def refitting(config, examples, weights):
+        if during == "the refit":
+            os.kill(os.getpid(), signal.SIGINT)
+        refitted.append(True)
+        return weights
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(monitor.Monitor, "show", showing)
+        patch.setattr("hhf_jax.runs.train._fit_head_again", refitting)
+        train(tmp_path / "photos", tmp_path / "broken", **FINETUNE)
+    assert not refitted
+    assert final(tmp_path / "broken")["step"] == steps - 1
+    train(tmp_path / "photos", tmp_path / "broken", **FINETUNE)
+    np.testing.assert_equal(final(tmp_path / "broken"), final(tmp_path / "whole"))
