@@ -4,7 +4,7 @@ It needs only how many items, and how many relevant ones, lie at each distance.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from hhf_jax import dispatch
 
@@ -56,8 +56,13 @@ def _group_sum(n: Array, r: Array, t: Array, c: Array, c_plus: Array) -> Array:
 
 def _harmonic_span(c: Array, t: Array) -> Array:
     """Return Σ 1/(c + j) for j from 1 to t. A difference of harmonic numbers is imprecise."""
+
+    def add_term(j: Array, so_far: Array) -> Array:
+        return so_far + jnp.where(j <= t, 1 / (c + j), 0)
+
     exact = 16
-    head = sum(jnp.where(j <= t, 1 / (c + j), 0) for j in range(1, exact + 1))
+    # A loop compiles in a fraction of the time that sixteen terms written out would take.
+    head = lax.fori_loop(1, exact + 1, add_term, jnp.zeros_like(c))
     start, rest = c + exact + 0.5, jnp.maximum(t - exact, 0)
     return head + jnp.log1p(rest / start) + ((start + rest) ** -2 - start**-2) / 24
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import safetensors.numpy
 
+from hhf_jax import dispatch
 from hhf_jax.errors import InputError, a_few
 from hhf_jax.fitted import FittedCode
 from hhf_jax.system import digests, storage
@@ -34,8 +35,10 @@ def initialise(
             for kind, tree in module.init(key, sample).items()
         }
 
+    # This program runs once, and optimising it would take a CPU far longer than running it.
+    options = {"xla_backend_optimization_level": 0} if dispatch.on_cpu() else {}
     with jax.enable_x64(False):  # the model must not depend on the user's setting
-        drawn = jax.device_get(jax.jit(draw)(key, sample))
+        drawn = jax.device_get(jax.jit(draw, compiler_options=options)(key, sample))
     return with_backbone(drawn, body)
 
 
