@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hhf_jax
-from experiments import hinge, reproduce, studies
+from experiments import hinge, reproduce, sharpness, studies
 from experiments.benchmarks import device
 from hhf_jax.config.settings import Source
 from hhf_jax.data import sources
@@ -104,6 +104,15 @@ def test_a_search_s_queries_are_training_images_that_it_does_not_train_on(monkey
         found = [set(cut.items.read(x, 32)[:, 0, 0, 0]) for x in (cut.split.train, cut.split.query)]
         assert found == wanted
         assert ("other training images" in cut.split_name) == validation
+
+
+def test_the_search_for_the_sharpness_repeats_the_run_s_score_at_its_own(tmp_path):
+    given = {"dataset": samples.embeddings(tmp_path / "e.npz"), "bits": 12, "epochs": 20}
+    given |= {"protocol": "validation", "hidden": (16,), "batch_size": 32}
+    own, flat = sharpness.scores_by_sharpness(given, tmp_path / "run", [7.0, 0.0])
+    scores = json.loads((tmp_path / "run" / "metrics.json").read_text())
+    assert own.tolist() == [scores["map"], scores["map_held_out"]]
+    assert flat[0] < own[0] - 0.2
 
 
 def test_every_module_of_ours_that_a_script_imports_exists():
