@@ -46,6 +46,7 @@ SHORT_CODE = SEEDED | {"wide_bits": 0}
 WIDE_PROXY_ANCHOR: Settings = {"loss": "hhf-proxy-anchor", "wide_bits": 256}
 FINETUNE = {"preset": "finetune", "bits": 12, "image_size": 64}
 METHOD_SEARCH = {"preset": "best", "bits": 48, "search": {"learning_rate": [0.001, 0.008]}}
+REGULARISED = each({}, wide_bits=[0], delta=[0.2, 0.35], dropout=[0.2, 0.4], epochs=[25])
 RATES = (0.002, 0.004, 0.006, 0.008, 0.015)
 # Each of the headline's longer rows takes about as long on a CPU.
 GROWING = {"epochs": 8, "first_image_size": 160, "image_size": 224}
@@ -62,17 +63,10 @@ STUDIES = {
     ),
     "features": Study(each({}, image_size=[168], resampling=["lanczos"]), BEST, 20),
     "head": Study(
-        [
-            *each({}, wide_bits=[0], hidden=[[], [512]], delta=[0.02, 0.2], dropout=[0.1, 0.3],
-                  weight_decay=[0.2]),
-            WIDE_PROXY_ANCHOR | {"alpha": 8, "delta": 0.3},
-        ],
-        BEST, 20,
+        [*each({}, wide_bits=[0], hidden=[[], [512]]), WIDE_PROXY_ANCHOR | {"alpha": 8}], SEEDED, 20
     ),
-    "many-items": Study(
-        each({}, wide_bits=[0], epochs=[25], dropout=[0.1], weight_decay=[0.2]),
-        {"preset": "best", "bits": 12},
-    ),
+    "few-items": Study(REGULARISED, SEEDED | {"bits": 12}, 20),
+    "many-items": Study(REGULARISED, BEST | {"bits": 12}),
     "rate": Study([{"learning_rate": x} for x in RATES], SHORT_CODE | {"dropout": 0.1}, 20),
     "dropout": Study(
         [{"dropout": x} for x in (0.1, 0.2, 0.3)], SHORT_CODE | {"bits": [12, 24, 48]}, 20

@@ -50,10 +50,10 @@ def train_heads(file: str, count: str = "1") -> None:
 
     given = np.load(file)
     vectors, labels = torch.tensor(given["embeddings"]), torch.tensor(given["labels"]).long()
-    steps = max(300, 25 * ((len(vectors) - QUERIES) // 256))
+    steps = max(300, 50 * ((len(vectors) - QUERIES) // 256))
     for _ in range(int(count)):
         hidden = [nn.Linear(vectors.shape[1], 1024), nn.BatchNorm1d(1024), nn.ReLU()]
-        head = nn.Sequential(*hidden, nn.Dropout(0.2), nn.Linear(1024, 256))
+        head = nn.Sequential(*hidden, nn.Dropout(0.3), nn.Linear(1024, 256))
         proxies = torch.randn(int(labels.max()) + 1, 256).sign() / 16
         optimizer = torch.optim.AdamW(head.parameters(), 0.004, weight_decay=0.2, fused=True)
         for rows in torch.randint(QUERIES, len(vectors), (steps, 256)):

@@ -44,10 +44,10 @@ BEST: Settings = {
     "freeze": True,
     "wide_bits": 256,
     "hidden": (1024,),
-    "dropout": 0.2,
+    "dropout": 0.3,
     # The loss stops pulling early, and so spends itself on the items that are still wrong.
     "loss": "hhf-proxy-nca",
-    "loss_options": {"zeta": None, "delta": 0.35},
+    "loss_options": {"zeta": None, "delta": 0.3},
     "min_zeta": 0.0,
     "beta": 0.0,
     "proxy_init": "semantic",
@@ -76,10 +76,17 @@ DIGITS: Settings = {
 
 PRESETS: dict[str, Settings] = {"finetune": FINETUNE, "best": BEST, "paper": {}, "digits": DIGITS}
 
-# `finetune` fits its wide head to frozen features as `best` does. Both of its fits take the
-# optimizer's settings from there, and the last one takes the objective's too.
+# `finetune` fits its wide head to frozen features twice, both times with `best`'s optimizer.
 WIDE_HEAD_FIT = {x: BEST[x] for x in ("learning_rate", "batch_size", "schedule", "clip_norm")}
-FINAL_WIDE_HEAD = {x: BEST[x] for x in ("loss", "loss_options", "min_zeta", "dropout", "epochs")}
+# The second fit is final, so its loss stops pulling early, as that of `best` does.
+FINAL_WIDE_HEAD: Settings = {
+    "loss": "hhf-proxy-nca",
+    "loss_options": {"zeta": None, "delta": 0.35},
+    "min_zeta": 0.0,
+    "dropout": 0.1,
+    "weight_decay": 0.2,
+    "epochs": 25,
+}
 # These weights do better than torchvision's, which the paper uses.
 RESNET50_WEIGHTS = "hf-hub:timm/resnet50.a1_in1k@767268603ca0cb0bfe326fa87277f19c419566ef"
 

@@ -111,7 +111,6 @@ def _fit_head_again(config: Config, examples: Examples, weights: Weights) -> Wei
     features = start.sampled_features(config, examples, weights.body, REFIT_SAMPLE)
     if not config.wide_bits:
         return _fit_head(config, features, weights, SHORT_CODE_EPOCHS)
-    # The backbone is now frozen, so the head takes the objective of the preset for that, `best`.
     config = replace(config, **presets.FINAL_WIDE_HEAD)
     head, body, proxies = _fit_head(config, features, weights, config.epochs)
     assert proxies is not None

@@ -63,9 +63,9 @@ def _sharpness(bits: int, num_classes: int, items: int) -> float:
     a clear class must outweigh all the others, however many they are.
 
     >>> _sharpness(12, 100, 2000), _sharpness(48, 100, 2000), _sharpness(12, 10_000, 50_000)
-    (7.0, 3.5, 9.0)
+    (7.0, 3.5, 7.0)
     """
-    searched = 7.0 if items <= FEW_ITEMS else 4.5  # at 12 bits, and with 100 classes
+    searched = 7.0 if items <= FEW_ITEMS else 3.5  # at 12 bits, and with 100 classes
     for_length = math.sqrt(12 / within_searched(bits))
     for_classes = max(math.log10(num_classes) / 2, 1)
     return searched * for_length * for_classes
