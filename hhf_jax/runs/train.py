@@ -111,8 +111,8 @@ def _fit_head_again(config: Config, examples: Examples, weights: Weights) -> Wei
     features = start.sampled_features(config, examples, weights.body, REFIT_SAMPLE)
     if not config.wide_bits:
         return _fit_head(config, features, weights, SHORT_CODE_EPOCHS)
-    config = replace(config, **presets.FINAL_WIDE_HEAD)
-    head, body, proxies = _fit_head(config, features, weights, config.epochs)
+    final = replace(config, **presets.FINAL_WIDE_HEAD)  # this fit has its own loss and length
+    head, body, proxies = _fit_head(final, features, weights, final.epochs)
     assert proxies is not None
     # Other classes are alike now than at the start, so they get new codewords.
     class_means = proxy_rules.semantic_means(config, features)
