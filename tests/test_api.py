@@ -185,10 +185,10 @@ def test_a_user_s_pretrained_backbone_can_be_frozen(tmp_path):
 
 
 def test_config_json_holds_the_values_used_and_repeats_a_run(tmp_path, vectors):
-    scores = train(vectors, tmp_path / "first", bits=12, hidden=(16,), min_steps=40)
+    scores = train(vectors, tmp_path / "first", bits=12, hidden=(16,), min_steps=60)
     stored = json.loads((tmp_path / "first" / "config.json").read_text())
     assert stored["loss_options"]["zeta"] == max(hhf_jax.losses.zeta(256, 8), 0)
-    assert (stored["epochs"], stored["batch_size"], stored["top_n"]) == (40, 216, 216)
+    assert (stored["epochs"], stored["batch_size"], stored["top_n"]) == (60, 216, 216)
     assert scores["protocol_name"] == "standard"
     assert (
         hhf(

@@ -75,13 +75,16 @@ def _filed(path: Path) -> tuple[Values, list[str]]:
     path = path / "config.json" if path.is_dir() else path
     filed = conversion.read_file(path)
     given = []
+    automatic = {}
     if "format_version" in filed:
         with storage.reporting_damage(path):
             stored = migrate.run_settings(filed, path)
             filed = conversion.as_asked(stored)
             given = stored["given"]
+        # What a run left to be worked out stays so, even if its preset now has a value for it.
+        automatic = {name: None for name in SETTINGS if filed.get(name, "absent") is None}
     try:
-        return usable(conversion.checked(filed, SETTINGS)), given
+        return automatic | usable(conversion.checked(filed, SETTINGS)), given
     except InputError as error:
         raise InputError(f"--config {path}: {error}") from None
 
