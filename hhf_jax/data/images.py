@@ -12,10 +12,10 @@ from hhf_jax.data import broken_metadata, pixels
 from hhf_jax.data.quirks import Quirk, Quirks
 from hhf_jax.errors import InputError, UnreadableImageError, needing
 from hhf_jax.system import progress
+from hhf_jax.system.runtime import MAX_JPEG_PIXELS
 
 HEIF_DAMAGE = ("Invalid input", "Decoder plugin")  # how the decoder's own messages begin
 MAX_PIXELS = 178_956_970  # Pillow's own ceiling
-MAX_JPEG_PIXELS = 260_000_000  # these are decoded at a reduced scale
 HEADROOM = 1.5  # a JPEG is decoded to at least this multiple of the size that is wanted
 FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "AVIF", "JPEG2000")
 HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"hevx", b"heim", b"heis", b"mif1", b"msf1")
@@ -123,7 +123,10 @@ def opened(file: IO[bytes], limit: int = MAX_PIXELS) -> Image.Image:
     start = file.read(12)
     file.seek(0)
     if start.startswith(broken_metadata.JPEG):
-        jpeg = JpegImagePlugin.JpegImageFile(file)  # `Image.open` would refuse a large one
+        try:
+            jpeg = JpegImagePlugin.JpegImageFile(file)
+        except Image.DecompressionBombError:  # from Pillow 13.1, at twice its setting
+            raise _TooLargeError(2 * (Image.MAX_IMAGE_PIXELS or 0)) from None
         # A JPEG with several scans is held whole in memory, so a lowered limit (a server's) applies
         # to its full size.
         strict = limit < MAX_PIXELS and _has_several_scans(jpeg, file)

@@ -11,6 +11,7 @@ import warnings
 
 from hhf_jax.system import cache
 
+MAX_JPEG_PIXELS = 260_000_000  # above any phone's photos, which are decoded at a reduced scale
 M_TRIM_THRESHOLD = -1
 M_MMAP_MAX = -4
 M_ARENA_MAX = -8
@@ -37,6 +38,7 @@ def prepare(*, keep_memory: bool = True, share_gpu: bool = False) -> None:
     from PIL import Image
 
     _keep_compiled_programs()
+    Image.MAX_IMAGE_PIXELS = MAX_JPEG_PIXELS // 2  # Pillow refuses twice its setting
     warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # `data.images` has a limit
     if sys.unraisablehook is sys.__unraisablehook__:
         sys.unraisablehook = _report_unraisable

@@ -103,6 +103,14 @@ def test_a_200_megapixel_jpeg_is_read_under_either_rules():
     ]
 
 
+def test_a_jpeg_beyond_the_limit_is_refused_by_its_header():
+    content = saved(Image.new("L", (8, 8)), "JPEG").getvalue()
+    head, marker, rest = content.partition(b"\xff\xc0")
+    vast = head + marker + rest[:3] + (20_000).to_bytes(2) * 2 + rest[7:]
+    with pytest.raises(InputError, match="limit of 260,000,000 pixels"):
+        images.read(vast, 8)
+
+
 def with_a_scan_of_one_channel(file):
     head, _, rest = file.getvalue().partition(b"\xff\xda")
     return io.BytesIO(head + b"\xff\xda\0\x08\x01\x01\0\0\x3f\0" + rest[12:])
