@@ -18,21 +18,21 @@ import numpy as np
 
 from experiments import command, studies
 from hhf_jax.config.settings import Options
-from hhf_jax.data import sources
 from hhf_jax.evaluation.scorer import Scorer
 from hhf_jax.models.mixer import with_mixer
 from hhf_jax.report.table import Table
 from hhf_jax.runs.configuring import make_config
+from hhf_jax.runs.opening import reader
 from hhf_jax.runs.train import train_run
 
 
 def scores_by_sharpness(given: dict[str, Any], out: Path, values: list[float]) -> np.ndarray:
     """Train one head, and return its mAP and its held-out mAP [values, 2] at each sharpness."""
     config = make_config(given)
-    run, _ = train_run(config, out, Options())
+    read = reader(config)
+    run, _ = train_run(config, out, Options(), read=read)
     variables, _ = run.trained()
-    dataset = sources.load(config)
-    scorer = Scorer(config, run.model, dataset, run.split(), run.frozen_backbone(), Options())
+    scorer = Scorer(config, run.model, read(), run.split(), run.frozen_backbone(), Options())
     found = []
     for sharpness in values:
         statistics = with_mixer(variables["batch_stats"], sharpness=np.float32(sharpness))

@@ -29,9 +29,9 @@ class Items(ABC):
     @abstractmethod
     def __len__(self) -> int: ...
 
+    @abstractmethod
     def picture(self, row: int) -> Any:
-        """Return the item as `images.read` takes it."""
-        raise NotImplementedError
+        """Return one item: a picture as `images.read` takes it, or an embedding's vector."""
 
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         """Return images [N, size, size, 3] uint8, or embeddings [N, width] float32."""
@@ -120,6 +120,9 @@ class UnitEmbeddings(Items):
 
     def identity(self) -> str:
         return digests.digest("unit length", self.source.identity())
+
+    def picture(self, row: int) -> np.ndarray:
+        return self.read(np.array([row]), 0)[0]
 
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         vectors = self.source.read(rows, size)

@@ -40,6 +40,9 @@ class CachedFeatures(feature_store.Table, Items):
     def identity(self) -> str:
         return digests.digest(self._keys)
 
+    def picture(self, row: int) -> np.ndarray:
+        return self.read(np.array([row]), 0)[0]
+
     def read(self, rows: np.ndarray, size: int, resampling: str = "bilinear") -> np.ndarray:
         return self.take(rows)
 
