@@ -17,7 +17,6 @@ from jax import Array, lax
 
 from hhf_jax import dispatch
 from hhf_jax.models.cpu import bfloat16, kernels
-from hhf_jax.models.cpu.kernels import native_convolve
 from hhf_jax.models.cpu.windows import Padding
 
 Operation = Callable[..., Array]
@@ -50,18 +49,17 @@ def _by_platform(kernel: Operation, native: Operation, *arrays: Array) -> Array:
 
 
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
-    """Correlate `x` with an HWIO kernel. A kernel with one input channel is depthwise."""
-    if kernel.dtype != x.dtype:
-        return lax.platform_dependent(
-            x,
-            kernel,
-            cpu=partial(bfloat16.convolve, stride=stride, padding=padding),
-            default=partial(bfloat16.native_convolve, stride=stride, padding=padding),
-        )
-    native = partial(native_convolve, stride=stride, padding=padding)
-    return _by_platform(
-        partial(kernels.convolve, stride=stride, padding=padding), native, x, kernel
-    )
+    """Correlate `x` with an HWIO kernel. A kernel with one input channel is depthwise.
+
+    Float32 activations are multiplied in bfloat16 if the kernel has that type, or if JAX's default
+    precision for products is "bfloat16" and rounding pays.
+    """
+    may_round = jax.config.jax_default_matmul_precision == "bfloat16" and bfloat16.pays(x, kernel)
+    is_mixed = x.dtype == jnp.float32 and (kernel.dtype == jnp.bfloat16 or may_round)
+    chosen = bfloat16 if is_mixed else kernels
+    on_a_cpu = partial(chosen.convolve, stride=stride, padding=padding)
+    native = partial(chosen.native_convolve, stride=stride, padding=padding)
+    return _by_platform(on_a_cpu, native, x, kernel)
 
 
 def max_pool(x: Array, padding: int = 0) -> Array:

@@ -7,6 +7,7 @@ from jax import Array
 from hhf_jax import fitted
 from hhf_jax.errors import InputError
 from hhf_jax.losses.terms import unit
+from hhf_jax.models import precision
 from hhf_jax.models.backbones import BACKBONES, Backbone, built_in_name, mode_keywords
 from hhf_jax.models.layers import BatchNorm, Dropout, Linear, SlicedLinear
 from hhf_jax.models.mixer import Mixer
@@ -36,7 +37,9 @@ class HashNetwork(nn.Module):
     # Three means and three deviations, of pixels from 0 to 1. The default is that of a built-in
     # backbone's published weights. Any other backbone is given pixels from −1 to 1.
     normalisation: tuple[float, ...] = ()
-    dtype: str = "float32"  # of the backbone's activations. The weights and the head stay float32
+    # The type of the backbone's activations. The weights and the head stay float32. On a CPU,
+    # "bfloat16 products" is faster than "bfloat16": it rounds only the convolutions' operands.
+    dtype: str = "float32"
     stored_statistics: bool = False  # the backbone runs as in evaluation, even in training
     slice_width: int = 0  # for DNNH: each bit comes from its own slice of this many features
     wide_bits: int = 0  # see `Head`
@@ -63,7 +66,9 @@ class HashNetwork(nn.Module):
         backbone = BACKBONES.get(built_in_name(self.body) or "", Backbone(None))
         normalised = backbone.with_preprocessing(None, self.normalisation).normalise(inputs)
         mode = mode_keywords(self.body, train and not self.stored_statistics)
-        return self.body(normalised.astype(self.dtype), **mode).astype(jnp.float32)
+        with precision.convolving_in(self.dtype):
+            features = self.body(normalised.astype(precision.activations(self.dtype)), **mode)
+        return features.astype(jnp.float32)
 
 
 class Head(nn.Module):

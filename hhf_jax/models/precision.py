@@ -10,6 +10,7 @@ kernels that are multiplied in float32.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 
 from hhf_jax import dispatch
 from hhf_jax.errors import InputError
+from hhf_jax.models.cpu import bfloat16
 
 PRECISIONS = ("float32", "bfloat16")
 MIXED = "bfloat16 products"
@@ -30,6 +32,16 @@ def parse_precision(asked: str | None) -> str | None:
     return MIXED if asked == "bfloat16" else asked
 
 
+def for_training(precision: str) -> str:
+    """Return how a backbone trains on this machine, when the settings allow this precision.
+
+    A CPU that has no bfloat16 instructions is faster in float32, and so keeps to that.
+    """
+    if precision == "float32" or not dispatch.on_cpu():
+        return precision
+    return MIXED if bfloat16.has_instructions() else "float32"
+
+
 def for_scores(precision: str, trained_in: str) -> str:
     """Return the precision in which a model's features are computed for training and scoring."""
     if dispatch.on_cpu() or precision != "float32":
@@ -40,6 +52,11 @@ def for_scores(precision: str, trained_in: str) -> str:
 def activations(precision: str) -> str:
     """Return the type of the values that pass between layers."""
     return "float32" if precision in (MIXED, ROUNDED, FAST) else precision
+
+
+def convolving_in(precision: str) -> AbstractContextManager[Any]:
+    """Return a context in which convolutions round their own operands, if `precision` is MIXED."""
+    return jax.default_matmul_precision("bfloat16") if precision == MIXED else nullcontext()
 
 
 def prepared(variables: Any, precision: str) -> Any:

@@ -51,10 +51,11 @@ class RestoredRun:
         self.config = _with_own_code(run.config, backbone, loss)
         self._is_frozen = run.facts.frozen
         self._parts = _parts(run, self.config, stored)
-        self.model = self._parts.network
-        if self._is_frozen:  # the run trained on cached features, but its model takes the images
-            whole = trained.network
-            self.model = whole.clone(dropout=self.model.dropout, stored_statistics=True)
+        # The model gives the run's codes, even if training rounded more, or took cached features.
+        in_training = self._parts.network
+        self.model = in_training.clone(dtype=trained.network.dtype)
+        if self._is_frozen:
+            self.model = trained.network.clone(dropout=in_training.dropout, stored_statistics=True)
         self.optimizer = self._parts.optimizer
         self.state = resume.as_state(run, stored, trained.variables, self.optimizer)
 

@@ -1,10 +1,11 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hhf_jax.models import convolution
+from hhf_jax.models import convolution, precision
 from hhf_jax.models.cpu import kernels
 
 pytestmark = pytest.mark.usefixtures("strict_shapes")
@@ -60,6 +61,55 @@ def test_the_cpu_convolution_equals_the_native_one(size, kernel, stride, padding
         for function in (convolution.convolve, kernels.native_convolve)
     )
     assert_same_with_gradients(ours, native, x, rng.normal(size=kernel).astype("f4"))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "stride", "padding"),
+    [
+        ((1, 1, 4, 8), 1, ((0, 0), (0, 0))),
+        ((1, 1, 8, 4), 2, ((0, 0), (0, 0))),
+        ((3, 3, 256, 5), 1, ((1, 1), (1, 1))),
+        ((3, 3, 256, 5), 2, ((1, 1), (1, 1))),
+        ((3, 3, 256, 5), 2, ((0, 0), (0, 0))),
+        ((1, 7, 256, 5), 1, ((0, 0), (3, 3))),
+    ],
+)
+def test_bfloat16_products_and_their_gradients_are_those_of_rounded_operands(
+    kernel, stride, padding, monkeypatch
+):
+    monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: True)
+    rng = np.random.default_rng(0)
+    x, weights = (rng.normal(size=shape).astype("f4") for shape in ((2, 7, 6, kernel[2]), kernel))
+    native = partial(kernels.native_convolve, stride=stride, padding=padding)
+    g = rng.normal(size=jax.eval_shape(native, x, weights).shape).astype("f4")
+
+    def ours(x, weights):
+        with precision.convolving_in(precision.MIXED), convolution.hand_written_gradients():
+            return convolution.convolve(x, weights, stride, padding)
+
+    @partial(jax.jit, static_argnums=0)
+    def with_gradients(function, x, weights, g):
+        output, backward = jax.vjp(function, x, weights)
+        return output, *backward(g)
+
+    rounded = [array.astype(jnp.bfloat16).astype("f4") for array in (x, weights, g)]
+    with jax.default_device(jax.devices("cpu")[0]):
+        found = with_gradients(ours, x, weights, g)
+        expected = with_gradients(native, *rounded)
+        unrounded = with_gradients(native, x, weights, g)
+    for value, reference, exact in zip(found, expected, unrounded, strict=True):
+        assert np.linalg.norm(value - reference) < 0.1 * np.linalg.norm(exact - reference)
+
+
+@pytest.mark.parametrize(
+    ("on_cpu", "has_instructions", "expected"),
+    [(True, True, precision.MIXED), (True, False, "float32"), (False, False, "bfloat16")],
+)
+def test_training_rounds_only_where_that_is_faster(on_cpu, has_instructions, expected, monkeypatch):
+    monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: on_cpu)
+    monkeypatch.setattr("hhf_jax.models.cpu.bfloat16.has_instructions", lambda: has_instructions)
+    assert precision.for_training("bfloat16") == expected
+    assert precision.for_training("float32") == "float32"
 
 
 @pytest.mark.parametrize("padding", [0, 1])

@@ -160,7 +160,7 @@ def test_cnnh_has_a_target_for_each_set_of_labels(tmp_path):
 @pytest.mark.parametrize(
     ("first", "last", "expected"),
     [
-        (128, 160, [128, 128, 160]),
+        (128, 192, [128, 128, 128, 160, 160, 160, 192]),
         (64, 160, [64, 96, 128, 160]),
         (128, 64, [64, 64]),
         (32, 64, [64]),
@@ -191,6 +191,22 @@ def test_the_step_takes_each_size_and_leaves_the_early_layers(tmp_path, monkeypa
     end = final(tmp_path / "run")["params"]["body"]
     np.testing.assert_array_equal(end["conv1"]["kernel"], start["conv1"]["kernel"])
     assert np.any(end["conv2"]["kernel"] != start["conv2"]["kernel"])
+
+
+def test_a_run_that_trains_in_bfloat16_encodes_and_restores_in_float32(tmp_path, monkeypatch):
+    monkeypatch.setattr("hhf_jax.models.cpu.bfloat16.has_instructions", lambda: True)
+    monkeypatch.setattr("hhf_jax.models.cpu.bfloat16.WIDE", 1)
+    images = np.random.default_rng(0).integers(0, 256, (24, 8, 8, 3), np.uint8)
+    kernels = []
+    for name in ("float32", "bfloat16"):
+        settings = FINETUNE | {"precision": name, "image_size": 8, "epochs": 1}
+        train((images, np.arange(24) % 2), tmp_path / name, **settings)
+        kernels.append(final(tmp_path / name)["params"]["body"]["conv2"]["kernel"])
+    assert 0 < np.abs(kernels[0] - kernels[1]).mean() < 0.01 * np.abs(kernels[0]).mean()
+
+    run = hhf_jax.restore(tmp_path / "bfloat16")
+    restored = run.model.apply(run.state.variables, images)
+    np.testing.assert_allclose(restored, run.encoder.encode(images), atol=1e-4)
 
 
 def test_images_cannot_grow_if_the_features_would_too(tmp_path):

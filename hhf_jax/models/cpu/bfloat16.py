@@ -1,36 +1,101 @@
-"""Products of float32 activations with a bfloat16 kernel, summed in float32."""
+"""Convolution of float32 activations, whose products take bfloat16 operands and sum in float32.
 
-from functools import partial
-from typing import Any
+XLA vectorises neither rounding to bfloat16 nor copying it. So an operand is rounded, padded and
+transposed as 16-bit integers, which become bfloat16 only on their way into the product.
+"""
+
+from functools import cache, partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from hhf_jax.models.cpu import windows
-from hhf_jax.models.cpu.windows import Padding
+from hhf_jax.models.cpu.kernels import WIDE
+from hhf_jax.models.cpu.windows import Padding, as_rows, barrier
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+@cache
+def has_instructions() -> bool:
+    """Return whether Linux says that this CPU multiplies bfloat16 numbers itself."""
+    description = Path("/proc/cpuinfo")
+    return description.exists() and "bf16" in description.read_text()
+
+
+def pays(x: Array, kernel: Array) -> bool:
+    """Return whether rounding saves more than it costs. Narrow patches are mostly copying."""
+    return kernel.shape[:2] == (1, 1) or kernel.shape[2] >= WIDE
+
+
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
-    """Convolve in bfloat16. Rounding and copying use integers, which XLA can vectorise."""
-    pointwise = kernel.shape[:2] == (1, 1)
-    x = x[:, ::stride, ::stride] if pointwise else x
-    halves = ((lax.bitcast_convert_type(x, jnp.uint32) + 0x8000) >> 16).astype(jnp.uint16)
-    halves = halves if pointwise else windows.patches(halves, kernel.shape, stride, padding)
-    rows = lax.bitcast_convert_type(halves, jnp.bfloat16).reshape(-1, halves.shape[-1])
-    matrix = kernel.reshape(-1, kernel.shape[3])
-    products = jnp.matmul(windows.barrier(rows), matrix, preferred_element_type=jnp.float32)
-    return products.reshape(*halves.shape[:-1], -1)
+    """Convolve with a kernel that is float32, or has been rounded to bfloat16 already."""
+    if kernel.shape[:2] == (1, 1) and stride > 1:
+        return _convolve(windows.subsample(x, stride), kernel, 1, padding)
+    return _convolve(x, kernel, stride, padding)
 
 
-@convolve.defjvp
-def _derivative(stride: int, padding: Padding, values: Any, changes: Any) -> tuple[Array, Array]:
-    return jax.jvp(partial(native_convolve, stride=stride, padding=padding), values, changes)
+@partial(jax.custom_vjp, nondiff_argnums=(2, 3))
+def _convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    return _convolve_rounded(_rounded(x), _rounded(kernel), stride, padding)
+
+
+def _forward(
+    x: Array, kernel: Array, stride: int, padding: Padding
+) -> tuple[Array, tuple[Array, Array]]:
+    saved = barrier((_rounded(x), _rounded(kernel)))
+    return _convolve_rounded(*saved, stride, padding), saved
+
+
+def _backward(
+    stride: int, padding: Padding, saved: tuple[Array, Array], g: Array
+) -> tuple[Array, Array]:
+    (x, kernel), g = barrier((saved, _rounded(g)))  # or the forward pass keeps its patches
+    if stride == 1:
+        flipped, margins = windows.transposed(kernel, padding)
+        dx = _convolve_rounded(g, flipped, 1, margins)
+    else:
+        dx = windows.spread_products(_product, g, kernel, x.shape, stride, padding)
+    seen = as_rows(_patches(x, kernel, stride, padding))
+    g = as_rows(g)
+    is_narrower = seen.shape[1] <= g.shape[1]  # the narrower factor is the one to transpose
+    dk = _product(seen.T, g) if is_narrower else barrier(_product(g.T, seen)).T
+    dk = dk.reshape(kernel.shape)
+    return dx, dk.astype(kernel.dtype) if kernel.dtype == jnp.bfloat16 else dk
+
+
+_convolve.defvjp(_forward, _backward)
+
+
+def _convolve_rounded(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    seen = _patches(x, kernel, stride, padding)
+    return _product(as_rows(seen), as_rows(kernel)).reshape(*seen.shape[:-1], -1)
+
+
+def _patches(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    return x if kernel.shape[:2] == (1, 1) else windows.patches(x, kernel.shape, stride, padding)
+
+
+def _rounded(x: Array) -> Array:
+    """Return the bits of the nearest bfloat16 numbers. Those that are bfloat16 stay as they are."""
+    if x.dtype == jnp.bfloat16:
+        return x
+    return ((lax.bitcast_convert_type(x, jnp.uint32) + 0x8000) >> 16).astype(jnp.uint16)
+
+
+def _product(left: Array, right: Array) -> Array:
+    def stored(bits: Array) -> Array:
+        # Flattening forces the rows into order. XLA would multiply any other layout in float32.
+        flat = lax.bitcast_convert_type(bits, jnp.bfloat16).ravel()
+        return barrier(flat).reshape(bits.shape)
+
+    return jnp.matmul(stored(left), stored(right), preferred_element_type=jnp.float32)
 
 
 def native_convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    operands = x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16)
     layouts = ("NHWC", "HWIO", "NHWC")
-    return lax.conv_general_dilated(
-        x.astype(kernel.dtype), kernel, (stride, stride), padding, dimension_numbers=layouts
-    ).astype(x.dtype)
+    products = lax.conv_general_dilated(
+        *operands, (stride, stride), padding, dimension_numbers=layouts
+    )
+    return products.astype(x.dtype)

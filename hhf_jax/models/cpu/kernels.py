@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from hhf_jax.models.cpu import windows, winograd
-from hhf_jax.models.cpu.windows import Padding, barrier
+from hhf_jax.models.cpu.windows import Padding, as_rows, barrier
 
 WIDE = 256  # with this many channels or more, a product over patches beats XLA's convolution
 
@@ -35,7 +35,7 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
         kernel, padding = _useful_taps(kernel, x.shape, stride, padding)
         return _depthwise(x, kernel, stride, padding)
     if kernel.shape[:2] == (1, 1):
-        return _product(x if stride == 1 else _subsample(x, stride), kernel[0, 0])
+        return _product(x if stride == 1 else windows.subsample(x, stride), kernel[0, 0])
     if x.shape[1] * x.shape[2] <= 4:
         return _convolve_tiny_map(x, kernel, stride, padding)
     if kernel.shape[:2] == (3, 3) and stride == 1 and winograd.pays(x):
@@ -62,18 +62,14 @@ def _useful_taps(
     return kernel, (margins[0], margins[1])
 
 
-def _rows(x: Array) -> Array:
-    return x.reshape(-1, x.shape[-1])
-
-
 @jax.custom_vjp
 def _product(x: Array, matrix: Array) -> Array:
-    return (_rows(x) @ matrix).reshape(*x.shape[:-1], -1)
+    return (as_rows(x) @ matrix).reshape(*x.shape[:-1], -1)
 
 
 def _product_backward(saved: tuple[Array, Array], g: Array) -> tuple[Array, Array]:
     x, matrix = saved
-    return (_rows(g) @ matrix.T).reshape(x.shape), _summed_outer(x, g)
+    return (as_rows(g) @ matrix.T).reshape(x.shape), _summed_outer(x, g)
 
 
 _product.defvjp(lambda x, matrix: (_product(x, matrix), (x, matrix)), _product_backward)
@@ -81,17 +77,8 @@ _product.defvjp(lambda x, matrix: (_product(x, matrix), (x, matrix)), _product_b
 
 def _summed_outer(x: Array, g: Array) -> Array:
     """Return xᵀg over all pixels. Transposing the narrower factor is up to twice as fast."""
-    x, g = _rows(x), _rows(g)
+    x, g = as_rows(x), as_rows(g)
     return x.T @ g if x.shape[1] <= g.shape[1] else barrier(g.T @ x).T
-
-
-def _subsample(x: Array, stride: int) -> Array:
-    """Return x[:, ::stride, ::stride] by a reshape, whose gradient needs no interior padding."""
-    count, height, width, channels = x.shape
-    x = jnp.pad(x, ((0, 0), (0, -height % stride), (0, -width % stride), (0, 0)))
-    return x.reshape(count, -1, stride, x.shape[2] // stride, stride * channels)[
-        :, :, 0, :, :channels
-    ]
 
 
 def _convolve_tiny_map(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
@@ -106,15 +93,15 @@ def _convolve_tiny_map(x: Array, kernel: Array, stride: int, padding: Padding) -
                 :, max(row, 0) : row + kernel.shape[0], max(column, 0) : column + kernel.shape[1]
             ]
             taps = kernel[max(-row, 0) : height - row, max(-column, 0) : width - column]
-            pixels.append(_product(seen.reshape(count, -1), _rows(taps)))
+            pixels.append(_product(seen.reshape(count, -1), as_rows(taps)))
     return jnp.stack(pixels, 1).reshape(count, len(rows), len(columns), -1)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2, 3))
 def _unfolded(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
-    if x.shape[-1] < WIDE and len(_rows(kernel)) > kernel.shape[3]:  # patches outweigh the output
+    if x.shape[-1] < WIDE and len(as_rows(kernel)) > kernel.shape[3]:  # patches outweigh the output
         return native_convolve(x, kernel, stride, padding)
-    return _product(windows.patches(x, kernel.shape, stride, padding), _rows(kernel))
+    return _product(windows.patches(x, kernel.shape, stride, padding), as_rows(kernel))
 
 
 def _unfolded_backward(
@@ -123,15 +110,10 @@ def _unfolded_backward(
     """Return the gradients. At stride 2, XLA's own would convolve a map that is mostly zeros."""
     (x, kernel), g = barrier((saved, g))  # or the forward pass keeps its patches
     if stride == 1:
-        sides = zip(kernel.shape[:2], padding, strict=True)
-        rows, columns = ((size - 1 - before, size - 1 - after) for size, (before, after) in sides)
-        dx = _unfolded(g, barrier(kernel[::-1, ::-1].swapaxes(2, 3)), 1, (rows, columns))
+        flipped, margins = windows.transposed(kernel, padding)
+        dx = _unfolded(g, barrier(flipped), 1, margins)
     else:
-        taps = kernel.reshape(-1, *kernel.shape[2:])
-        shares = [(_rows(g) @ tap.T).reshape(*g.shape[:3], -1) for tap in taps]
-        dx = windows.spread(
-            lambda tap, *parts: parts[tap], shares, x.shape, kernel.shape, stride, padding
-        )
+        dx = windows.spread_products(jnp.matmul, g, kernel, x.shape, stride, padding)
     dk = _summed_outer(windows.patches(x, kernel.shape, stride, padding), g)
     return dx, dk.reshape(kernel.shape)
 
@@ -144,7 +126,7 @@ _unfolded.defvjp(
 @partial(jax.custom_vjp, nondiff_argnums=(2, 3))
 def _depthwise(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     views = windows.views(windows.padded(x, padding), kernel.shape, stride)
-    taps = _rows(kernel)[:, None, None, None]
+    taps = as_rows(kernel)[:, None, None, None]
     return reduce(jnp.add, [window * tap for window, tap in zip(views, taps, strict=True)])
 
 
@@ -152,7 +134,7 @@ def _depthwise_backward(
     stride: int, padding: Padding, saved: tuple[Array, Array], g: Array
 ) -> tuple[Array, Array]:
     x, kernel = saved
-    taps, g = _rows(kernel)[:, None, None, None], barrier(g)
+    taps, g = as_rows(kernel)[:, None, None, None], barrier(g)
     dx = windows.spread(lambda tap, g: g * taps[tap], [g], x.shape, kernel.shape, stride, padding)
     return dx, _tap_gradients(windows.padded(x, padding), g, kernel.shape, stride)
 

@@ -12,6 +12,18 @@ Shape = tuple[int, ...]
 barrier = lax.optimization_barrier
 
 
+def as_rows(x: Array) -> Array:
+    return x.reshape(-1, x.shape[-1])
+
+
+def subsample(x: Array, stride: int) -> Array:
+    """Return x[:, ::stride, ::stride] by a reshape, whose gradient needs no interior padding."""
+    count, height, width, channels = x.shape
+    x = jnp.pad(x, ((0, 0), (0, -height % stride), (0, -width % stride), (0, 0)))
+    cells = x.reshape(count, -1, stride, x.shape[2] // stride, stride * channels)
+    return cells[:, :, 0, :, :channels]
+
+
 def padded(x: Array, padding: Sequence[tuple[int, int]], value: float = 0) -> Array:
     return barrier(jnp.pad(x, ((0, 0), *padding, (0, 0)), constant_values=value))
 
@@ -41,6 +53,27 @@ def patches(x: Array, size: Shape, stride: int, padding: Padding) -> Array:
     )
     # If XLA fused the gather into its consumer, it would copy one number at a time.
     return barrier(gathered).reshape(*shape, -1)
+
+
+def transposed(kernel: Array, padding: Padding) -> tuple[Array, Padding]:
+    """Return the kernel and the padding that take a gradient back to the input, at stride 1."""
+    sides = zip(kernel.shape[:2], padding, strict=True)
+    rows, columns = ((size - 1 - before, size - 1 - after) for size, (before, after) in sides)
+    return kernel[::-1, ::-1].swapaxes(2, 3), (rows, columns)
+
+
+def spread_products(
+    multiply: Callable[[Array, Array], Array],
+    g: Array,
+    kernel: Array,
+    shape: Shape,
+    stride: int,
+    padding: Padding,
+) -> Array:
+    """Take a gradient back to an input of this shape, with one matrix product for each tap."""
+    taps = kernel.reshape(-1, *kernel.shape[2:])
+    shares = [multiply(as_rows(g), tap.T).reshape(*g.shape[:3], -1) for tap in taps]
+    return spread(lambda tap, *parts: parts[tap], shares, shape, kernel.shape, stride, padding)
 
 
 def spread(
