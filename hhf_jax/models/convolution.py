@@ -54,7 +54,7 @@ def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     Float32 activations are multiplied in bfloat16 if the kernel has that type, or if JAX's default
     precision for products is "bfloat16" and rounding pays.
     """
-    may_round = jax.config.jax_default_matmul_precision == "bfloat16" and bfloat16.pays(x, kernel)
+    may_round = jax.default_matmul_precision.value == "bfloat16" and bfloat16.pays(x, kernel)
     is_mixed = x.dtype == jnp.float32 and (kernel.dtype == jnp.bfloat16 or may_round)
     chosen = bfloat16 if is_mixed else kernels
     on_a_cpu = partial(chosen.convolve, stride=stride, padding=padding)

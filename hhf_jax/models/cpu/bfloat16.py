@@ -43,8 +43,8 @@ def _convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
 def _forward(
     x: Array, kernel: Array, stride: int, padding: Padding
 ) -> tuple[Array, tuple[Array, Array]]:
-    saved = barrier((_rounded(x), _rounded(kernel)))
-    return _convolve_rounded(*saved, stride, padding), saved
+    x, kernel = barrier((_rounded(x), _rounded(kernel)))
+    return _convolve_rounded(x, kernel, stride, padding), (x, kernel)
 
 
 def _backward(
