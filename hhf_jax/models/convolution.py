@@ -51,11 +51,12 @@ def _by_platform(kernel: Operation, native: Operation, *arrays: Array) -> Array:
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
     """Correlate `x` with an HWIO kernel. A kernel with one input channel is depthwise.
 
-    Float32 activations are multiplied in bfloat16 if the kernel has that type, or if JAX's default
-    precision for products is "bfloat16" and rounding pays.
+    Float32 activations are multiplied in bfloat16 if the kernel has that type. A CPU also does so
+    where it pays, if JAX's default precision for products is "bfloat16".
     """
-    may_round = jax.default_matmul_precision.value == "bfloat16" and bfloat16.pays(x, kernel)
-    is_mixed = x.dtype == jnp.float32 and (kernel.dtype == jnp.bfloat16 or may_round)
+    may_round = jax.default_matmul_precision.value == "bfloat16" and dispatch.on_cpu()
+    is_rounded = kernel.dtype == jnp.bfloat16 or (may_round and bfloat16.pays(kernel))
+    is_mixed = x.dtype == jnp.float32 and is_rounded
     chosen = bfloat16 if is_mixed else kernels
     on_a_cpu = partial(chosen.convolve, stride=stride, padding=padding)
     native = partial(chosen.native_convolve, stride=stride, padding=padding)

@@ -18,7 +18,6 @@ import jax.numpy as jnp
 
 from hhf_jax import dispatch
 from hhf_jax.errors import InputError
-from hhf_jax.models.cpu import bfloat16
 
 PRECISIONS = ("float32", "bfloat16")
 MIXED = "bfloat16 products"
@@ -33,13 +32,8 @@ def parse_precision(asked: str | None) -> str | None:
 
 
 def for_training(precision: str) -> str:
-    """Return how a backbone trains on this machine, when the settings allow this precision.
-
-    A CPU that has no bfloat16 instructions is faster in float32, and so keeps to that.
-    """
-    if precision == "float32" or not dispatch.on_cpu():
-        return precision
-    return MIXED if bfloat16.has_instructions() else "float32"
+    """Return how a backbone trains on this machine, when the settings ask for this precision."""
+    return MIXED if precision == "bfloat16" and dispatch.on_cpu() else precision
 
 
 def for_scores(precision: str, trained_in: str) -> str:
@@ -55,7 +49,7 @@ def activations(precision: str) -> str:
 
 
 def convolving_in(precision: str) -> AbstractContextManager[Any]:
-    """Return a context in which convolutions round their own operands, if `precision` is MIXED."""
+    """Return a context in which convolutions may round their operands, if `precision` is MIXED."""
     return jax.default_matmul_precision("bfloat16") if precision == MIXED else nullcontext()
 
 

@@ -78,6 +78,7 @@ def test_bfloat16_products_and_their_gradients_are_those_of_rounded_operands(
     kernel, stride, padding, monkeypatch
 ):
     monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: True)
+    monkeypatch.setattr("hhf_jax.models.cpu.bfloat16.has_instructions", lambda: True)
     rng = np.random.default_rng(0)
     x, weights = (rng.normal(size=shape).astype("f4") for shape in ((2, 7, 6, kernel[2]), kernel))
     native = partial(kernels.native_convolve, stride=stride, padding=padding)
@@ -101,15 +102,12 @@ def test_bfloat16_products_and_their_gradients_are_those_of_rounded_operands(
         assert np.linalg.norm(value - reference) < 0.1 * np.linalg.norm(exact - reference)
 
 
-@pytest.mark.parametrize(
-    ("on_cpu", "has_instructions", "expected"),
-    [(True, True, precision.MIXED), (True, False, "float32"), (False, False, "bfloat16")],
-)
-def test_training_rounds_only_where_that_is_faster(on_cpu, has_instructions, expected, monkeypatch):
-    monkeypatch.setattr("hhf_jax.dispatch.on_cpu", lambda: on_cpu)
-    monkeypatch.setattr("hhf_jax.models.cpu.bfloat16.has_instructions", lambda: has_instructions)
-    assert precision.for_training("bfloat16") == expected
-    assert precision.for_training("float32") == "float32"
+def test_a_cpu_without_bfloat16_instructions_keeps_to_float32(monkeypatch):
+    monkeypatch.setattr("hhf_jax.models.cpu.bfloat16.has_instructions", lambda: False)
+    x, weights = np.ones((1, 2, 2, 4), "f4"), np.ones((1, 1, 4, 4), "f4")
+    with precision.convolving_in(precision.MIXED):
+        program = jax.make_jaxpr(lambda: convolution.convolve(x, weights, 1, ((0, 0), (0, 0))))()
+    assert "bf16" not in str(program)
 
 
 @pytest.mark.parametrize("padding", [0, 1])

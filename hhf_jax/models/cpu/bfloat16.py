@@ -23,9 +23,12 @@ def has_instructions() -> bool:
     return description.exists() and "bf16" in description.read_text()
 
 
-def pays(x: Array, kernel: Array) -> bool:
-    """Return whether rounding saves more than it costs. Narrow patches are mostly copying."""
-    return kernel.shape[:2] == (1, 1) or kernel.shape[2] >= WIDE
+def pays(kernel: Array) -> bool:
+    """Return whether rounding saves more time than it costs.
+
+    It cannot without the instructions, nor with narrow patches, whose cost is mostly copying.
+    """
+    return has_instructions() and (kernel.shape[:2] == (1, 1) or kernel.shape[2] >= WIDE)
 
 
 def convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
