@@ -19,7 +19,7 @@ def floors(*extras):
     return [
         (r.name, [Version(s.version) for s in r.specifier if s.operator in (">=", "==")])
         for r in map(Requirement, lines)
-        if r.name != PROJECT["name"]
+        if r.name != PROJECT["name"] and (r.marker is None or r.marker.evaluate())
     ]
 
 
