@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -83,14 +84,16 @@ def score_codes(
     counts = None
     scores = dict.fromkeys(BY_LABELS)
     over: Any = scoring.denominator
-    if dataset.class_names:
-        counts, scores = _by_labels(queries, database, dataset, split, top_n, over)
+    with ThreadPoolExecutor(1) as pool:  # on small data, both mostly wait for the compiler
+        finding = pool.submit(neighbours.find, features, split, queries, database, searched_by)
+        if dataset.class_names:
+            counts, scores = _by_labels(queries, database, dataset, split, top_n, over)
+    near = finding.result()
     if counts is not None and cutoffs:
         at = partial(ranking.scores_from, counts, size=len(database), ties="average")
         scores["map_at"] = {
             str(n): float(at(min(n, len(database)), denominator=over).mean()) for n in cutoffs
         }
-    near = neighbours.find(features, split, queries, database, searched_by)
     scores |= near.scores() | {
         "hpe": _number(metrics.hash_position_error(database)),
         "bit_bias": _number(metrics.bit_bias(database >= 0)),

@@ -1,5 +1,6 @@
 """Process-wide settings, for programs that own their process. Library calls change none."""
 
+import atexit
 import ctypes
 import functools
 import gc
@@ -20,8 +21,11 @@ ACCELERATOR_FILES = ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd", "/dev/accel0", "/
 ACCELERATOR_PACKAGES = ("jax_plugins", "libtpu")
 
 
+@functools.cache
 def collect_garbage_rarely() -> None:
-    gc.set_threshold(100_000, 20, 100)  # imports and tracing make many objects, and few cycles
+    """Spare the collector the many objects that imports and tracing make, which have few cycles."""
+    gc.set_threshold(100_000, 20, 100)
+    atexit.register(gc.freeze)  # or Python would spend half a second on them as it exits
 
 
 def prepare(*, keep_memory: bool = True, share_gpu: bool = False) -> None:

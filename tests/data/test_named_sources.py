@@ -11,6 +11,7 @@ import pytest
 import tensorflow_datasets as tfds
 from array_record.python.array_record_module import ArrayRecordReader
 from PIL import Image
+from sklearn.datasets import load_digits
 
 from hhf_jax import InputError
 from hhf_jax.config.settings import Source
@@ -228,3 +229,10 @@ def test_each_source_goes_through_the_real_loop(
     scores = samples.train(dataset, tmp_path / "run", data_dir=".", **samples.TINY, batch_size=4)
     assert (scores["database"], scores["epoch"], scores["dataset"]) == (database, 2, dataset)
     assert 0 < scores["map"] <= 1
+
+
+def test_the_digits_are_those_that_scikit_learn_reads():
+    ours, theirs = sources.load(Source("digits")), load_digits()
+    np.testing.assert_array_equal(ours.labels, theirs.target)
+    pixels = ours.items.read(np.arange(len(ours.labels)), 8)
+    np.testing.assert_allclose(pixels[..., 0], theirs.images * 255 / 16, atol=0.5)

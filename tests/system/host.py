@@ -24,7 +24,6 @@ import flax.linen  # noqa: F401 (importing it draws from `random`)
 import jax
 import matplotlib
 import numpy as np
-import sklearn  # noqa: F401 (importing it sets two variables of OpenMP)
 import tqdm
 from PIL import Image, ImageFile, PngImagePlugin
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +16,12 @@ from hhf_jax.errors import InputError
 
 
 def digits(_: Source) -> Dataset:
-    from sklearn.datasets import load_digits
-
-    digits = load_digits()
-    grey = (digits.images * (255 / 16)).round().astype(np.uint8)
+    """Read scikit-learn's file of digits. Importing its own reader would take a second."""
+    path = metadata.distribution("scikit-learn").locate_file("sklearn/datasets/data/digits.csv.gz")
+    table = np.loadtxt(str(path), delimiter=",")  # each row has 64 levels up to 16, and the digit
+    grey = (table[:, :-1] * (255 / 16)).round().astype(np.uint8).reshape(-1, 8, 8)
     pixels = Pixels(np.repeat(grey[..., None], 3, -1))
-    return Dataset(pixels, digits.target.astype(np.int32), list("0123456789"))
+    return Dataset(pixels, table[:, -1].astype(np.int32), list("0123456789"))
 
 
 def _paper_lists(source: Source, subfolders: tuple[str, ...], top_n: int) -> Dataset | None:
