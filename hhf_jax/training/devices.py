@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hhf_jax import dispatch
+
 AXIS = "batch"
 Tree = TypeVar("Tree")
 
@@ -56,9 +58,11 @@ def to_host(tree: Tree) -> Tree:
 def local_share(values: np.ndarray, *, padding: bool | None = None) -> np.ndarray:
     """Return this process's part of [..., batch], as [local devices, ..., N].
 
-    The batch is padded to divide evenly, with `padding` or else with its last entry.
+    The batch is padded to divide evenly, with `padding` or else with its last entry. On an
+    accelerator N is even too, or XLA would pad a copy of each convolution's input and gradient.
     """
-    margins = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % jax.device_count())]
+    multiple = jax.device_count() * (1 if dispatch.on_cpu() else 2)
+    margins = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % multiple)]
     if padding is None:
         values = np.pad(values, margins, "edge")
     else:

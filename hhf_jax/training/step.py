@@ -235,14 +235,15 @@ class TrainStep:
             raise InputError(f"A batch needs the same rows in each of its parts, not {lengths}.")
         if given.where is not None and "where" not in self.loss.parameters:
             _refuse_padding(given.where)
-        rows = devices.local_share(np.arange(size)[None, None])
-        is_real = devices.local_share(np.ones((1, 1, size), bool), padding=False)
-        if jax.device_count() == 1:
+        if jax.device_count() == 1:  # the arrays may be on the device already, and stay there
             shares = jax.tree.map(lambda x: x[None, None, None], given)
+            is_real = np.ones((1, 1, 1, size), bool)
         else:
+            rows = devices.local_share(np.arange(size)[None, None])
             shares = jax.tree.map(
                 lambda x: (x if dispatch.tracing() else np.asarray(x))[rows], given
             )
+            is_real = devices.local_share(np.ones((1, 1, size), bool), padding=False)
         where = is_real if shares.where is None else is_real & shares.where.astype(bool)
         seeds = None if shares.seeds is None else shares.seeds.astype(np.uint32)
         return shares._replace(where=where, seeds=seeds)

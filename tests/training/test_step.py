@@ -1,6 +1,7 @@
 """The public step, as a JAX programmer would use it."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import flax.linen as nn
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 import optax
 import pytest
 
+import hhf_jax
 from hhf_jax import InputError, losses, models, optim, training
 from hhf_jax.models import layers
 from hhf_jax.models.backbones.small_cnn import SmallCNN
@@ -190,6 +192,20 @@ def test_the_bare_pmap_of_an_accelerator_takes_the_steps_that_a_cpu_takes(monkey
     found = three_steps()
     assert (found[0].step, found[1].steps) == (3, 2)
     close(found, expected)
+
+
+def test_an_accelerator_s_even_shares_train_as_a_cpu_s_odd_ones_do(tmp_path, monkeypatch):
+    settings = samples.HEAD | {"batch_size": 27, "epochs": 2, "min_steps": 0}
+    vectors = np.random.default_rng(0).normal(size=(90, 6)), np.arange(90) % 3
+    found = []
+    with samples.only_devices(1):
+        for name, rows in (("cpu", 27), ("accelerator", 28)):
+            stand_in = SimpleNamespace(on_cpu=lambda name=name: name == "cpu")
+            monkeypatch.setattr(devices, "dispatch", stand_in)
+            assert devices.local_share(np.arange(27)).shape == (1, rows)
+            samples.train(vectors, tmp_path / name, **settings)
+            found.append(hhf_jax.restore(tmp_path / name).encoder.encode(vectors[0]))
+    np.testing.assert_allclose(found[1], found[0], atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,8 @@ class Unit(nn.Module):
     """Convolution, BatchNorm, ReLU.
 
     A `pooled` unit stands for average pooling and then a 1×1 convolution. The two commute, so it
-    pools last, when there are far fewer channels.
+    pools last, when there are far fewer channels. A `halved` unit is followed by max pooling. That
+    commutes with ReLU, which therefore comes last, on a quarter of the pixels.
     """
 
     features: int
@@ -24,12 +25,14 @@ class Unit(nn.Module):
     stride: int = 1
     padding: str = "half"
     pooled: bool = False
+    halved: bool = False
 
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Array:
         x = Conv(self.features, self.size, self.stride, self.padding, name="conv")(x)
         x = average_pool(x) if self.pooled else x
-        return nn.relu(BatchNorm(epsilon=1e-3, name="bn")(x, train))
+        x = BatchNorm(epsilon=1e-3, name="bn")(x, train)
+        return nn.relu(max_pool(x) if self.halved else x)
 
 
 class Mixed(nn.Module):
@@ -109,9 +112,9 @@ class InceptionV3(nn.Module):
     def __call__(self, x: Array, train: bool = False) -> Array:
         x = Unit(32, 3, 2, "valid", name="Conv2d_1a_3x3")(x, train)
         x = Unit(32, 3, 1, "valid", name="Conv2d_2a_3x3")(x, train)
-        x = max_pool(Unit(64, 3, name="Conv2d_2b_3x3")(x, train))
+        x = Unit(64, 3, halved=True, name="Conv2d_2b_3x3")(x, train)
         x = Unit(80, 1, name="Conv2d_3b_1x1")(x, train)
-        x = max_pool(Unit(192, 3, 1, "valid", name="Conv2d_4a_3x3")(x, train))
+        x = Unit(192, 3, 1, "valid", halved=True, name="Conv2d_4a_3x3")(x, train)
         for name, (kind, width) in BLOCKS.items():
             x = Mixed(kind, width, name=f"Mixed_{name}")(x, train)
         return Dropout(self.dropout_rate)(x.mean((1, 2)), train)
