@@ -2,8 +2,9 @@
 
     python experiments/sharpness.py --per-class 20
     python experiments/sharpness.py --dataset grocery --label-column 2 --bits 48
+    python experiments/sharpness.py --per-class 100 --fine-tune 5 --seeds 1
 
-The sharpness plays no part in training. So `best` trains once for each seed, and that head is
+The sharpness plays no part in training. So the preset trains once for each seed, and that head is
 scored at each sharpness.
 """
 
@@ -44,6 +45,9 @@ def scores_by_sharpness(given: dict[str, Any], out: Path, values: list[float]) -
 def search(args: argparse.Namespace) -> None:
     given: dict[str, Any] = {"preset": "best", "bits": args.bits}
     name = f"{Path(args.dataset).stem}-{args.per_class or 'all'}-{args.bits}bit"
+    if args.fine_tune:
+        given |= studies.FINETUNE | {"bits": args.bits, "epochs": args.fine_tune}
+        name += f"-{args.fine_tune}epochs"
     if args.per_class:
         study = studies.Study([], {}, args.per_class)
         given["dataset"] = studies.cifar100_cut(study, args.data_dir)
@@ -70,6 +74,7 @@ data.add_argument("--dataset", default="cifar100", metavar="D", help="as for hhf
 data.add_argument("--per-class", type=int, metavar="N", help="take a cut of CIFAR-100")
 parser.add_argument("--label-column", metavar="C", help="as for hhf train")
 parser.add_argument("--bits", type=int, default=12, metavar="K")
+parser.add_argument("--fine-tune", type=int, metavar="EPOCHS", help="finetune at 64 px, not best")
 parser.add_argument("--seeds", type=int, default=3, metavar="N")
 parser.add_argument("--values", type=float, nargs="+", default=[3.5, 4.5, 5.5, 7, 10], metavar="S")
 

@@ -48,18 +48,11 @@ FINETUNE = {"preset": "finetune", "bits": 12, "image_size": 64}
 METHOD_SEARCH = {"preset": "best", "bits": 48, "search": {"learning_rate": [0.001, 0.008]}}
 REGULARISED = each({}, wide_bits=[0], delta=[0.2, 0.35], dropout=[0.2, 0.4], epochs=[25])
 RATES = (0.002, 0.004, 0.006, 0.008, 0.015)
-# Each of the headline's longer rows takes about as long on a CPU.
-GROWING = {"epochs": 8, "first_image_size": 160, "image_size": 224}
 STUDIES = {
     "headline": Study(
-        [
-            {"epochs": 3, "first_image_size": 128, "image_size": 160},
-            {"epochs": 12, "first_image_size": 128, "image_size": 192},
-            *each(GROWING, backbone_rate=[1.0], crop=[0.5]),
-            GROWING | {"epochs": 5, "freeze_early": False},
-        ],
-        {"preset": "finetune", "bits": 12, "precision": "bfloat16", "backbone_rate": 0.5,
-         "crop": 0.8, "freeze_early": True},
+        each({}, epochs=[14], image_size=[224], backbone_rate=[1.0], crop=[0.5],
+             freeze_early=[False]),
+        {"preset": "finetune", "bits": 12},
     ),
     "features": Study(each({}, image_size=[168], resampling=["lanczos"]), BEST, 20),
     "head": Study(

@@ -49,23 +49,24 @@ def with_new_mixer(
         mixer = Mixer(proxies, fitted, SEVERAL_LABELS_SHARPNESS, SEVERAL_LABELS_MIDPOINT)
     else:
         centred = codewords - codewords.mean(0)  # so that a doubtful item leans to no side of a bit
-        sharpness = _sharpness(config.bits, count, len(examples.rows))
+        is_sure = config.trains_backbone or len(examples.rows) > FEW_ITEMS
+        sharpness = _sharpness(config.bits, count, is_sure)
         mixer = Mixer(proxies, centred, sharpness, ONE_LABEL_MIDPOINT)
     fields = {name: np.array(value, np.float32) for name, value in mixer._asdict().items()}
     return head | {"batch_stats": with_mixer(head["batch_stats"], **fields)}
 
 
-def _sharpness(bits: int, num_classes: int, items: int) -> float:
-    """Return the mixer's sharpness, when each of these training items has one label.
+def _sharpness(bits: int, num_classes: int, is_sure: bool) -> float:
+    """Return the mixer's sharpness, when each training item has one label.
 
     A softer mix says more about a doubtful item, and about a class that training never saw. A
-    longer code can afford one, and so can a head that is surer because it has seen more items. But
-    a clear class must outweigh all the others, however many they are.
+    longer code can afford one. So can a head that `is_sure`, because it has seen many items or its
+    backbone has learnt them. But a clear class must outweigh all the others, however many they are.
 
-    >>> _sharpness(12, 100, 2000), _sharpness(48, 100, 2000), _sharpness(12, 10_000, 50_000)
+    >>> _sharpness(12, 100, False), _sharpness(48, 100, False), _sharpness(12, 10_000, True)
     (7.0, 3.5, 7.0)
     """
-    searched = 7.0 if items <= FEW_ITEMS else 3.5  # at 12 bits, and with 100 classes
+    searched = 3.5 if is_sure else 7.0  # at 12 bits, and with 100 classes
     for_length = math.sqrt(12 / within_searched(bits))
     for_classes = max(math.log10(num_classes) / 2, 1)
     return searched * for_length * for_classes
