@@ -50,9 +50,9 @@ REGULARISED = each({}, wide_bits=[0], delta=[0.2, 0.35], dropout=[0.2, 0.4], epo
 RATES = (0.002, 0.004, 0.006, 0.008, 0.015)
 STUDIES = {
     "headline": Study(
-        each({}, epochs=[14], image_size=[224], backbone_rate=[1.0], crop=[0.5],
-             freeze_early=[False]),
-        {"preset": "finetune", "bits": 12},
+        each({}, freeze_early=[False], backbone_rate=[0.25])
+        + each({"freeze_early": False, "first_image_size": 0, "epochs": 5}, image_size=[128, 224]),
+        {"preset": "finetune", "bits": 12, "precision": "bfloat16"},
     ),
     "features": Study(each({}, image_size=[168], resampling=["lanczos"]), BEST, 20),
     "head": Study(

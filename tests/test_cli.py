@@ -27,7 +27,7 @@ def resolved(line):
     [
         (
             "--dataset cifar100 --bits 12",
-            {"preset": "finetune", "backbone": "resnet50", "freeze": False, "image_size": 192},
+            {"preset": "finetune", "backbone": "resnet50", "freeze": False, "image_size": 160},
         ),
         ("--preset best --loss hhf-proxy-anchor --delta 0.1", {"alpha": 8, "delta": 0.1}),
         ("--preset best --loss proxy-anchor --bits 24", {"alpha": 32, "proxy_learning_rate": 0.01}),

@@ -39,16 +39,6 @@ FINETUNE: Settings = {
     "drop_remainder": True,
 }
 
-# A ResNet gains most from enlarging tiny images, and so spends its time there.
-FOR_TINY_IMAGES: Settings = {
-    "first_image_size": 128,
-    "image_size": 192,
-    "freeze_early": True,
-    "precision": "bfloat16",
-    "epochs": 7,
-    "schedule": "warmup-linear",  # a cosine would leave the largest images almost no rate
-}
-
 BEST: Settings = {
     "backbone": "dinov2_small",
     "freeze": True,
@@ -125,7 +115,10 @@ def adapted(case: Case) -> Settings:
     if case.is_users_own:
         settings["statistics"] = "batch"
     elif case.has_tiny_images and case.backbone.early_layers and case.is_pretrained:
-        settings |= FOR_TINY_IMAGES
+        # A ResNet gains most from enlarging tiny images, and so spends its time there. A cosine
+        # schedule would leave the largest images almost no rate.
+        settings |= {"first_image_size": 128, "image_size": 160, "freeze_early": True}
+        settings["schedule"] = "warmup-linear"
     elif case.has_tiny_images and case.backbone.weights:
         settings["image_size"] = case.backbone.image_size // 2
 

@@ -22,13 +22,10 @@ from hhf_jax.models.variables import Variables
 
 
 def apply_in_training(
-    model: nn.Module, variables: Variables, inputs: Array, rows: Rows, frozen: tuple[str, ...] = ()
+    model: nn.Module, variables: Variables, inputs: Array, rows: Rows
 ) -> tuple[Array, Variables]:
-    """Return the model's outputs for this device's rows, and its new `batch_stats`.
-
-    A BatchNorm whose parameters are `frozen` normalises by its stored statistics, and keeps them.
-    """
-    interceptor = _Interceptor(rows, frozen)
+    """Return the model's outputs for this device's rows, and its new `batch_stats`."""
+    interceptor = _Interceptor(rows)
     with nn.intercept_methods(interceptor):
         outputs, changed = model.apply(
             variables,
@@ -53,9 +50,8 @@ def apply_in_training(
 
 
 class _Interceptor:
-    def __init__(self, rows: Rows, frozen: tuple[str, ...]) -> None:
+    def __init__(self, rows: Rows) -> None:
         self.rows = rows
-        self.frozen = frozen
         self.norms: set[tuple[str, ...]] = set()  # the paths of the BatchNorm layers met so far
         self.draws = 0  # how many of Flax's Dropout layers have been met
 
@@ -63,11 +59,7 @@ class _Interceptor:
         layer = context.module
         if context.method_name != "__call__" or not args:
             return method(*args, **kwargs)
-        if isinstance(layer, nn.BatchNorm) and layer.use_running_average:
-            return method(*args, **kwargs)
         if isinstance(layer, layers.BatchNorm | nn.BatchNorm):
-            if "/".join((*layer.path, "")).startswith(self.frozen):
-                return _by_stored_statistics(layer, method, args[0])
             self.norms.add(layer.path)
         if isinstance(layer, layers.BatchNorm | layers.Dropout):
             return method(*args, **kwargs, rows=self.rows)
@@ -110,11 +102,3 @@ class _Interceptor:
             return method(row[None], *rest, **more | {"rng": key})[0]
 
         return jax.vmap(one)(x, self.rows.seeds)
-
-
-def _by_stored_statistics(layer: nn.Module, method: Any, x: Array) -> Array:
-    """Run a BatchNorm as in evaluation. Flax's own may have been built for training only."""
-    if isinstance(layer, layers.BatchNorm):
-        return method(x, train=False)
-    stored: Any = layer.clone(use_running_average=True, parent=None, name=None)
-    return stored.apply(layer.variables, x)

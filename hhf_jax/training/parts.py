@@ -23,7 +23,7 @@ from hhf_jax.training.step import TrainStep, make_train_step
 
 MOMENTUM = 0.9
 HALVING_EPOCHS = 10
-SHORT_RUN = 700  # steps. In a longer run, LAMB's rate falls with the fourth root of the length
+SHORT_RUN = 700  # steps. In a longer run, LAMB's rate falls with the square root of the length
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,8 @@ def make_optimizer(
         if config.optimizer == "lamb" and is_backbone:
             # Each step moves a tensor by the same share of its norm. Pretrained ResNets differ
             # a hundredfold in those norms, so no absolute rate would suit them all.
-            # A long run takes smaller steps, so that it strays only a little further.
-            share = min(1, (SHORT_RUN / max(order.steps, 1)) ** 0.25)
+            # The steps add up like a random walk, so a long run takes smaller ones.
+            share = min(1, (SHORT_RUN / max(order.steps, 1)) ** 0.5)
             return _lamb(lambda step: share * schedule(step), config.weight_decay)
         return optax.adamw(schedule, weight_decay=config.weight_decay)
 

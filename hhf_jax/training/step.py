@@ -48,7 +48,7 @@ def make_train_step(
       `optim.track_proxies`. It may declare `where` and `step`. Bind its settings with `partial`.
     - `augment(inputs, seeds)` changes the inputs on the devices, as `Augmentation` does.
     - `frozen` lists the beginnings of the paths of parameters that stay as they are, such as
-      "body/layer1". No gradient is computed for them, and a frozen BatchNorm keeps its statistics.
+      "body/layer1". No gradient is computed for them.
     - `donate` lets the new state reuse the old one's memory. The old state is then unusable.
 
     >>> model, optimizer = nn.Dense(8), optax.sgd(0.1)
@@ -188,9 +188,7 @@ class TrainStep:
             if self.augment:
                 inputs = self.augment(inputs, seeds)
             rows = Rows(where, seeds, peers.axis_name)
-            own, changed = whole_batch.apply_in_training(
-                self.model, state.variables, inputs, rows, self.frozen
-            )
+            own, changed = whole_batch.apply_in_training(self.model, state.variables, inputs, rows)
             state = state._replace(batch_stats=changed)
             codes.append(own)
         return peers.gather(jnp.stack(codes)), state.batch_stats

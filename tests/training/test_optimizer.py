@@ -57,14 +57,14 @@ def test_lamb_moves_a_bias_of_zero_and_decays_the_backbone():
     assert (updates["body"]["kernel"] < 0).all()
 
 
-def test_lamb_s_rate_falls_with_the_fourth_root_of_a_long_run_s_length():
+def test_lamb_s_rate_falls_with_the_root_of_a_long_run_s_length():
     def first_update(steps):
         given = {"dataset": "cifar100", "loss": "dhn", "schedule": "cosine", "epochs": steps // 5}
         optimizer = optimizer_of(make_config(given), 64)
         params = {"head": np.ones(4, np.float32), "body": {"kernel": np.ones(4, np.float32)}}
         return optimizer.update(params, optimizer.init(params), params)[0]["body"]["kernel"]
 
-    np.testing.assert_allclose(first_update(16 * 700), first_update(100) / 2, 1e-4)
+    np.testing.assert_allclose(first_update(2800), first_update(100) / 2, 1e-4)
 
 
 def test_clipping_scales_the_whole_gradient():

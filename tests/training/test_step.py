@@ -12,7 +12,6 @@ import pytest
 
 import hhf_jax
 from hhf_jax import InputError, losses, models, optim, training
-from hhf_jax.models import layers
 from hhf_jax.models.backbones.small_cnn import SmallCNN
 from hhf_jax.training import devices
 from hhf_jax.training.shuffling import Batch
@@ -130,33 +129,6 @@ def test_frozen_layers_stay_and_a_wrong_name_is_refused():
     assert (has_moved["conv1"]["kernel"], has_moved["conv2"]["kernel"]) == (False, True)
     with pytest.raises(InputError, match=r"'conv1'.*body, head"):
         make(frozen=["conv1"])(before, inputs, labels)
-
-
-class Normalised(nn.Module):
-    norm: str
-
-    @nn.compact
-    def __call__(self, x, train=False):
-        for name in ("first", "second"):
-            if self.norm == "ours":
-                x = layers.BatchNorm(name=name)(x, train)
-            elif self.norm == "built for a mode":
-                x = nn.BatchNorm(not train, name=name)(x)
-            else:
-                x = nn.BatchNorm(name=name)(x, use_running_average=not train)
-        return x
-
-
-@pytest.mark.parametrize("norm", ["ours", "built for a mode", "called in a mode"])
-def test_a_frozen_batch_norm_uses_its_statistics_and_keeps_them(norm):
-    inputs = np.random.default_rng(0).normal(5, size=(8, 12)).astype(np.float32)
-    model = Normalised(norm)
-    before, optimizer = start(model, inputs)
-    step = training.make_train_step(model, losses.proxy_nca_loss, optimizer, frozen="first")
-    after, _ = step(before, inputs, np.arange(8))
-    close(after.batch_stats["first"], before.batch_stats["first"])
-    # By the batch's own statistics, the first layer would pass on a mean of 0.
-    assert np.all(after.batch_stats["second"]["mean"] > 0.03)
 
 
 @pytest.mark.parametrize(
