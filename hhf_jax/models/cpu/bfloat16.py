@@ -56,13 +56,17 @@ def _backward(
     (x, kernel), g = barrier((saved, _rounded(g)))  # or the forward pass keeps its patches
     if stride == 1:
         flipped, margins = windows.transposed(kernel, padding)
-        dx = _convolve_rounded(g, flipped, 1, margins)
+        dx = _convolve_rounded(g, _in_order(flipped), 1, margins)
     else:
-        dx = windows.spread_products(_product, g, kernel, x.shape, stride, padding)
+        dx = windows.spread_products(
+            lambda g, tap: _product(g, _in_order(tap)), g, kernel, x.shape, stride, padding
+        )
     seen = as_rows(_patches(x, kernel, stride, padding))
     g = as_rows(g)
-    is_narrower = seen.shape[1] <= g.shape[1]  # the narrower factor is the one to transpose
-    dk = _product(seen.T, g) if is_narrower else barrier(_product(g.T, seen)).T
+    if seen.shape[1] <= g.shape[1]:  # the narrower factor is the one to transpose
+        dk = _product(_in_order(seen.T), g)
+    else:
+        dk = barrier(_product(_in_order(g.T), seen)).T
     dk = dk.reshape(kernel.shape)
     return dx, dk.astype(kernel.dtype) if kernel.dtype == jnp.bfloat16 else dk
 
@@ -87,12 +91,16 @@ def _rounded(x: Array) -> Array:
 
 
 def _product(left: Array, right: Array) -> Array:
-    def stored(bits: Array) -> Array:
-        # Flattening forces the rows into order. XLA would multiply any other layout in float32.
-        flat = lax.bitcast_convert_type(bits, jnp.bfloat16).ravel()
-        return barrier(flat).reshape(bits.shape)
+    def stored(x: Array) -> Array:
+        return x if x.dtype == jnp.bfloat16 else barrier(lax.bitcast_convert_type(x, jnp.bfloat16))
 
     return jnp.matmul(stored(left), stored(right), preferred_element_type=jnp.float32)
+
+
+def _in_order(transposed: Array) -> Array:
+    """Copy an operand into row-major order. XLA would multiply any other layout in float32."""
+    flat = lax.bitcast_convert_type(transposed, jnp.bfloat16).ravel()
+    return barrier(flat).reshape(transposed.shape)
 
 
 def native_convolve(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
