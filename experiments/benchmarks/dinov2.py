@@ -11,11 +11,12 @@ import torch
 import transformers
 
 from experiments.benchmarks import openvino_models, torch_models
-from experiments.benchmarks.harness import Case, has_bfloat16, same
+from experiments.benchmarks.harness import Case, same
 from hhf_jax.data.items import Pixels
 from hhf_jax.encoding.features import Extractor
 from hhf_jax.models import weights
 from hhf_jax.models.backbones import BACKBONES
+from hhf_jax.models.cpu import bfloat16
 from hhf_jax.models.precision import MIXED
 from hhf_jax.models.variables import Variables
 
@@ -44,7 +45,7 @@ def cases(images: np.ndarray) -> Iterator[Case]:
     }
     yield Case(f"DINOv2-small, {len(images)} × {size} px", exact, peers, same)
     yield Case("The same", exact, openvino("float32"), same)
-    if has_bfloat16():
+    if bfloat16.has_instructions():
         roughly = partial(same, tolerance=0.15)
         yield Case("The same in bfloat16", rounded, {"Our float32": exact}, roughly)
         yield Case("The same in bfloat16", rounded, openvino("bfloat16"), roughly)

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 
 from experiments.benchmarks import openvino_models, torch_models
-from experiments.benchmarks.harness import Case, has_bfloat16, same
+from experiments.benchmarks.harness import Case, same
 from experiments.benchmarks.our_steps import paper_config, random_variables
 from hhf_jax.encoding.encoder import Encoder
 from hhf_jax.encoding.model import Model
 from hhf_jax.models.architecture import Architecture
+from hhf_jax.models.cpu import bfloat16
 from hhf_jax.models.precision import MIXED
 
 
@@ -46,7 +47,7 @@ def _cases(backbone: str, images: np.ndarray) -> Iterator[Case]:
     last = torch_models.network(backbone, model.variables, torch.channels_last).eval()
     peers: Any = {"PyTorch, channels last": partial(_their_codes, last, backbone, images)}
     yield Case("The same", exact, peers, same)
-    if has_bfloat16():
+    if bfloat16.has_instructions():
         yield Case("The same in bfloat16", halved, {"Our float32": exact}, roughly)
         yield Case("The same in bfloat16", halved, openvino("bfloat16"), roughly)
 

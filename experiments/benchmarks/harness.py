@@ -123,10 +123,6 @@ def instruction_sets() -> list[str]:
     return [name for name in INSTRUCTION_SETS if name in flags]
 
 
-def has_bfloat16() -> bool:
-    return any("bf16" in name for name in instruction_sets())
-
-
 def hardware() -> str:
     info = Path("/proc/cpuinfo").read_text()
     model, family = (
